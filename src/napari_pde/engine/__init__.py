@@ -1,0 +1,1 @@
+"""Runs a scheme on any part of an image, in memory or in dask chunks, always to the same bits."""

@@ -1,0 +1,1 @@
+"""What is measured on an image to choose parameters for it."""

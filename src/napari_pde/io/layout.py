@@ -1,0 +1,52 @@
+"""Reordering a volume's axes, with its geometry following."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from napari_pde.io.volume import SPATIAL_NAMES, Volume
+
+
+def transposed(volume: Volume, axes: Sequence[str]) -> Volume:
+    """The volume with its axes in the order they have in `axes`, which may name more than it has."""
+    names = [name for name in axes if name in volume.axes]
+    old_spatial = [name for name in volume.axes if name in SPATIAL_NAMES]
+    columns = [old_spatial.index(name) for name in names if name in SPATIAL_NAMES]
+    return replace(
+        volume,
+        data=volume.data.transpose([volume.axes.index(name) for name in names]),
+        axes=names,
+        spacing=[volume.spacing[column] for column in columns],
+        origin=[volume.origin[column] for column in columns],
+        affine=None if volume.affine is None else volume.affine[:, [*columns, *range(len(columns), 4)]],
+    )
+
+
+def standard_names(axes: Sequence[str]) -> tuple[str, ...]:
+    """`axes` in terms of t, c, z, y and x, which is all that most formats know.
+
+    Any other axis stands in for time or channels, and a plane is always y and x.
+    """
+    free = [name for name in "tc" if name not in axes]
+    others = [name for name in axes if name not in ("t", "c", *SPATIAL_NAMES)]
+    if len(others) > len(free):
+        raise ValueError(
+            f"this format holds space, time and channels, not the axes {', '.join(axes)}; "
+            "save as .npy, or pick one index of an axis"
+        )
+    spatial = [name for name in SPATIAL_NAMES if name in axes]
+    renamed = dict(zip(others, free, strict=False))
+    renamed.update(zip(spatial, SPATIAL_NAMES[-len(spatial) :], strict=True))
+    return tuple(renamed.get(name, name) for name in axes)
+
+
+def standardised(volume: Volume, order: str) -> Volume:
+    """The volume under `standard_names`, transposed to `order`."""
+    return transposed(replace(volume, axes=standard_names(volume.axes)), order)
+
+
+def padded_shape(volume: Volume, order: str) -> tuple[int, ...]:
+    """The length of each axis in `order`, 1 for those the volume lacks."""
+    lengths = dict(zip(volume.axes, np.shape(volume.data), strict=True))
+    return tuple(lengths.get(name, 1) for name in order)

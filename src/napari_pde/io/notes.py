@@ -1,0 +1,87 @@
+"""Our own versioned JSON note in a file: the filters applied, and what the format has no field for."""
+
+import json
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from napari_pde.io.problems import warn
+from napari_pde.io.volume import Volume
+
+KEY = "napari_pde"
+FORMAT_VERSION = 1
+
+
+def note_of(volume: Volume) -> dict[str, Any]:
+    """The note for `volume`, whose axes must already be in the file's order."""
+    note = {
+        "format_version": FORMAT_VERSION,
+        "filters": volume.filters,
+        "axes": volume.axes,
+        "spatial_shape": _spatial_shape(volume),
+        "unit": volume.unit,
+        "affine": volume.affine,
+        "origin": volume.origin,
+        "rgb": volume.rgb,
+        "channel_names": volume.channel_names,
+    }
+    # Strict JSON has no NaN or infinity, so they are kept as text.
+    return dict(json.loads(json.dumps(note, default=_plain), parse_constant=str))
+
+
+def note_text(volume: Volume) -> str:
+    """The note as one line of ASCII, free of the characters that mean something in XML."""
+    text = json.dumps({KEY: note_of(volume)})
+    return text.translate({ord(character): f"\\u{ord(character):04x}" for character in "<>&"})
+
+
+def is_note(text: object) -> bool:
+    return isinstance(text, str) and text.startswith(f'{{"{KEY}"')
+
+
+def note_in_text(text: object) -> dict[str, Any]:
+    """The note on a line of `text`, to which other programs may have added; empty if there is none."""
+    for line in filter(is_note, map(str.strip, str(text).splitlines())):
+        try:
+            return readable(json.loads(line)[KEY])
+        except json.JSONDecodeError:
+            warn("the file's record of filters is damaged and was ignored")
+    return {}
+
+
+def readable(note: object) -> dict[str, Any]:
+    if note is None:
+        return {}
+    if not isinstance(note, dict) or note.get("format_version") != FORMAT_VERSION:
+        warn("the file's record of filters is of an unknown version and was ignored; upgrade napari-pde")
+        return {}
+    return note
+
+
+def with_note(volume: Volume, note: dict[str, Any]) -> Volume:
+    """`volume` with the note filling in what the file's own fields left open.
+
+    Another program may have cropped or recalibrated the image and kept the note, so the file's fields win.
+    """
+    volume = replace(volume, filters=note.get("filters", ()))
+    channels = 1 if volume.channel_axis is None else volume.data.shape[volume.channel_axis]
+    if note.get("rgb") and channels in (3, 4):
+        volume = replace(volume, rgb=True)
+    if not volume.channel_names and len(note.get("channel_names", ())) == channels:
+        volume = replace(volume, channel_names=note["channel_names"])
+    if volume.affine is not None or note.get("spatial_shape") != _spatial_shape(volume):
+        return volume
+    if note.get("affine") is not None:
+        return replace(volume, affine=note["affine"], spacing=()).with_spacing(volume.spacing)
+    return volume if any(volume.origin) else replace(volume, origin=note.get("origin", ()))
+
+
+def _spatial_shape(volume: Volume) -> list[int]:
+    return [volume.data.shape[axis] for axis in volume.spatial_axes]
+
+
+def _plain(value: object) -> Any:
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    raise ValueError(f"a filter's record must be JSON-able, and a {type(value).__name__} is not")

@@ -1,0 +1,50 @@
+"""Coarser copies of an image, for viewing it from afar."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from napari_pde.io.streaming import Region, cast
+from napari_pde.io.volume import Volume
+
+_COARSEST_LENGTH = 256
+
+
+def level_factors(volume: Volume) -> list[tuple[int, ...]]:
+    """How much each level is shrunk along each axis, the full resolution first.
+
+    An axis is halved only once the finer ones have caught up with it, so that voxels tend to cubes.
+    """
+    shape = volume.data.shape
+    levels = [(1,) * len(shape)]
+    while len(levels) < 2 or max(shape[a] / levels[-1][a] for a in volume.spatial_axes) > _COARSEST_LENGTH:
+        factors = levels[-1]
+        sizes = {
+            axis: size * factors[axis]
+            for axis, size in zip(volume.spatial_axes, volume.spacing, strict=True)
+            if shape[axis] > factors[axis]
+        }
+        if not sizes:
+            break
+        finest = min(sizes.values())
+        levels.append(
+            tuple(f * 2 if sizes.get(a, math.inf) < 2 * finest else f for a, f in enumerate(factors))
+        )
+    return levels
+
+
+def shrunk(finer: Any, region: Region, steps: Sequence[int]) -> np.ndarray:
+    """A `region` of the next level: the means of boxes of `steps`, 1 or 2, voxels of `finer`."""
+    source = tuple(
+        slice(span.start * step, span.stop * step) for span, step in zip(region, steps, strict=True)
+    )
+    values = finer[source].astype(np.promote_types(finer.dtype, np.float32), copy=False)
+    for axis in np.flatnonzero(np.equal(steps, 2)):
+        along = np.moveaxis(values, axis, 0)
+        means, pairs = along[::2].copy(order="K"), len(along) // 2
+        with np.errstate(invalid="ignore"):
+            means[:pairs] = means[:pairs] / 2 + along[1::2] / 2
+        values = np.moveaxis(means, 0, axis)
+    return cast(values, finer.dtype)

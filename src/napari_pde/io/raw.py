@@ -1,0 +1,81 @@
+"""Uncompressed voxels at an offset in a file: the body of a NIfTI, a .npy and many a TIFF."""
+
+import math
+import os
+import sys
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+
+from napari_pde.io.lazy import check_unchanged, file_stamp
+from napari_pde.io.problems import truncated
+from napari_pde.io.streaming import Progress, Region, copy_regions, tiles
+
+# Mapped pages count as the process's memory, so each mapping is dropped after about this much of the file.
+_MAPPED_BYTES = 16 * 2**20
+
+
+@dataclass(frozen=True)
+class RawLayout:
+    path: Path
+    offset: int
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    order: Literal["C", "F"] = "C"
+
+    @property
+    def end(self) -> int:
+        return self.offset + math.prod(self.shape) * self.dtype.itemsize
+
+    def mapped(self, mode: Literal["r", "r+"]) -> np.ndarray:
+        return np.memmap(self.path, self.dtype, mode, self.offset, self.shape, self.order)
+
+
+class RawReader:
+    """Reads any basic slice at about the cost of that slice, in native byte order."""
+
+    def __init__(self, layout: RawLayout) -> None:
+        self.layout, self.stamp = layout, file_stamp(layout.path)
+        self.shape, self.ndim, self.dtype = layout.shape, len(layout.shape), layout.dtype.newbyteorder("=")
+        if self.stamp[0] < layout.end:
+            raise truncated(layout.path, f"{self.stamp[0]} bytes where its header promises {layout.end}")
+
+    def __getitem__(self, key: Any) -> np.ndarray:
+        check_unchanged(self.layout.path, self.stamp)
+        view = np.asarray(self.layout.mapped("r")[key])
+        values = np.empty(view.shape, self.dtype, self.layout.order)
+        for piece in _pieces(view):
+            values[piece] = self.layout.mapped("r")[key][piece]
+        return values
+
+
+class _RawWriter:
+    def __init__(self, layout: RawLayout) -> None:
+        self.layout, self.dtype = layout, layout.dtype
+
+    def __setitem__(self, region: Region, values: np.ndarray) -> None:
+        for piece in _pieces(self.layout.mapped("r")[region]):
+            self.layout.mapped("r+")[region][piece] = values[piece]
+
+
+def write_raw(layout: RawLayout, data: Any, progress: Progress | None) -> None:
+    """Store `data` in an existing file, whose other bytes stay as they are."""
+    _reserve(layout)
+    copy_regions(data, _RawWriter(layout), progress)
+
+
+def _reserve(layout: RawLayout) -> None:
+    """Claim the space first: a full disk under a memory map kills the process instead of raising."""
+    with layout.path.open("rb+") as file:
+        if sys.platform == "linux":
+            os.posix_fallocate(file.fileno(), layout.offset, layout.end - layout.offset)
+        else:
+            file.seek(layout.offset)
+            for start in range(layout.offset, layout.end, _MAPPED_BYTES):
+                file.write(bytes(min(_MAPPED_BYTES, layout.end - start)))
+
+
+def _pieces(view: np.ndarray) -> list[Region]:
+    return tiles(view.shape, [max(1, _MAPPED_BYTES // max(1, abs(stride))) for stride in view.strides])

@@ -1,0 +1,79 @@
+"""Handing an array to a writer a bounded region at a time, in the dtype to be stored."""
+
+import itertools
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import dask.array as da
+import numpy as np
+from numpy.typing import DTypeLike
+
+Progress = Callable[[float], None]
+Region = tuple[slice, ...]
+
+REGION_BYTES = 128 * 2**20
+
+
+def cast(values: np.ndarray, dtype: DTypeLike) -> np.ndarray:
+    """`values` as `dtype`. Integers are rounded and clipped, never wrapped, and NaN becomes 0."""
+    dtype = np.dtype(dtype)
+    if dtype.kind not in "iu" or np.can_cast(values.dtype, dtype):
+        return values.astype(dtype, copy=False)
+    low, high = np.iinfo(dtype).min, np.iinfo(dtype).max
+    if values.dtype.kind in "iu":
+        own = np.iinfo(values.dtype)
+        return values.clip(max(low, own.min), min(high, own.max)).astype(dtype)
+    rounded = np.rint(values, dtype=np.promote_types(values.dtype, np.float32))
+    rounded[np.isnan(rounded)] = 0
+    with np.errstate(invalid="ignore"):
+        result = rounded.astype(dtype)
+    # Set after the cast: the largest integer may have no float of its own to clip to.
+    result[rounded <= low] = low
+    result[rounded >= high] = high
+    return result
+
+
+def tiles(shape: Sequence[int], tile_shape: Sequence[int]) -> list[Region]:
+    """The regions that cut `shape` into tiles, the last along each axis perhaps smaller."""
+    spans = [
+        [slice(start, min(start + step, length)) for start in range(0, length, step)]
+        for length, step in zip(shape, tile_shape, strict=True)
+    ]
+    return list(itertools.product(*spans))
+
+
+def copy_regions(data: Any, target: Any, progress: Progress | None, grain: Sequence[int] = ()) -> None:
+    """Assign `data` to the array-like `target`, computing each chunk of a lazy array once.
+
+    `grain` is the target's chunk shape, if it has one. Only this thread writes, so the two need not line up.
+    """
+    regions = list(_regions(data, grain or (1,) * data.ndim))
+    for done, region in enumerate(regions, start=1):
+        target[region] = cast(np.asarray(data[region]), target.dtype)
+        if progress:
+            progress(done / len(regions))
+
+
+def _regions(data: Any, grain: Sequence[int]) -> Iterator[Region]:
+    if isinstance(data, da.Array):
+        chunks = data.chunks
+    else:
+        chunks = da.core.normalize_chunks(tuple(grain), data.shape)
+    largest = [max(lengths) for lengths in chunks]
+    budget = REGION_BYTES // max(data.dtype.itemsize, 4)
+    counts = [1] * data.ndim
+
+    def grow(axis: int, wanted: int) -> None:
+        others = math.prod(largest) * math.prod(counts) // counts[axis]
+        counts[axis] = max(counts[axis], min(wanted, len(chunks[axis]), budget // others))
+
+    for axis in reversed(range(data.ndim)):  # Whole chunks of the target first: a part is written twice.
+        grow(axis, math.ceil(grain[axis] / largest[axis]))
+    for axis in reversed(range(data.ndim)):
+        grow(axis, len(chunks[axis]))
+    edges = [[0, *itertools.accumulate(lengths)] for lengths in chunks]
+    for blocks in tiles([len(lengths) for lengths in chunks], counts):
+        yield tuple(
+            slice(edge[span.start], edge[span.stop]) for edge, span in zip(edges, blocks, strict=True)
+        )

@@ -1,0 +1,152 @@
+"""Run a scheme on a block in memory: in cache-sized tiles, several steps at a time, on threads."""
+
+import math
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from napari_pde.engine.grid import Grid, Region, extent, grown, within
+from napari_pde.engine.lattice import Scratch, Tile
+from napari_pde.engine.scheme import Scheme
+from napari_pde.engine.threads import Crew, Progress
+from napari_pde.engine.tiling import ghost_factor, piece_counts, pieces
+
+_CACHED_TILE_BYTES = 6 * 2**20  # of working arrays: a thread's share of a last-level cache
+_LARGEST_TILE_BYTES = 192 * 2**20
+_SMALLEST_TILE_VOXELS = 2**15  # below this, Python's overhead outweighs a second thread
+_LOAD_AND_STORE_COST = 3.0  # in heat steps
+_MOST_FUSED_STEPS = 32
+
+
+@dataclass(frozen=True)
+class Block:
+    """Part of an image with its ghost cells. The other arrays broadcast against ``values``."""
+
+    values: np.ndarray
+    source: np.ndarray
+    mask: np.ndarray | None
+    field: tuple[np.ndarray, ...]
+    core: Region
+
+
+def advance_block(
+    block: Block,
+    scheme: Scheme,
+    grid: Grid,
+    steps: range,
+    dtype: np.dtype,
+    threads: int,
+    progress: Progress | None,
+) -> np.ndarray:
+    """The block's core after the steps."""
+    out = np.empty(extent(block.core), dtype)
+    if progress:
+        progress(0.0)
+    if steps:
+        _Run(block, scheme, grid, out, threads).take(steps, progress)
+    else:
+        with np.errstate(over="ignore"):
+            np.copyto(out, block.values[block.core], casting="unsafe")
+        if progress:
+            progress(1.0)
+    return out
+
+
+class _Run:
+    """Holds views with the independent axes first, then one channel axis, then the spatial axes."""
+
+    def __init__(self, block: Block, scheme: Scheme, grid: Grid, out: np.ndarray, threads: int) -> None:
+        joined = [grid.channel_axis] if scheme.joins_channels and grid.channel_axis is not None else []
+        independent = [axis for axis in range(out.ndim) if axis not in (*joined, *grid.axes)]
+
+        def arranged(array: np.ndarray) -> np.ndarray:
+            view = array.transpose(*independent, *joined, *grid.axes)
+            return view if joined else np.expand_dims(view, len(independent))
+
+        def spread(array: np.ndarray) -> np.ndarray:
+            return arranged(np.broadcast_to(array, block.values.shape))
+
+        self.scheme, self.threads = scheme, threads
+        self.values, self.source, self.out = arranged(block.values), arranged(block.source), arranged(out)
+        self.mask = None if block.mask is None else spread(block.mask)
+        self.field = tuple(spread(component) for component in block.field)
+        self.core = tuple(block.core[axis] for axis in grid.axes)
+        self.shape = self.values.shape[-grid.ndim :]
+        self.items = list(np.ndindex(self.values.shape[: len(independent)]))
+
+    def take(self, steps: range, progress: Progress | None) -> None:
+        stage_count = self._stage_count(len(steps))
+        stages = [steps[part] for (part,) in pieces((slice(0, len(steps)),), (stage_count,))]
+        # Stages alternate between two arrays, of which the result is one if it is large enough.
+        usable = self.out.shape == self.values.shape and self.out.flags.c_contiguous
+        spares = [self.out if usable and not index else None for index in range(2)]
+        state = self.values
+        with Crew(self.threads) as crew:
+            for index, stage in enumerate(stages):
+                region = grown(self.core, self.scheme.reach(steps.stop - stage.stop), self.shape)
+                if stage is stages[-1]:
+                    target, result = self.out, self.out
+                else:
+                    turn = (stage_count - 1 - index) % 2
+                    spare = spares[turn]
+                    result = spares[turn] = (
+                        np.empty(self.values.shape, self.out.dtype) if spare is None else spare
+                    )
+                    target = result[(..., *region)]
+                counts = self._tile_counts(extent(region), len(stage))
+                tiles = [(item, core) for item in self.items for core in pieces(region, counts)]
+                report = progress and (lambda done, index=index: progress((index + done) / stage_count))
+                crew.run(partial(self._advance_tile, crew, stage, state, target, region), tiles, report)
+                state = result
+
+    def _advance_tile(
+        self,
+        crew: Crew,
+        stage: range,
+        state: np.ndarray,
+        target: np.ndarray,
+        region: Region,
+        task: tuple[tuple[int, ...], Region],
+        scratch: Scratch,
+    ) -> None:
+        item, core = task
+        ghosted = grown(core, self.scheme.reach(len(stage)), self.shape)
+        index = (*item, slice(None), *ghosted)
+        tile = Tile(
+            values=state[index],
+            source=self.source[index],
+            mask=None if self.mask is None else self.mask[index],
+            field=tuple(component[index] for component in self.field),
+            core=within(core, ghosted),
+            out=target[(*item, slice(None), *within(core, region))],
+            scratch=scratch,
+            checkpoint=crew.checkpoint,
+        )
+        self.scheme.advance(tile, stage)
+
+    def _tile_counts(self, shape: tuple[int, ...], steps: int) -> tuple[int, ...]:
+        reach = self.scheme.reach(steps)
+        ghosts = math.prod(extent(grown(self.core, reach, self.shape))) / math.prod(extent(self.core))
+        channels = self.values.shape[-len(shape) - 1]
+        voxel_bytes = self.scheme.arrays * channels * self.out.itemsize * ghosts
+        shared = len(self.items) < self.threads and math.prod(shape) > _SMALLEST_TILE_VOXELS
+        wanted, limit = int(_CACHED_TILE_BYTES / voxel_bytes), int(_LARGEST_TILE_BYTES / voxel_bytes)
+        return piece_counts(shape, reach, wanted, limit, self.threads if shared else 1)
+
+    def _stage_count(self, steps: int) -> int:
+        """Fewer stages pass over memory less often, but need deeper ghosts."""
+        shape = extent(self.core)
+
+        def cost(stages: int) -> float:
+            fused = -(-steps // stages)
+            counts = self._tile_counts(shape, fused)
+            ghosts = ghost_factor(shape, counts, self.scheme.reach(fused))
+            uncached = (
+                self.threads >= math.prod(counts) > 1 and self.out.nbytes > _CACHED_TILE_BYTES * self.threads
+            )
+            return ghosts * (
+                steps * self.scheme.step_cost * (2 if uncached else 1) + stages * _LOAD_AND_STORE_COST
+            )
+
+        return min(sorted({-(-steps // fused) for fused in range(1, _MOST_FUSED_STEPS + 1)}), key=cost)

@@ -1,0 +1,115 @@
+"""Which axes of an image are space, and how large its voxels are."""
+
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+Region = tuple[slice, ...]
+
+
+@dataclass(frozen=True)
+class Grid:
+    shape: tuple[int, ...]
+    axes: tuple[int, ...]  # the spatial ones, ascending
+    spacing: tuple[float, ...]  # of each of those
+    channel_axis: int | None
+
+    @classmethod
+    def of(
+        cls, shape: tuple[int, ...], spacing: Any = None, axes: Any = None, channel_axis: Any = None
+    ) -> "Grid":
+        """Check the user's keywords against an image's shape."""
+        channel = None if channel_axis is None else _axis(channel_axis, len(shape), "channel_axis")
+        spatial = _spatial_axes(axes, shape, channel)
+        ordered = sorted(zip(spatial, _spacing(spacing, spatial), strict=True))
+        return cls(shape, tuple(axis for axis, _ in ordered), tuple(size for _, size in ordered), channel)
+
+    @property
+    def ndim(self) -> int:
+        return len(self.axes)
+
+    @property
+    def spatial_shape(self) -> tuple[int, ...]:
+        return tuple(self.shape[axis] for axis in self.axes)
+
+    @property
+    def finest(self) -> float:
+        return min(self.spacing)
+
+    @property
+    def relative_spacing(self) -> tuple[float, ...]:
+        """The spacing in units of the finest, which is all that schemes know of it."""
+        # Rounded, so that a change from mm to µm leaves the bits alone.
+        return tuple(float(f"{size / self.finest:.13g}") for size in self.spacing)
+
+    def per_array_axis(self, spatial: tuple[int, ...]) -> tuple[int, ...]:
+        """Spread a number for each spatial axis over all axes, with zero on the others."""
+        return tuple(spatial[self.axes.index(a)] if a in self.axes else 0 for a in range(len(self.shape)))
+
+    def aligned_shape(self, shape: tuple[int, ...]) -> tuple[int, ...] | None:
+        """The shape in which a mask or field broadcasts against the image, or None if it does not fit."""
+        every = range(len(self.shape))
+        plain = [axis for axis in every if axis != self.channel_axis]
+        for axes in (every, plain, self.axes, plain[-len(shape) :]):
+            if len(axes) == len(shape) and set(self.axes) <= set(axes):
+                sizes = dict(zip(axes, shape, strict=True))
+                if all(n == self.shape[a] or (n == 1 and a not in self.axes) for a, n in sizes.items()):
+                    return tuple(sizes.get(axis, 1) for axis in every)
+        return None
+
+
+def whole(shape: tuple[int, ...]) -> Region:
+    return tuple(slice(0, size) for size in shape)
+
+
+def extent(region: Region) -> tuple[int, ...]:
+    return tuple(part.stop - part.start for part in region)
+
+
+def grown(region: Region, reach: tuple[int, ...], shape: tuple[int, ...]) -> Region:
+    """The region with its ghost cells, as far as the array has them."""
+    return tuple(
+        slice(max(part.start - ghosts, 0), min(part.stop + ghosts, size))
+        for part, ghosts, size in zip(region, reach, shape, strict=True)
+    )
+
+
+def within(region: Region, outer: Region) -> Region:
+    """The region, counted from the corner of one that holds it."""
+    return tuple(slice(a.start - b.start, a.stop - b.start) for a, b in zip(region, outer, strict=True))
+
+
+def _axis(axis: Any, ndim: int, name: str) -> int:
+    if isinstance(axis, bool) or not isinstance(axis, Integral) or not -ndim <= int(axis) < ndim:
+        raise ValueError(
+            f"{name} has {axis!r}, but a {ndim}-D image takes whole numbers from {-ndim} to {ndim - 1}"
+        )
+    return int(axis) % ndim
+
+
+def _spatial_axes(axes: Any, shape: tuple[int, ...], channel: int | None) -> list[int]:
+    free = [axis for axis in range(len(shape)) if axis != channel]
+    if len(free) < 2:
+        beside = "" if channel is None else " beside channel_axis"
+        raise ValueError(f"the image has shape {shape}; it needs at least 2 dimensions{beside}")
+    if axes is None:
+        return free[-3:]
+    chosen = [_axis(axis, len(shape), "axes") for axis in (axes if np.iterable(axes) else [axes])]
+    if len(chosen) not in (2, 3) or len(set(chosen)) < len(chosen) or channel in chosen:
+        raise ValueError(f"axes is {axes!r}; give two or three different axes out of {tuple(free)}")
+    return chosen
+
+
+def _spacing(spacing: Any, axes: list[int]) -> list[float]:
+    try:
+        sizes = np.broadcast_to(np.asarray(1.0 if spacing is None else spacing, float), len(axes))
+        if np.all(np.isfinite(sizes) & (sizes > 0)):
+            return sizes.tolist()
+    except (TypeError, ValueError):
+        pass
+    raise ValueError(
+        f"spacing is {spacing!r}; give one positive, finite number, or {len(axes)} of them, "
+        f"one for each spatial axis {tuple(axes)}"
+    )

@@ -1,0 +1,36 @@
+"""How kernels are compiled: serial, without the GIL, in strict IEEE arithmetic, cached on disk."""
+
+import zlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numba
+
+# No fastmath: NaN marks walls, and the order of sums must not depend on where a block was cut.
+# Kernels allocate nothing, so they can do without reference counts.
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False}
+
+
+def _source_checksum() -> int:
+    package = Path(__file__).parents[1]
+    files = sorted([*package.glob("engine/*.py"), *package.glob("filters/*.py")])
+    return zlib.crc32(b"".join(file.read_bytes() for file in files))
+
+
+_CHECKSUM = _source_checksum()
+
+
+def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile a function that Python calls."""
+    # numba names cache files after the function, and would miss a change to a helper in another file.
+    function.__qualname__ += f"_{_CHECKSUM:08x}"
+    try:
+        return numba.njit(cache=True, **_OPTIONS)(function)
+    except RuntimeError:  # no cache folder is writable
+        return numba.njit(**_OPTIONS)(function)
+
+
+def inline(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile a helper into the kernels that call it."""
+    return numba.njit(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function)

@@ -1,0 +1,105 @@
+"""A filter call with everything settled, ready to be computed in whole or in part."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from napari_pde.engine.block import Block, advance_block
+from napari_pde.engine.grid import Grid, Region, extent, grown, whole, within
+from napari_pde.engine.memory import require_memory
+from napari_pde.engine.scheme import Scheme
+from napari_pde.engine.subject import Array, Subject, cut, is_lazy, read
+from napari_pde.engine.threads import Progress
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    subject: Subject
+    scheme: Scheme
+    parameters: dict[str, Any]  # the filter's own, automatic ones filled in; they give the same job again
+    field: tuple[Array, ...] = ()  # the components of a direction field, each aligned like the mask
+    threads: int = 1
+
+    @property
+    def grid(self) -> Grid:
+        return self.subject.grid
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.subject.dtype
+
+    @property
+    def nbytes(self) -> int:
+        """Of the whole result."""
+        return math.prod(self.grid.shape) * self.dtype.itemsize
+
+    @property
+    def joined_axis(self) -> int | None:
+        """The channel axis, if the scheme needs all of it at once."""
+        return self.grid.channel_axis if self.scheme.joins_channels else None
+
+    def reach(self, steps: int | None = None) -> tuple[int, ...]:
+        """The ghost cells needed on each axis of the array, for so many steps or for all."""
+        return self.grid.per_array_axis(self.scheme.reach(self.scheme.steps if steps is None else steps))
+
+    def needed_for(self, region: Region, steps: int | None = None) -> Region:
+        """The part of the input that a region of the result depends on."""
+        ghosted = grown(region, self.reach(steps), self.grid.shape)
+        return self._with_all_channels(ghosted)
+
+    def cost(self, region: Region) -> float:
+        """About how much work a region is, in heat steps of one voxel; a core does a few billion a second."""
+        halfway = self.needed_for(region, -(-self.scheme.steps // 2))
+        return math.prod(extent(halfway)) * self.scheme.steps * self.scheme.step_cost
+
+    def run(self, progress: Progress | None = None) -> Array:
+        """NumPy for an image in memory, lazy for a chunked one."""
+        if is_lazy(self.subject.image):
+            from napari_pde.engine.lazy import lazy_result
+
+            return lazy_result(self, progress)
+        return self.compute(progress=progress)
+
+    def compute(
+        self,
+        region: Region | None = None,
+        progress: Progress | None = None,
+        steps: range | None = None,
+        state: Array | None = None,
+    ) -> np.ndarray:
+        """Exactly these voxels of the result, reading only what they depend on.
+
+        ``region`` has a slice with a start and a stop for every axis. To go in stages, give the ``steps`` to
+        take, and as ``state`` the whole result of the steps before them.
+        """
+        region = whole(self.grid.shape) if region is None else region
+        steps = range(self.scheme.steps) if steps is None else steps
+        needed = self.needed_for(region, len(steps))
+        require_memory(
+            2 * math.prod(extent(needed)) * self.dtype.itemsize,
+            "filtering this image",
+            "pass it as a dask or zarr array, or filter from file to file",
+        )
+        image, mask = self.subject.image, self.subject.mask
+        arrays = [image] if state is None else [state, image] if self.scheme.reads_source else [state]
+        guides = [*self.field] if mask is None else [*self.field, mask]
+        parts = read([cut(array, needed) for array in (*arrays, *guides)])
+        # Independent axes have no ghosts, and joined channels are computed together.
+        core = self._with_all_channels(region)
+        block = Block(
+            values=parts[0],
+            source=parts[len(arrays) - 1],
+            mask=None if mask is None else parts[-1],
+            field=tuple(parts[len(arrays) :][: len(self.field)]),
+            core=within(core, needed),
+        )
+        result = advance_block(block, self.scheme, self.grid, steps, self.dtype, self.threads, progress)
+        return result if core == region else result[within(region, core)]
+
+    def _with_all_channels(self, region: Region) -> Region:
+        everything = whole(self.grid.shape)
+        return tuple(
+            everything[axis] if axis == self.joined_axis else part for axis, part in enumerate(region)
+        )

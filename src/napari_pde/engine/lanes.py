@@ -1,0 +1,234 @@
+"""Explicit SIMD for numba kernels: a value that holds ``WIDTH`` neighbouring voxels.
+
+Lanes add, multiply and compare like numbers, and a plain number beside them takes their precision. LLVM
+maps them to the vector registers of whatever processor it runs on. A kernel written with them is vectorised
+by construction and has no scalar remainder loop, so a voxel gets the same bits wherever it lies in a row.
+
+The functions here exist only inside kernels. Each is written as the LLVM code it stands for.
+"""
+
+import math
+import operator
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+from napari_pde.engine.jit import inline
+
+WIDTH = 16
+
+_INDEX = ir.IntType(32)
+Lanes = Any  # numba's values have no Python type
+
+
+class LanesType(types.Type):
+    def __init__(self, dtype: types.Type) -> None:
+        self.dtype = dtype
+        super().__init__(f"Lanes({dtype})")
+
+
+@register_model(LanesType)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, lanes: LanesType) -> None:
+        super().__init__(manager, lanes, ir.VectorType(manager.lookup(lanes.dtype).get_value_type(), WIDTH))
+
+
+_FLAGS = LanesType(types.boolean)
+
+
+def _shuffle(builder: Any, first: Any, second: Any, order: list[int]) -> Any:
+    return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(_INDEX, WIDTH), order))
+
+
+def _spread(context: Any, builder: Any, value: Any, given: types.Type, lanes: LanesType) -> Any:
+    if isinstance(given, LanesType):
+        return value
+    blank = ir.Constant(context.get_value_type(lanes), ir.Undefined)
+    first = builder.insert_element(blank, context.cast(builder, value, given, lanes.dtype), _INDEX(0))
+    return _shuffle(builder, first, blank, [0] * WIDTH)
+
+
+def _widest(arguments: tuple[types.Type, ...]) -> LanesType | None:
+    found = [argument for argument in arguments if isinstance(argument, LanesType)]
+    return next((lanes for lanes in found if lanes != _FLAGS), found[0]) if found else None
+
+
+def _define(function: Any, arity: int, emit: Callable[..., Any], result: types.Type | None = None) -> None:
+    """Teach numba ``function`` on lanes, where ``emit(builder, *vectors)`` writes its code."""
+
+    def infer(*arguments: types.Type) -> types.Type | None:
+        lanes = _widest(arguments)
+        return lanes and (result or lanes)
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        lanes = _widest(signature.args)
+        assert lanes is not None
+        pairs = zip(values, signature.args, strict=True)
+        return emit(builder, *(_spread(context, builder, value, given, lanes) for value, given in pairs))
+
+    typers = [lambda a: infer(a), lambda a, b: infer(a, b), lambda a, b, c: infer(a, b, c)]
+    type_callable(function)(lambda context: typers[arity - 1])
+    for first_lanes in range(arity):
+        pattern = [types.Number] * first_lanes + [LanesType] + [types.Any] * (arity - first_lanes - 1)
+        lower_builtin(function, *pattern)(lower)
+
+
+def _operation(emit: Callable[..., Any], result: types.Type | None = None) -> Callable[..., Any]:
+    def function(*arguments: Any) -> Any:
+        raise TypeError(f"{emit.__name__} can only be called from a kernel")
+
+    function.__name__ = function.__qualname__ = emit.__name__
+    _define(function, emit.__code__.co_argcount - 1, emit, result)
+    return function
+
+
+def _bits(vector: Any) -> int:
+    return 32 if isinstance(vector.type.element, ir.FloatType) else 64
+
+
+def _llvm(name: str, builder: Any, *vectors: Any) -> Any:
+    kind = vectors[0].type
+    function = cgutils.get_or_insert_function(
+        builder.module,
+        ir.FunctionType(kind, [kind] * len(vectors)),
+        f"llvm.{name}.v{WIDTH}f{_bits(vectors[0])}",
+    )
+    return builder.call(function, vectors)
+
+
+def _compare(symbol: str, builder: Any, a: Any, b: Any) -> Any:
+    return builder.fcmp_ordered(symbol, a, b)
+
+
+for _name, _emit in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fdiv", "or": "or_"}.items():
+    for _form in (f"__{_name}__", f"__i{_name}__"):
+        _define(getattr(operator, _form), 2, getattr(ir.IRBuilder, _emit))
+_define(operator.and_, 2, ir.IRBuilder.and_)
+_define(operator.lt, 2, partial(_compare, "<"), _FLAGS)
+_define(operator.gt, 2, partial(_compare, ">"), _FLAGS)
+_define(operator.neg, 1, ir.IRBuilder.fneg)
+_define(abs, 1, partial(_llvm, "fabs"))
+
+
+@_operation
+def fma(builder: Any, a: Any, b: Any, c: Any) -> Any:
+    """a * b + c, in one instruction where the processor has it."""
+    return _llvm("fmuladd", builder, a, b, c)
+
+
+@_operation
+def sqrt(builder: Any, a: Any) -> Any:
+    return _llvm("sqrt", builder, a)
+
+
+@_operation
+def where(builder: Any, flags: Any, a: Any, b: Any) -> Any:
+    return builder.select(flags, a, b)
+
+
+@_operation
+def larger(builder: Any, a: Any, b: Any) -> Any:
+    """The larger; ``b`` if either is NaN."""
+    return builder.select(builder.fcmp_ordered(">", a, b), a, b)
+
+
+@_operation
+def smaller(builder: Any, a: Any, b: Any) -> Any:
+    """The smaller; ``b`` if either is NaN."""
+    return builder.select(builder.fcmp_ordered("<", a, b), a, b)
+
+
+@_operation
+def filled(builder: Any, like: Any, value: Any) -> Any:
+    """``value`` in every lane, in the precision of ``like``."""
+    return value
+
+
+@_operation
+def previous(builder: Any, before: Any, here: Any) -> Any:
+    """The lanes of ``here`` moved up by one, after the last lane of ``before``."""
+    return _shuffle(builder, before, here, list(range(WIDTH - 1, 2 * WIDTH - 1)))
+
+
+@partial(_operation, result=_FLAGS)
+def is_number(builder: Any, a: Any) -> Any:
+    return builder.fcmp_ordered("ord", a, a)
+
+
+@partial(_operation, result=types.intp)
+def count(builder: Any, flags: Any) -> Any:
+    """How many lanes are true."""
+    return builder.zext(builder.ctpop(builder.bitcast(flags, ir.IntType(WIDTH))), cgutils.intp_t)
+
+
+@_operation
+def decay(builder: Any, x: Any) -> Any:
+    """exp(-x) for x >= 0, to a few units in the last place. NaN gives about zero."""
+    bits = _bits(x)
+    info = np.finfo(f"float{bits}")
+    integers = ir.VectorType(ir.IntType(bits), WIDTH)
+
+    def constant(value: float) -> Any:
+        return ir.Constant(x.type, [float(value)] * WIDTH)
+
+    power = builder.fmul(x, constant(-math.log2(math.e)))
+    power = builder.select(
+        builder.fcmp_ordered(">", power, constant(info.minexp)), power, constant(info.minexp)
+    )
+    # Adding this rounds to a whole number, and leaves it as a biased exponent in the lowest bits.
+    rounder = constant(1.5 * 2**info.nmant + info.maxexp - 1)
+    whole = builder.fadd(power, rounder)
+    rest = builder.fsub(power, builder.fsub(whole, rounder))
+    slope = np.polynomial.Chebyshev.interpolate(
+        lambda t: math.log(2) * np.exp(t * math.log(2) / 2) * np.sinc(0.5j * t * math.log(2) / math.pi).real,
+        4 if bits == 32 else 10,
+        domain=[-0.5, 0.5],
+    )  # (2**t - 1) / t, so that exp(0) is exactly 1
+    *lower, highest = [1.0, *slope.convert(kind=np.polynomial.Polynomial).coef]
+    value = constant(highest)
+    for coefficient in reversed(lower):
+        value = _llvm("fmuladd", builder, value, rest, constant(coefficient))
+    scale = builder.shl(builder.bitcast(whole, integers), ir.Constant(integers, [info.nmant] * WIDTH))
+    return builder.fmul(value, builder.bitcast(scale, x.type))
+
+
+def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    data = context.make_array(signature.args[0])(context, builder, values[0]).data
+    element = context.get_data_type(signature.args[0].dtype)
+    return builder.bitcast(builder.gep(data, [values[1]]), ir.VectorType(element, WIDTH).as_pointer())
+
+
+@intrinsic
+def load(typing: Any, array: Any, index: Any) -> Any:
+    """``array[index : index + WIDTH]`` of a contiguous array, unchecked."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        vector = builder.load(_address(context, builder, signature, values), align=1)
+        if array.dtype == types.boolean:
+            return builder.icmp_unsigned("!=", vector, ir.Constant(vector.type, None))
+        return vector
+
+    return LanesType(array.dtype)(array, types.intp), emit
+
+
+@intrinsic
+def store(typing: Any, array: Any, index: Any, lanes: Any) -> Any:
+    """``array[index : index + WIDTH] = lanes``, unchecked."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        vector = _spread(context, builder, values[2], lanes, LanesType(array.dtype))
+        builder.store(vector, _address(context, builder, signature, values), align=1)
+
+    return types.void(array, types.intp, lanes), emit
+
+
+@inline
+def or_zero(a: Lanes) -> Lanes:
+    """Zero in place of NaN. Taken of a difference, this is the zero-flux wall."""
+    return where(is_number(a), a, 0.0)

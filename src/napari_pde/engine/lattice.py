@@ -1,0 +1,146 @@
+"""A tile's working copy: flat arrays in which everything that is not to be filtered is NaN.
+
+Masked voxels, NaN, infinities and the padding past the tile's faces all look alike there. A kernel reaches a
+neighbour by adding a stride, and takes a difference that is NaN as zero flux. So it is one loop with no
+special case for borders or masks.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from napari_pde.engine.grid import Region
+from napari_pde.engine.jit import kernel
+from napari_pde.engine.lanes import WIDTH, count, is_number, load, store, where
+
+Span = tuple[int, int]  # the flat indices that a kernel covers, whole slices along the first axis
+
+_CACHE_LINE = 64
+
+
+class Scratch:
+    """One thread's working memory, reused from tile to tile because fresh pages are slow."""
+
+    def __init__(self) -> None:
+        self._buffers: list[np.ndarray] = []
+        self._taken = 0
+
+    def take(self, shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+        size = math.prod(shape) * np.dtype(dtype).itemsize
+        if self._taken == len(self._buffers):
+            self._buffers.append(np.empty(0, np.uint8))
+        if self._buffers[self._taken].size < size + _CACHE_LINE:
+            self._buffers[self._taken] = np.empty(size + _CACHE_LINE, np.uint8)
+        buffer = self._buffers[self._taken]
+        self._taken += 1
+        start = -buffer.ctypes.data % _CACHE_LINE
+        return buffer[start : start + size].view(dtype).reshape(shape)
+
+    def release_all(self) -> None:
+        self._taken = 0
+
+
+@dataclass(frozen=True)
+class Tile:
+    """A piece of work. Arrays have a channel axis and then the spatial axes, and include the ghost cells."""
+
+    values: np.ndarray  # as the earlier steps left them
+    source: np.ndarray  # before any step, for a scheme that reads it
+    mask: np.ndarray | None
+    field: tuple[np.ndarray, ...]  # the components of a direction field
+    core: Region  # the part that is wanted
+    out: np.ndarray  # where that part goes
+    scratch: Scratch
+    checkpoint: Callable[[], None]  # raises once the run is cancelled
+
+
+class Lattice:
+    def __init__(self, tile: Tile, margin: tuple[int, ...]) -> None:
+        self.tile = tile
+        self.shape: tuple[int, ...] = tile.values.shape[1:]
+        self.has_walls = False  # inside the tile
+        inner = [size + pad for size, pad in zip(self.shape[1:], margin[1:], strict=True)]
+        inner[-1] = _whole_lanes(inner[-1])
+        self._padded = (self.shape[0], *inner)
+        self.strides = tuple(math.prod(inner[axis:]) for axis in range(len(self.shape)))
+        self._start = _whole_lanes(
+            sum(pad * stride for pad, stride in zip(margin, self.strides, strict=True))
+        )
+        self._stop = self._start + math.prod(self._padded)
+        self._size = self._stop + self._start + WIDTH
+
+    def span(self, ghosts: int | None = None) -> Span:
+        """The core and so many slices around it, or else the whole tile. Every pass asks, so it can cancel."""
+        self.tile.checkpoint()
+        if ghosts is None:
+            return self._start, self._stop
+        core = self.tile.core[0]
+        first, last = max(core.start - ghosts, 0), min(core.stop + ghosts, self.shape[0])
+        return self._start + first * self.strides[0], self._start + last * self.strides[0]
+
+    def buffer(self, size: int) -> np.ndarray:
+        return self.tile.scratch.take((size,), self.tile.out.dtype)
+
+    def new(self, rows: int) -> np.ndarray:
+        """Arrays for a kernel to fill, walled in at both ends."""
+        arrays = self.tile.scratch.take((rows, self._size), self.tile.out.dtype)
+        arrays[:, : self._start] = arrays[:, self._stop :] = np.nan
+        return arrays
+
+    def voxels(self, arrays: np.ndarray) -> np.ndarray:
+        """A view of lattice arrays in the tile's own shape."""
+        return self._unflatten(arrays)[(slice(None), *(slice(size) for size in self.shape))]
+
+    def load(self, values: np.ndarray, into: np.ndarray | None = None) -> np.ndarray:
+        arrays = self.new(len(values)) if into is None else into
+        np.copyto(self.voxels(arrays), values, casting="unsafe")
+        for axis in range(1, len(self.shape)):
+            self._unflatten(arrays)[(slice(None),) * (axis + 1) + (slice(self.shape[axis], None),)] = np.nan
+        masks = None
+        if self.tile.mask is not None:
+            masks = self.tile.scratch.take(arrays.shape, bool)
+            np.copyto(self.voxels(masks), self.tile.mask, casting="unsafe")
+        self.has_walls |= _build_walls(arrays, masks, self.span()) < values.size
+        return arrays
+
+    def store(self, u: np.ndarray) -> None:
+        """Write the core out, with what was outside as it came."""
+        core = (slice(None), *self.tile.core)
+        if self.has_walls:
+            original = self.new(len(u))
+            np.copyto(self.voxels(original)[core], self.tile.values[core], casting="unsafe")
+            fill_nan(u, original, self.span(0))
+        np.copyto(self.tile.out, self.voxels(u)[core])
+
+    def _unflatten(self, arrays: np.ndarray) -> np.ndarray:
+        return arrays[:, self._start : self._stop].reshape(len(arrays), *self._padded)
+
+
+def _whole_lanes(size: int) -> int:
+    return -(-size // WIDTH) * WIDTH
+
+
+@kernel
+def _build_walls(arrays: np.ndarray, masks: np.ndarray | None, span: Span) -> int:
+    """Turn masked and infinite voxels to NaN, and count the others."""
+    inside_count = 0
+    for row in range(len(arrays)):
+        for i in range(span[0], span[1], WIDTH):
+            values = load(arrays[row], i)
+            inside = abs(values) < np.inf
+            if masks is not None:
+                inside = inside & load(masks[row], i)
+            store(arrays[row], i, where(inside, values, np.nan))
+            inside_count += count(inside)
+    return inside_count
+
+
+@kernel
+def fill_nan(arrays: np.ndarray, others: np.ndarray, span: Span) -> None:
+    for row in range(len(arrays)):
+        for i in range(span[0], span[1], WIDTH):
+            values = load(arrays[row], i)
+            store(arrays[row], i, where(is_number(values), values, load(others[row], i)))

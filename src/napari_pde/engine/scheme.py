@@ -1,0 +1,83 @@
+"""The contract between the engine and a filter."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from typing import ClassVar, Self
+
+import numpy as np
+
+from napari_pde.engine.lattice import Lattice, Tile
+
+MAX_STEPS = 100_000
+
+
+def check_step_count(steps: int) -> None:
+    if steps > MAX_STEPS:
+        raise ValueError(
+            f"this would take {steps:,} steps and the limit is {MAX_STEPS:,}; "
+            "ask for less, and check that lengths are in the unit of spacing"
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Scheme(ABC):
+    """A filter with every parameter settled: a number of steps that can be taken on any tile of the image.
+
+    What a step makes of a voxel may depend only on the values within its reach, never on where the tile was
+    cut. Threads, chunks, stages and previews then all give the same bits.
+    """
+
+    steps: int
+    spacing: tuple[float, ...]  # in units of the finest
+    joins_channels: bool = False  # whether a tile must hold all channels
+
+    reads_source: ClassVar[bool] = False  # whether later steps look at the unfiltered image
+
+    def __post_init__(self) -> None:
+        check_step_count(self.steps)
+
+    @property
+    def ndim(self) -> int:
+        return len(self.spacing)
+
+    @property
+    def step_reach(self) -> tuple[int, ...]:
+        """How far one step looks along each axis, in voxels."""
+        return (1,) * self.ndim
+
+    def reach(self, steps: int) -> tuple[int, ...]:
+        """The ghost cells that so many steps need on each axis."""
+        return tuple(steps * voxels for voxels in self.step_reach)
+
+    @property
+    def margin(self) -> tuple[int, ...]:
+        """How far one kernel looks past a face, and so how thick the lattice's walls must be."""
+        return (1,) * self.ndim
+
+    @property
+    def arrays(self) -> int:
+        """About how many working arrays it takes for each channel; this sets the size of tiles."""
+        return 2
+
+    @property
+    def step_cost(self) -> float:
+        """About how long a step takes, in heat steps; this sets how many are fused between reads."""
+        return 1.0
+
+    def advance(self, tile: Tile, steps: range) -> None:
+        """Take some of the steps on a tile, and write its core out."""
+        lattice = Lattice(tile, self.margin)
+        lattice.store(self.evolve(lattice, lattice.load(tile.values), steps))
+
+    @abstractmethod
+    def evolve(self, lattice: Lattice, u: np.ndarray, steps: range) -> np.ndarray:
+        """Take the steps on lattice arrays, a row for each channel. NaN in ``u`` must stay NaN."""
+
+    def frames(self, count: int) -> list[Self]:
+        """At most ``count`` shorter runs, evenly spread from none of this one to all of it."""
+        stops = np.unique(np.linspace(0, self.steps, count).round().astype(int))
+        return [replace(self, steps=int(stop)) for stop in stops]
+
+    def continues(self, earlier: Self) -> bool:
+        """Whether the result of ``earlier`` is a state that this scheme passes through."""
+        return earlier.steps <= self.steps and earlier == replace(self, steps=earlier.steps)

@@ -1,0 +1,107 @@
+"""The image that a filter is called on, checked, with its grid and mask."""
+
+import sys
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from napari_pde.engine.grid import Grid, Region
+
+Array = Any  # NumPy, dask, zarr, or anything else with a shape and a dtype that can be sliced
+
+
+@dataclass(frozen=True, eq=False)
+class Subject:
+    image: Array
+    grid: Grid
+    mask: Array | None = None  # with an axis for each of the image's, of length 1 where it repeats
+
+    @classmethod
+    def of(
+        cls, image: Any, spacing: Any = None, axes: Any = None, channel_axis: Any = None, mask: Any = None
+    ) -> "Subject":
+        hidden = np.ma.getmask(image) if isinstance(image, np.ma.MaskedArray) else False
+        image = as_array(image, "the image")
+        shape = tuple(image.shape)
+        grid = Grid.of(shape, spacing, axes, channel_axis)
+        if 0 in shape:
+            raise ValueError(f"the image is empty (shape {shape}); it needs at least one voxel on every axis")
+        if mask is not None:
+            mask = as_array(mask, "mask")
+            aligned = grid.aligned_shape(tuple(mask.shape))
+            if aligned is None:
+                raise ValueError(
+                    f"mask has shape {tuple(mask.shape)}; give the image's shape {shape}"
+                    + (f" or that of its spatial axes {grid.spatial_shape}" if grid.ndim < len(shape) else "")
+                )
+            mask = with_unit_axes(mask, aligned)
+        if np.any(hidden):
+            mask = ~np.asarray(hidden) if mask is None else ~np.asarray(hidden) & (mask[...] != 0)
+        return cls(image, grid, mask)
+
+    @property
+    def dtype(self) -> np.dtype:
+        """Of the result and of all arithmetic."""
+        given = self.image.dtype
+        return np.dtype(np.float64 if given.kind == "f" and given.itemsize == 8 else np.float32)
+
+
+def is_dask(array: Array) -> bool:
+    dask_array = sys.modules.get("dask.array")
+    return isinstance(array, getattr(dask_array, "Array", ()))
+
+
+def is_lazy(array: Array) -> bool:
+    return not isinstance(array, np.ndarray)
+
+
+def as_array(given: Any, name: str) -> Array:
+    """A NumPy array, or a chunked one left unread."""
+    if any(kind.__name__ == "MultiScaleData" for kind in type(given).__mro__):
+        given = given[0]  # a napari pyramid would convert to its coarsest level
+    if hasattr(given, "dims") and hasattr(given, "data"):
+        given = given.data  # xarray
+    chunked = getattr(given, "chunks", None) is not None and isinstance(
+        getattr(given, "dtype", None), np.dtype
+    )
+    array = given if chunked else np.asarray(given)
+    if array.dtype.kind == "c":
+        raise ValueError(f"{name} is complex; give real numbers, such as its magnitude, abs(image)")
+    if array.dtype.kind not in "biuf":
+        found = f"dtype {array.dtype}" if array.shape else f"type {type(given).__name__}"
+        raise ValueError(f"{name} has {found}; give a NumPy, dask or zarr array of real numbers")
+    if np.isnan(array.shape).any():
+        raise ValueError(f"{name} has chunks of unknown size; call its compute_chunk_sizes() first")
+    return array
+
+
+def as_dask(array: Array) -> Array:
+    import dask.array as da
+
+    if is_dask(array):
+        return array
+    # No name from the contents: hashing them would read it all.
+    return da.from_array(array, chunks=getattr(array, "chunks", "auto"), name=False)
+
+
+def with_unit_axes(array: Array, shape: tuple[int, ...]) -> Array:
+    if tuple(array.shape) == shape:
+        return array
+    return (as_dask(array) if is_lazy(array) else array).reshape(shape)
+
+
+def cut(array: Array, region: Region) -> Array:
+    """The part of an image, or of what broadcasts against it, that lies in a region."""
+    return array[
+        tuple(part if size > 1 else slice(None) for part, size in zip(region, array.shape, strict=True))
+    ]
+
+
+def read(parts: list[Array]) -> list[np.ndarray]:
+    """Bring arrays into memory together, so that a chunk they share is computed once."""
+    if any(is_dask(part) for part in parts):
+        import dask
+
+        parts = list(dask.compute(*parts))
+    return [np.asarray(part) for part in parts]

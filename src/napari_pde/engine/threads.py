@@ -1,0 +1,82 @@
+"""Work through tiles on several threads, reporting progress on the caller's."""
+
+import os
+import threading
+from collections.abc import Callable, Sequence
+from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+from numbers import Integral
+from typing import Any, Self, TypeVar
+
+import numpy as np
+
+from napari_pde.engine import denormals
+from napari_pde.engine.lattice import Scratch
+
+Progress = Callable[[float], object]
+Task = TypeVar("Task")
+
+_VARIABLE = "NAPARI_PDE_THREADS"
+_REPORT_SECONDS = 0.05
+
+
+def thread_count(given: Any = None) -> int:
+    """What the caller asks for, or else the environment, or else every core that we may use."""
+    name = "threads"
+    if given is None:
+        name, text = _VARIABLE, os.environ.get(_VARIABLE, "").strip()
+        if not text:
+            return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+        given = int(text) if text.isdecimal() else text
+    if isinstance(given, bool) or not isinstance(given, Integral) or int(given) < 1:
+        raise ValueError(f"{name} is {given!r}; give a whole number of 1 or more")
+    return int(given)
+
+
+class _CancelledError(Exception):
+    pass
+
+
+class Crew:
+    """Threads with their scratch memory. Leaving the ``with`` block stops them at their next checkpoint."""
+
+    def __init__(self, threads: int) -> None:
+        self._scratches = [Scratch() for _ in range(threads)]
+        self._pool = ThreadPoolExecutor(threads, "napari-pde")
+        self._stopped = threading.Event()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self._stopped.set()
+        self._pool.shutdown(wait=False)  # a thread may be compiling, and cancelling must not wait for that
+
+    def checkpoint(self) -> None:
+        if self._stopped.is_set():
+            raise _CancelledError
+
+    def run(
+        self, work: Callable[[Task, Scratch], None], tasks: Sequence[Task], progress: Progress | None
+    ) -> None:
+        waiting = iter(tasks)
+        finished: list[Task] = []
+
+        def serve(scratch: Scratch) -> None:
+            # Ghost cells that no longer matter hold stale values, which may overflow.
+            with denormals.flushed(), np.errstate(all="ignore"):
+                for task in waiting:
+                    scratch.release_all()
+                    work(task, scratch)
+                    finished.append(task)
+
+        scratches = self._scratches[: len(tasks)]
+        if len(scratches) == 1 and progress is None:
+            serve(scratches[0])
+            return
+        running = {self._pool.submit(serve, scratch) for scratch in scratches}
+        while running:
+            ended, running = wait(running, _REPORT_SECONDS, FIRST_EXCEPTION)
+            for future in ended:
+                future.result()
+            if progress:
+                progress(len(finished) / len(tasks))

@@ -1,0 +1,74 @@
+"""How to cut a box into pieces whose ghost cells stay cheap."""
+
+import itertools
+import math
+from collections.abc import Iterator
+from functools import lru_cache
+
+from napari_pde.engine.grid import Region
+
+Shape = tuple[int, ...]
+
+_ROW_OVERHEAD = 24  # voxels' worth of padding and copying that each row costs, so rows are cut last
+
+
+def voxels_with_ghosts(shape: Shape, counts: Shape, reach: Shape) -> int:
+    """Of the largest piece, when each axis is cut into so many."""
+    return math.prod(
+        min(-(-size // count) + ghosts * min(count - 1, 2), size)
+        for size, count, ghosts in zip(shape, counts, reach, strict=True)
+    )
+
+
+def ghost_factor(shape: Shape, counts: Shape, reach: Shape) -> float:
+    """The voxels of all pieces with their ghosts, over those of the box."""
+    return math.prod(
+        min(1 + 2 * ghosts * (count - 1) / size, count)
+        for size, count, ghosts in zip(shape, counts, reach, strict=True)
+    )
+
+
+@lru_cache(maxsize=1024)
+def piece_counts(shape: Shape, reach: Shape, wanted: int, limit: int, workers: int = 1) -> Shape:
+    """Into how many pieces to cut each axis.
+
+    Pieces hold ``wanted`` voxels with their ghosts. They stay larger, up to ``limit``, where ghosts would
+    otherwise double the work, and larger still only where the reach leaves no choice.
+    """
+    padded_reach = (*reach[:-1], reach[-1] + _ROW_OVERHEAD)
+    counts = (1,) * len(shape)
+    while True:
+        voxels = voxels_with_ghosts(shape, counts, reach)
+        keeps_workers_busy = math.prod(counts) % workers == 0 or math.prod(counts) > 3 * workers
+        if voxels <= wanted and keeps_workers_busy:
+            return counts
+        finer = [
+            (*counts[:axis], count + 1 + count // 8, *counts[axis + 1 :])
+            for axis, count in enumerate(counts)
+            if shape[axis] // (count + 1 + count // 8) >= max(reach[axis] // 2, 1)
+        ]
+        if not finer:
+            return counts
+        cost = ghost_factor(shape, counts, padded_reach)
+        best = min(
+            finer,
+            key=lambda new: (
+                math.log(ghost_factor(shape, new, padded_reach) / cost)
+                / math.log(math.prod(new) / math.prod(counts))
+            ),
+        )
+        if voxels <= limit and ghost_factor(shape, best, reach) > 2:
+            return counts
+        counts = best
+
+
+def edges(start: int, stop: int, count: int) -> list[int]:
+    return [start + (stop - start) * index // count for index in range(count + 1)]
+
+
+def pieces(region: Region, counts: Shape) -> Iterator[Region]:
+    cuts = (
+        [slice(*pair) for pair in itertools.pairwise(edges(part.start, part.stop, count))]
+        for part, count in zip(region, counts, strict=True)
+    )
+    return itertools.product(*cuts)

@@ -1,0 +1,227 @@
+"""The bilateral filter: a Gaussian blur that leaves out neighbours of another brightness."""
+
+import itertools
+import math
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import Annotated, Self
+
+import numpy as np
+
+from napari_pde.engine.jit import kernel
+from napari_pde.engine.lanes import WIDTH, count, decay, filled, fma, is_number, load, or_zero, store, where
+from napari_pde.engine.lattice import Lattice, Tile
+from napari_pde.engine.scheme import Scheme
+from napari_pde.engine.subject import Subject
+from napari_pde.filters.definition import Plan, in_voxels, public_filter
+from napari_pde.filters.parameters import About, SharedEdges
+from napari_pde.tuning.noise import noise_scale
+
+MAX_WINDOW_VOXELS = 250_000
+
+_AUTOMATIC_RANGE = 2.0  # in noise levels
+_TAPS_PER_CALL = 2**26  # a few hundredths of a second, to let a cancel through
+
+
+@public_filter("Bilateral")
+def bilateral(
+    subject: Subject,
+    sigma: Annotated[float, About("length", "Blur width", "How far away neighbours still count.", typical=1)],
+    sigma_range: Annotated[
+        float | None,
+        About(
+            "grey",
+            "Brightness range",
+            "Neighbours that differ in brightness by much more than this are left out, which keeps edges.",
+            typical=_AUTOMATIC_RANGE,
+        ),
+    ] = None,
+    *,
+    truncate: Annotated[
+        float,
+        About("number", "Window", "How many blur widths the window reaches. Less is quicker.", expert=True),
+    ] = 3.0,
+    shared_edges: SharedEdges = False,
+) -> Plan:
+    """Average each voxel with the neighbours that resemble it.
+
+    One pass, with weights exp(−distance²/2σ²) · exp(−difference²/2σᵣ²).
+
+    Parameters
+    ----------
+    sigma : float
+        σ, in the unit of `spacing`.
+    sigma_range : float, optional
+        σᵣ, in grey levels. Default: twice the noise level.
+    truncate : float
+        The window is a box that reaches ``ceil(truncate * sigma / spacing)`` voxels to each side.
+    shared_edges : bool
+        Weigh all channels alike, by their root-mean-square difference.
+
+    Examples
+    --------
+    >>> edge = np.repeat([[0.0, 100.0]], 4, axis=0)
+    >>> pde.bilateral(edge, sigma=1, sigma_range=5)[0].round(6)
+    array([  0., 100.])
+    """
+    grid = subject.grid
+    sigma = in_voxels(sigma, grid, "sigma")
+    radii = tuple(
+        math.ceil(min(truncate * sigma / h, MAX_WINDOW_VOXELS) - 1e-9) for h in grid.relative_spacing
+    )
+    if math.prod(2 * radius + 1 for radius in radii) > MAX_WINDOW_VOXELS:
+        raise ValueError(
+            f"the window would reach {radii} voxels, and may hold {MAX_WINDOW_VOXELS:,} in all; "
+            "lower sigma or truncate, or use perona_malik for a wide blur"
+        )
+    if sigma_range is None:
+        sigma_range = _AUTOMATIC_RANGE * noise_scale(subject)
+    scheme = Bilateral(
+        steps=int(any(radii)),
+        spacing=grid.relative_spacing,
+        joins_channels=shared_edges and grid.channel_axis is not None,
+        sigma=sigma,
+        sigma_range=sigma_range,
+        radii=radii,
+    )
+    return Plan(scheme, {"sigma_range": sigma_range})
+
+
+@dataclass(frozen=True, kw_only=True)
+class Bilateral(Scheme):
+    sigma: float
+    sigma_range: float
+    radii: tuple[int, ...]
+
+    @property
+    def step_reach(self) -> tuple[int, ...]:
+        return self.radii
+
+    @property
+    def margin(self) -> tuple[int, ...]:
+        return self.radii
+
+    @property
+    def arrays(self) -> int:
+        return 3
+
+    @property
+    def step_cost(self) -> float:
+        return 0.8 * math.prod(2 * radius + 1 for radius in self.radii)
+
+    def frames(self, count: int) -> list[Self]:
+        shares = np.linspace(0, 1, count).tolist()
+        return [
+            replace(self, steps=self.steps * (share > 0), sigma=self.sigma * share**0.5) for share in shares
+        ]
+
+    def advance(self, tile: Tile, steps: range) -> None:
+        """Mirror the tile where it lacks ghost cells, which is at the image's faces."""
+        sides = zip(self.radii, tile.core, tile.values.shape[1:], strict=True)
+        widths = [
+            (0, 0),
+            *((max(r - part.start, 0), max(r - (size - part.stop), 0)) for r, part, size in sides),
+        ]
+        mirrored = replace(
+            tile,
+            values=np.pad(tile.values, widths, "symmetric"),
+            mask=None if tile.mask is None else np.pad(tile.mask, widths, "symmetric"),
+            core=tuple(
+                slice(p.start + low, p.stop + low) for p, (low, _) in zip(tile.core, widths[1:], strict=True)
+            ),
+        )
+        super().advance(mirrored, steps)
+
+    def evolve(self, lattice: Lattice, u: np.ndarray, steps: range) -> np.ndarray:
+        offsets, parents = _window(self.radii)
+        distances = (np.square(offsets * self.spacing).sum(axis=1) / (2 * self.sigma**2)).astype(u.dtype)
+        gain = min(1 / (self.sigma_range * math.sqrt(2 * len(u))), float(np.finfo(u.dtype).max))
+        out, seen = lattice.new(len(u)), lattice.buffer(len(offsets) * WIDTH)
+        jumps, core = offsets @ np.array(lattice.strides), lattice.tile.core
+        corners = np.meshgrid(
+            *(np.arange(part.start, part.stop) for part in core[:-1]), core[-1].start, indexing="ij"
+        )
+        rows = lattice.span()[0] + sum(c.ravel() * s for c, s in zip(corners, lattice.strides, strict=True))
+        length = core[-1].stop - core[-1].start
+        for some in np.array_split(
+            rows, min(len(rows), 1 + len(rows) * length * len(jumps) // _TAPS_PER_CALL)
+        ):
+            lattice.tile.checkpoint()
+            if len(u) == 1 and not lattice.has_walls:
+                _average(u[0], out[0], some, length, jumps, distances, gain)
+            else:
+                _average_within_walls(u, out, some, length, jumps, distances, gain, parents, seen)
+        return out
+
+
+@lru_cache(maxsize=8)
+def _window(radii: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+    """The offsets from the centre outwards, and for each the indices of its neighbours nearer the centre."""
+    offsets = sorted(itertools.product(*(range(-r, r + 1) for r in radii)), key=lambda o: sum(map(abs, o)))
+    index = {offset: k for k, offset in enumerate(offsets)}
+    parents = []
+    for offset in offsets:
+        inward = [
+            index[(*offset[:a], x - (1 if x > 0 else -1), *offset[a + 1 :])]
+            for a, x in enumerate(offset)
+            if x
+        ]
+        parents.append(((inward or [0]) * 3)[:3])
+    return np.array(offsets), np.array(parents)
+
+
+@kernel
+def _average(
+    u: np.ndarray,
+    out: np.ndarray,
+    rows: np.ndarray,
+    length: int,
+    jumps: np.ndarray,
+    distances: np.ndarray,
+    gain: float,
+) -> None:
+    for start in rows:
+        for i in range(start, start + length, WIDTH):
+            centre = load(u, i)
+            change, total = filled(centre, 0.0), filled(centre, 1.0)
+            for k in range(1, len(jumps)):
+                difference = load(u, i + jumps[k]) - centre
+                scaled = difference * gain
+                weight = decay(fma(scaled, scaled, distances[k]))
+                change = fma(weight, difference, change)
+                total += weight
+            store(out, i, centre + change / total)
+
+
+@kernel
+def _average_within_walls(
+    u: np.ndarray,
+    out: np.ndarray,
+    rows: np.ndarray,
+    length: int,
+    jumps: np.ndarray,
+    distances: np.ndarray,
+    gain: float,
+    parents: np.ndarray,
+    seen: np.ndarray,
+) -> None:
+    """The same sums for any number of channels, over the neighbours that a path outwards can reach."""
+    for start in rows:
+        for i in range(start, start + length, WIDTH):
+            for channel in range(len(u)):
+                centre = load(u[channel], i)
+                change, total = filled(centre, 0.0), filled(centre, 1.0)
+                store(seen, 0, 1.0)
+                for k in range(1, len(jumps) if count(is_number(centre)) else 1):
+                    difference = load(u[channel], i + jumps[k]) - centre
+                    reached = load(seen, parents[k, 0] * WIDTH) + load(seen, parents[k, 1] * WIDTH)
+                    counts = (reached + load(seen, parents[k, 2] * WIDTH) > 0.0) & is_number(difference)
+                    store(seen, k * WIDTH, where(counts, filled(centre, 1.0), 0.0))
+                    exponent = filled(centre, distances[k])
+                    for other in range(len(u)):
+                        scaled = or_zero(load(u[other], i + jumps[k]) - load(u[other], i)) * gain
+                        exponent = fma(scaled, scaled, exponent)
+                    weight = where(counts, decay(exponent), 0.0)
+                    change = fma(weight, or_zero(difference), change)
+                    total += weight
+                store(out[channel], i, centre + change / total)

@@ -1,0 +1,131 @@
+"""Turns a function that plans a scheme into a public filter."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+from napari_pde.engine.grid import Grid
+from napari_pde.engine.job import Job
+from napari_pde.engine.scheme import Scheme
+from napari_pde.engine.subject import Array, Subject
+from napari_pde.engine.threads import thread_count
+from napari_pde.filters.parameters import Parameter, declared_by
+
+MAX_LENGTH_VOXELS = 1000
+
+_COMMON_KEYWORDS = ("spacing", "axes", "channel_axis", "mask", "progress", "threads")
+_IMAGE_DOC = """\
+image : array
+    Two or more dimensions of any real dtype: NumPy, dask or zarr. It is never changed.
+"""
+_COMMON_DOC = """
+spacing : float or sequence of float, optional
+    Voxel size: one number, or one for each of `axes`. Default 1.
+axes : sequence of int, optional
+    The two or three spatial axes; by default the last three that are not `channel_axis`. Other axes are
+    filtered independently.
+channel_axis : int, optional
+    The axis of the channels, which never mix.
+mask : array, optional
+    Filter only where it is non-zero; the rest is a wall, returned as it came, as are NaN and infinities.
+progress : callable, optional
+    Called with the fraction done. Raising from it cancels.
+threads : int, optional
+    For an image in memory. Default: ``NAPARI_PDE_THREADS``, or else all cores.
+
+Returns
+-------
+array
+    float64 for float64, otherwise float32, on the input's grey scale. Lazy for a dask or zarr input.
+
+Examples
+"""
+
+
+@dataclass(frozen=True)
+class Plan:
+    scheme: Scheme
+    chosen: dict[str, Any] = field(default_factory=dict)  # values for the parameters that were left open
+    direction_field: tuple[Array, ...] = ()
+
+
+@dataclass(frozen=True)
+class Filter:
+    name: str
+    title: str
+    summary: str
+    parameters: tuple[Parameter, ...]
+    planner: Callable[..., Plan]
+    function: Callable[..., Array]  # the public one
+
+    def plan(self, image: Any, *arguments: Any, **keywords: Any) -> Job:
+        """Check a call of the public function, bar ``progress``, and settle its automatic parameters."""
+        try:
+            call = inspect.signature(self.function).bind(image, *arguments, **keywords)
+        except TypeError as error:
+            names = ", ".join([*(parameter.name for parameter in self.parameters), *_COMMON_KEYWORDS])
+            raise TypeError(f"{self.name}: {error}; it takes image, {names}") from None
+        call.apply_defaults()
+        given = call.arguments
+        own = {parameter.name: parameter.checked(given[parameter.name]) for parameter in self.parameters}
+        threads = thread_count(given["threads"])
+        subject = Subject.of(image, given["spacing"], given["axes"], given["channel_axis"], given["mask"])
+        plan = self.planner(subject, **own)
+        return Job(subject, plan.scheme, own | plan.chosen, plan.direction_field, threads)
+
+
+def public_filter(title: str) -> Callable[[Callable[..., Plan]], Callable[..., Array]]:
+    """The decorated function takes the checked image and its own parameters; callers get the common keywords too."""
+
+    def decorate(planner: Callable[..., Plan]) -> Callable[..., Array]:
+        @functools.wraps(planner, assigned=("__module__", "__name__", "__qualname__"))
+        def function(image: Any, *arguments: Any, progress: Any = None, **keywords: Any) -> Array:
+            if progress is not None and not callable(progress):
+                raise ValueError(f"progress is {progress!r}; give a function that takes the fraction done")
+            return definition.plan(image, *arguments, **keywords).run(progress)
+
+        doc = inspect.getdoc(planner) or ""
+        definition = Filter(
+            planner.__name__, title, doc.partition("\n")[0], declared_by(planner), planner, function
+        )
+        function.__doc__ = doc.replace("----------\n", "----------\n" + _IMAGE_DOC, 1).replace(
+            "\n\nExamples\n", _COMMON_DOC
+        )
+        vars(function).update(__signature__=_public_signature(definition), definition=definition)
+        return function
+
+    return decorate
+
+
+def definition_of(function: Any) -> Filter:
+    definition = getattr(function, "definition", None)
+    if not isinstance(definition, Filter):
+        raise ValueError(f"{function!r} is not one of our filters; give one such as napari_pde.perona_malik")
+    return definition
+
+
+def in_voxels(length: float, grid: Grid, name: str) -> float:
+    """A length in units of the finest spacing."""
+    voxels = float(f"{length / grid.finest:.13g}")  # rounded like the relative spacing
+    if voxels > MAX_LENGTH_VOXELS:
+        raise ValueError(
+            f"{name} is {length:g}, which is {voxels:,.0f} voxels, and the limit is {MAX_LENGTH_VOXELS}; "
+            "give it in the unit of spacing"
+        )
+    return voxels
+
+
+def _public_signature(definition: Filter) -> inspect.Signature:
+    first, *own = inspect.signature(definition.planner).parameters.values()
+    return inspect.Signature(
+        [
+            first.replace(name="image", annotation=first.empty),
+            *(
+                each.replace(annotation=known.annotation)
+                for each, known in zip(own, definition.parameters, strict=True)
+            ),
+            *(inspect.Parameter(name, first.KEYWORD_ONLY, default=None) for name in _COMMON_KEYWORDS),
+        ]
+    )

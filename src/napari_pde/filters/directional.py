@@ -1,0 +1,320 @@
+"""Blur along a direction, or along a field of directions."""
+
+import math
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Annotated, Any, Literal
+
+import numpy as np
+
+from napari_pde.engine.grid import Grid
+from napari_pde.engine.jit import inline, kernel
+from napari_pde.engine.lanes import (
+    WIDTH,
+    Lanes,
+    filled,
+    fma,
+    is_number,
+    larger,
+    load,
+    or_zero,
+    smaller,
+    sqrt,
+    store,
+    where,
+)
+from napari_pde.engine.lattice import Lattice, Span
+from napari_pde.engine.scheme import Scheme
+from napari_pde.engine.subject import Array, Subject, as_array, as_dask, is_lazy, with_unit_axes
+from napari_pde.filters.definition import Plan, in_voxels, public_filter
+from napari_pde.filters.parameters import About
+from napari_pde.filters.selling import Selling, components, cut_at_walls, entry, paths_between, unit_vectors
+
+_LONGEST_STEP = 0.4  # both schemes are stable to nearly 1/2, whatever the direction
+_ACROSS = 0.02  # the monotone scheme's diffusivity across the direction; less would need longer offsets
+_COUPLED_RATIO = 8.0
+
+
+@public_filter("Directional blur")
+def directional_blur(
+    subject: Subject,
+    direction: Annotated[
+        Any, About("direction", "Direction", "The way to blur, such as along fibres or streaks.")
+    ],
+    sigma: Annotated[
+        float, About("length", "Blur length", "How far to blur along the direction.", typical=3)
+    ],
+    *,
+    scheme: Annotated[
+        Literal["monotone", "central"],
+        About(
+            "choice",
+            "Scheme",
+            "monotone never overshoots; central leaks nothing sideways, but leaves ripples at oblique angles.",
+            expert=True,
+        ),
+    ] = "monotone",
+) -> Plan:
+    """Blur along one direction, or along a field of directions.
+
+    Solves ∂u = v·(H u)v, with H the Hessian and v the unit direction, up to t = σ²/2.
+
+    Parameters
+    ----------
+    direction : array_like
+        A physical direction of any length, in array-axis order: one vector, or a field of shape
+        ``(*spatial shape, n)`` in which a zero or NaN vector means no blur.
+    sigma : float
+        Width of the blur along the direction, in the unit of `spacing`.
+    scheme : str
+        ``"monotone"`` stays within the input's range, and leaks up to 2 % of the variance to each side.
+        ``"central"`` leaks none, and rings at oblique angles.
+
+    Examples
+    --------
+    >>> rows = np.arange(3.0)[:, None] * np.ones(4)
+    >>> np.array_equal(pde.directional_blur(rows, (0, 1), sigma=2), rows)
+    True
+    """
+    vector, field = _checked_direction(direction, subject.grid)
+    time = in_voxels(sigma, subject.grid, "sigma") ** 2 / 2
+    steps = math.ceil(time / _LONGEST_STEP)
+    kind = Central if scheme == "central" else MonotoneField if field else MonotoneVector
+    made = kind(steps=steps, spacing=subject.grid.relative_spacing, dt=time / max(steps, 1), vector=vector)
+    return Plan(made, {} if field else {"direction": tuple(np.asarray(direction, float).tolist())}, field)
+
+
+def _checked_direction(direction: Any, grid: Grid) -> tuple[tuple[float, ...], tuple[Array, ...]]:
+    """A unit vector or the components of a field; the other is empty."""
+    accepted = f"give {grid.ndim} finite numbers, not all zero, or a field of shape {(*grid.spatial_shape, grid.ndim)}"
+    try:
+        array = as_array(direction, "direction")
+    except ValueError:
+        raise ValueError(f"direction is not an array of real numbers; {accepted}") from None
+    if array.shape == (grid.ndim,):
+        vector = np.asarray(array, float)
+        length = math.hypot(*vector)
+        if not 0 < length < math.inf:
+            raise ValueError(f"direction is {tuple(vector.tolist())}; {accepted}")
+        return tuple((vector / length).tolist()), ()
+    aligned = grid.aligned_shape(tuple(array.shape[:-1])) if array.shape[-1:] == (grid.ndim,) else None
+    if aligned is None:
+        raise ValueError(f"direction has shape {tuple(array.shape)}; {accepted}")
+    array = as_dask(array) if is_lazy(array) else array
+    return (), tuple(with_unit_axes(array[..., axis], aligned) for axis in range(grid.ndim))
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Directional(Scheme):
+    dt: float
+    vector: tuple[float, ...]  # empty where the tile brings a field
+
+    def _tensors(self, lattice: Lattice, across: float) -> np.ndarray:
+        tensors = lattice.new(len(components(self.ndim)))
+        for axis in range(self.ndim):
+            if self.vector:
+                tensors[axis] = self.vector[axis]
+            else:
+                lattice.load(lattice.tile.field[axis], tensors[axis : axis + 1])
+        _line_tensors(tensors, lattice.span(), across)
+        return tensors
+
+
+class Central(_Directional):
+    @property
+    def arrays(self) -> int:
+        return 2 + len(components(self.ndim))
+
+    @property
+    def step_cost(self) -> float:
+        return 4.0
+
+    def evolve(self, lattice: Lattice, u: np.ndarray, steps: range) -> np.ndarray:
+        out, tensors = lattice.new(1), self._tensors(lattice, 0.0)
+        rates = tuple(self.dt / (self.spacing[a] * self.spacing[b]) for a, b in components(self.ndim))
+        for left in reversed(range(len(steps))):
+            _central_step(u[0], out[0], lattice.span(left), lattice.strides, tensors, rates)
+            u, out = out, u
+        return u
+
+
+class MonotoneVector(_Directional):
+    @property
+    def step_reach(self) -> tuple[int, ...]:
+        return tuple(np.abs(_stencil(self.vector, self.spacing)[1]).max(axis=0).tolist())
+
+    @property
+    def margin(self) -> tuple[int, ...]:
+        return self.step_reach
+
+    @property
+    def step_cost(self) -> float:
+        return 2.0
+
+    def evolve(self, lattice: Lattice, u: np.ndarray, steps: range) -> np.ndarray:
+        out = lattice.new(1)
+        weights, offsets = _stencil(self.vector, self.spacing)
+        rates, jumps = (weights * self.dt).astype(u.dtype), offsets @ np.array(lattice.strides)
+        paths = paths_between(offsets * lattice.has_walls, lattice.strides)
+        shrink = self.step_reach[0]
+        for left in reversed(range(len(steps))):
+            _vector_step(u[0], out[0], lattice.span(left * shrink), rates, jumps, paths)
+            u, out = out, u
+        return u
+
+
+class MonotoneField(_Directional):
+    @property
+    def step_reach(self) -> tuple[int, ...]:
+        return _any_direction(self.spacing).longest
+
+    @property
+    def margin(self) -> tuple[int, ...]:
+        return self.step_reach
+
+    @property
+    def arrays(self) -> int:
+        return 2 + 2 * len(components(self.ndim))
+
+    @property
+    def step_cost(self) -> float:
+        return 5.0 * len(components(self.ndim))
+
+    def evolve(self, lattice: Lattice, u: np.ndarray, steps: range) -> np.ndarray:
+        selling = _any_direction(self.spacing)
+        out, weights = lattice.new(1), self._tensors(lattice, _ACROSS)
+        codes, jumps = lattice.new(len(weights)), selling.jumps(lattice.strides)
+        span = lattice.span((len(steps) - 1) * selling.longest[0])
+        selling.decompose(weights, codes, span)
+        if lattice.has_walls:
+            cut_at_walls(u[0], weights, codes, span, jumps, selling.paths(lattice.strides))
+        for left in reversed(range(len(steps))):
+            _field_step(u[0], out[0], lattice.span(left * selling.longest[0]), weights, codes, jumps, self.dt)
+            u, out = out, u
+        return u
+
+
+def _monotone_tensors(vectors: np.ndarray) -> np.ndarray:
+    tensors = np.zeros((len(components(len(vectors))), vectors.shape[1]))
+    tensors[: len(vectors)] = vectors
+    _line_tensors(tensors, (0, vectors.shape[1]), _ACROSS)
+    return tensors
+
+
+@lru_cache(maxsize=64)
+def _any_direction(spacing: tuple[float, ...]) -> Selling:
+    return Selling.fitted(spacing, _COUPLED_RATIO, _monotone_tensors(unit_vectors(len(spacing))))
+
+
+@lru_cache(maxsize=256)
+def _stencil(vector: tuple[float, ...], spacing: tuple[float, ...]) -> tuple[np.ndarray, np.ndarray]:
+    tensors = _monotone_tensors(np.outer(vector, np.ones(WIDTH)))
+    weights, offsets = Selling.fitted(spacing, _COUPLED_RATIO, tensors).stencils(tensors)
+    used = weights[:, 0] > 0
+    return weights[used, 0], offsets[used, 0]
+
+
+@kernel
+def _line_tensors(tensors: np.ndarray, span: Span, across: float) -> None:
+    """Replace vectors in the first rows by v vᵀ plus a little across, scaled to be 1 along v."""
+    ndim = 2 if len(tensors) == 3 else 3
+    for i in range(span[0], span[1], WIDTH):
+        a, b = load(tensors[0], i), load(tensors[1], i)
+        c = load(tensors[2], i) if ndim == 3 else filled(a, 0.0)
+        # By the largest component first, or the squares could overflow or vanish.
+        largest = larger(larger(abs(a), abs(b)), abs(c))
+        a, b, c = a / largest, b / largest, c / largest
+        length = sqrt(a * a + b * b + c * c)
+        a, b, c = or_zero(a / length), or_zero(b / length), or_zero(c / length)
+        # An axis that the direction does not touch needs no leak, so a blur along rows stays in its row.
+        aa = fma(a, a, smaller(abs(a) * 0.25, across))
+        bb = fma(b, b, smaller(abs(b) * 0.25, across))
+        cc = fma(c, c, smaller(abs(c) * 0.25, across))
+        along = a * a * (aa - a * a) + b * b * (bb - b * b) + c * c * (cc - c * c) + 1.0
+        store(tensors[0], i, aa / along)
+        store(tensors[1], i, bb / along)
+        store(tensors[ndim], i, a * b / along)
+        if ndim == 3:
+            store(tensors[2], i, cc / along)
+            store(tensors[4], i, a * c / along)
+            store(tensors[5], i, b * c / along)
+
+
+@inline
+def _corner(u: np.ndarray, i: int, one: int, other: int) -> Lanes:
+    """The diagonal neighbour, less the centre. Past a wall, the ghost repeats the voxel before it."""
+    centre = load(u, i)
+    first, second, both = load(u, i + one), load(u, i + other), load(u, i + one + other)
+    reached = where(is_number(first) & is_number(second), both, where(is_number(first), first, second))
+    return or_zero(reached - centre)
+
+
+@kernel
+def _central_step(
+    u: np.ndarray,
+    out: np.ndarray,
+    span: Span,
+    strides: tuple[int, ...],
+    tensors: np.ndarray,
+    rates: tuple[float, ...],
+) -> None:
+    for i in range(span[0], span[1], WIDTH):
+        centre = load(u, i)
+        change, k = filled(centre, 0.0), len(strides)
+        for a in range(len(strides)):
+            s = strides[a]
+            second = or_zero(load(u, i + s) - centre) + or_zero(load(u, i - s) - centre)
+            change = fma(second, load(tensors[a], i) * rates[a], change)
+            for b in range(a + 1, len(strides)):
+                t = strides[b]
+                mixed = (
+                    _corner(u, i, s, t)
+                    + _corner(u, i, -s, -t)
+                    - (_corner(u, i, s, -t) + _corner(u, i, -s, t))
+                )
+                change = fma(mixed, load(tensors[k], i) * (rates[k] / 2), change)
+                k += 1
+        store(out, i, centre + change)
+
+
+@kernel
+def _vector_step(
+    u: np.ndarray, out: np.ndarray, span: Span, rates: np.ndarray, jumps: np.ndarray, paths: np.ndarray
+) -> None:
+    for i in range(span[0], span[1], WIDTH):
+        centre = load(u, i)
+        change = filled(centre, 0.0)
+        for k in range(len(rates)):
+            ahead, behind = load(u, i + jumps[k]) - centre, load(u, i - jumps[k]) - centre
+            n = 0
+            while paths[k, n]:
+                ahead = where(is_number(load(u, i + paths[k, n])), ahead, 0.0)
+                behind = where(is_number(load(u, i - paths[k, n])), behind, 0.0)
+                n += 1
+            change = fma(or_zero(ahead) + or_zero(behind), rates[k], change)
+        store(out, i, centre + change)
+
+
+@kernel
+def _field_step(
+    u: np.ndarray,
+    out: np.ndarray,
+    span: Span,
+    weights: np.ndarray,
+    codes: np.ndarray,
+    jumps: np.ndarray,
+    dt: float,
+) -> None:
+    zero, rate = u.dtype.type(0), u.dtype.type(dt)
+    for i in range(
+        np.uintp(span[0]), np.uintp(span[1])
+    ):  # unsigned, so that numba does not test for wrapping
+        centre, change = u[i], zero
+        if centre == centre:
+            for k in range(len(weights)):
+                jump = np.uintp(jumps[entry(codes[k, i], jumps)])
+                ahead, behind = u[i + jump] - centre, u[i - jump] - centre
+                change += weights[k, i] * (
+                    (ahead if ahead == ahead else zero) + (behind if behind == behind else zero)
+                )
+        out[i] = centre + rate * change

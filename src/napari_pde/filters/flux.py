@@ -1,0 +1,116 @@
+"""One explicit step of du = div(g grad u) on the 5- or 7-point stencil, and the diffusivities g."""
+
+from typing import Literal, get_args
+
+import numpy as np
+
+from napari_pde.engine.jit import inline, kernel
+from napari_pde.engine.lanes import WIDTH, Lanes, decay, fma, larger, load, or_zero, previous, sqrt, store
+from napari_pde.engine.lattice import Span
+
+Diffusivity = Literal["rational", "exponential", "weickert", "tukey", "charbonnier"]
+LAWS = {name: code for code, name in enumerate(get_args(Diffusivity))}
+_RATIONAL, _EXPONENTIAL, _WEICKERT, _TUKEY, _CHARBONNIER, LINEAR = range(6)
+
+_SAFE_SHARE = 0.8  # of the stable step; at the limit itself a checkerboard flips for ever
+
+
+def time_step(dt: float | None, spacing: tuple[float, ...]) -> float:
+    limit = 1 / (2 * sum(h**-2 for h in spacing))
+    if dt is None:
+        return _SAFE_SHARE * limit
+    if dt > limit * (1 + 1e-9):
+        raise ValueError(
+            f"dt is {dt:g}, past the stable limit of {limit:.6g} for these axes and this spacing; "
+            "give that or less, or None for a safe step"
+        )
+    return dt
+
+
+def diffusivity_curve(name: Diffusivity, slopes: np.ndarray) -> np.ndarray:
+    """g at each slope, given in units of kappa."""
+    values = np.zeros(len(slopes) + WIDTH)
+    values[: len(slopes)] = np.square(slopes)
+    _evaluate(LAWS[name], values)
+    return values[: len(slopes)]
+
+
+@kernel
+def _evaluate(law: int, values: np.ndarray) -> None:
+    for i in range(0, len(values) - WIDTH, WIDTH):
+        store(values, i, damped(law, 0.0 * load(values, i) + 1.0, load(values, i)))
+
+
+@inline
+def damped(law: int, difference: Lanes, s2: Lanes) -> Lanes:
+    """The difference times g, where s2 is the squared slope in units of kappa."""
+    if law == _RATIONAL:
+        return difference / (1.0 + s2)
+    if law == _CHARBONNIER:
+        return difference / sqrt(1.0 + s2)
+    if law == _EXPONENTIAL:
+        return difference * decay(s2)
+    if law == _WEICKERT:
+        s4 = s2 * s2
+        return difference * (1.0 - decay(3.31488 / (s4 * s4)))
+    if law == _TUKEY:
+        below = larger(1.0 - s2, 0.0)
+        return difference * (below * below)
+    return difference
+
+
+@inline
+def _flux(
+    u: np.ndarray, i: int, axis: int, stride: int, gain: float, law: int, slopes: np.ndarray | None
+) -> Lanes:
+    """Through the face between voxel i and the next one along an axis."""
+    difference = or_zero(load(u, i + stride) - load(u, i))
+    if law == LINEAR:
+        return difference
+    if slopes is None:
+        slope = difference * gain
+    elif len(slopes) == 1:
+        slope = or_zero(0.5 * (load(slopes[0], i) + load(slopes[0], i + stride)))
+    else:
+        slope = or_zero(load(slopes[axis], i))
+    return damped(law, difference, slope * slope)
+
+
+@kernel
+def diffuse(
+    u: np.ndarray,
+    out: np.ndarray,
+    span: Span,
+    strides: tuple[int, ...],
+    rates: tuple[float, ...],
+    gains: tuple[float, ...],
+    law: int,
+    slopes: np.ndarray | None,
+    behind: np.ndarray,
+) -> None:
+    """One step. Along each axis the flux counts ``rates`` times, and a difference times ``gains`` is a slope.
+
+    ``slopes`` replaces the image's own: one row of values at voxels, or a row for each axis of values at faces.
+    ``behind`` holds the last row's and slice's fluxes, so that each is computed once.
+    """
+    x, y = len(strides) - 1, len(strides) - 2
+    row, first = strides[y], strides[0]
+    for channel in range(len(u)):
+        source, target = u[channel], out[channel]
+        last_x = load(behind, 0)
+        # The slice before the span fills ``behind``; what is written to it is wall or spent ghost.
+        for start in range(span[0] - first, span[1], row):
+            in_slice = row + (start - span[0] + first) % first
+            for j in range(0, row, WIDTH):
+                i = start + j
+                flux = _flux(source, i, x, 1, gains[x], law, slopes)
+                change = (flux - previous(last_x, flux)) * rates[x]
+                last_x = flux
+                flux = _flux(source, i, y, row, gains[y], law, slopes)
+                change = fma(flux - load(behind, j), rates[y], change)
+                store(behind, j, flux)
+                if y > 0:
+                    flux = _flux(source, i, 0, first, gains[0], law, slopes)
+                    change = fma(flux - load(behind, in_slice + j), rates[0], change)
+                    store(behind, in_slice + j, flux)
+                store(target, i, load(source, i) + change)

@@ -1,0 +1,105 @@
+"""A filter's parameters as its signature declares them, for checks, widgets and command-line flags."""
+
+import inspect
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Annotated, Any, Literal, get_args
+
+import numpy as np
+
+Kind = Literal[
+    "length",  # in the unit of spacing, zero or more
+    "grey",  # a difference of grey levels, above zero
+    "number",  # without a unit, above zero
+    "count",
+    "flag",
+    "choice",
+    "direction",
+]
+
+
+@dataclass(frozen=True)
+class About:
+    """Annotates a parameter. ``help`` is its tooltip, so it speaks a biologist's language."""
+
+    kind: Kind
+    label: str
+    help: str
+    expert: bool = False
+    typical: float | None = None  # a value to start from: lengths in finest voxels, greys in noise levels
+
+
+@dataclass(frozen=True)
+class Parameter:
+    name: str
+    about: About
+    annotation: Any
+    default: Any
+
+    @property
+    def required(self) -> bool:
+        return self.default is inspect.Parameter.empty
+
+    @property
+    def optional(self) -> bool:
+        """Whether None is allowed, which leaves the choice to the filter."""
+        return self.default is None
+
+    @property
+    def choices(self) -> tuple[str, ...]:
+        return get_args(self.annotation) if self.about.kind == "choice" else ()
+
+    def checked(self, value: Any) -> Any:
+        """The value as a plain Python one, or a ValueError that says what is accepted."""
+        kind = self.about.kind
+        if kind == "direction" or (value is None and self.optional):
+            return value
+        if isinstance(value, np.generic | np.ndarray) and value.ndim == 0:
+            value = value.item()
+        if kind == "choice":
+            if isinstance(value, str) and value in self.choices:
+                return value
+            accepted = "one of " + ", ".join(map(repr, self.choices))
+        elif kind == "flag":
+            if isinstance(value, Integral) and value in (0, 1):
+                return bool(value)
+            accepted = "True or False"
+        else:
+            number = float(value) if isinstance(value, Real) and not isinstance(value, bool) else math.nan
+            if kind == "count" and number >= 0 and number.is_integer():
+                return int(number)
+            if kind != "count" and (0 < number < math.inf or (number == 0 and kind == "length")):
+                return number
+            accepted = {
+                "count": "a whole number of 0 or more",
+                "length": "one finite number of 0 or more, a length in the unit of spacing",
+            }.get(kind, "one positive, finite number")
+        raise ValueError(f"{self.name} is {value!r}; give {accepted}")
+
+
+def declared_by(function: Callable[..., Any]) -> tuple[Parameter, ...]:
+    """All parameters but the first, which is the image."""
+    _, *declared = inspect.signature(function).parameters.values()
+    return tuple(
+        Parameter(each.name, get_args(each.annotation)[1], get_args(each.annotation)[0], each.default)
+        for each in declared
+    )
+
+
+TimeStep = Annotated[
+    float | None,
+    About(
+        "number", "Time step", "How much each step smooths. Left alone, a safe one is chosen.", expert=True
+    ),
+]
+SharedEdges = Annotated[
+    bool,
+    About(
+        "flag",
+        "Shared edges",
+        "Find edges in all channels together, so that colours do not drift apart. Channels never mix.",
+        expert=True,
+    ),
+]

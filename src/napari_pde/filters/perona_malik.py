@@ -1,0 +1,213 @@
+"""Perona–Malik diffusion: smooth where the image is flat, and less where it is steep."""
+
+from dataclasses import dataclass
+from typing import Annotated, Literal
+
+import numpy as np
+
+from napari_pde.engine.jit import kernel
+from napari_pde.engine.lanes import WIDTH, filled, fma, load, or_zero, sqrt, store
+from napari_pde.engine.lattice import Lattice, Span
+from napari_pde.engine.scheme import Scheme
+from napari_pde.engine.subject import Subject
+from napari_pde.filters.definition import Plan, in_voxels, public_filter
+from napari_pde.filters.flux import LAWS, Diffusivity, diffuse, time_step
+from napari_pde.filters.gaussian import blur_guide, central_difference, guide_reach
+from napari_pde.filters.parameters import About, SharedEdges, TimeStep
+from napari_pde.tuning.noise import noise_scale
+
+# In noise levels. Each gives about the same greatest flux, so that changing the diffusivity keeps the strength.
+_AUTOMATIC_KAPPA = {"rational": 1.0, "exponential": 1.6, "weickert": 1.0, "tukey": 2.4, "charbonnier": 0.4}
+
+
+@public_filter("Perona–Malik")
+def perona_malik(
+    subject: Subject,
+    kappa: Annotated[
+        float | None,
+        About(
+            "grey",
+            "Edge threshold",
+            "Brightness steps below this (kappa) count as noise and are smoothed; larger ones are kept as edges.",
+            typical=_AUTOMATIC_KAPPA["rational"],
+        ),
+    ] = None,
+    *,
+    iterations: Annotated[
+        int, About("count", "Steps", "More steps smooth more, and flatten fine texture.")
+    ] = 10,
+    dt: TimeStep = None,
+    diffusivity: Annotated[
+        Diffusivity,
+        About(
+            "choice",
+            "Diffusivity",
+            "How firmly edges stop the smoothing: charbonnier is the gentlest, tukey and weickert the firmest.",
+            expert=True,
+        ),
+    ] = "rational",
+    gradient: Annotated[
+        Literal["face", "full"],
+        About(
+            "choice",
+            "Gradient",
+            "face judges each pair of neighbours alone; full looks in all directions and gives rounder shapes.",
+            expert=True,
+        ),
+    ] = "face",
+    presmooth: Annotated[
+        float,
+        About(
+            "length",
+            "Presmoothing",
+            "Look for edges in a copy blurred this much, so that specks of noise are not kept as edges.",
+            expert=True,
+            typical=0.6,
+        ),
+    ] = 0.0,
+    fixed_diffusivity: Annotated[
+        bool,
+        About(
+            "flag",
+            "Fixed edges",
+            "Find the edges once, in the original, and not anew at each step.",
+            expert=True,
+        ),
+    ] = False,
+    shared_edges: SharedEdges = False,
+) -> Plan:
+    """Smooth noise away and keep edges.
+
+    Solves ∂u = div(g ∇u), where g falls from 1 as s = |∇u| / kappa grows. The mean is kept, and no new
+    extremum appears.
+
+    Parameters
+    ----------
+    kappa : float, optional
+        The grey-level difference across the finest spacing at which an edge begins. Default: follows the noise.
+    iterations : int
+        The number of steps.
+    dt : float, optional
+        Their length, measured on the finest spacing. Default: 0.8 of the stable limit.
+    diffusivity : str
+        ``"rational"`` 1/(1+s²), ``"exponential"`` exp(−s²), ``"weickert"`` 1 − exp(−3.31488/s⁸), ``"tukey"``
+        (1−s²)² up to s = 1, or ``"charbonnier"`` 1/√(1+s²).
+    gradient : str
+        ``"face"`` takes the difference across each face; ``"full"`` the whole gradient's magnitude, averaged
+        onto the face.
+    presmooth : float
+        Take g from a copy blurred by this sigma, in the unit of `spacing`.
+    fixed_diffusivity : bool
+        Take g from the input, once.
+    shared_edges : bool
+        Take one g for all channels, from their root-mean-square gradient.
+
+    Examples
+    --------
+    >>> edge = np.repeat([[0.0, 100.0]], 4, axis=0)
+    >>> pde.perona_malik(edge, kappa=5, diffusivity="tukey")[0]
+    array([  0., 100.])
+    """
+    grid = subject.grid
+    dt = time_step(dt, grid.relative_spacing)
+    presmooth = in_voxels(presmooth, grid, "presmooth")
+    if kappa is None:
+        kappa = _AUTOMATIC_KAPPA[diffusivity] * noise_scale(subject)
+    scheme = (FixedPeronaMalik if fixed_diffusivity else PeronaMalik)(
+        steps=iterations,
+        spacing=grid.relative_spacing,
+        joins_channels=shared_edges and grid.channel_axis is not None,
+        kappa=kappa,
+        dt=dt,
+        diffusivity=diffusivity,
+        full_gradient=gradient == "full",
+        presmooth=presmooth,
+    )
+    return Plan(scheme, {"kappa": kappa, "dt": dt})
+
+
+@dataclass(frozen=True, kw_only=True)
+class PeronaMalik(Scheme):
+    kappa: float
+    dt: float
+    diffusivity: Diffusivity
+    full_gradient: bool
+    presmooth: float
+
+    @property
+    def _needs_edge_map(self) -> bool:
+        return self.full_gradient or self.presmooth > 0 or self.joins_channels or self.reads_source
+
+    @property
+    def step_reach(self) -> tuple[int, ...]:
+        return tuple(1 + self.full_gradient + blur for blur in guide_reach(self.presmooth, self.spacing))
+
+    @property
+    def arrays(self) -> int:
+        return 2 + self._needs_edge_map * (1 if self.full_gradient else self.ndim) + 3 * (self.presmooth > 0)
+
+    @property
+    def step_cost(self) -> float:
+        return 1.5 + self._needs_edge_map + sum(guide_reach(self.presmooth, self.spacing)) / 2
+
+    def evolve(self, lattice: Lattice, u: np.ndarray, steps: range) -> np.ndarray:
+        out, behind = lattice.new(len(u)), lattice.buffer(sum(lattice.strides))
+        rates = tuple(self.dt / h**2 for h in self.spacing)
+        gains = tuple(min(1 / (self.kappa * h), float(np.finfo(u.dtype).max)) for h in self.spacing)
+        slopes = lattice.new(1 if self.full_gradient else self.ndim) if self._needs_edge_map else None
+        blurred, spare = (lattice.new(len(u)), lattice.new(2)) if self.presmooth else (u, u)
+        shrink = 1 if self.reads_source else self.step_reach[0]
+        for done, left in enumerate(reversed(range(len(steps)))):
+            ghosts = left * shrink
+            if slopes is not None and not (self.reads_source and done):
+                guide = lattice.load(lattice.tile.source, out) if self.reads_source else u
+                margin = ghosts + 1 + self.full_gradient
+                guide = blur_guide(lattice, guide, blurred, spare, self.presmooth, self.spacing, margin)
+                measure = _gradient_magnitude if self.full_gradient else _face_slopes
+                measure(guide, slopes, lattice.span(ghosts + 1), lattice.strides, gains)
+            diffuse(
+                u,
+                out,
+                lattice.span(ghosts),
+                lattice.strides,
+                rates,
+                gains,
+                LAWS[self.diffusivity],
+                slopes,
+                behind,
+            )
+            u, out = out, u
+        return u
+
+
+class FixedPeronaMalik(PeronaMalik):
+    reads_source = True
+
+    def reach(self, steps: int) -> tuple[int, ...]:
+        return tuple(steps - 1 + first if steps else 0 for first in self.step_reach)
+
+
+@kernel
+def _gradient_magnitude(
+    u: np.ndarray, slopes: np.ndarray, span: Span, strides: tuple[int, ...], gains: tuple[float, ...]
+) -> None:
+    for i in range(span[0], span[1], WIDTH):
+        total = filled(load(u[0], i), 0.0)
+        for channel in range(len(u)):
+            for axis in range(len(strides)):
+                slope = central_difference(u[channel], i, strides[axis]) * gains[axis]
+                total = fma(slope, slope, total)
+        store(slopes[0], i, sqrt(total * (0.25 / len(u))))
+
+
+@kernel
+def _face_slopes(
+    u: np.ndarray, slopes: np.ndarray, span: Span, strides: tuple[int, ...], gains: tuple[float, ...]
+) -> None:
+    for i in range(span[0], span[1], WIDTH):
+        for axis in range(len(strides)):
+            total = filled(load(u[0], i), 0.0)
+            for channel in range(len(u)):
+                slope = or_zero(load(u[channel], i + strides[axis]) - load(u[channel], i)) * gains[axis]
+                total = fma(slope, slope, total)
+            store(slopes[axis], i, sqrt(total * (1 / len(u))))

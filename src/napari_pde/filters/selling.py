@@ -1,0 +1,236 @@
+"""Selling's decomposition: a diffusion tensor as non-negative weights on lattice offsets, D = Σ w e eᵀ.
+
+Second differences along those offsets then make a stencil that cannot overshoot (Fehrenbach and Mirebeau,
+"Sparse non-negative stencils for anisotropic diffusion", 2014). A tensor field is a lattice array with a row
+for each of ``components(ndim)``. An offset is kept as one number, its code, which is linear in the offset.
+"""
+
+import itertools
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from napari_pde.engine.jit import inline, kernel
+from napari_pde.engine.lanes import WIDTH, Lanes, count, filled, load, smaller, store, where
+from napari_pde.engine.lattice import Span
+
+_MOST_SWEEPS = 200
+_NEGLIGIBLE = 1e-6  # of the trace
+_PROBE_LONGEST = 100
+
+
+def components(ndim: int) -> list[tuple[int, int]]:
+    return [(a, a) for a in range(ndim)] + list(itertools.combinations(range(ndim), 2))
+
+
+@dataclass(frozen=True)
+class Selling:
+    spacing: tuple[float, ...]
+    coupled_ratio: float
+    """Axes coarser than this are coupled less to the fine ones, or offsets would grow with the ratio."""
+    longest: tuple[int, ...]
+    """On each axis. A longer offset is taken for another within these bounds, so that the reach holds."""
+
+    @classmethod
+    def fitted(cls, spacing: tuple[float, ...], coupled_ratio: float, tensors: np.ndarray) -> "Selling":
+        """With room for the offsets of these tensors."""
+        weights, offsets = cls(spacing, coupled_ratio, (_PROBE_LONGEST,) * len(spacing)).stencils(tensors)
+        return cls(
+            spacing, coupled_ratio, tuple(np.abs(offsets[weights > 0]).max(axis=0, initial=1).tolist())
+        )
+
+    def decompose(self, tensors: np.ndarray, codes: np.ndarray, span: Span) -> None:
+        """Replace physical tensors by their weights, and fill in the codes of their offsets."""
+        fineness = [min(1, self.coupled_ratio / h) for h in self.spacing]
+        scales = tuple(
+            min(fineness[a], fineness[b])
+            / max(fineness[a], fineness[b])
+            / (self.spacing[a] * self.spacing[b])
+            for a, b in components(len(self.spacing))
+        )
+        units = tuple(float(math.prod(self._box[axis + 1 :])) for axis in range(len(self._box)))
+        (_decompose_2d if len(units) == 2 else _decompose_3d)(tensors, codes, span, scales, units)
+
+    def stencils(self, tensors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Weights and offsets for a number of columns that is a multiple of the lanes."""
+        weights, codes = tensors.copy(), np.empty_like(tensors)
+        self.decompose(weights, codes, (0, tensors.shape[1]))
+        return weights, self._offsets(np.clip(codes.astype(int) + self._codes // 2, 0, self._codes - 1))
+
+    def jumps(self, strides: tuple[int, ...]) -> np.ndarray:
+        """Every offset as a flat distance. Look one up with ``entry``."""
+        return self._offsets(np.arange(self._codes)) @ np.array(strides)
+
+    def paths(self, strides: tuple[int, ...]) -> np.ndarray:
+        return paths_between(self._offsets(np.arange(self._codes)), strides)
+
+    @property
+    def _box(self) -> tuple[int, ...]:
+        return tuple(2 * longest + 1 for longest in self.longest)
+
+    @property
+    def _codes(self) -> int:
+        return math.prod(self._box)
+
+    def _offsets(self, entries: np.ndarray) -> np.ndarray:
+        return np.stack(np.unravel_index(entries, self._box), axis=-1) - self.longest
+
+
+def unit_vectors(ndim: int) -> np.ndarray:
+    """Columns that cover all directions densely, those near the axes above all."""
+    rng = np.random.default_rng(0)
+    vectors = rng.normal(size=(ndim, 8192)) * rng.choice([1, 1, 1, 0.1, 0.01], size=(ndim, 8192))
+    vectors = np.hstack([vectors[list(order)] for order in itertools.permutations(range(ndim))])
+    return np.ascontiguousarray(vectors / np.linalg.norm(vectors, axis=0))
+
+
+@inline
+def entry(code: float, table: np.ndarray) -> int:
+    return np.uintp(min(max(np.intp(code) + len(table) // 2, 0), len(table) - 1))  # type: ignore[return-value]
+
+
+def paths_between(offsets: np.ndarray, strides: tuple[int, ...]) -> np.ndarray:
+    """For each offset, the flat distances of the voxels that the line to it touches, then at least one 0."""
+    missing = 3 - len(strides)
+    offsets = np.pad(offsets, ((0, 0), (missing, 0)))
+    paths = np.zeros((len(offsets), 3 * int(np.abs(offsets).sum(axis=1).max()) + 1), np.int32)
+    _trace_lines(offsets, np.array((0,) * missing + strides), paths, np.zeros(3, np.intp))
+    return paths
+
+
+@kernel
+def _trace_lines(offsets: np.ndarray, strides: np.ndarray, paths: np.ndarray, crossed: np.ndarray) -> None:
+    for line in range(len(offsets)):
+        offset = offsets[line]
+        for axis in range(3):
+            crossed[axis] = 0
+        here = found = 0
+        while True:
+            soonest, faces = 1.0, 0  # which faces the line crosses next: several at an edge or a corner
+            for axis in range(3):
+                time = (crossed[axis] + 0.5) / abs(offset[axis])
+                if time < soonest:
+                    soonest, faces = time, 0
+                if time == soonest:
+                    faces |= 1 << axis
+            if not faces:
+                break
+            for subset in range(1, 8):
+                if subset & faces == subset:
+                    there = here
+                    for axis in range(3):
+                        there += (subset >> axis & 1) * np.sign(offset[axis]) * strides[axis]
+                    paths[line, found] = there
+                    found += 1
+            here = paths[line, found - 1]
+            for axis in range(3):
+                crossed[axis] += faces >> axis & 1
+        paths[line, max(found - 1, 0)] = 0  # the far end is not between
+
+
+@kernel
+def cut_at_walls(
+    u: np.ndarray, weights: np.ndarray, codes: np.ndarray, span: Span, jumps: np.ndarray, paths: np.ndarray
+) -> None:
+    """Drop the offsets that would jump over a wall."""
+    for k in range(len(weights)):
+        for i in range(span[0], span[1]):
+            if u[i] == u[i]:
+                index = entry(codes[k, i], jumps)
+                for side in (1, -1):
+                    if not np.isnan(u[i + side * jumps[index]]):
+                        n = 0
+                        while paths[index, n]:
+                            if np.isnan(u[i + side * paths[index, n]]):
+                                weights[k, i] = 0
+                            n += 1
+
+
+# The offsets are the edges of a lattice triangle or tetrahedron. While an edge's weight is negative, one of
+# its corners is moved. Lanes that are done pass through a move unchanged, so they do not depend on the others.
+
+
+@inline
+def _move_2d(ab: Lanes, ac: Lanes, bc: Lanes, a: Lanes, c: Lanes, floor: Lanes) -> tuple[Lanes, ...]:
+    negative = ab < floor
+    twice = where(negative, ab + ab, 0.0)
+    return ab - twice, ac + twice, bc + twice, where(negative, c + c - a, a)
+
+
+@inline
+def _move_3d(
+    ab: Lanes, ac: Lanes, ad: Lanes, bc: Lanes, bd: Lanes, cd: Lanes, a: Lanes, c_plus_d: Lanes, floor: Lanes
+) -> tuple[Lanes, ...]:
+    negative = ab < floor
+    q = where(negative, ab, 0.0)
+    ac, ad = where(negative, ad, ac) + q, where(negative, ac, ad) + q
+    return ab - (q + q), ac, ad, bc + q, bd + q, cd - q, where(negative, c_plus_d - a, a)
+
+
+@inline
+def _put(
+    weights: np.ndarray, codes: np.ndarray, k: int, i: int, weight: Lanes, code: Lanes, floor: Lanes
+) -> None:
+    counts = weight > -floor
+    store(weights[k], i, where(counts, weight, 0.0))
+    store(codes[k], i, where(counts, code, 0.0))
+
+
+@kernel
+def _decompose_2d(
+    tensors: np.ndarray, codes: np.ndarray, span: Span, scales: tuple[float, ...], units: tuple[float, ...]
+) -> None:
+    for i in range(span[0], span[1], WIDTH):
+        yy, xx, yx = (
+            load(tensors[0], i) * scales[0],
+            load(tensors[1], i) * scales[1],
+            load(tensors[2], i) * scales[2],
+        )
+        floor = (yy + xx) * -_NEGLIGIBLE
+        a, b, c = filled(yy, units[0]), filled(yy, units[1]), filled(yy, 0.0)
+        ab, ac, bc = -yx, yy + yx, xx + yx
+        for _ in range(_MOST_SWEEPS):
+            if not count(smaller(smaller(ab, ac), bc) < floor):
+                break
+            ab, ac, bc, a = _move_2d(ab, ac, bc, a, c, floor)
+            bc, ab, ac, b = _move_2d(bc, ab, ac, b, a, floor)
+            ac, bc, ab, c = _move_2d(ac, bc, ab, c, b, floor)
+        _put(tensors, codes, 0, i, ab, a - b, floor)
+        _put(tensors, codes, 1, i, ac, a - c, floor)
+        _put(tensors, codes, 2, i, bc, b - c, floor)
+
+
+@kernel
+def _decompose_3d(
+    tensors: np.ndarray, codes: np.ndarray, span: Span, scales: tuple[float, ...], units: tuple[float, ...]
+) -> None:
+    for i in range(span[0], span[1], WIDTH):
+        zz, yy, xx = (
+            load(tensors[0], i) * scales[0],
+            load(tensors[1], i) * scales[1],
+            load(tensors[2], i) * scales[2],
+        )
+        zy, zx, yx = (
+            load(tensors[3], i) * scales[3],
+            load(tensors[4], i) * scales[4],
+            load(tensors[5], i) * scales[5],
+        )
+        floor = (zz + yy + xx) * -_NEGLIGIBLE
+        a, b, c, d = filled(zz, units[0]), filled(zz, units[1]), filled(zz, units[2]), filled(zz, 0.0)
+        ab, ac, bc, ad, bd, cd = -zy, -zx, -yx, zz + zy + zx, yy + zy + yx, xx + zx + yx
+        for _ in range(_MOST_SWEEPS):
+            if not count(smaller(smaller(smaller(ab, ac), smaller(bc, ad)), smaller(bd, cd)) < floor):
+                break
+            ab, ac, ad, bc, bd, cd, a = _move_3d(ab, ac, ad, bc, bd, cd, a, c + d, floor)
+            ac, ab, ad, bc, cd, bd, a = _move_3d(ac, ab, ad, bc, cd, bd, a, b + d, floor)
+            bc, ab, bd, ac, cd, ad, b = _move_3d(bc, ab, bd, ac, cd, ad, b, a + d, floor)
+            ad, ab, ac, bd, cd, bc, a = _move_3d(ad, ab, ac, bd, cd, bc, a, b + c, floor)
+            bd, ab, bc, ad, cd, ac, b = _move_3d(bd, ab, bc, ad, cd, ac, b, a + c, floor)
+            cd, ac, bc, ad, bd, ab, c = _move_3d(cd, ac, bc, ad, bd, ab, c, a + b, floor)
+        _put(tensors, codes, 0, i, ab, a - b, floor)
+        _put(tensors, codes, 1, i, ac, a - c, floor)
+        _put(tensors, codes, 2, i, bc, b - c, floor)
+        _put(tensors, codes, 3, i, ad, a - d, floor)
+        _put(tensors, codes, 4, i, bd, b - d, floor)
+        _put(tensors, codes, 5, i, cd, c - d, floor)

@@ -27,6 +27,73 @@ contributions:
     - id: napari-pde.morphology
       title: Morphology
       python_name: napari_pde.plugin.widgets:MorphologyWidget
+    - id: napari-pde.get_reader
+      title: Open NIfTI, DICOM, TIFF or OME-Zarr with its geometry
+      python_name: napari_pde.plugin.reader:get_reader
+    - id: napari-pde.write_nifti
+      title: Save as NIfTI
+      python_name: napari_pde.plugin.writer:write_image
+    - id: napari-pde.write_tiff
+      title: Save as TIFF with its voxel size
+      python_name: napari_pde.plugin.writer:write_image
+    - id: napari-pde.write_ome_zarr
+      title: Save as OME-Zarr
+      python_name: napari_pde.plugin.writer:write_image
+    - id: napari-pde.write_plain
+      title: Save as NumPy array or PNG
+      python_name: napari_pde.plugin.writer:write_image
+    - id: napari-pde.sample_mri
+      title: Open the sample MRI
+      python_name: napari_pde.plugin.samples:mri
+    - id: napari-pde.sample_phantom
+      title: Make the noisy phantom
+      python_name: napari_pde.plugin.samples:phantom
+  readers:
+    # Not PNG, JPEG or .npy, which napari opens well itself.
+    - command: napari-pde.get_reader
+      accepts_directories: true
+      filename_patterns:
+        - "*.nii"
+        - "*.nii.gz"
+        - "*.nii.bz2"
+        - "*.hdr"
+        - "*.img"
+        - "*.hdr.gz"
+        - "*.img.gz"
+        - "*.dcm"
+        - "*.dicom"
+        - "*.ima"
+        - "*[0-9][0-9]" # DICOM with no extension: IM0001, or a UID
+        - "*.tif"
+        - "*.tiff"
+        - "*.btf"
+        - "*.tf2"
+        - "*.tf8"
+        - "*.zarr"
+  writers:
+    - command: napari-pde.write_nifti
+      display_name: NIfTI
+      layer_types: [image]
+      filename_extensions: [.nii.gz, .nii]
+    - command: napari-pde.write_tiff
+      display_name: TIFF with voxel size
+      layer_types: [image]
+      filename_extensions: [.ome.tif, .ome.tiff, .tif, .tiff]
+    - command: napari-pde.write_ome_zarr
+      display_name: OME-Zarr
+      layer_types: [image]
+      filename_extensions: [.ome.zarr, .zarr]
+    - command: napari-pde.write_plain
+      display_name: NumPy array or PNG
+      layer_types: [image]
+      filename_extensions: [.npy, .png]
+  sample_data:
+    - command: napari-pde.sample_mri
+      key: mri
+      display_name: Brain MRI (3-D, 2 time points)
+    - command: napari-pde.sample_phantom
+      key: phantom
+      display_name: Noisy phantom (3-D)
   widgets:
     - command: napari-pde.denoise
       display_name: Denoise (automatic)

@@ -9,17 +9,18 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from napari_pde.io.problems import FileError, reading
-from napari_pde.io.publish import check_target, is_zarr_store, publishing
+from napari_pde.io.publish import check_target, publishing
+from napari_pde.io.signatures import DICOM_SUFFIXES, is_zarr_store, starts_like_dicom
 from napari_pde.io.streaming import Progress
 from napari_pde.io.volume import Volume
 
 _READERS = {
     "nifti": (".nii", ".nii.gz", ".nii.bz2", ".hdr", ".img", ".hdr.gz", ".img.gz"),
-    "tiff": (".tif", ".tiff", ".btf", ".tf2", ".tf8", ".lsm", ".stk"),
+    "tiff": (".tif", ".tiff", ".btf", ".tf2", ".tf8"),
     "zarr_stores": (".zarr",),
     "npy": (".npy",),
     "pictures": (".png", ".jpg", ".jpeg"),
-    "dicom": (".dcm", ".dicom", ".ima"),
+    "dicom": DICOM_SUFFIXES,
 }
 # The first suffix that fits wins.
 _WRITERS = {
@@ -118,14 +119,6 @@ def format_of(path: Path) -> str | None:
         if path.name.lower().endswith(suffixes):
             return name
     return "dicom" if starts_like_dicom(path) else None
-
-
-def starts_like_dicom(path: Path, marked_only: bool = False) -> bool:
-    """Whether a file has DICOM's mark or, as old ones do, begins with an element of group 2 or 8."""
-    with path.open("rb") as file:
-        start = file.read(132)
-    is_bare = start[:2] in (b"\x02\x00", b"\x08\x00") and start[3:4] == b"\x00"
-    return start[128:] == b"DICM" or (is_bare and not marked_only)
 
 
 def _writer_of(path: Path) -> tuple[str, str]:

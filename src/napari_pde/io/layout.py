@@ -1,6 +1,6 @@
 """Reordering a volume's axes, with its geometry following."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -21,6 +21,18 @@ def transposed(volume: Volume, axes: Sequence[str]) -> Volume:
         origin=[volume.origin[column] for column in columns],
         affine=None if volume.affine is None else volume.affine[:, [*columns, *range(len(columns), 4)]],
     )
+
+
+def flipped(volume: Volume, axes: Collection[str]) -> Volume:
+    """The scan reversed along the named spatial axes, with each voxel staying where it is in the patient."""
+    if not axes or volume.affine is None:
+        return volume
+    reversal = np.eye(4)
+    for column, axis in enumerate(volume.spatial_axes):
+        if volume.axes[axis] in axes:
+            reversal[column, [column, 3]] = -1, volume.data.shape[axis] - 1
+    steps = tuple(slice(None, None, -1 if name in axes else 1) for name in volume.axes)
+    return replace(volume, data=volume.data[steps], affine=volume.affine @ reversal)
 
 
 def standard_names(axes: Sequence[str]) -> tuple[str, ...]:

@@ -23,11 +23,13 @@ def block_chunks(shape: Sequence[int], axes: Sequence[str]) -> tuple[int, ...]:
     return tuple(min(length, lengths.get(name, 1)) for length, name in zip(shape, axes, strict=True))
 
 
+def is_lazy(source: Any, lazy: bool | None) -> bool:
+    return math.prod(source.shape) * source.dtype.itemsize > LAZY_ABOVE_BYTES if lazy is None else lazy
+
+
 def load(source: Any, chunks: Sequence[int], lazy: bool | None) -> Any:
-    """The picklable array-like `source` as a dask array if it is large or `lazy` says so, else in memory."""
-    if lazy is None:
-        lazy = math.prod(source.shape) * source.dtype.itemsize > LAZY_ABOVE_BYTES
-    if not lazy:
+    """The picklable array-like `source` as a dask array if `is_lazy`, else in memory."""
+    if not is_lazy(source, lazy):
         return source[(slice(None),) * len(source.shape)]
     meta = np.empty((0,) * len(source.shape), source.dtype)
     return da.from_array(source, tuple(chunks), name=f"read-{tokenize(source)}", fancy=False, meta=meta)

@@ -203,7 +203,7 @@ def _set_geometry(header: Any, volume: Volume, keep_equal: bool) -> None:
             header["qform_code"] = 0  # A shear, as from a tilted gantry, which a qform cannot hold.
     unit, time_step = _units(header)
     length_bits, time_bits = (int(header["xyzt_units"]) & bits for bits in (0x07, 0x38))
-    codes = nibabel.nifti1.unit_codes.code
+    codes: Any = nibabel.nifti1.unit_codes.code
     if not (keep_equal and unit == volume.unit):
         length_bits = codes[_UNIT_NAMES.get(volume.unit or "", "unknown")]
     if volume.time_step and volume.time_step != time_step:

@@ -20,6 +20,7 @@ def note_of(volume: Volume) -> dict[str, Any]:
         "filters": volume.filters,
         "axes": volume.axes,
         "spatial_shape": _spatial_shape(volume),
+        "spacing": volume.spacing,
         "unit": volume.unit,
         "affine": volume.affine,
         "origin": volume.origin,

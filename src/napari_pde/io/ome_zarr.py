@@ -70,7 +70,7 @@ def finish(path: Path, volume: Volume, progress: Progress | None = None) -> None
             if progress:
                 progress(done / total)
         finer = level
-    ome = {"version": "0.5", "multiscales": [_multiscale(stored, levels)]}
+    ome: dict[str, Any] = {"version": "0.5", "multiscales": [_multiscale(stored, levels)]}
     if stored.channel_names or stored.rgb:
         ome["omero"] = _channel_display(stored, finer)
     group.attrs.put({"ome": ome, notes.KEY: notes.note_of(stored)})

@@ -1,4 +1,4 @@
-"""Putting a finished file or store in place, so that no failure costs an earlier one or leaves half of one."""
+"""Putting a finished file or store in place, so that no failure costs an earlier one or leaves half."""
 
 import ctypes
 import errno
@@ -15,11 +15,7 @@ from pathlib import Path
 
 import psutil
 
-ZARR_MARKERS = ("zarr.json", ".zgroup", ".zarray")
-
-
-def is_zarr_store(path: Path) -> bool:
-    return any((path / marker).is_file() for marker in ZARR_MARKERS)
+from napari_pde.io.signatures import is_zarr_store
 
 
 def check_target(target: Path, *, overwrite: bool) -> None:

@@ -7,7 +7,6 @@ from typing import Any
 
 import dask.array as da
 import numpy as np
-from numpy.typing import DTypeLike
 
 Progress = Callable[[float], None]
 Region = tuple[slice, ...]
@@ -15,9 +14,8 @@ Region = tuple[slice, ...]
 REGION_BYTES = 128 * 2**20
 
 
-def cast(values: np.ndarray, dtype: DTypeLike) -> np.ndarray:
+def cast(values: np.ndarray, dtype: np.dtype) -> np.ndarray:
     """`values` as `dtype`. Integers are rounded and clipped, never wrapped, and NaN becomes 0."""
-    dtype = np.dtype(dtype)
     if dtype.kind not in "iu" or np.can_cast(values.dtype, dtype):
         return values.astype(dtype, copy=False)
     low, high = np.iinfo(dtype).min, np.iinfo(dtype).max
@@ -56,10 +54,7 @@ def copy_regions(data: Any, target: Any, progress: Progress | None, grain: Seque
 
 
 def _regions(data: Any, grain: Sequence[int]) -> Iterator[Region]:
-    if isinstance(data, da.Array):
-        chunks = data.chunks
-    else:
-        chunks = da.core.normalize_chunks(tuple(grain), data.shape)
+    chunks = data.chunks if isinstance(data, da.Array) else da.core.normalize_chunks(tuple(grain), data.shape)
     largest = [max(lengths) for lengths in chunks]
     budget = REGION_BYTES // max(data.dtype.itemsize, 4)
     counts = [1] * data.ndim

@@ -16,7 +16,7 @@ from napari_pde.engine.grid import Region
 from napari_pde.engine.jit import kernel
 from napari_pde.engine.lanes import WIDTH, count, is_number, load, store, where
 
-Span = tuple[int, int]  # the flat indices that a kernel covers, whole slices along the first axis
+Span = tuple[int, int]  # the flat indices that a kernel covers, in whole rows
 
 _CACHE_LINE = 64
 
@@ -69,6 +69,7 @@ class Lattice:
         self._start = _whole_lanes(
             sum(pad * stride for pad, stride in zip(margin, self.strides, strict=True))
         )
+        self._wall_rows = 1 + sum(margin[1:-1])
         self._stop = self._start + math.prod(self._padded)
         self._size = self._stop + self._start + WIDTH
 
@@ -79,7 +80,9 @@ class Lattice:
             return self._start, self._stop
         core = self.tile.core[0]
         first, last = max(core.start - ghosts, 0), min(core.stop + ghosts, self.shape[0])
-        return self._start + first * self.strides[0], self._start + last * self.strides[0]
+        # The padding that ends the slice before is the first slice's own wall, so it must be kept up too.
+        lead = self._wall_rows * self.strides[-2] if first else 0
+        return self._start + first * self.strides[0] - lead, self._start + last * self.strides[0]
 
     def buffer(self, size: int) -> np.ndarray:
         return self.tile.scratch.take((size,), self.tile.out.dtype)

@@ -1,0 +1,204 @@
+"""Running a job into a file or store, stage by stage and block by block."""
+
+import logging
+import os
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import dask.array as da
+import numpy as np
+from numpy.typing import DTypeLike
+
+from napari_pde.batch.stages import Stage, plan_stages
+from napari_pde.batch.stores import FullResolution, Scratch
+from napari_pde.batch.tasks import Task
+from napari_pde.batch.workers import Cluster, Threads, connected, run_tasks
+from napari_pde.batch.workspace import Workspace, opened_workspace
+from napari_pde.engine.job import Job
+from napari_pde.engine.subject import Array, as_dask
+from napari_pde.engine.threads import Progress
+from napari_pde.io import Volume, ome_zarr, write
+from napari_pde.io.layout import standardised
+from napari_pde.io.lazy import block_chunks
+from napari_pde.io.publish import check_target
+
+log = logging.getLogger(__name__)
+
+_FILTERING_SHARE = 0.85  # of the progress; the pyramid or the file takes the rest
+
+
+@dataclass(frozen=True)
+class Output:
+    path: Path
+    volume: Volume  # gives the geometry and the record of filters; its data is the unfiltered image
+    dtype: DTypeLike
+    overwrite: bool
+
+    @property
+    def is_store(self) -> bool:
+        return self.path.name.lower().endswith(".zarr")
+
+    def write(self, result: Array, progress: Progress) -> None:
+        """Write a whole result, in memory or lazy."""
+        if (alpha := self.alpha_beside(result.shape)) is not None:
+            result = np.concatenate([result, alpha.astype(result.dtype)], self.volume.channel_axis)
+        report: Any = progress
+        volume = self.volume.with_data(result)
+        write(self.path, volume, overwrite=self.overwrite, dtype=self.dtype, progress=report)
+
+    def alpha_beside(self, filtered_shape: tuple[int, ...]) -> Array | None:
+        """The channel that a job on only the colours of an RGBA image leaves to be copied."""
+        if tuple(filtered_shape) == tuple(self.volume.data.shape):
+            return None
+        return channels(self.volume.data, self.volume, slice(3, 4))
+
+
+def channels(array: Array, volume: Volume, which: slice) -> Array:
+    """Some channels of an array with the volume's axes, left unread if it is lazy."""
+    array = array if isinstance(array, np.ndarray) else as_dask(array)
+    return array[tuple(which if name == "c" else slice(None) for name in volume.axes)]
+
+
+def job_to_store(
+    job: Job,
+    volume: Volume,
+    path: str | os.PathLike[str],
+    *,
+    progress: Progress | None = None,
+    overwrite: bool = False,
+) -> None:
+    """Run a job into an OME-Zarr, on its threads or on the current dask.distributed client.
+
+    The job is planned on ``volume.data``, or on the three colours of an RGBA volume, whose alpha is copied.
+    The store gets the volume's geometry and ``filters``, so add the job's record to those first. An array
+    cannot tell whether it has changed, so a failed or cancelled run leaves nothing to resume.
+    """
+    output = Output(Path(path).expanduser().absolute(), volume, job.dtype, overwrite)
+    if not output.is_store:
+        raise ValueError(f"{output.path.name} is no name for an OME-Zarr; end it in .zarr")
+    shape = tuple(volume.data.shape)
+    colours = channels(volume.data, volume, slice(3)).shape if volume.rgb else shape
+    if job.grid.shape not in (shape, colours):
+        raise ValueError(f"the job is for shape {job.grid.shape}, but the volume has shape {shape}")
+    check_target(output.path, overwrite=overwrite)
+    with connected() as client:
+        run_in_blocks(job, output, client, progress or (lambda fraction: None))
+
+
+def run_in_blocks(
+    job: Job, output: Output, client: Any, progress: Progress, identify: Callable[[], Any] = lambda: None
+) -> None:
+    """``identify`` describes the inputs and parameters as they are now; work is resumed only for the same."""
+    chunks = _store_chunks(output.volume) if output.is_store else None
+    stages, identity = plan_stages(job, chunks), identify()
+    layout = [[stage.steps.start, stage.steps.stop, *stage.block] for stage in stages]
+    with opened_workspace(output.path, identity and [identity, chunks, layout]) as workspace:
+        check_target(output.path, overwrite=output.overwrite)  # another run may have just finished it
+        run = _Run(job, output, stages, chunks, workspace, client)
+        run.take_stages(part_of(progress, 0, _FILTERING_SHARE))
+        if identify() != identity:
+            raise ValueError("an input changed while it was being filtered; run again once it is complete")
+        run.finish(part_of(progress, _FILTERING_SHARE, 1))
+    progress(1.0)
+
+
+def part_of(progress: Progress, start: float, stop: float) -> Callable[[float], None]:
+    """Reports the fraction done of one phase as a fraction of the whole."""
+
+    def report(fraction: float) -> None:
+        progress(min(start + (stop - start) * fraction, stop))
+
+    return report
+
+
+def _store_chunks(volume: Volume) -> tuple[int, ...]:
+    """The chunks that `write` would give an OME-Zarr, in the volume's axis order."""
+    stored = standardised(volume.with_data(np.broadcast_to(0, volume.data.shape)), "tczyx")
+    chunks = block_chunks(stored.data.shape, stored.axes)
+    return tuple(chunks[axis] for axis in ome_zarr.volume_order(volume))
+
+
+@dataclass(frozen=True)
+class _Run:
+    job: Job
+    output: Output
+    stages: list[Stage]
+    chunks: tuple[int, ...] | None
+    workspace: Workspace
+    client: Any
+
+    @property
+    def last(self) -> int:
+        return len(self.stages) - 1
+
+    def take_stages(self, progress: Progress) -> None:
+        if finished := sum(len(self.workspace.finished_blocks(index)) for index in range(len(self.stages))):
+            total = sum(len(stage.regions()) for stage in self.stages)
+            log.info("resuming: %d of %d blocks are already done", finished, total)
+        costs = np.cumsum([0, *(stage.cost for stage in self.stages)])
+        shares = (costs / costs[-1]).tolist()
+        for index in range(len(self.stages)):
+            self._take_stage(index, part_of(progress, *shares[index : index + 2]))
+            if index:
+                self.workspace.remove_blocks(index - 1)
+
+    def finish(self, progress: Callable[[float], None]) -> None:
+        if not self.output.is_store:
+            scratch = self._scratch(self.last)
+            meta = np.empty((0,) * scratch.ndim, scratch.dtype)
+            self.output.write(da.from_array(scratch, scratch.block, name=False, meta=meta), progress)
+            return
+        self._copy_alpha()
+        ome_zarr.finish(self.workspace.stage_folder(self.last), self._described(), progress)
+        self.workspace.publish(self.last, self.output.path, overwrite=self.output.overwrite)
+
+    def _take_stage(self, index: int, progress: Progress) -> None:
+        stage, finished = self.stages[index], self.workspace.finished_blocks(index)
+        regions = stage.regions()
+        if not finished:
+            self._create_store(index)
+        state, target = self._scratch(index - 1) if index else None, self._store(index)
+        numbers = [number for number in range(len(regions)) if number not in finished]
+        run_tasks(
+            Cluster(self.client)
+            if self.client
+            else Threads(self.job.threads, len(numbers), stage.task_bytes),
+            ((number, Task.of(self.job, stage.steps, regions[number], state, target)) for number in numbers),
+            partial(self.workspace.finish_block, index),
+            lambda done: progress((len(finished) + done) / len(regions)),
+        )
+
+    def _scratch(self, index: int) -> Scratch:
+        stage = self.stages[index]
+        return Scratch(self.workspace.stage_folder(index), stage.shape, stage.block, self.job.dtype)
+
+    def _store(self, index: int) -> Scratch | FullResolution:
+        if index == self.last and self.output.is_store:
+            return FullResolution(
+                self.workspace.stage_folder(index), ome_zarr.store_order(self.output.volume)
+            )
+        return self._scratch(index)
+
+    def _create_store(self, index: int) -> None:
+        self.workspace.remove_blocks(index)
+        store = self._store(index)
+        if isinstance(store, Scratch):
+            store.folder.mkdir(exist_ok=True)
+        else:
+            ome_zarr.create(store.folder, self._described(), self.chunks, self.output.dtype)
+
+    def _described(self) -> Volume:
+        """The output's volume on data that can be transposed, which a bare zarr array cannot."""
+        return self.output.volume.with_data(np.broadcast_to(0, self.output.volume.data.shape))
+
+    def _copy_alpha(self) -> None:
+        alpha, axis = self.output.alpha_beside(self.job.grid.shape), self.output.volume.channel_axis
+        if alpha is None or axis is None:
+            return
+        for region in self.stages[-1].regions():
+            if region[axis].start == 0:
+                target = (*region[:axis], slice(3, 4), *region[axis + 1 :])
+                self._store(self.last).write(target, np.asarray(alpha[region]))

@@ -1,0 +1,139 @@
+"""Cutting a job into stages of a few steps, and each stage into blocks that fit in memory."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cache, reduce
+
+import numpy as np
+
+from napari_pde.engine.grid import Region
+from napari_pde.engine.job import Job
+from napari_pde.engine.subject import Array, is_lazy
+from napari_pde.engine.tiling import Shape, edges
+from napari_pde.io.streaming import tiles
+
+TASK_BYTES = 288 * 2**20  # of the arrays that one task holds
+MOST_GHOST_FACTOR = 2.0
+
+# Rough costs in heat steps of one voxel, like `Scheme.step_cost`.
+_DECODE_COST = 1.5  # for each byte of an input's chunk
+_SCRATCH_COST = 5.0  # to read a voxel from scratch, or to write one
+_TASK_COST = 1e7
+_ROW_COST = 32  # voxels' worth for each row, so rows stay long
+_SPARE_WORKERS = 2  # the share of time that they idle falls as blocks grow more numerous
+
+_ROUND_NUMBERS = sorted({1, *(factor << power for factor in (2, 3) for power in range(24))})
+
+
+@dataclass(frozen=True)
+class Stage:
+    """One pass over the image. With no steps it only copies, from chunks or to chunks of an awkward shape."""
+
+    steps: range
+    shape: Shape
+    block: Shape
+    task_bytes: int
+    ghost_factor: float  # the voxels of all blocks with their ghosts, over those of the image
+    cost: float  # for each voxel
+
+    def regions(self) -> list[Region]:
+        return tiles(self.shape, self.block)
+
+
+def plan_stages(job: Job, target_chunks: Shape | None = None) -> list[Stage]:
+    """The cheapest stages that keep within the limits on memory and ghosts.
+
+    The last one's blocks are whole ``target_chunks``. The number of workers has no say, so that a run can
+    resume on another machine.
+    """
+    total, any_length = job.scheme.steps, (1,) * len(job.grid.shape)
+
+    @cache
+    def stage(steps: int, is_first: bool, is_last: bool) -> Stage:
+        return _best_stage(job, steps, is_first, target_chunks if is_last and target_chunks else any_length)
+
+    def stages(lengths: Sequence[int]) -> list[Stage]:
+        return [stage(steps, index == 0, index == len(lengths) - 1) for index, steps in enumerate(lengths)]
+
+    def burden(lengths: Sequence[int]) -> tuple[float, ...]:
+        plan = stages(lengths)
+        return (
+            max(TASK_BYTES, *(each.task_bytes for each in plan)),
+            max(MOST_GHOST_FACTOR, *(each.ghost_factor for each in plan)),
+            sum(each.cost for each in plan),
+        )
+
+    counts = sorted({1, *(-(-total // fused) for fused in _ROUND_NUMBERS if fused < total)})
+    options = [
+        [*copy_in, *np.diff(edges(0, total, count)).tolist(), *copy_out]
+        for count, copy_in, copy_out in itertools.product(counts, ([], [0]), ([], [0]))
+    ]
+    lengths = min(options, key=burden)
+    return [
+        replace(each, steps=range(stop - len(each.steps), stop))
+        for each, stop in zip(stages(lengths), itertools.accumulate(lengths), strict=True)
+    ]
+
+
+def _best_stage(job: Job, steps: int, is_first: bool, grain: Shape) -> Stage:
+    """Weighs every block shape at once: each array here has an axis of candidates for each of the image's."""
+    shape, reach = job.grid.shape, job.reach(steps)
+    inputs = [job.subject.image] if is_first or (steps and job.scheme.reads_source) else []
+    guides = [each for each in (*job.field, job.subject.mask) if each is not None] if steps else []
+    source_chunks = _chunk_shape(job.subject.image) if is_first else grain
+    lengths = [_lengths(*axis) for axis in zip(shape, reach, grain, source_chunks, strict=True)]
+    for axis in set(range(len(shape))) - set(job.grid.axes):  # No ghosts here, so a few lengths will do.
+        lengths[axis] = (
+            [shape[axis]] if axis == job.joined_axis else sorted({*lengths[axis][::4], shape[axis]})
+        )
+
+    def read_factor(ghosts: Shape, chunks: Shape = (1,) * len(shape)) -> np.ndarray:
+        along = zip(lengths, shape, ghosts, chunks, strict=True)
+        return _outer([[_read_factor(length, *axis) for length in each] for each, *axis in along])
+
+    mesh = np.ix_(*lengths)
+    blocks = math.prod(np.ceil(size / length) for length, size in zip(mesh, shape, strict=True))
+    ghosted = math.prod(np.minimum(n + 2.0 * r, size) for n, r, size in zip(mesh, reach, shape, strict=True))
+    # The input, two arrays between steps and the result; a guide is held twice while it is read.
+    task_bytes = ghosted * (4 * job.dtype.itemsize + 2 * sum(each.dtype.itemsize for each in guides))
+    ghost_factor = read_factor(reach)
+    cost = read_factor(job.reach(-(-steps // 2))) * steps * job.scheme.step_cost
+    cost += (ghost_factor + 1) * _SCRATCH_COST + blocks * _TASK_COST / math.prod(shape)
+    for array in filter(is_lazy, (*inputs, *guides)):
+        cost += read_factor(reach, _chunk_shape(array)) * array.dtype.itemsize * _DECODE_COST
+    cost *= (1 + _ROW_COST / mesh[job.grid.axes[-1]]) * (1 + _SPARE_WORKERS / blocks)
+
+    allowed = task_bytes <= max(TASK_BYTES, task_bytes.min())
+    allowed &= ghost_factor <= max(MOST_GHOST_FACTOR, ghost_factor[allowed].min())
+    index = np.unravel_index(np.where(allowed, cost, np.inf).argmin(), cost.shape)
+    block = tuple(each[position] for each, position in zip(lengths, index, strict=True))
+    return Stage(range(steps), shape, block, int(task_bytes[index]), ghost_factor[index], cost[index])
+
+
+def _lengths(size: int, reach: int, grain: int, source_chunk: int) -> list[int]:
+    """Block lengths worth a look. None is below the reach, where memory would be saved at any price in time."""
+    shortest = min(max(reach, 1), size)
+    wanted = {shortest}
+    for number in _ROUND_NUMBERS:
+        wanted |= {number, number * source_chunk, -(-size // number)}
+    return sorted({min(-(-length // grain) * grain, size) for length in wanted if length >= shortest})
+
+
+def _read_factor(length: int, size: int, ghosts: int, chunk: int) -> float:
+    """How many times over an axis is read, when each block takes every chunk that it or its ghosts touch."""
+    starts = np.arange(0, size, length)
+    low = np.maximum(starts - ghosts, 0) // chunk * chunk
+    high = np.minimum(-(-(starts + length + ghosts) // chunk) * chunk, size)
+    return float((high - low).sum() / size)
+
+
+def _outer(factors: list[list[float]]) -> np.ndarray:
+    return reduce(np.multiply.outer, map(np.array, factors))
+
+
+def _chunk_shape(array: Array) -> Shape:
+    if not is_lazy(array):
+        return (1,) * array.ndim
+    return tuple(int(np.max(lengths)) for lengths in array.chunks)

@@ -28,10 +28,12 @@ from napari_pde.io.volume import Volume
 _AXES = ("x", "y", "z", "t", "c", "axis5", "axis6")
 _UNIT_NAMES = {"m": "meter", "mm": "mm", "µm": "micron"}
 _LONGEST_NIFTI1_AXIS = 32767
-_COPY_BYTES = 16 * 2**20
+_COPY_BYTES = 2**20
 
 
 def read(path: Path, lazy: bool | None) -> Volume:
+    if path.suffix.lower() == ".img" and not any(path.with_suffix(end).exists() for end in (".hdr", ".HDR")):
+        raise FileNotFoundError(f"{path.name} needs its header {path.stem}.hdr beside it")
     with _nibabel_silenced():
         image: Any = nibabel.load(path, mmap=False)
     if not isinstance(image, nibabel.AnalyzeImage) or len(image.shape) < 2:

@@ -11,6 +11,8 @@ from napari_pde.io.volume import Volume
 
 KEY = "napari_pde"
 FORMAT_VERSION = 1
+# The note of a store still being filled, whose missing chunks would read as zeros.
+UNFINISHED = {"format_version": FORMAT_VERSION, "unfinished": True}
 
 
 def note_of(volume: Volume) -> dict[str, Any]:

@@ -41,9 +41,8 @@ def create(path: Path, volume: Volume, chunks: Sequence[int] | None, dtype: DTyp
     stored = standardised(volume, _ORDER)
     if chunks is not None:
         chunks = [chunks[axis] for axis in store_order(volume)]
-    return _create_level(
-        zarr.open_group(path, mode="w-", zarr_format=3), 0, stored, stored.data.shape, dtype, chunks
-    )
+    group = zarr.open_group(path, mode="w-", zarr_format=3, attributes={notes.KEY: notes.UNFINISHED})
+    return _create_level(group, 0, stored, stored.data.shape, dtype, chunks)
 
 
 def full_resolution(path: Path) -> zarr.Array:
@@ -57,7 +56,7 @@ def finish(path: Path, volume: Volume, progress: Progress | None = None) -> None
     Only the shape of ``volume.data`` is looked at.
     """
     stored, group = standardised(volume, _ORDER), zarr.open_group(path, mode="r+")
-    group.attrs.put({})
+    group.attrs.put({notes.KEY: notes.UNFINISHED})
     levels, finer = level_factors(stored), full_resolution(path)
     shapes = [[math.ceil(n / f) for n, f in zip(finer.shape, factors, strict=True)] for factors in levels]
     done, total = 0, sum(map(math.prod, shapes[1:]))

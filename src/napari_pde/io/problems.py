@@ -27,7 +27,7 @@ def reading(path: Path) -> Iterator[None]:
     """Turn the many things that libraries raise on a broken file into one line that names it."""
     try:
         yield
-    except (FileError, MemoryError, Warning):
+    except (FileError, FileNotFoundError, MemoryError, Warning):
         raise
     except Exception as error:
         if isinstance(error, OSError) and error.errno is not None:

@@ -116,6 +116,8 @@ def _find_image(path: Path) -> tuple[Path, dict[str, Any], list[dict[str, Any]]]
             if datasets := [each for each in multiscale["datasets"] if each["path"] == path.name]:
                 return path.parent, multiscale, datasets
         return path, {}, []
+    if node.attrs.get(notes.KEY) == notes.UNFINISHED:
+        raise FileError(f"{path.name} is unfinished; run the job that was writing it again")
     ome = _ome(node.attrs.asdict())
     if multiscales := ome.get("multiscales"):
         if "coordinateSystems" in multiscales[0]:

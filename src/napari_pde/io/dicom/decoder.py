@@ -36,6 +36,10 @@ def decode_frame(encoded: bytes, runner: DecodeRunner) -> bytes:
     unconverted = {"colorspace": "RGB", "outcolorspace": "RGB"}
     options = unconverted if codec == "jpeg" and runner.samples_per_pixel == 3 else {}
     plane = getattr(imagecodecs, f"{codec}_decode")(encoded, **options)
+    if codec == "jpegls" and runner.pixel_representation:
+        # JPEG-LS has no sign, and pydicom looks for it at the codestream's precision, which may be higher.
+        unused = max(0, 8 * plane.itemsize - runner.bits_stored)
+        plane = (plane << unused).view(f"i{plane.itemsize}") >> unused
     if runner.samples_per_pixel > 1:
         runner.set_option("planar_configuration", int(plane.shape[-1] != runner.samples_per_pixel))
     if codec == "jpeg2k" and runner.photometric_interpretation in ("YBR_ICT", "YBR_RCT"):

@@ -53,7 +53,9 @@ def _image_header(path: Path, only_series: str | None = None) -> Any:
         if is_marked:
             raise
         return None
-    if only_series and header.get("SeriesInstanceUID", only_series) != only_series:
+    # A file that ends with its header may have been cut in the middle of this UID.
+    series = header.get("SeriesInstanceUID") or ""
+    if only_series and not (series == only_series or (not remaining and only_series.startswith(series))):
         return None
     syntax = header.file_meta.get("TransferSyntaxUID")
     is_deflated = syntax == DeflatedExplicitVRLittleEndian
@@ -63,9 +65,10 @@ def _image_header(path: Path, only_series: str | None = None) -> Any:
             raise truncated(path, "it ends before its pixels")
         return None
     is_packed = syntax and (is_deflated or not syntax.is_transfer_syntax or syntax.is_compressed)
+    remaining -= 8 if header.original_encoding[0] else 12  # The element's tag, type and length.
     with reading(path):
         if not is_packed and remaining < get_expected_length(header):
-            raise truncated(path, f"{remaining} of {get_expected_length(header)} bytes of pixels")
+            raise truncated(path, f"{max(remaining, 0)} of {get_expected_length(header)} bytes of pixels")
     return header
 
 

@@ -1,0 +1,62 @@
+"""The widgets that the manifest names. Their controls follow from the catalogue of filters."""
+
+from typing import Any
+
+from napari.components import ViewerModel
+
+from napari_pde.plugin.layer_call import LayerCall
+from napari_pde.plugin.layer_input import LayerInput
+from napari_pde.plugin.widgets.filter_widget import FilterWidget
+from napari_pde.plugin.widgets.parts import Note
+from napari_pde.plugin.widgets.perona_malik_widget import PeronaMalikWidget as PeronaMalikWidget
+
+
+class DenoiseWidget(FilterWidget):
+    filter_names = ("denoise",)
+
+    def __init__(self, napari_viewer: ViewerModel) -> None:
+        self.chosen_note = Note()
+        super().__init__(napari_viewer)
+        self.parameters.column.addWidget(self.chosen_note)
+        self.parameters.changed.connect(self.chosen_note.clear)
+        self.inputs.changed.connect(self.chosen_note.clear)
+
+    def show_plan(self, call: LayerCall) -> None:
+        super().show_plan(call)
+        chosen = {
+            name: value for name, value in call.parameters.items() if self.parameters.is_automatic(name)
+        }
+        self.chosen_note.say(f"Chose {self.parameters.describe(chosen)}." if chosen else "")
+
+
+class HeatWidget(FilterWidget):
+    filter_names = ("heat",)
+
+    def read_parameters(self, source: LayerInput) -> dict[str, Any]:
+        """Steps stand in for the blur width, and only they have a time step."""
+        values = super().read_parameters(source)
+        by_steps = "iterations" in values
+        self.parameters["sigma"].setEnabled(not by_steps)
+        self.parameters["dt"].setEnabled(by_steps)
+        values.pop("sigma" if by_steps else "dt", None)
+        return values
+
+
+class EdgeEnhancingWidget(FilterWidget):
+    filter_names = ("edge_enhancing",)
+
+
+class CoherenceEnhancingWidget(FilterWidget):
+    filter_names = ("coherence_enhancing",)
+
+
+class BilateralWidget(FilterWidget):
+    filter_names = ("bilateral",)
+
+
+class DirectionalBlurWidget(FilterWidget):
+    filter_names = ("directional_blur",)
+
+
+class MorphologyWidget(FilterWidget):
+    filter_names = ("dilation", "erosion", "opening", "closing")

@@ -1,0 +1,54 @@
+"""Perona–Malik's widget adds a plot and an Auto button."""
+
+from typing import Any
+
+from magicgui.widgets import PushButton
+from napari.components import ViewerModel
+
+from napari_pde.engine.subject import Subject
+from napari_pde.filters.denoise import best_perona_malik
+from napari_pde.plugin.widgets.diffusivity_plot import DiffusivityPlot, PlotData
+from napari_pde.plugin.widgets.filter_widget import FilterWidget
+from napari_pde.plugin.widgets.parts import wrapped
+from napari_pde.plugin.widgets.planner import Planner
+from napari_pde.plugin.widgets.run_panel import Finish, Work
+
+
+class PeronaMalikWidget(FilterWidget):
+    filter_names = ("perona_malik",)
+
+    def __init__(self, napari_viewer: ViewerModel) -> None:
+        self.plot = DiffusivityPlot()
+        super().__init__(napari_viewer)
+        self.auto_button = PushButton(
+            text="Auto", tooltip=wrapped("Fill in the settings that remove this image's noise best.")
+        )
+        self.auto_button.changed.connect(self.choose_automatically)
+        self.noise_row.layout().addWidget(self.auto_button.native)
+        self.parameters.column.addWidget(self.plot)
+        self.parameters.changed.connect(self._update_plot)
+
+    def choose_automatically(self) -> None:
+        def prepare(planner: Planner) -> tuple[Work, Finish]:
+            def finish(best: dict[str, Any]) -> str:
+                if self.inputs.image.value is not planner.source.layer:
+                    return "The image was changed meanwhile; press Auto again."
+                self.parameters.fill(best)
+                return f"Chose {self.parameters.describe(best)}."
+
+            return lambda _: best_perona_malik(planner.source.subject), finish
+
+        if not self.run.busy:
+            self.start("Trying settings on a sample…", prepare)
+
+    def study(self, subject: Subject) -> PlotData:
+        return PlotData.of(subject)
+
+    def show_study(self, findings: PlotData | None) -> None:
+        self.plot.data = findings
+        self._update_plot()
+
+    def _update_plot(self) -> None:
+        self.plot.set_parameters(
+            *(self.parameters[name].value for name in ("kappa", "diffusivity", "gradient"))
+        )

@@ -10,56 +10,21 @@ from typing import Any
 
 import dask.array as da
 import numpy as np
-from numpy.typing import DTypeLike
 
+from napari_pde.batch.output import Output, without_alpha
 from napari_pde.batch.stages import Stage, plan_stages
 from napari_pde.batch.stores import FullResolution, Scratch
 from napari_pde.batch.tasks import Task
 from napari_pde.batch.workers import Cluster, Threads, connected, run_tasks
 from napari_pde.batch.workspace import Workspace, opened_workspace
 from napari_pde.engine.job import Job
-from napari_pde.engine.subject import Array, as_dask
 from napari_pde.engine.threads import Progress
-from napari_pde.io import Volume, ome_zarr, write
-from napari_pde.io.layout import standardised
-from napari_pde.io.lazy import block_chunks
+from napari_pde.io import Volume, ome_zarr
 from napari_pde.io.publish import check_target
 
 log = logging.getLogger(__name__)
 
-_FILTERING_SHARE = 0.85  # of the progress; the pyramid or the file takes the rest
-
-
-@dataclass(frozen=True)
-class Output:
-    path: Path
-    volume: Volume  # gives the geometry and the record of filters; its data is the unfiltered image
-    dtype: DTypeLike
-    overwrite: bool
-
-    @property
-    def is_store(self) -> bool:
-        return self.path.name.lower().endswith(".zarr")
-
-    def write(self, result: Array, progress: Progress) -> None:
-        """Write a whole result, in memory or lazy."""
-        if (alpha := self.alpha_beside(result.shape)) is not None:
-            result = np.concatenate([result, alpha.astype(result.dtype)], self.volume.channel_axis)
-        report: Any = progress
-        volume = self.volume.with_data(result)
-        write(self.path, volume, overwrite=self.overwrite, dtype=self.dtype, progress=report)
-
-    def alpha_beside(self, filtered_shape: tuple[int, ...]) -> Array | None:
-        """The channel that a job on only the colours of an RGBA image leaves to be copied."""
-        if tuple(filtered_shape) == tuple(self.volume.data.shape):
-            return None
-        return channels(self.volume.data, self.volume, slice(3, 4))
-
-
-def channels(array: Array, volume: Volume, which: slice) -> Array:
-    """Some channels of an array with the volume's axes, left unread if it is lazy."""
-    array = array if isinstance(array, np.ndarray) else as_dask(array)
-    return array[tuple(which if name == "c" else slice(None) for name in volume.axes)]
+FILTERING_SHARE = 0.85  # of the progress; the pyramid or the file takes the rest
 
 
 def job_to_store(
@@ -80,10 +45,9 @@ def job_to_store(
     if not output.is_store:
         raise ValueError(f"{output.path.name} is no name for an OME-Zarr; end it in .zarr")
     shape = tuple(volume.data.shape)
-    colours = channels(volume.data, volume, slice(3)).shape if volume.rgb else shape
-    if job.grid.shape not in (shape, colours):
+    if job.grid.shape not in (shape, without_alpha(volume).shape):
         raise ValueError(f"the job is for shape {job.grid.shape}, but the volume has shape {shape}")
-    check_target(output.path, overwrite=overwrite)
+    output.check()
     with connected() as client:
         run_in_blocks(job, output, client, progress or (lambda fraction: None))
 
@@ -92,16 +56,15 @@ def run_in_blocks(
     job: Job, output: Output, client: Any, progress: Progress, identify: Callable[[], Any] = lambda: None
 ) -> None:
     """``identify`` describes the inputs and parameters as they are now; work is resumed only for the same."""
-    chunks = _store_chunks(output.volume) if output.is_store else None
-    stages, identity = plan_stages(job, chunks), identify()
+    stages, identity = plan_stages(job, output.chunks), identify()
     layout = [[stage.steps.start, stage.steps.stop, *stage.block] for stage in stages]
-    with opened_workspace(output.path, identity and [identity, chunks, layout]) as workspace:
+    with opened_workspace(output.path, identity and [identity, output.chunks, layout]) as workspace:
         check_target(output.path, overwrite=output.overwrite)  # another run may have just finished it
-        run = _Run(job, output, stages, chunks, workspace, client)
-        run.take_stages(part_of(progress, 0, _FILTERING_SHARE))
+        run = _Run(job, output, stages, workspace, client)
+        run.take_stages(part_of(progress, 0, FILTERING_SHARE))
         if identify() != identity:
             raise ValueError("an input changed while it was being filtered; run again once it is complete")
-        run.finish(part_of(progress, _FILTERING_SHARE, 1))
+        run.finish(part_of(progress, FILTERING_SHARE, 1))
     progress(1.0)
 
 
@@ -114,19 +77,11 @@ def part_of(progress: Progress, start: float, stop: float) -> Callable[[float], 
     return report
 
 
-def _store_chunks(volume: Volume) -> tuple[int, ...]:
-    """The chunks that `write` would give an OME-Zarr, in the volume's axis order."""
-    stored = standardised(volume.with_data(np.broadcast_to(0, volume.data.shape)), "tczyx")
-    chunks = block_chunks(stored.data.shape, stored.axes)
-    return tuple(chunks[axis] for axis in ome_zarr.volume_order(volume))
-
-
 @dataclass(frozen=True)
 class _Run:
     job: Job
     output: Output
     stages: list[Stage]
-    chunks: tuple[int, ...] | None
     workspace: Workspace
     client: Any
 
@@ -152,7 +107,7 @@ class _Run:
             self.output.write(da.from_array(scratch, scratch.block, name=False, meta=meta), progress)
             return
         self._copy_alpha()
-        ome_zarr.finish(self.workspace.stage_folder(self.last), self._described(), progress)
+        ome_zarr.finish(self.workspace.stage_folder(self.last), self.output.blank, progress)
         self.workspace.publish(self.last, self.output.path, overwrite=self.output.overwrite)
 
     def _take_stage(self, index: int, progress: Progress) -> None:
@@ -188,11 +143,7 @@ class _Run:
         if isinstance(store, Scratch):
             store.folder.mkdir(exist_ok=True)
         else:
-            ome_zarr.create(store.folder, self._described(), self.chunks, self.output.dtype)
-
-    def _described(self) -> Volume:
-        """The output's volume on data that can be transposed, which a bare zarr array cannot."""
-        return self.output.volume.with_data(np.broadcast_to(0, self.output.volume.data.shape))
+            ome_zarr.create(store.folder, self.output.blank, self.output.chunks, self.output.dtype)
 
     def _copy_alpha(self) -> None:
         alpha, axis = self.output.alpha_beside(self.job.grid.shape), self.output.volume.channel_axis

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from functools import cache, reduce
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from napari_pde.engine.grid import Region
 from napari_pde.engine.job import Job
@@ -79,7 +80,7 @@ def plan_stages(job: Job, target_chunks: Shape | None = None) -> list[Stage]:
 
 def _best_stage(job: Job, steps: int, is_first: bool, grain: Shape) -> Stage:
     """Weighs every block shape at once: each array here has an axis of candidates for each of the image's."""
-    shape, reach = job.grid.shape, job.reach(steps)
+    shape, reach, unchunked = job.grid.shape, job.reach(steps), (1,) * len(grain)
     inputs = [job.subject.image] if is_first or (steps and job.scheme.reads_source) else []
     guides = [each for each in (*job.field, job.subject.mask) if each is not None] if steps else []
     source_chunks = _chunk_shape(job.subject.image) if is_first else grain
@@ -89,17 +90,19 @@ def _best_stage(job: Job, steps: int, is_first: bool, grain: Shape) -> Stage:
             [shape[axis]] if axis == job.joined_axis else sorted({*lengths[axis][::4], shape[axis]})
         )
 
-    def read_factor(ghosts: Shape, chunks: Shape = (1,) * len(shape)) -> np.ndarray:
+    def read_factor(ghosts: Shape, chunks: Shape) -> np.ndarray:
         along = zip(lengths, shape, ghosts, chunks, strict=True)
         return _outer([[_read_factor(length, *axis) for length in each] for each, *axis in along])
 
     mesh = np.ix_(*lengths)
     blocks = math.prod(np.ceil(size / length) for length, size in zip(mesh, shape, strict=True))
-    ghosted = math.prod(np.minimum(n + 2.0 * r, size) for n, r, size in zip(mesh, reach, shape, strict=True))
+    ghosted = _outer(
+        [np.minimum(np.add(n, 2.0 * r), size) for n, r, size in zip(lengths, reach, shape, strict=True)]
+    )
     # The input, two arrays between steps and the result; a guide is held twice while it is read.
     task_bytes = ghosted * (4 * job.dtype.itemsize + 2 * sum(each.dtype.itemsize for each in guides))
-    ghost_factor = read_factor(reach)
-    cost = read_factor(job.reach(-(-steps // 2))) * steps * job.scheme.step_cost
+    ghost_factor = read_factor(reach, unchunked)
+    cost = read_factor(job.reach(-(-steps // 2)), unchunked) * steps * job.scheme.step_cost
     cost += (ghost_factor + 1) * _SCRATCH_COST + blocks * _TASK_COST / math.prod(shape)
     for array in filter(is_lazy, (*inputs, *guides)):
         cost += read_factor(reach, _chunk_shape(array)) * array.dtype.itemsize * _DECODE_COST
@@ -113,7 +116,7 @@ def _best_stage(job: Job, steps: int, is_first: bool, grain: Shape) -> Stage:
 
 
 def _lengths(size: int, reach: int, grain: int, source_chunk: int) -> list[int]:
-    """Block lengths worth a look. None is below the reach, where memory would be saved at any price in time."""
+    """Block lengths worth a look. None is below the reach, which would save memory at any price in time."""
     shortest = min(max(reach, 1), size)
     wanted = {shortest}
     for number in _ROUND_NUMBERS:
@@ -129,7 +132,7 @@ def _read_factor(length: int, size: int, ghosts: int, chunk: int) -> float:
     return float((high - low).sum() / size)
 
 
-def _outer(factors: list[list[float]]) -> np.ndarray:
+def _outer(factors: Sequence[ArrayLike]) -> np.ndarray:
     return reduce(np.multiply.outer, map(np.array, factors))
 
 

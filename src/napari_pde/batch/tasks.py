@@ -52,7 +52,7 @@ class Task:
 
 
 class _Unread:
-    """A dask array that is computed on the thread that slices it, and not by the scheduler we may be running on."""
+    """A dask array computed on the thread that slices it, not by the scheduler that this task may be on."""
 
     def __init__(self, array: Array) -> None:
         self._array, self.shape, self.dtype = array, array.shape, array.dtype

@@ -90,7 +90,7 @@ def run_tasks(
     finish: Callable[[int], None],
     report: Callable[[float], object],
 ) -> None:
-    """Calls ``finish`` with the number of each finished task and ``report`` with how many are done, on this thread."""
+    """On this thread, gives ``finish`` the number of each finished task, and ``report`` their count."""
     waiting, done = iter(tasks), 0
     running: dict[int, Any] = {}
     try:
@@ -125,7 +125,7 @@ def connected(scheduler: Any = None) -> Iterator[Any]:
         client = Client(scheduler, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
         raise ConnectionError(
-            f"no dask scheduler answers at {scheduler!r}; give the tcp://HOST:PORT that it printed when it started"
+            f"no dask scheduler answers at {scheduler!r}; give its address as tcp://HOST:PORT"
         ) from error
     try:
         if not client.nthreads():

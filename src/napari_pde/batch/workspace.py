@@ -88,17 +88,18 @@ def opened_workspace(target: Path, identity: Any = None) -> Iterator[Workspace]:
         with _locked(folder, target):
             try:
                 yield Workspace(folder, identity or secrets.token_hex())
-            except BaseException:
+            except BaseException as error:
                 if identity and any(folder.glob("run-*/done/*/*")):
-                    log.info("finished blocks are kept in %s; run the same again to resume", folder)
+                    error.add_note(f"running the same again resumes from the blocks kept in {folder.name}")
                 else:
                     _clear(folder)
                 raise
             _clear(folder)
     except OSError as error:
         if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
-            way_out = "free some and run the same again" + (" to resume" if identity else "")
-            raise OSError(error.errno, f"no space left to write {target}; {way_out}") from error
+            full = OSError(error.errno, f"no space left to write {target}; free some, or write elsewhere")
+            full.__notes__ = getattr(error, "__notes__", [])
+            raise full from error
         raise
 
 

@@ -1,0 +1,38 @@
+"""The command ``napari-pde``."""
+
+import sys
+from collections.abc import Sequence
+
+from napari_pde.cli.terminal import UsageError, say_failure, terminal_session
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Returns the exit status: 0, 1 for a failure, 2 for a mistyped command, 130 after Ctrl-C."""
+    words = list(sys.argv[1:] if argv is None else argv)
+    with terminal_session():
+        try:
+            _run(words)
+        except UsageError as error:
+            say_failure(error)
+            return 2
+        except (Exception, KeyboardInterrupt) as error:
+            if "--traceback" in words:
+                raise
+            say_failure(error)
+            return 130 if isinstance(error, KeyboardInterrupt) else 1
+    return 0
+
+
+def _run(words: list[str]) -> None:
+    # Imported late, so that Ctrl-C is handled from the start and --help loads no file library.
+    from napari_pde.cli.arguments import parse
+
+    arguments = parse(words)
+    if arguments.command == "info":
+        from napari_pde.cli.info import show_info
+
+        show_info(arguments.file)
+    else:
+        from napari_pde.cli.filtering import run_filter
+
+        run_filter(arguments)

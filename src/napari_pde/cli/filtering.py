@@ -1,0 +1,52 @@
+"""``napari-pde FILTER INPUT OUTPUT``."""
+
+import logging
+from argparse import Namespace
+from pathlib import Path
+
+import dask
+
+from napari_pde.batch.files import FileJob
+from napari_pde.batch.workers import connected
+from napari_pde.cli.arguments import as_typed
+from napari_pde.cli.info import shape_text, spacing_text
+from napari_pde.cli.terminal import progress_bar
+from napari_pde.engine.threads import thread_count
+
+
+def run_filter(arguments: Namespace) -> None:
+    definition, typed = arguments.definition, vars(arguments)
+    parameters = {each.name: typed[each.name] for each in definition.parameters if each.name in typed}
+    if arguments.quiet:
+        logging.getLogger("napari_pde").setLevel(logging.WARNING)
+    # dask has threads of its own, which read the sample and feed the writers.
+    with (
+        dask.config.set(num_workers=thread_count(arguments.threads)),
+        connected(arguments.scheduler) as client,
+    ):
+        planned = FileJob.plan(
+            definition,
+            arguments.input,
+            arguments.output,
+            parameters,
+            spacing=arguments.spacing,
+            slice_by_slice=arguments.slice_by_slice,
+            mask=arguments.mask,
+            dtype=arguments.dtype,
+            overwrite=arguments.overwrite,
+            threads=arguments.threads,
+        )
+        if not arguments.quiet:
+            _announce(arguments, planned)
+        with progress_bar(hidden=arguments.quiet) as progress:
+            planned.run(client, progress)
+    if not arguments.quiet:
+        print(f"wrote {arguments.output}")
+
+
+def _announce(arguments: Namespace, planned: FileJob) -> None:
+    volume = planned.output.volume
+    space = ", ".join(volume.axes[axis] for axis in planned.job.grid.axes)
+    print(f"{arguments.input}: {shape_text(volume)}, voxel {spacing_text(volume)}, filtered along {space}")
+    files = {name: str(value) for name, value in vars(arguments).items() if isinstance(value, Path)}
+    print(as_typed(arguments.definition, planned.record["parameters"] | files), flush=True)

@@ -32,3 +32,7 @@ def cancel_at(fraction):
             raise CancelledByTestError
 
     return progress
+
+
+def contents_of(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}

@@ -29,6 +29,14 @@ def test_every_filter_gives_the_bits_it_gives_in_memory(name, tmp_path):
     assert_same_bits(values_in(tmp_path / "out.zarr"), definition.function(image, **keywords))
 
 
+@pytest.mark.parametrize("noise_model", ["rician", "poisson"])
+def test_a_noise_models_transforms_are_not_repeated_at_each_stage(noise_model, tmp_path):
+    volume = pde.Volume(da.from_array(noise(SHAPE), (1, 40, 36)))
+    job = FILTERS["denoise"].plan(volume.data, noise_model=noise_model)
+    job_to_store(job, volume, tmp_path / "out.zarr")
+    assert_same_bits(values_in(tmp_path / "out.zarr"), job.compute())
+
+
 @pytest.mark.parametrize("fixed", [False, True])
 @pytest.mark.parametrize("dtype", [np.uint16, np.float64])
 def test_stages_with_a_mask(fixed, dtype, tmp_path):

@@ -13,7 +13,7 @@ from napari_pde.filters.definition import Filter
 from napari_pde.filters.parameters import Parameter
 
 _PARAMETERS = [each for definition in FILTERS.values() for each in definition.parameters]
-_METAVARS = {"length": "LENGTH", "grey": "GREY", "number": "X", "count": "N", "direction": "VECTOR|FILE"}
+_METAVARS = {"length": "LENGTH", "grey": "GREY", "level": "GREY", "count": "N", "direction": "VECTOR|FILE"}
 _EXAMPLES = """\
 examples:
   napari-pde info t1.nii.gz
@@ -34,7 +34,7 @@ def parse(words: list[str]) -> argparse.Namespace:
         return parser.parse_args(words or ["--help"])
     command = dashed(words[0].lower())
     if command not in commands:
-        close = difflib.get_close_matches(command, commands, 1)
+        close = difflib.get_close_matches(command, commands, 1, cutoff=0.7)
         advice = f"did you mean {close[0]}?" if close else f"start with one of {', '.join(commands)}"
         raise UsageError(f"{words[0]!r} is not a command; {advice}")
     try:
@@ -64,10 +64,14 @@ def _flag(parameter: Parameter) -> str:
     return f"--{dashed(parameter.name)}"
 
 
+def _metavar(parameter: Parameter) -> str:
+    return _METAVARS.get(parameter.about.kind, "X")
+
+
 def _tidied(words: list[str]) -> list[str]:
     """Joins each flag to its numbers: argparse takes -1,1 for a flag, and a list would swallow the files."""
     lists = {"--spacing", *(_flag(each) for each in _PARAMETERS if each.about.kind == "direction")}
-    numeric = lists | {_flag(each) for each in _PARAMETERS if each.about.kind in _METAVARS}
+    numeric = lists | {_flag(each) for each in _PARAMETERS if each.about.kind not in ("flag", "choice")}
     tidied: list[str] = []
     for index, word in enumerate(words):
         flag, has_value, _ = tidied[-1].partition("=") if tidied else ("", "", "")
@@ -112,11 +116,7 @@ def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
 
 def _add_filter(command: _Parser, definition: Filter) -> None:
     command.set_defaults(definition=definition)
-    required = (
-        f" {_flag(each)} {_METAVARS.get(each.about.kind, '')}"
-        for each in definition.parameters
-        if each.required
-    )
+    required = (f" {_flag(each)} {_metavar(each)}" for each in definition.parameters if each.required)
     command.usage = f"%(prog)s INPUT OUTPUT{''.join(required)} [options]"
     command.add_argument(
         "input", metavar="INPUT", help="NIfTI, Analyze, DICOM, TIFF, zarr, .npy, PNG or JPEG"
@@ -169,7 +169,7 @@ def _options(parameter: Parameter) -> dict[str, Any]:
     if kind == "choice":
         return options | {"choices": parameter.choices, "type": str.lower}
     parse_value = numbers.direction if kind == "direction" else numbers.number
-    return options | {"metavar": _METAVARS[kind], "type": parse_value}
+    return options | {"metavar": _metavar(parameter), "type": parse_value}
 
 
 def _escaped(text: str) -> str:

@@ -1,0 +1,217 @@
+import io
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import nibabel
+import numpy as np
+import pytest
+import tifffile
+
+import napari_pde as pde
+from napari_pde.cli import main
+from napari_pde.cli.arguments import dashed, parse
+from napari_pde.engine.job import Job
+from napari_pde.filters.catalogue import FILTERS
+from tests.batch.support import assert_same_bits, names_in, noise, values_in
+
+SHAPE, SPACING = (10, 20, 24), (2, 1, 1)
+_EXAMPLES = {"length": 1.5, "direction": (-1, 2, 0.5)}
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    pde.write("in.tif", pde.Volume(noise(SHAPE), spacing=SPACING, unit="µm"))
+    return tmp_path
+
+
+@pytest.fixture
+def command(capsys):
+    def run(line, status=0):
+        returned = main(shlex.split(line) if isinstance(line, str) else list(map(str, line)))
+        printed = capsys.readouterr()
+        assert returned == status, printed.err
+        return printed
+
+    return run
+
+
+@pytest.mark.parametrize("name", FILTERS)
+def test_each_filter_runs_and_prints_flags_that_repeat_it(name, command):
+    definition = FILTERS[name]
+    keywords = {each.name: _EXAMPLES[each.about.kind] for each in definition.parameters if each.required}
+    keywords |= {"sigma": 1.5} if name == "heat" else {}
+    flags = " ".join(f"--{key} {' '.join(map(str, np.atleast_1d(value)))}" for key, value in keywords.items())
+    printed = command(f"{dashed(name)} in.tif out.npy {flags}")
+    wanted = definition.function(noise(SHAPE), spacing=SPACING, **keywords)
+    assert_same_bits(np.load("out.npy"), wanted)
+    assert "100%" in printed.err
+    command(f"{printed.out.splitlines()[1]} in.tif again.npy")
+    assert_same_bits(np.load("again.npy"), wanted)
+
+
+@pytest.mark.parametrize("name", FILTERS)
+def test_help_has_every_parameter(name, capsys):
+    with pytest.raises(SystemExit, match="0"):
+        main([dashed(name), "--help"])
+    text = capsys.readouterr().out
+    assert all(f"--{dashed(each.name)}" in text for each in FILTERS[name].parameters)
+
+
+def test_help_loads_no_file_library():
+    script = "import sys; from napari_pde.cli import main\ntry: main([])\nfinally: print(*sys.modules)"
+    words = subprocess.check_output([sys.executable, "-c", script], text=True).split()
+    assert "perona-malik" in words
+    assert not {"dask", "zarr", "nibabel", "pydicom", "napari"} & set(words)
+
+
+def test_help_survives_a_console_with_no_unicode(monkeypatch):
+    monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(io.BytesIO(), "ascii", write_through=True))
+    with pytest.raises(SystemExit, match="0"):
+        main(["perona-malik", "--help"])
+    assert b"--kappa" in sys.stdout.buffer.getvalue()
+
+
+def test_the_options_reach_the_filter(command):
+    mask = noise(SHAPE, seed=1) > 90
+    np.save("mask.npy", mask)
+    printed = command(
+        "Perona_Malik --spacing 3 0.5 1 in.tif out.tif --kappa=6 --iterations 3 --fixed_diffusivity "
+        "--diffusivity Tukey --slice-by-slice --mask mask.npy --dtype uint8 --threads 1 --quiet"
+    )
+    keywords = {"fixed_diffusivity": True, "diffusivity": "tukey", "mask": mask}
+    wanted = pde.perona_malik(noise(SHAPE), 6, iterations=3, axes=(1, 2), spacing=(0.5, 1), **keywords)
+    assert_same_bits(values_in("out.tif"), np.rint(wanted).astype(np.uint8))
+    assert printed == ("", "")
+
+
+def test_a_direction_field_is_a_file(command):
+    field = noise((*SHAPE, 3), seed=1) - 100
+    np.save("my field.npy", field)
+    printed = command("directional-blur in.tif out.npy --direction 'my field.npy' --sigma 2 --scheme central")
+    wanted = pde.directional_blur(noise(SHAPE), field, 2, scheme="central", spacing=SPACING)
+    assert_same_bits(np.load("out.npy"), wanted)
+    assert "--direction 'my field.npy'" in printed.out
+
+
+@pytest.mark.parametrize(
+    "typed",
+    [
+        " -1,0.5,2",
+        "=-1,.5,+2",
+        " -1 0.5 2",
+        " -1, 0.5, 2",
+        " '-1 0.5 2'",
+        " '(-1, 0.5, 2)'",
+        " [-1, 5e-1, 2.]",
+        " '-1;0.5;2'",
+        " -1x0.5X2",
+        " −1 × 0.5 × 2",
+    ],
+)
+def test_lists_as_people_type_them(typed):
+    arguments = parse(shlex.split(f"directional-blur --direction{typed} a b --spacing{typed} --sigma 1"))
+    assert arguments.direction == arguments.spacing == [-1, 0.5, 2]
+    assert (arguments.input, arguments.output) == ("a", "b")
+
+
+@pytest.mark.parametrize("typed", ["z=2,x=0.5", "Z=2 X=0.5", "'z: 2, x: 0.5'"])
+def test_spacing_by_name(typed):
+    assert parse(shlex.split(f"denoise a b --spacing {typed}")).spacing == {"z": 2, "x": 0.5}
+
+
+@pytest.mark.parametrize(
+    ("line", "status", "message"),
+    [
+        ("perona-malic in.tif out.tif", 2, "did you mean perona-malik?"),
+        ("in.tif out.tif", 2, "start with one of denoise"),
+        ("heat in.tif", 2, "required: OUTPUT"),
+        ("dilation in.tif out.tif", 2, "required: --radius"),
+        ("heat in.tif out.tif --kappa 3", 2, "see napari-pde heat --help"),
+        ("heat in.tif out.tif --sigma 1,5", 2, "decimals with a point"),
+        ("heat in.tif out.tif --sigma 2mm", 2, "no unit"),
+        ("heat in.tif out.tif --sigma 1 --spacing 2 0,5 0,5", 2, "ambiguous"),
+        ("heat in.tif out.tif --sigma 1 --spacing 0.5um", 2, "in the file's unit"),
+        ("directional-blur in.tif out.tif --sigma 1 --direction up", 2, "neither numbers"),
+        ("directional-blur in.tif out.tif --sigma 1 --direction 1,0", 1, "give 3 finite numbers"),
+        ("directional-blur in.tif out.tif --sigma 1 --direction in.tif", 1, "of shape (10, 20, 24, 3)"),
+        ("heat in.tif out.tif", 1, "give either sigma"),
+        ("heat in.tif out.tif --sigma -1e3", 1, "0 or more"),
+        ("heat in.tif out.tif --sigma nan", 1, "finite"),
+        ("heat in.tif out.tif --iterations 2.5", 1, "whole number"),
+        ("heat in.tif out.tif --iterations 2 --dt 5", 1, "dt"),
+        ("heat in.tif out.tif --sigma 1 --spacing 1,2", 1, "z, y, x"),
+        ("heat in.tif out.tif --sigma 1 --threads 0", 1, "1 or more"),
+        ("heat in.tif out.tif --sigma 1 --mask none.tif", 1, "none.tif does not exist"),
+        ("heat none.tif out.tif --sigma 1", 1, "none.tif does not exist"),
+        ("heat in.tif out.gif --sigma 1", 1, "must end in"),
+        ("heat in.tif in.tif --sigma 1 --overwrite", 1, "would change the input"),
+        ("info .", 1, "holds no DICOM"),
+    ],
+)
+def test_a_failure_is_one_line_that_names_the_cause(line, status, message, command, folder):
+    printed = command(line, status)
+    (said,) = printed.err.splitlines()
+    assert said.startswith("napari-pde: error: ")
+    assert message in said
+    assert (printed.out, names_in(folder)) == ("", ["in.tif"])
+
+
+def test_a_file_is_replaced_only_with_overwrite(command):
+    Path("out.npy").write_bytes(b"earlier")
+    assert "add --overwrite" in command("heat in.tif out.npy --sigma 1", 1).err
+    assert Path("out.npy").read_bytes() == b"earlier"
+    command("heat in.tif out.npy --sigma 1 --overwrite")
+    assert np.load("out.npy").shape == SHAPE
+
+
+def test_even_a_bug_is_one_line_unless_a_traceback_is_asked_for(command, monkeypatch):
+    monkeypatch.setattr(Job, "compute", lambda *arguments, **keywords: 1 / 0)
+    (said,) = command("heat in.tif out.npy --sigma 1 -q", 1).err.splitlines()
+    assert "ZeroDivisionError" in said
+    with pytest.raises(ZeroDivisionError):
+        command("heat in.tif out.npy --sigma 1 --traceback")
+
+
+def test_a_warning_is_one_line(command):
+    tifffile.imwrite("plain.tif", noise(SHAPE))
+    (said,) = command("heat plain.tif out.npy --sigma 1 -q").err.splitlines()
+    assert said.startswith("napari-pde: warning: plain.tif has no voxel size")
+
+
+def test_info_says_what_was_read_and_done(command):
+    command("heat in.tif out.zarr --sigma 1.5")
+    text = command("info out.zarr").out
+    for fact in ("10 x 20 x 24 (z, y, x)", "2 x 1 x 1 µm", "float32", 'heat {"sigma": 1.5'):
+        assert fact in text
+
+
+def test_a_real_scan_keeps_its_axes_and_affine(real_data, command):
+    source = real_data / "t1/studyforrest_T1w_sample.nii.gz"
+    command(["perona-malik", source, "out.nii", "--kappa", 60, "--iterations", 3])
+    original, result = nibabel.load(source), nibabel.load("out.nii")
+    spacing = np.linalg.norm(original.affine[:3, :3], axis=0)
+    wanted = pde.perona_malik(np.asarray(original.dataobj), 60, iterations=3, spacing=spacing)
+    assert_same_bits(np.asarray(result.dataobj), wanted)
+    assert np.array_equal(result.affine, original.affine)
+
+
+@pytest.mark.parametrize(
+    ("name", "shape"),
+    [
+        ("nifti/2_fmri_SagAP.nii", "64 x 64 x 36 x 6 (x, y, z, t)"),
+        ("nifti/avg152T1.hdr", "91 x 109 x 91 x 1 (x, y, z, t)"),
+        ("dicom/siemens_fmri_4d", "2 x 4 x 192 x 192 (t, z, y, x)"),
+        ("microscopy/xyzc_16bit__dna_conf_wf.tif", "45 x 2 x 130 x 133 (z, c, y, x)"),
+        ("2d/BrainT1Slice.png", "217 x 181 x 3 (y, x, c)"),
+    ],
+)
+def test_real_files_into_a_store(real_data, name, shape, command):
+    assert shape in command(["info", real_data / name]).out
+    command(["perona-malik", real_data / name, "out.zarr"])
+    source, result = pde.read(real_data / name), pde.read("out.zarr", lazy=False)
+    keywords = {"axes": source.spatial_axes, "channel_axis": source.channel_axis, "shared_edges": source.rgb}
+    wanted = pde.perona_malik(source.data, spacing=source.spacing, **keywords)
+    assert_same_bits(result.data.transpose([result.axes.index(axis) for axis in source.axes]), wanted)

@@ -10,7 +10,7 @@ from napari.layers import Image, Shapes, Vectors
 
 from napari_pde.engine.grid import Grid
 from napari_pde.engine.subject import Array, as_array, as_dask, is_lazy
-from napari_pde.plugin.geometry import Geometry, finest_level, voxels_in
+from napari_pde.plugin.geometry import Geometry, finest_level
 
 PRESETS = ("swirl", "radial")
 
@@ -35,7 +35,7 @@ def from_line(shapes: Shapes, geometry: Geometry, grid: Grid) -> tuple[float, ..
     lines = [points for points, kind in drawn if kind in ("line", "path", "polyline")]
     if not lines:
         raise ValueError(f"draw a line in the layer {shapes.name}")
-    start, end = voxels_in(np.asarray(lines[-1], float)[[0, -1]], shapes, geometry.placement)
+    start, end = geometry.voxels_under(np.asarray(lines[-1], float)[[0, -1]], shapes)
     vector = (end - start)[list(grid.axes)] * grid.spacing
     if not vector.any():
         raise ValueError("the line has no length in the plane being filtered; draw another")
@@ -86,8 +86,8 @@ def _nearest_vector(layer: Vectors, geometry: Geometry, grid: Grid) -> Component
     vectors = vectors[np.isfinite(vectors[:, 0]).all(axis=1)]
     if not len(vectors):
         raise ValueError(f"the layer {layer.name} holds no vectors")
-    starts = voxels_in(vectors[:, 0], layer, geometry.placement)
-    ends = voxels_in(vectors.sum(axis=1), layer, geometry.placement)
+    starts = geometry.voxels_under(vectors[:, 0], layer)
+    ends = geometry.voxels_under(vectors.sum(axis=1), layer)
     directions = (ends - starts)[:, list(grid.axes)] * grid.spacing
     axes = [axis for axis in _varying_axes(geometry, grid) if axis >= starts.shape[1] - layer.ndim]
     shape, sizes = np.take(grid.shape, axes), np.take(geometry.spacing, axes)

@@ -1,6 +1,7 @@
 """Where a layer lies in the world, and which of its axes are space."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -39,9 +40,24 @@ class Geometry:
             placement,
         )
 
+    def voxels_at(self, points: np.ndarray, units: tuple[Any, ...]) -> np.ndarray:
+        """Rows of world coordinates as the layer's indices. As in napari, their last axes line up."""
+        matrix, own_units = self._to_world, self.placement["units"]
+        shared = min(len(own_units), points.shape[1])
+        ratios = [length_ratio(*pair) for pair in zip(units[-shared:], own_units[-shared:], strict=True)]
+        offsets = np.zeros((len(points), len(own_units)))
+        offsets[:, -shared:] = points[:, -shared:] * ratios - matrix[-1 - shared : -1, -1]
+        return offsets @ np.linalg.inv(matrix[:-1, :-1]).T
+
+    def voxels_under(self, points: np.ndarray, other: Layer) -> np.ndarray:
+        """Rows of another layer's data coordinates as this one's indices."""
+        placement = placement_of(other)
+        matrix = placement["affine"] @ _before_affine(placement).affine_matrix
+        return self.voxels_at(points @ matrix[:-1, :-1].T + matrix[:-1, -1], placement["units"])
+
     def translation_to(self, corner: list[int]) -> np.ndarray:
         """The ``translate`` of a crop that starts at this voxel."""
-        return _before_affine(self.placement)(corner)
+        return self._inner.affine_matrix[:-1] @ [*corner, 1]
 
     def stack_placement(self, label: str) -> dict[str, Any]:
         """The placement of a stack of such images along a new first axis."""
@@ -49,7 +65,7 @@ class Geometry:
         labels = old["axis_labels"]
         if labels[-1] != self.names[len(labels) - 1]:
             labels = self.names[: len(labels)]  # or the new axis would be taken for z
-        inner = _before_affine(old).expand_dims([0])
+        inner = self._inner.expand_dims([0])
         affine = np.eye(len(labels) + 2)
         affine[1:, 1:] = old["affine"]
         return {
@@ -58,6 +74,14 @@ class Geometry:
             "units": ("pixel", *old["units"]),
             "axis_labels": (label, *labels),
         }
+
+    @cached_property
+    def _inner(self) -> CompositeAffine:
+        return _before_affine(self.placement)
+
+    @cached_property
+    def _to_world(self) -> np.ndarray:
+        return self.placement["affine"] @ self._inner.affine_matrix
 
 
 def finest_level(layer: Layer) -> Any:
@@ -73,26 +97,5 @@ def placement_of(layer: Layer) -> dict[str, Any]:
     }
 
 
-def world_to_voxels(points: np.ndarray, units: tuple[Any, ...], placement: dict[str, Any]) -> np.ndarray:
-    """Rows of world coordinates as a layer's indices. As in napari, the last axes of the two line up."""
-    ndim = len(placement["scale"])
-    shared = min(ndim, points.shape[1])
-    ratios = [length_ratio(*pair) for pair in zip(units[-shared:], placement["units"][-shared:], strict=True)]
-    matrix = _to_world(placement)
-    offsets = np.zeros((len(points), ndim))
-    offsets[:, -shared:] = points[:, -shared:] * ratios - matrix[-1 - shared : -1, -1]
-    return offsets @ np.linalg.inv(matrix[:-1, :-1]).T
-
-
-def voxels_in(points: np.ndarray, layer: Layer, placement: dict[str, Any]) -> np.ndarray:
-    """Rows of one layer's data coordinates as the indices of another."""
-    matrix = _to_world(placement_of(layer))
-    return world_to_voxels(points @ matrix[:-1, :-1].T + matrix[:-1, -1], tuple(layer.units), placement)
-
-
 def _before_affine(placement: dict[str, Any]) -> CompositeAffine:
     return CompositeAffine(**{key: placement[key] for key in _PARTS})
-
-
-def _to_world(placement: dict[str, Any]) -> np.ndarray:
-    return placement["affine"] @ _before_affine(placement).affine_matrix

@@ -52,7 +52,7 @@ class LayerCall:
         field: Array | None = None,
     ) -> "LayerCall":
         """Settles automatic parameters, which can take seconds. ``field`` is the direction's, if at hand."""
-        keywords = {**given, **source.grid_keywords, "mask": source.subject.mask}
+        keywords = {**given, **source.grid.keywords, "mask": source.subject.mask}
         if source.layer.rgb and any(each.name == "shared_edges" for each in definition.parameters):
             keywords.setdefault("shared_edges", True)
         direction = given.get("direction")
@@ -85,7 +85,7 @@ class LayerCall:
     def keywords(self) -> dict[str, Any]:
         """All that `filter_layer` needs to give these bits."""
         extras = {"mask": self.source.mask, "evolution": self.evolution, "sweep": self.sweep}
-        every = self.parameters | self.source.grid_keywords | extras
+        every = self.parameters | self.source.grid.keywords | extras
         return {name: value for name, value in every.items() if value is not None}
 
     @property
@@ -96,7 +96,7 @@ class LayerCall:
 
     @property
     def metadata(self) -> dict[str, Any]:
-        """The source's, with this record. The one that it displaces joins the history that a file will get."""
+        """The source's, with this record. The one that it displaces joins the history that is saved."""
         metadata = dict(self.source.layer.metadata)
         origin, earlier = metadata.get(SOURCE_KEY), metadata.get(RECORD_KEY)
         if isinstance(origin, Source) and earlier and not any(earlier is each for each in origin.filters):

@@ -50,10 +50,6 @@ class LayerInput:
     def grid(self) -> Grid:
         return self.subject.grid
 
-    @property
-    def grid_keywords(self) -> dict[str, Any]:
-        return {"axes": self.grid.axes, "spacing": self.grid.spacing, "channel_axis": self.grid.channel_axis}
-
     def with_alpha(self, colours: Array, region: Region | None = None) -> Array:
         """A result, a stack of them or a region of one, with the layer's alpha channel put back."""
         if self.alpha is None:

@@ -64,8 +64,8 @@ class DiffusivityPlot(QWidget):
         if self.data is None or self.kappa is None or self.kappa <= 0:
             return
         gradients = self.data.gradients[self._gradient]
-        end = max(gradients[int(0.9 * len(gradients))] if len(gradients) else 0, 1e-30)
-        while end < 2 * self.kappa:  # in jumps, so that the line moves and not the histogram
+        end = max(gradients[int(0.98 * len(gradients))] if len(gradients) else 0, 1e-30)
+        while end < 1.3 * self.kappa:  # in jumps, so that the line moves and not the histogram
             end *= 2
         ink, line = self.palette().windowText().color(), self.fontMetrics().height()
         area = QRectF(1, line + 2, self.width() - 2, self.height() - 2 * line - 4)

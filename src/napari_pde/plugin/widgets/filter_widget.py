@@ -17,7 +17,7 @@ from napari_pde.plugin.script import as_python
 from napari_pde.plugin.widgets import results
 from napari_pde.plugin.widgets.dock import Presence, ScrollingColumn, rule
 from napari_pde.plugin.widgets.input_panel import InputPanel
-from napari_pde.plugin.widgets.number import number_text
+from napari_pde.plugin.widgets.number import NumberBox, number_text
 from napari_pde.plugin.widgets.output_panel import OutputPanel
 from napari_pde.plugin.widgets.parameter_panel import ParameterPanel
 from napari_pde.plugin.widgets.parts import Choice, Note, Panel, Subscriptions, side_by_side
@@ -41,18 +41,19 @@ class FilterWidget(Container):
         self._planner: Planner | None = None
         self._layer: Callable[[], object] = lambda: None  # the last one that the controls were fitted to
         self._running_on: LayerInput | None = None
-        self._noise_worker, self._noise_known = Worker(), False
+        self._noise_worker, self._noise_known = Worker(viewer.layers), False
         self.inputs = InputPanel(viewer)
         self.parameters = ParameterPanel(viewer, FILTERS[self.filter_names[0]].parameters)
         self.output = OutputPanel(self.parameters)
         self.preview = PreviewPanel(viewer, self._preview_request)
-        self.run = RunPanel()
+        self.run = RunPanel(viewer.layers)
         self.summary, self.noise_note, self.memory_note = Note(), Note(), Note()
-        self.noise_row = side_by_side(self.noise_note, stretch=self.noise_note)
+        self.noise_row: Any = side_by_side(self.noise_note, stretch=self.noise_note)
         self._lay_out()
 
         self.operation.changed.connect(self._on_setting)
         self.inputs.changed.connect(self._on_input)
+        self.inputs.redrawn.connect(self.preview.recompute)
         self.parameters.changed.connect(self._on_setting)
         self.output.changed.connect(self._advise)
         self.preview.planned.connect(self.show_plan)
@@ -62,7 +63,7 @@ class FilterWidget(Container):
             self.parameters.direction.field_edited.connect(self._forget_plans)
         self._list_events = Subscriptions()
         self._list_events.add(viewer.layers, ("inserted", "removed", "moved", "renamed"), self._on_layers)
-        self._presence = Presence(self.native, self.preview.suspend, self.run.cancel, self._disconnect)
+        Presence(self.native, self.preview.suspend, self._on_close, self._disconnect)
         self._on_input()
 
     @property
@@ -76,7 +77,8 @@ class FilterWidget(Container):
 
     def copy_as_python(self) -> None:
         def finish(call: LayerCall) -> str:
-            QApplication.clipboard().setText(as_python(call))
+            clipboard: Any = QApplication.clipboard()
+            clipboard.setText(as_python(call))
             return "Copied. Paste it into napari's console or a script."
 
         def prepare(_: Planner) -> tuple[Work, Finish]:
@@ -89,6 +91,8 @@ class FilterWidget(Container):
 
     def start(self, doing: str, prepare: Callable[[Planner], tuple[Work, Finish]]) -> None:
         """Run something on the present input, with the progress bar and Cancel."""
+        if isinstance(typing_in := QApplication.focusWidget(), NumberBox):
+            typing_in.clearFocus()  # takes up the number; on macOS a click on a button does not
         self._running_on = self._planner.source if self._planner else None
         self.run.start(doing, lambda: prepare(self._ready_planner()))
 
@@ -117,7 +121,7 @@ class FilterWidget(Container):
         )
         self.margins = (6, 2, 6, 4)
         # Preview and Apply stay in sight however small the screen.
-        for part in (settings, rule(), self.preview, self.run):
+        for part in (settings, rule(), self.preview.note, self.run.note, self.preview, self.run):
             self.native.layout().addWidget(part, int(part is settings))
         self.native.layout().setSpacing(4)
 
@@ -194,8 +198,8 @@ class FilterWidget(Container):
 
     def _measure(self, source: LayerInput) -> tuple[float, float, Any]:
         subject = source.subject
-        noise = estimate_noise(subject.image, mask=subject.mask, **source.grid_keywords)
-        return noise, noise or noise_scale(subject), self.study(subject)
+        noise = estimate_noise(subject.image, mask=subject.mask, **source.grid.keywords)
+        return noise, noise_scale(subject), self.study(subject)
 
     def _on_noise(self, measured: tuple[float, float, Any]) -> None:
         noise, scale, findings = measured
@@ -224,6 +228,10 @@ class FilterWidget(Container):
             self.memory_note.say("")
         else:
             self.memory_note.say(results.memory_advice(self._planner.source, self.output.frame_count))
+
+    def _on_close(self) -> None:
+        self.run.cancel()
+        self.preview.shut()
 
     def _disconnect(self) -> None:
         self._noise_worker.cancel()

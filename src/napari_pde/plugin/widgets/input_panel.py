@@ -6,13 +6,17 @@ from typing import Any
 
 from napari.components import ViewerModel
 from napari.layers import Image, Labels
+from qtpy.QtCore import Signal
 
+from napari_pde.engine.subject import is_lazy
 from napari_pde.plugin.geometry import PLACEMENT_EVENTS, Geometry
 from napari_pde.plugin.layer_input import LayerInput
 from napari_pde.plugin.widgets.parts import Choice, Panel, Subscriptions, layer_choices
 
 
 class InputPanel(Panel):
+    redrawn = Signal()  # all that napari tells of an edit in place, such as undoing a brush stroke
+
     def __init__(self, viewer: ViewerModel) -> None:
         super().__init__()
         self._viewer = viewer
@@ -79,7 +83,13 @@ class InputPanel(Panel):
         self._layer_events.clear()
         self._layer_events.add(self.image.value, ("data", *PLACEMENT_EVENTS), self._on_layer_edit)
         self._layer_events.add(self._mask, ("data", "paint"), self._on_layer_edit)
+        for layer in (self.image.value, self._mask):
+            if layer is not None and not is_lazy(layer.data):
+                self._layer_events.add(layer, ("set_data",), self._on_redraw)
         self._on_layer_edit()
+
+    def _on_redraw(self) -> None:
+        self.redrawn.emit()
 
     def _on_layer_edit(self) -> None:
         if self.image.value is not None:

@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import numpy as np
+from magicgui.types import FileDialogMode
 from magicgui.widgets import FileEdit, SpinBox
 from qtpy.QtWidgets import QLabel
 
@@ -32,7 +33,7 @@ class OutputPanel(Panel):
         self._ends = side_by_side(self.first, QLabel("to"), self.last, spacer, stretch=spacer)
         self.frames = SpinBox(min=2, max=MAX_FRAMES, value=6)
         leave_wheel_to_scrolling(self.frames.native)
-        self.path = FileEdit(mode="w", filter="OME-Zarr (*.zarr)")
+        self.path = FileEdit(mode=FileDialogMode.OPTIONAL_FILE, filter="OME-Zarr (*.zarr)")
         self.path.choose_btn.text = "…"
         self.path.line_edit.min_width = 60
         self.add_row(

@@ -25,7 +25,9 @@ class ParameterPanel(Panel):
         self.direction: DirectionPanel | None = None
         self.expert = Panel()
         self.expert.hide()
-        self.expert_toggle = QToolButton(checkable=True, toolTip=wrapped("Settings that are seldom needed."))
+        self.expert_toggle = QToolButton()
+        self.expert_toggle.setCheckable(True)
+        self.expert_toggle.setToolTip(wrapped("Settings that are seldom needed."))
         self.expert_toggle.setToolButtonStyle(Qt.ToolButtonStyle.ToolButtonTextOnly)
         self.expert_toggle.setStyleSheet("background: transparent; border: none; padding: 2px 0;")
         self.expert_toggle.toggled.connect(self._unfold)
@@ -52,19 +54,21 @@ class ParameterPanel(Panel):
 
     def read(self, source: LayerInput) -> dict[str, Any]:
         return {
-            name: control.read(source) if control is self.direction else control.value
+            name: control.read(source) if isinstance(control, DirectionPanel) else control.value
             for name, control in self._controls.items()
             if not self.is_automatic(name)
         }
 
     def is_automatic(self, name: str) -> bool:
-        return self.declared[name].optional and self[name].value in (None, _AUTOMATIC)
+        return self.declared[name].default in (None, _AUTOMATIC) and self[name].value in (None, _AUTOMATIC)
 
     def describe(self, values: dict[str, Any]) -> str:
         """Values under the labels of their controls."""
         parts = []
         for name, value in values.items():
-            if isinstance(self[name], Number) and value is not None:
+            if value is None:
+                continue
+            if isinstance(self[name], Number):
                 value = f"{number_text(value)} {self[name].unit.text()}".strip()
             parts.append(f"{self.declared[name].about.label.lower()} {value}")
         return ", ".join(parts)

@@ -13,7 +13,7 @@ from qtpy.QtWidgets import QComboBox, QHBoxLayout, QLabel, QSizePolicy, QVBoxLay
 
 PREVIEW_LAYERS: WeakSet[Layer] = WeakSet()  # of all widgets; none is ever offered as an input
 
-_LABEL_WIDTH = 100
+_LABEL_WIDTH = 108
 _ERROR_STYLE = "border-left: 3px solid #e5484d; padding-left: 4px;"
 
 
@@ -133,7 +133,7 @@ def wrapped(tooltip: str) -> str:
     return f"<p>{html.escape(tooltip, quote=False)}</p>"
 
 
-def leave_wheel_to_scrolling(widget: QWidget) -> None:
+def leave_wheel_to_scrolling(widget: Any) -> None:
     """Or scrolling down the panel would change whichever control passes under the pointer."""
     widget.setFocusPolicy(Qt.FocusPolicy.StrongFocus)
     widget.installEventFilter(_WheelGuard(widget))

@@ -31,7 +31,9 @@ class PreviewLayer:
         name = f"{short_title(tile.call.definition)} preview"
         if self.layer is None or before is None:
             # Not the source's blending or opacity: the preview has to hide what it replaces.
-            self._add(Image(tile.picture, name=name, rgb=source.layer.rgb, **placement, **self._look(tile)))
+            self._add(
+                Image(tile.picture.copy(), name=name, rgb=source.layer.rgb, **placement, **self._look(tile))
+            )
             return
         if before.call.source.geometry is not source.geometry:
             for key, value in placement.items():
@@ -41,7 +43,7 @@ class PreviewLayer:
         if before.call.definition is not tile.call.definition:
             self.layer.name = name
         if before is not tile:
-            self.layer.data = tile.picture
+            _replace_data(self.layer, tile.picture)
             self.restyle()
         if not self.layer.visible:
             self.layer.visible = True
@@ -88,3 +90,11 @@ class PreviewLayer:
             limits = [-tile.removed_range, tile.removed_range]
             look |= {"colormap": ensure_colormap("gray"), "gamma": 1.0, "contrast_limits": limits}
         return look
+
+
+def _replace_data(layer: Image, picture: np.ndarray) -> None:
+    if (layer.data.shape, layer.data.dtype) == (picture.shape, picture.dtype):
+        layer.data[...] = picture  # assigning to `data` has napari work out the extent of every layer again
+        layer.refresh(extent=False)
+    else:
+        layer.data = picture.copy()

@@ -18,10 +18,9 @@ from napari_pde.plugin.widgets.planner import Request
 from napari_pde.plugin.widgets.preview_layer import LOOK, PreviewLayer
 from napari_pde.plugin.widgets.preview_tile import COMPARISONS, Tile, compute_tile, holds
 from napari_pde.plugin.widgets.viewport import region_on_screen
-from napari_pde.plugin.widgets.worker import Worker, explain
+from napari_pde.plugin.widgets.worker import RETRY_MILLISECONDS, Worker, explain
 
 _PATIENCE_SECONDS = 0.3
-_RETRY_MILLISECONDS = 5
 
 
 class PreviewPanel(Panel):
@@ -32,27 +31,31 @@ class PreviewPanel(Panel):
         super().__init__()
         self._viewer, self._read_request = viewer, read_request
         self.shown = PreviewLayer(viewer)
-        self._worker = Worker()
+        self._worker = Worker(viewer.layers)
         self._asked: tuple[Request, Region | None, str] | None = None
         self._asked_at = 0.0
-        self._resting = self._suspended = False
+        self._reusable: Tile | None = None
+        self._resting = self._suspended = self._touched = False
         # A timer gathers the many events of one change, and leaves napari's own handlers before a layer goes.
-        self._soon, self._slow = QTimer(self, singleShot=True), QTimer(self, singleShot=True)
+        self._soon, self._slow = QTimer(self), QTimer(self)
+        self._soon.setSingleShot(True)
+        self._slow.setSingleShot(True)
         self._soon.timeout.connect(self._update)
         self._slow.timeout.connect(self._admit_to_waiting)
         self.switch = CheckBox(value=True, text="Preview")
         self.switch.tooltip = wrapped(
             "Filter just what is on screen, as you go. Apply gives the same values."
         )
-        self.compare = RadioButtons(choices=COMPARISONS, value=COMPARISONS[0], orientation="horizontal")
+        self.compare = RadioButtons(choices=COMPARISONS, orientation="horizontal")
+        self.compare.value = COMPARISONS[0]
         self.compare.tooltip = wrapped(
             "Removed is the original minus the filtered image. After denoising it should look like plain "
             "noise: any anatomy that you see in it is being lost."
         )
         self.compare.native.layout().setContentsMargins(0, 0, 0, 0)
-        self.note = Note()
+        self.compare.native.setStyleSheet("QGroupBox { border: none; margin: 0; padding: 0; }")
+        self.note = Note()  # laid out by the widget, above the controls, so that they never move
         self.column.addWidget(side_by_side(self.switch, self.compare, stretch=self.switch))
-        self.column.addWidget(self.note)
         self.switch.changed.connect(self.wake)
         self.compare.changed.connect(self._on_compare)
         self._view_events, self._look_events = Subscriptions(), Subscriptions()
@@ -71,8 +74,12 @@ class PreviewPanel(Panel):
 
     def wake(self) -> None:
         """The user changed a setting."""
-        self._resting = False
-        self.shown.bring_forward()
+        self._resting, self._touched = False, True
+        self.refresh()
+
+    def recompute(self) -> None:
+        """The voxels may have changed."""
+        self._asked = self._reusable = None
         self.refresh()
 
     def rest(self) -> None:
@@ -82,10 +89,15 @@ class PreviewPanel(Panel):
         self.refresh()
 
     def suspend(self, suspended: bool) -> None:
-        """While the widget is hidden or closed."""
+        """While the widget is hidden."""
         self._suspended = suspended
         self._stop()
         self.refresh()
+
+    def shut(self) -> None:
+        """At once, as a closed widget may be collected before its timer fires."""
+        self.shown.remove()
+        self.suspend(True)
 
     def disconnect_viewer(self) -> None:
         self._worker.cancel()
@@ -103,15 +115,21 @@ class PreviewPanel(Panel):
 
     def _stop(self) -> None:
         self._worker.cancel()
-        self._asked = None
+        self._asked = self._reusable = None
 
     def _update(self) -> None:
+        if self._worker.must_wait:
+            self._soon.start(RETRY_MILLISECONDS)
+            return
         if self._suspended or self._resting or not self.switch.value:
             self._stop()
             self.shown.remove()
             waiting = self._resting and self.switch.value and len(self._viewer.layers) > 0
             self.note.say("Change a setting to preview again." if waiting else "")
             return
+        if self._touched:
+            self._touched = False
+            self.shown.bring_forward()
         try:
             request = self._read_request()
         except ValueError as error:
@@ -121,8 +139,9 @@ class PreviewPanel(Panel):
         if request is None:
             self._stop()
             self.shown.hide()
+            self.note.say("")
         elif self._is_keeping_up_with_a_drag():
-            self._soon.start(_RETRY_MILLISECONDS)
+            self._soon.start(RETRY_MILLISECONDS)
         else:
             self._ask(request)
 
@@ -134,7 +153,7 @@ class PreviewPanel(Panel):
     def _ask(self, request: Request) -> None:
         flat = self._viewer.dims.ndisplay == 2
         region = region_on_screen(self._viewer, request.planner.source) if flat else None
-        comparison, last = self.compare.value, self.shown.tile
+        comparison, last = self.compare.value, self._reusable
         if region is None:
             self.shown.hide()
             self.note.say(
@@ -168,6 +187,7 @@ class PreviewPanel(Panel):
         if self.shown.tile is None or self.shown.tile.call.source is not call.source:
             self._look_events.clear()
             self._look_events.add(call.source.layer, LOOK, self.shown.restyle)
+        self._reusable = tile if self._asked else None
         self.shown.show(tile)
         self.note.say(_caption(tile, wanted))
 
@@ -187,5 +207,5 @@ def _caption(tile: Tile, wanted: Region) -> str:
         )
         return f"To stay quick, only the middle {size} voxels are previewed; around them is the original."
     if tile.removed_range is not None:
-        return f"Grey is unchanged; black and white are ∓{number_text(tile.removed_range)}."
+        return f"Grey is unchanged; the range is ±{number_text(tile.removed_range)}."
     return "The original, unfiltered." if tile.comparison == "Original" else "Exactly what Apply will give."

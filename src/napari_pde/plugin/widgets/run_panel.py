@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 from magicgui.widgets import PushButton
+from napari.components import LayerList
 from qtpy.QtWidgets import QProgressBar
 
 from napari_pde.engine.threads import Progress
@@ -15,9 +16,9 @@ Finish = Callable[[Any], str]  # takes the work's result on the GUI thread, and 
 
 
 class RunPanel(Panel):
-    def __init__(self) -> None:
+    def __init__(self, layers: LayerList) -> None:
         super().__init__()
-        self._worker = Worker()
+        self._worker = Worker(layers)
         self.note, self.bar = Note(), QProgressBar()
         self.apply_button = PushButton(text="Apply", tooltip=wrapped("Filter the whole image."))
         self.apply_button.native.setStyleSheet("font-weight: bold;")
@@ -27,9 +28,8 @@ class RunPanel(Panel):
         self.cancel_button = PushButton(text="Cancel", tooltip=wrapped("Stop. No layer is added."))
         self.cancel_button.changed.connect(self._on_cancel)
         self._idle_row = side_by_side(self.apply_button, self.copy_button, stretch=self.apply_button)
-        # Cancel is not where Apply was, so that a double click does not undo itself.
         self._busy_row = side_by_side(self.bar, self.cancel_button, stretch=self.bar)
-        for part in (self.note, self._idle_row, self._busy_row):
+        for part in (self._idle_row, self._busy_row):
             self.column.addWidget(part)
         self._conclude("")
 

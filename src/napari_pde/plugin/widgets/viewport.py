@@ -6,7 +6,6 @@ import numpy as np
 from napari.components import ViewerModel
 
 from napari_pde.engine.grid import Region
-from napari_pde.plugin.geometry import world_to_voxels
 from napari_pde.plugin.layer_input import LayerInput
 
 
@@ -24,7 +23,7 @@ def region_on_screen(viewer: ViewerModel, source: LayerInput) -> Region | None:
         ends[axis] = centre - size / camera.zoom / 2, centre + size / camera.zoom / 2
     corners = np.array(list(product(*map(set, ends))))
     units = tuple(viewer.layers.extent.units or placement["units"])
-    voxels = np.round(world_to_voxels(corners, units, placement))
+    voxels = np.round(source.geometry.voxels_at(corners, units))
     region = [slice(0, size) for size in shape]
     for axis, (low, high) in enumerate(zip(voxels.min(axis=0), voxels.max(axis=0), strict=True)):
         if axis in shown and min(dims.displayed) < missing:

@@ -7,11 +7,14 @@ from contextlib import suppress
 from functools import cache
 from typing import Any, TypeVar
 
-from qtpy.QtCore import QObject, Qt, Signal, Slot
+from napari.components import LayerList
+from qtpy.QtCore import QObject, Qt, QTimer, Signal, Slot
 
 from napari_pde.engine.threads import Progress
 
 Result = TypeVar("Result")
+
+RETRY_MILLISECONDS = 5
 
 
 class Worker:
@@ -20,10 +23,14 @@ class Worker:
     napari's workers share a pool as small as the core count, and lose a RuntimeError.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, layers: LayerList) -> None:
         self._thread = ThreadPoolExecutor(1, "napari-pde-widget")
         self._relay = _relay()
         self._wanted: object | None = None
+        # napari runs the event loop halfway through adding a layer, when the list must be left alone.
+        self.must_wait = False
+        layers.events.inserting.connect(self._on_inserting)
+        layers.events.inserted.connect(self._on_inserted, position="last")
 
     @property
     def busy(self) -> bool:
@@ -44,7 +51,9 @@ class Worker:
 
         def post(callback: Callable[[Any], object], value: Any, last: bool = True) -> None:
             def deliver() -> None:
-                if self._wanted is ticket:
+                if self._wanted is ticket and self.must_wait:
+                    QTimer.singleShot(RETRY_MILLISECONDS, deliver)
+                elif self._wanted is ticket:
                     self._wanted = None if last else ticket
                     callback(value)
 
@@ -70,6 +79,12 @@ class Worker:
                 post(on_error, error)
 
         self._thread.submit(task)
+
+    def _on_inserting(self) -> None:
+        self.must_wait = True
+
+    def _on_inserted(self) -> None:
+        self.must_wait = False
 
 
 def explain(error: Exception) -> str:

@@ -1,0 +1,169 @@
+"""How quickly the Perona–Malik preview follows its slider, and how long the window is ever held.
+
+    python benchmarks/preview.py [T1_FILE]
+
+It needs a display, or `xvfb-run -a`. The default file is the 0.7 mm T1 under NAPARI_PDE_TEST_DATA; without
+one, noise of that size stands in. Kernels compile afresh, so that compiling is among what is measured.
+"""
+
+import os
+import sys
+import tempfile
+import time
+from contextlib import contextmanager
+from pathlib import Path
+from statistics import median
+
+SCRATCH = tempfile.TemporaryDirectory()
+os.environ["NUMBA_CACHE_DIR"] = SCRATCH.name
+
+import dask.array as da  # noqa: E402
+import napari  # noqa: E402
+import numpy as np  # noqa: E402
+import zarr  # noqa: E402
+from qtpy.QtCore import QEventLoop, Qt, QTimer  # noqa: E402
+
+import napari_pde as pde  # noqa: E402
+from napari_pde.plugin.reader import layer_data  # noqa: E402
+
+REPEATS = 15
+LONGER = 10
+CHUNKS = (32, 192, 192)
+
+
+def t1_layer():
+    folder = Path(os.environ.get("NAPARI_PDE_TEST_DATA", "."))
+    path = Path(sys.argv[1]) if sys.argv[1:] else folder / "t1" / "studyforrest_T1w_0.7mm.nii.gz"
+    if sys.argv[1:] or path.exists():
+        data, attributes, _ = layer_data(path)[0]
+        return np.asarray(data), attributes
+    print("No T1 found; using noise of its size.")
+    return np.random.default_rng(0).integers(80, 120, (384, 384, 274), np.int16), {"name": "noise"}
+
+
+def wait_until(condition):
+    loop, poll = QEventLoop(), QTimer(interval=2)
+    poll.timeout.connect(lambda: condition() and loop.quit())
+    poll.start()
+    loop.exec()
+
+
+def pause(seconds):
+    end = time.perf_counter() + seconds
+    wait_until(lambda: time.perf_counter() > end)
+
+
+def seconds(function):
+    start = time.perf_counter()
+    function()
+    return time.perf_counter() - start
+
+
+@contextmanager
+def watching(stalls, name):
+    """Record the longest gap between the ticks of a timer."""
+    ticks = [time.perf_counter()]
+    timer = QTimer(interval=2, timerType=Qt.TimerType.PreciseTimer)
+    timer.timeout.connect(lambda: ticks.append(time.perf_counter()))
+    timer.start()
+    yield
+    pause(0.2)
+    stalls[name] = np.diff(ticks).max()
+
+
+def slider_to_layer(widget):
+    """The median time from a move of the slider until the preview layer has its new data."""
+    slider, layer = widget.parameters["kappa"].slider, widget.preview.shown.layer
+    times, updates = [], []
+    layer.events.set_data.connect(lambda: updates.append(time.perf_counter()), position="last")
+    for _ in range(REPEATS):
+        updates.clear()
+        start = time.perf_counter()
+        slider.setValue(slider.value() + 1)
+        wait_until(lambda: updates)
+        times.append(updates[-1] - start)
+        pause(0.15)  # for the redraw
+    return median(times)
+
+
+def step_through_slices(viewer, done):
+    for _ in range(REPEATS):
+        viewer.dims.set_current_step(0, viewer.dims.current_step[0] + 3)
+        pause(0.1)
+    wait_until(done)
+
+
+def long_stack(image):
+    path = Path(SCRATCH.name) / "long.zarr"
+    shape = (LONGER * len(image), *image.shape[1:])
+    store = zarr.create_array(path, shape=shape, dtype=image.dtype, chunks=CHUNKS)
+    for copy in range(LONGER):
+        store[copy * len(image) : (copy + 1) * len(image)] = image
+    return da.from_zarr(path)
+
+
+def main():
+    image, attributes = t1_layer()
+    viewer, stalls = napari.Viewer(), {}
+    viewer.window.resize(1366, 768)
+    _, widget = viewer.window.add_plugin_dock_widget("napari-pde", "Perona-Malik")
+    widget.preview.switch.value = False
+    layer = viewer.add_image(image, **attributes)
+
+    def idle():
+        return not widget.busy
+
+    with watching(stalls, "estimating noise, compiling the plot"):
+        wait_until(idle)
+    with watching(stalls, "compiling the filter, adding the preview layer"):
+        widget.preview.switch.value = True
+        wait_until(idle)
+    with watching(stalls, "moving the slider"):
+        preview = slider_to_layer(widget)
+    with watching(stalls, "moving through slices"):
+        step_through_slices(viewer, idle)
+    full = median(seconds(lambda: pde.filter_layer(layer, pde.perona_malik, kappa=5)) for _ in range(3))
+    with watching(stalls, "Apply, adding its layer, removing the preview"):
+        widget.apply()
+        wait_until(idle)
+    viewer.layers.pop()
+    with watching(stalls, "napari alone: moving through slices"):
+        step_through_slices(viewer, idle)
+    with watching(stalls, "napari alone: adding and removing a layer"):
+        viewer.layers.remove(viewer.add_image(image, **attributes))
+
+    stack = long_stack(image)
+    viewer.layers.clear()
+    viewer.add_image(stack, **attributes)
+    viewer.dims.set_current_step(0, len(stack) // 2 + len(image) // 2)
+    wait_until(idle)
+    with watching(stalls, "moving the slider, lazy"):
+        lazy_preview = slider_to_layer(widget)
+    tile = widget.preview.shown.tile
+    needed = tile.call.jobs[0].needed_for(tile.region)
+    reads = median(seconds(lambda: stack[needed].compute()) for _ in range(REPEATS))
+    with watching(stalls, "Apply, lazy"):
+        widget.apply()
+        wait_until(lambda: idle() and viewer.layers[-1].loaded)
+    with watching(stalls, "moving through the lazy result"):
+        step_through_slices(viewer, lambda: viewer.layers[-1].loaded)
+    viewer.close()
+
+    print(f"Default Perona–Malik on {' × '.join(map(str, image.shape))}")
+    for name, value in {
+        "full run": full,
+        "slider to layer": preview,
+        f"slider to layer, lazy and {LONGER} times as long": lazy_preview,
+        "its chunk reads alone": reads,
+    }.items():
+        print(f"  {name:<50}{1000 * value:7.0f} ms")
+    print(f"  {'preview / full run':<50}{preview / full:7.3f}    target: at most 0.1")
+    ratio = lazy_preview / (preview + reads)
+    print(f"  {'lazy preview / (preview + chunk reads)':<50}{ratio:7.3f}    target: at most 1")
+    print("Longest hold of the GUI thread, drawing included; target: under 100 ms")
+    for name, value in stalls.items():
+        print(f"  {name:<50}{1000 * value:7.0f} ms")
+
+
+if __name__ == "__main__":
+    main()

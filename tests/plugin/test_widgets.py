@@ -1,0 +1,249 @@
+"""The controls, and what Apply makes of them."""
+
+import numpy as np
+import pytest
+from magicgui.widgets import Widget
+from npe2 import PluginManifest
+from numpy.testing import assert_array_equal
+from qtpy.QtCore import Qt
+from qtpy.QtWidgets import QApplication, QLabel
+
+import napari_pde as pde
+from napari_pde.engine.subject import Subject
+from napari_pde.filters.catalogue import FILTERS
+from napari_pde.filters.denoise import best_perona_malik
+from napari_pde.plugin import widgets
+from napari_pde.plugin.widgets.parts import native
+
+WIDGETS = [each.display_name for each in PluginManifest.from_distribution("napari-pde").contributions.widgets]
+AWKWARD_NAME = 'it\'s a "<b>bold</b>" \'\'\' """ name\\\n{x}'
+
+
+def type_into(qtbot, box, text):
+    box.selectAll()
+    qtbot.keyClicks(box, text)
+    qtbot.keyClick(box, Qt.Key.Key_Return)
+
+
+def run_copied_script(widget, settle):
+    widget.run.copy_button.native.click()
+    settle(widget)
+    assert not widget.run.note.is_error, widget.run.note.text()
+    names = {}
+    exec(QApplication.clipboard().text(), names)
+    return names["result"]
+
+
+def test_every_filter_has_a_widget_and_denoise_comes_first():
+    offered = [name for kind in widgets.FilterWidget.__subclasses__() for name in kind.filter_names]
+    assert sorted(offered) == sorted(FILTERS)
+    assert WIDGETS[0].startswith("Denoise")
+
+
+@pytest.mark.parametrize("name", WIDGETS)
+def test_preview_apply_script_and_library_agree(viewer, volume, dock, apply, settle, assert_previews, name):
+    source = viewer.add_image(volume, name=AWKWARD_NAME, scale=(1.5, 0.7, 0.7), units="mm")
+    widget = dock(name)
+    assert isinstance(widget, Widget)
+    scripted = run_copied_script(widget, settle)
+    assert_previews(widget, scripted)
+    result = apply(widget)
+    assert list(viewer.layers) == [source, scripted, result]
+    assert_array_equal(result.data, scripted.data, strict=True)
+    record = result.metadata["napari_pde"]
+    assert_array_equal(result.data, getattr(pde, record["filter"])(volume, **record["parameters"]))
+    assert not np.array_equal(result.data, volume)
+    for parameter in FILTERS[record["filter"]].parameters:
+        control = widget.parameters[parameter.name]
+        assert widget.parameters.expert.isAncestorOf(native(control)) == parameter.about.expert
+        assert native(
+            getattr(control, "kind", control) if parameter.name == "direction" else control
+        ).toolTip()
+    assert widget.parameters.expert.isHidden()
+    quoting = [label for label in widget.native.findChildren(QLabel) if "bold" in label.text()]
+    assert {label.textFormat() for label in quoting} == {Qt.TextFormat.PlainText}
+
+
+def test_the_menu_opens_a_widget(viewer, volume, settle):
+    viewer.add_image(volume)
+    menu = viewer.window.layers_menu
+    for title in ("Filter", "PDE filters"):
+        menu = next(action.menu() for action in menu.actions() if action.text() == title)
+    menu.actions()[0].trigger()
+    (widget,) = viewer.window.dock_widgets.values()
+    settle(widget)
+    assert isinstance(widget, widgets.DenoiseWidget)
+    chosen = widget.preview.shown.tile.call.parameters
+    automatic = [each for each in FILTERS["denoise"].parameters if each.optional and chosen[each.name]]
+    for parameter in automatic:
+        assert parameter.about.label.lower() in widget.chosen_note.text()
+    numbers = widget.parameters.numbers
+    assert {name: numbers[name].shown for name in numbers} == {name: chosen[name] for name in numbers}
+
+
+def test_controls_follow_the_noise_level_and_the_voxel_size(viewer, volume, dock, apply, settle):
+    faint = viewer.add_image(volume * 1e-6, scale=(0.4, 0.1, 0.1), units="um")
+    bright = viewer.add_image(volume * 1000, scale=(2, 2, 2), units="mm")
+    viewer.layers.selection.active = faint
+    widget = dock("Bilateral", preview=False)
+    length, grey = widget.parameters["sigma"], widget.parameters["sigma_range"]
+    assert (length.unit.text(), widget.inputs.use_voxel_size.current_choice) == ("µm", "0.4 × 0.1 × 0.1 µm")
+    start = length.value, grey.value
+    assert 5e-6 < grey.value < 5e-5
+    grey.slider.setValue(grey.slider.maximum())
+    assert grey.value == pytest.approx(30 * start[1], rel=0.01)
+    widget.inputs.image.value = bright
+    settle(widget)
+    assert (length.value, grey.value) == pytest.approx((20 * start[0], 1e9 * start[1]), rel=0.01)
+    assert length.unit.text() == "mm"
+    length.value = 3
+    widget.inputs.use_voxel_size.value = False
+    assert (length.value, length.unit.text()) == (1.5, "px")
+
+
+def test_untouched_controls_give_the_default_of_the_library(viewer, volume, dock, apply):
+    viewer.add_image(volume, scale=(2, 1, 1))
+    assert_array_equal(apply(dock(preview=False)).data, pde.perona_malik(volume, spacing=(2, 1, 1)))
+
+
+def test_slices_voxel_size_mask_and_operation(viewer, volume, dock, apply):
+    viewer.add_image(volume, scale=(3, 1, 2))
+    mask = viewer.add_labels((volume > 150).astype(np.uint8), scale=(3, 1, 2))
+    widget = dock("Morphology", preview=False)
+    widget.operation.value = "erosion"
+    widget.inputs.plane.native.setCurrentText("Slice by slice (y, x)")
+    widget.parameters["radius"].value = 2
+    assert_array_equal(apply(widget).data, pde.erosion(volume, 2, axes=(1, 2), spacing=(1, 2)))
+    widget.inputs.use_voxel_size.value = False
+    widget.inputs.mask_layer.value = mask
+    assert_array_equal(apply(widget).data, pde.erosion(volume, 2, axes=(1, 2), mask=mask.data))
+
+
+def test_heat_takes_steps_in_place_of_a_width(viewer, volume, dock, apply):
+    viewer.add_image(volume)
+    widget = dock("Heat (Gaussian blur)", preview=False)
+    widget.parameters["iterations"].value = 4
+    assert_array_equal(apply(widget).data, pde.heat(volume, iterations=4))
+    assert not widget.parameters["sigma"].isEnabled()
+
+
+def test_an_error_is_a_sentence_and_the_widget_goes_on(viewer, volume, dock, apply, settle, qtbot):
+    widget = dock()
+    widget.apply()
+    assert widget.run.note.is_error
+    assert "Open an image" in widget.run.note.text()
+    viewer.add_image(volume)
+    settle(widget)
+    step = widget.parameters["dt"]
+    type_into(qtbot, step.box, "5")
+    widget.apply()
+    settle(widget)
+    assert "stable limit" in widget.run.note.text()
+    assert "stable limit" in widget.preview.note.text()
+    assert not widget.preview.shown.layer.visible
+    type_into(qtbot, step.box, "0,1")
+    type_into(qtbot, step.box, "nonsense")
+    assert step.box.text() == "0.1"
+    assert_array_equal(apply(widget).data, pde.perona_malik(volume, dt=0.1))
+
+
+def test_a_mask_of_another_shape_is_explained(viewer, volume, dock, settle):
+    viewer.add_image(volume)
+    mask = viewer.add_labels(np.ones((5, 5, 5), np.uint8))
+    widget = dock()
+    widget.inputs.mask_layer.value = mask
+    widget.apply()
+    settle(widget)
+    assert "(5, 5, 5)" in widget.run.note.text()
+    assert widget.preview.note.is_error
+    viewer.layers.remove(mask)
+    settle(widget)
+    assert widget.preview.shown.layer.visible
+
+
+def test_auto_fills_the_controls_and_the_plot_follows(viewer, volume, dock, apply, settle):
+    viewer.add_image(volume, scale=(2, 1, 1))
+    widget = dock(preview=False)
+    widget.parameters["fixed_diffusivity"].value = True
+    before = widget.plot.grab().toImage()
+    widget.auto_button.native.click()
+    settle(widget)
+    best = best_perona_malik(Subject.of(volume, (2, 1, 1)))
+    assert widget.plot.kappa == best["kappa"]
+    assert widget.plot.grab().toImage() != before
+    # Differences of two values with noise of 10 have a median size of 9.5, and half that across thick slices.
+    assert 6 < np.median(widget.plot.data.gradients["face"]) < 10
+    assert_array_equal(apply(widget).data, pde.perona_malik(volume, spacing=(2, 1, 1), **best))
+
+
+def test_a_blank_image_is_no_error(viewer, dock, apply):
+    viewer.add_image(np.zeros((1, 9), np.uint8))
+    widget = dock()
+    assert not widget.plot.grab().isNull()
+    assert_array_equal(apply(widget).data, 0)
+
+
+def test_directions_from_a_line_a_field_and_a_preset(viewer, volume, dock, apply, settle, assert_previews):
+    source = viewer.add_image(volume[5])
+    widget = dock("Directional blur")
+    direction, sigma = widget.parameters["direction"], widget.parameters["sigma"].value
+
+    def expect(given):
+        settle(widget)
+        assert_previews(widget, pde.filter_layer(source, pde.directional_blur, direction=given, sigma=sigma))
+
+    direction.angle.value = 90
+    expect((1, 0))
+    direction.kind.value = "line"
+    settle(widget)
+    assert "Shapes layer" in widget.preview.note.text()
+    shapes = viewer.add_shapes()
+    settle(widget)
+    assert "Draw a line" in widget.preview.note.text()
+    shapes.add_lines(np.array([(2, 2), (5, 6)]))
+    expect((3, 4))
+    vectors = viewer.add_vectors([[(0, 0), (1, 0)], [(39, 47), (1, 1)]], name=AWKWARD_NAME)
+    direction.kind.value = "field"
+    direction.guide.value = vectors
+    expect(vectors)
+    vectors.data = [[(0, 0), (0, 1)]]
+    expect(vectors)
+    assert_array_equal(run_copied_script(widget, settle).data, apply(widget).data)
+    direction.kind.value = "swirl"
+    expect("swirl")
+
+
+def test_an_evolution_and_a_sweep_get_a_slider(viewer, volume, dock, apply, settle, qtbot, assert_previews):
+    source = viewer.add_image(volume)
+    mask = viewer.add_labels((volume > 150).astype(np.uint8), name=AWKWARD_NAME)
+    widget = dock()
+    widget.output.kind.value = "evolution"
+    evolution = apply(widget)
+    assert_array_equal(evolution.data, pde.evolution(pde.perona_malik, volume, frames=6))
+    assert (viewer.dims.axis_labels[0], viewer.dims.current_step[0]) == ("diffusion time", 5)
+    widget.inputs.mask_layer.value = mask
+    settle(widget)
+    assert_previews(widget, pde.filter_layer(source, pde.perona_malik, mask=mask))
+    widget.output.kind.value = "sweep"
+    widget.output.frames.value = 3
+    type_into(qtbot, widget.output.first, "4")
+    type_into(qtbot, widget.output.last, "12")
+    sweep = apply(widget)
+    assert "4, 8, 12" in widget.run.note.text()
+    assert_array_equal(sweep.data, pde.sweep(pde.perona_malik, volume, "kappa", [4, 8, 12], mask=mask.data))
+    assert_array_equal(run_copied_script(widget, settle).data, sweep.data)
+
+
+def test_the_real_t1_is_filtered_in_3d_and_saved(viewer, real_data, dock, apply, tmp_path):
+    import nibabel
+
+    path = real_data / "t1" / "studyforrest_T1w_0.7mm.nii.gz"
+    viewer.open(path, plugin="napari-pde")
+    result = apply(dock())
+    assert result.metadata["napari_pde"]["parameters"]["axes"] == [0, 1, 2]
+    result.save(str(tmp_path / "out.nii"), plugin="napari-pde")
+    original, saved = nibabel.load(path), nibabel.load(tmp_path / "out.nii")
+    assert_array_equal(saved.affine, original.affine)
+    before, after = (np.asarray(image.dataobj[..., 200], float) for image in (original, saved))
+    assert np.corrcoef(before.ravel(), after.ravel())[0, 1] > 0.98
+    assert np.abs(np.diff(after)).mean() < 0.9 * np.abs(np.diff(before)).mean()

@@ -27,6 +27,11 @@ class Grid:
         return cls(shape, tuple(axis for axis, _ in ordered), tuple(size for _, size in ordered), channel)
 
     @property
+    def keywords(self) -> dict[str, Any]:
+        """The common keywords that give this grid."""
+        return {"spacing": self.spacing, "axes": self.axes, "channel_axis": self.channel_axis}
+
+    @property
     def ndim(self) -> int:
         return len(self.axes)
 

@@ -27,6 +27,7 @@ from napari_pde.engine.lattice import Lattice, Span
 from napari_pde.engine.scheme import Scheme
 from napari_pde.engine.subject import Array, Subject, as_array, as_dask, is_lazy, with_unit_axes
 from napari_pde.filters.definition import Plan, in_voxels, public_filter
+from napari_pde.filters.gaussian import central_difference
 from napari_pde.filters.parameters import About
 from napari_pde.filters.selling import Selling, components, cut_at_walls, entry, paths_between, unit_vectors
 
@@ -132,6 +133,12 @@ class Central(_Directional):
     def evolve(self, lattice: Lattice, u: np.ndarray, steps: range) -> np.ndarray:
         out, tensors = lattice.new(1), self._tensors(lattice, 0.0)
         rates = tuple(self.dt / (self.spacing[a] * self.spacing[b]) for a, b in components(self.ndim))
+        if lattice.has_walls and not self.vector:
+            from scipy.ndimage import maximum_filter
+
+            # Where the direction varies along a ragged wall, the mixed terms would be unstable.
+            beside_walls = maximum_filter(np.isnan(lattice.voxels(u)[0]), 3)
+            lattice.voxels(tensors)[self.ndim :, beside_walls] = 0
         for left in reversed(range(len(steps))):
             _central_step(u[0], out[0], lattice.span(left), lattice.strides, tensors, rates)
             u, out = out, u
@@ -241,12 +248,16 @@ def _line_tensors(tensors: np.ndarray, span: Span, across: float) -> None:
 
 
 @inline
-def _corner(u: np.ndarray, i: int, one: int, other: int) -> Lanes:
-    """The diagonal neighbour, less the centre. Past a wall, the ghost repeats the voxel before it."""
-    centre = load(u, i)
-    first, second, both = load(u, i + one), load(u, i + other), load(u, i + one + other)
-    reached = where(is_number(first) & is_number(second), both, where(is_number(first), first, second))
-    return or_zero(reached - centre)
+def _cross_flux(u: np.ndarray, i: int, through: int, along: int) -> Lanes:
+    """The net of what the slope along one axis drives through a voxel's two faces on another.
+
+    Away from walls this is the usual mixed difference. Stopping it at walls keeps the scheme stable there.
+    """
+    here = central_difference(u, i, along)
+    ahead = where(is_number(load(u, i + through)), central_difference(u, i + through, along) + here, 0.0)
+    return ahead - where(
+        is_number(load(u, i - through)), central_difference(u, i - through, along) + here, 0.0
+    )
 
 
 @kernel
@@ -266,13 +277,8 @@ def _central_step(
             second = or_zero(load(u, i + s) - centre) + or_zero(load(u, i - s) - centre)
             change = fma(second, load(tensors[a], i) * rates[a], change)
             for b in range(a + 1, len(strides)):
-                t = strides[b]
-                mixed = (
-                    _corner(u, i, s, t)
-                    + _corner(u, i, -s, -t)
-                    - (_corner(u, i, s, -t) + _corner(u, i, -s, t))
-                )
-                change = fma(mixed, load(tensors[k], i) * (rates[k] / 2), change)
+                mixed = _cross_flux(u, i, s, strides[b]) + _cross_flux(u, i, strides[b], s)
+                change = fma(mixed, load(tensors[k], i) * (rates[k] / 4), change)
                 k += 1
         store(out, i, centre + change)
 

@@ -13,6 +13,7 @@ from napari_pde.engine.lattice import Lattice, Span
 from napari_pde.engine.scheme import Scheme
 from napari_pde.engine.subject import Subject
 from napari_pde.filters.definition import Plan, in_voxels, public_filter
+from napari_pde.filters.gaussian import central_difference
 from napari_pde.filters.parameters import About
 
 Radius = Annotated[
@@ -22,6 +23,8 @@ Method = Annotated[
     Literal["sharp", "upwind"],
     About("choice", "Scheme", "sharp keeps edges crisp; upwind is quicker and softens them.", expert=True),
 ]
+
+_TIME_STEP_CREDIT = 0.85  # 1 is second order; a little less keeps an edge within 2.5 voxels
 
 _DOC = """
 
@@ -117,7 +120,7 @@ class Morphology(Scheme):
 
     @property
     def step_cost(self) -> float:
-        return 6.0 if self.sharp else 1.2
+        return 8.0 if self.sharp else 1.2
 
     def evolve(self, lattice: Lattice, u: np.ndarray, steps: range) -> np.ndarray:
         out = lattice.new(1)
@@ -174,17 +177,25 @@ def _undo_smearing(
     """Flux correction after Breuß and Weickert (2006). ``u`` holds the state before the step, and gets the one after."""
     for i in range(span[0], span[1], WIDTH):
         centre = highest = load(predicted, i) * sign
-        plain = corrected = filled(centre, 0.0)
+        plain = cubes = corrected = filled(centre, 0.0)
         for axis in range(len(strides)):
-            s, half = strides[axis], speeds[axis] / 2
+            rise = abs(central_difference(predicted, i, strides[axis])) * (speeds[axis] / 2)
+            plain = fma(rise, rise, plain)
+        plain = sqrt(plain)
+        for axis in range(len(strides)):
+            normal = abs(central_difference(predicted, i, strides[axis])) * (speeds[axis] / 2) / plain
+            cubes = fma(normal * normal, normal * (1 / speeds[axis]), cubes)
+        # The time step itself undoes some smearing, most along diagonals. Undoing that again makes terraces.
+        share = larger(1.0 - _TIME_STEP_CREDIT / cubes, 0.0)
+        for axis in range(len(strides)):
+            s, half = strides[axis], share * (speeds[axis] / 2)
             below, above = load(predicted, i - s) * sign, load(predicted, i + s) * sign
             behind, ahead = or_zero(centre - below), or_zero(above - centre)
             far_behind = or_zero(below - load(predicted, i - 2 * s) * sign)
             far_ahead = or_zero(load(predicted, i + 2 * s) * sign - above)
-            rise = abs(behind + ahead) * half
-            plain = fma(rise, rise, plain)
+            rise = abs(behind + ahead) * (speeds[axis] / 2)
             rise += _minmod(behind, ahead * half, far_ahead) - _minmod(far_behind, behind * half, ahead)
             corrected = fma(rise, rise, corrected)
             highest = larger(above, larger(below, highest))
-        value = centre + (sqrt(plain) - sqrt(corrected))
+        value = centre + (plain - sqrt(corrected))
         store(u, i, smaller(larger(value, load(u, i) * sign), highest) * sign)

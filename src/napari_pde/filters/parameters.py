@@ -12,6 +12,7 @@ import numpy as np
 Kind = Literal[
     "length",  # in the unit of spacing, zero or more
     "grey",  # a difference of grey levels, above zero
+    "level",  # a grey level, of either sign
     "number",  # without a unit, above zero
     "count",
     "flag",
@@ -70,10 +71,12 @@ class Parameter:
             number = float(value) if isinstance(value, Real) and not isinstance(value, bool) else math.nan
             if kind == "count" and number >= 0 and number.is_integer():
                 return int(number)
-            if kind != "count" and (0 < number < math.inf or (number == 0 and kind == "length")):
+            allowed = number > 0 or (number == 0 and kind == "length") or kind == "level"
+            if kind != "count" and math.isfinite(number) and allowed:
                 return number
             accepted = {
                 "count": "a whole number of 0 or more",
+                "level": "one finite number",
                 "length": "one finite number of 0 or more, a length in the unit of spacing",
             }.get(kind, "one positive, finite number")
         raise ValueError(f"{self.name} is {value!r}; give {accepted}")

@@ -14,12 +14,14 @@ _PATCHES_PER_AXIS = {2: (5, 11, 22), 3: (3, 5, 8)}  # the denser grids are for i
 _PATCHES_PER_READ = 32
 
 
-def sample_patches(subject: Subject) -> list[np.ndarray]:
-    """Spatial patches of one shape, in float64, with NaN outside the mask and none of them blank."""
+def sample_patches(subject: Subject) -> np.ndarray:
+    """A stack of spatial patches, in float64, with NaN outside the mask and none of them blank."""
     grid = subject.grid
     patches: list[np.ndarray] = []
     densities = _PATCHES_PER_AXIS[grid.ndim]
-    shape = _patch_shape(grid.spatial_shape, _SAMPLE_VOXELS // densities[0] ** grid.ndim)
+    shape = grid.spatial_shape
+    if math.prod(shape) > _SAMPLE_VOXELS // 4:
+        shape = patch_shape(shape, _SAMPLE_VOXELS // densities[0] ** grid.ndim)
     most = _SAMPLE_VOXELS // math.prod(shape)
     for density in densities:
         regions = _regions(grid, shape, density, most * density**grid.ndim // densities[0] ** grid.ndim)
@@ -30,15 +32,13 @@ def sample_patches(subject: Subject) -> list[np.ndarray]:
         saw_everything = len(regions) * math.prod(shape) >= math.prod(grid.shape)
         if saw_everything or sum(map(_varying_voxels, patches)) >= _ENOUGH_VOXELS:
             break
-    return patches
+    return np.array(patches).reshape(-1, *shape)
 
 
-def _patch_shape(shape: tuple[int, ...], voxels: int) -> tuple[int, ...]:
-    """The whole image if it is small; else a cube, widened where the image is too thin for one."""
-    if math.prod(shape) <= _SAMPLE_VOXELS // 4:
-        return shape
+def patch_shape(shape: tuple[int, ...], voxels: int) -> tuple[int, ...]:
+    """A cube of at most so many voxels, widened where the image is too thin for one."""
     edge = 1
-    while math.prod(min(edge + 1, size) for size in shape) <= voxels:
+    while edge < max(shape) and math.prod(min(edge + 1, size) for size in shape) <= voxels:
         edge += 1
     return tuple(min(edge, size) for size in shape)
 

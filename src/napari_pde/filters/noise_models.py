@@ -1,0 +1,98 @@
+"""What is done before and after diffusing when the noise is not simply added."""
+
+import math
+from dataclasses import dataclass
+from functools import cache
+from typing import Self
+
+import numpy as np
+
+from napari_pde.engine.lattice import Lattice
+from napari_pde.engine.scheme import Scheme
+
+
+@dataclass(frozen=True)
+class Rician:
+    """The magnitude of a complex signal with Gaussian noise, whose mean lies above the signal."""
+
+    noise: float
+
+    def before(self, u: np.ndarray) -> np.ndarray:
+        return u
+
+    def after(self, mean: np.ndarray) -> np.ndarray:
+        snr = np.maximum(mean / self.noise, 0)
+        excess = np.interp(snr, *_rician_excess())
+        return self.noise * np.sqrt(np.maximum(snr * snr - excess, 0))
+
+
+@cache
+def _rician_excess() -> tuple[np.ndarray, np.ndarray]:
+    """Means at unit noise, and by how much their squares exceed the signal's: from π/2 down to 1."""
+    from scipy.special import i0e, i1e
+
+    signal = np.linspace(0, 4, 64) ** 2
+    x = signal**2 / 4
+    mean = math.sqrt(math.pi / 2) * ((1 + 2 * x) * i0e(x) + 2 * x * i1e(x))
+    return mean, mean**2 - signal**2
+
+
+@dataclass(frozen=True)
+class Poisson:
+    """Counted photons. Anscombe's root gives them noise of about 1 at any brightness."""
+
+    gain: float
+    offset: float
+
+    def before(self, u: np.ndarray) -> np.ndarray:
+        return 2 * np.sqrt(np.maximum((u - self.offset) / self.gain + 3 / 8, 0))
+
+    def after(self, root: np.ndarray) -> np.ndarray:
+        """Mäkitalo and Foi's unbiased inverse (2011); the plain one comes out too dark."""
+        root = np.maximum(root, math.sqrt(1.5))  # of no photons
+        r = 1 / root
+        photons = (
+            root * root / 4 - 1 / 8 + r * (math.sqrt(1.5) / 4 + r * (-11 / 8 + r * (5 / 8 * math.sqrt(1.5))))
+        )
+        return np.maximum(photons, 0) * self.gain + self.offset
+
+
+@dataclass(frozen=True, kw_only=True)
+class Modelled(Scheme):
+    """A diffusion with a noise model's work before its first step and after its last."""
+
+    diffusion: Scheme
+    model: Rician | Poisson
+
+    @classmethod
+    def around(cls, diffusion: Scheme, model: Rician | Poisson) -> Self:
+        shared = {name: getattr(diffusion, name) for name in ("steps", "spacing", "joins_channels")}
+        return cls(diffusion=diffusion, model=model, **shared)
+
+    @property
+    def step_reach(self) -> tuple[int, ...]:
+        return self.diffusion.step_reach
+
+    @property
+    def margin(self) -> tuple[int, ...]:
+        return self.diffusion.margin
+
+    @property
+    def arrays(self) -> int:
+        return self.diffusion.arrays + 4
+
+    @property
+    def step_cost(self) -> float:
+        return self.diffusion.step_cost
+
+    def continues(self, earlier: Self) -> bool:
+        return False
+
+    def evolve(self, lattice: Lattice, u: np.ndarray, steps: range) -> np.ndarray:
+        if steps.start == 0:
+            lattice.voxels(u)[...] = self.model.before(lattice.voxels(u))
+        u = self.diffusion.evolve(lattice, u, steps)
+        if steps.stop == self.steps:
+            core = lattice.voxels(u)[(slice(None), *lattice.tile.core)]
+            core[...] = self.model.after(core)
+        return u

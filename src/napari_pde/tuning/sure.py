@@ -1,0 +1,138 @@
+"""Judge a filter with no clean image, by Stein's unbiased risk estimate.
+
+The mean squared error is the residual's, less the noise's, plus twice the noise that the filter lets through.
+That last is measured by adding a little of a known probe, correlated as the noise is (Ramani, Blu and Unser,
+"Monte-Carlo SURE", 2008).
+"""
+
+import itertools
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from napari_pde.engine.grid import Grid
+from napari_pde.tuning.noise import Noise
+from napari_pde.tuning.sample import patch_shape
+
+Diffusion = Callable[[np.ndarray, float], np.ndarray]  # takes a stack of patches on by a time
+
+_TRIAL_VOXELS = (140_000, 400_000)  # the least and the most
+_TRIAL_SHARE = 0.01  # of the image; a search runs about fifty times over it
+_LARGEST_PATCH = 32**3
+_PROBE_STRENGTH = 0.05  # in noise levels
+_RIM = 2  # voxels of a patch, where its cut faces show most
+_TIMES = (0.1, 0.35, 0.7, 1.4, 2.45, 4.2, 7.0, 11.0, 18.0)
+
+
+@dataclass(frozen=True, order=True)
+class Outcome:
+    risk: float  # the mean squared error, in noise variances
+    time: float  # of diffusion, on the finest spacing
+
+
+class Trial:
+    """Part of a sample, in units of its noise level, on which to try diffusions."""
+
+    def __init__(self, patches: np.ndarray, noise: Noise, grid: Grid) -> None:
+        budget = int(np.clip(_TRIAL_SHARE * math.prod(grid.shape), *_TRIAL_VOXELS))
+        if patches.size > budget:
+            patches = _smaller(patches)
+        judged = np.array([_judged_voxels(patch, noise.darkest) for patch in patches])
+        if not judged.any():
+            judged = np.isfinite(patches)
+        chosen = _representatives(patches, judged, budget)
+        self._judged = judged[chosen]
+        noisy = (patches[chosen] - np.nanmean(patches[chosen])) / noise.level
+        probe = _probe(noisy, noise.widths, grid.relative_spacing)
+        self._start = np.stack([noisy, noisy + _PROBE_STRENGTH * probe]).astype(np.float32)
+        self._noisy, self._probe = noisy[self._judged], probe[self._judged]
+
+    def best_time(self, diffuse: Diffusion) -> Outcome:
+        """Diffuse until the risk rises, and find its lowest point between the times tried."""
+        states, outcomes = [self._start], [Outcome(self._risk(self._start), 0.0)]
+        for earlier, time in itertools.pairwise((0.0, *_TIMES)):
+            states = [*states[-2:], diffuse(states[-1], time - earlier)]
+            outcomes = [*outcomes[-2:], Outcome(self._risk(states[-1]), time)]
+            if outcomes[-1].risk > outcomes[-2].risk:
+                break
+        if min(outcomes) is outcomes[-1]:
+            return outcomes[-1]
+        time = _TIMES[0] / 4
+        if len(outcomes) == 3:
+            curve = np.polyfit(
+                [math.sqrt(each.time) for each in outcomes], [each.risk for each in outcomes], 2
+            )
+            time = float(curve[1] / (2 * curve[0])) ** 2
+        before = int(time > outcomes[1].time)
+        between = Outcome(self._risk(diffuse(states[before], max(time - outcomes[before].time, 0))), time)
+        return min(*outcomes, between)
+
+    def _risk(self, state: np.ndarray) -> float:
+        plain, probed = (each[self._judged].astype(float) for each in state)
+        passed = np.sum(self._probe * (probed - plain)) / (_PROBE_STRENGTH * np.sum(self._probe**2))
+        return float(np.mean((plain - self._noisy) ** 2) - 1 + 2 * passed)
+
+
+def descend(
+    outcome_at: Callable[[tuple[int, ...]], Outcome], start: tuple[int, ...], bounds: Iterable[int]
+) -> tuple[Outcome, tuple[int, ...]]:
+    """The best point on a grid of settings that moving along one axis at a time finds."""
+    tried = {start: outcome_at(start)}
+    best = start
+    for axis, bound in [*enumerate(bounds)] * 2:
+        for step in (1, -1):
+            while 0 <= best[axis] + step < bound:
+                point = (*best[:axis], best[axis] + step, *best[axis + 1 :])
+                if point not in tried:
+                    tried[point] = outcome_at(point)
+                if tried[point].risk >= tried[best].risk:
+                    break
+                best = point
+    return tried[best], best
+
+
+def _smaller(patches: np.ndarray) -> np.ndarray:
+    """Cut up or trimmed, so that a trial can hold more of them."""
+    shape = patches.shape[1:]
+    edges = patch_shape(shape, _LARGEST_PATCH)
+    starts = [range(size % edge // 2, size - edge + 1, edge) for size, edge in zip(shape, edges, strict=True)]
+    boxes = (
+        [slice(a, a + edge) for a, edge in zip(corner, edges, strict=True)]
+        for corner in itertools.product(*starts)
+    )
+    smaller = np.concatenate([patches[(slice(None), *box)] for box in boxes])
+    filled = np.isfinite(smaller).reshape(len(smaller), -1).any(axis=1)
+    return smaller[filled] if filled.any() else patches
+
+
+def _judged_voxels(patch: np.ndarray, darkest: float) -> np.ndarray:
+    """Those that have the noise which was measured: not blank, not dark, not wall."""
+    inside = np.isfinite(patch)
+    values = np.where(inside, patch, np.nanmin(patch))
+    blank = ndimage.maximum_filter(ndimage.maximum_filter(values, 3) == ndimage.minimum_filter(values, 3), 3)
+    judged = inside & ~blank & (ndimage.uniform_filter(values, 5) > darkest)
+    interior = np.zeros_like(judged)
+    interior[tuple(slice(_RIM, -_RIM) if size > 8 * _RIM else slice(None) for size in patch.shape)] = True
+    return judged & interior
+
+
+def _representatives(patches: np.ndarray, judged: np.ndarray, voxels: int) -> np.ndarray:
+    """Indices of patches from the smoothest to the busiest, each as likely as it has voxels to judge."""
+    order = np.argsort([np.nanvar(patch) for patch in patches])
+    shares = np.cumsum(judged.reshape(len(judged), -1).sum(axis=1)[order])
+    count = max(voxels // patches[0].size, 1)
+    return order[np.unique(np.searchsorted(shares, (np.arange(count) + 0.5) / count * shares[-1]))]
+
+
+def _probe(noisy: np.ndarray, widths: tuple[float, ...], spacing: tuple[float, ...]) -> np.ndarray:
+    # Drawn with the axes in an order that the data set, so that a transposed image gets the transposed probe.
+    def rank(axis: int) -> tuple[float, int, float]:
+        return spacing[axis - 1], noisy.shape[axis], float(np.nansum(np.abs(np.diff(noisy, axis=axis))))
+
+    order = [0, *sorted(range(1, noisy.ndim), key=rank)]
+    white = np.random.default_rng(0).normal(size=noisy.transpose(order).shape).transpose(np.argsort(order))
+    probe = ndimage.gaussian_filter(white, (0, *widths), mode="wrap")
+    return probe / np.sqrt(np.mean(probe**2))

@@ -1,0 +1,139 @@
+"""What a run may read, hold and start."""
+
+import os
+import subprocess
+import sys
+import threading
+import tracemalloc
+
+import dask.array as da
+import numpy as np
+import pytest
+
+import napari_pde as pde
+from napari_pde.engine import memory
+from napari_pde.engine.lazy import working_chunks
+from napari_pde.filters.catalogue import FILTERS
+from tests.cases import noisy
+
+
+def peak_bytes(function):
+    tracemalloc.start()
+    try:
+        function()
+        return tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+
+
+def counted_noise(shape, chunks):
+    """A lazy image, and the list of the chunks that have been made."""
+    made = []
+
+    def make(block_info=None):
+        made.append(block_info[None]["chunk-location"])
+        return noisy(block_info[None]["chunk-shape"], seed=made[-1])
+
+    return da.map_blocks(
+        make, chunks=da.core.normalize_chunks(chunks, shape), meta=np.empty((0, 0, 0), "f4")
+    ), made
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda image: pde.perona_malik(image, iterations=20, threads=2),
+        lambda image: pde.heat(image, iterations=20, threads=2),
+        lambda image: pde.heat(image, 3, threads=2),
+        lambda image: pde.closing(image, 3, threads=2),
+        lambda image: pde.directional_blur(image, (1, 2, 3), 2, scheme="central", threads=2),
+    ],
+)
+def test_peak_memory_is_at_most_three_float32_copies(call):
+    image = noisy((128, 256, 256)).astype(np.uint16)
+    call(image[:9, :9, :9])  # compile first
+    assert peak_bytes(lambda: call(image)) <= 3 * 4 * image.size
+
+
+def test_a_lazy_result_reads_nothing_until_asked_and_then_only_its_neighbours():
+    image, made = counted_noise((640, 640, 640), 64)
+    result = pde.perona_malik(image, 20)
+    assert not made
+    assert result.chunks == image.chunks
+    assert peak_bytes(result[300:310, 300:310, 300:310].compute) < image.nbytes / 10
+    assert len(made) == 27
+
+
+def test_automatic_parameters_read_a_bounded_sample():
+    image, made = counted_noise((1920, 1920, 1920), 128)
+    assert pde.choose_parameters(pde.perona_malik, image)["kappa"] > 0
+    assert len(made) <= 27
+
+
+def test_slices_are_joined_and_huge_chunks_split():
+    job = FILTERS["perona_malik"].plan(da.zeros((400, 4096, 4096), dtype="u2", chunks=(1, -1, -1)), 5)
+    largest = [max(sizes) for sizes in working_chunks(job, job.subject.image.chunks)]
+    assert min(largest) >= 40
+    assert np.prod(largest) * 4 <= 128 * 2**20
+
+
+def test_lazy_progress_follows_the_chunks():
+    seen = []
+    result = pde.heat(da.ones((40, 40), chunks=20), iterations=1, progress=seen.append)
+    assert not seen
+    result.compute()
+    assert seen == [0.25, 0.5, 0.75, 1]
+
+
+def test_cancelling_stops_the_threads():
+    calls = []
+
+    def cancel(fraction):
+        calls.append(fraction)
+        if len(calls) == 2:
+            raise InterruptedError
+
+    with pytest.raises(InterruptedError):
+        pde.perona_malik(noisy((100, 200, 200)), 20, iterations=100_000, progress=cancel)
+    for thread in threading.enumerate():
+        if thread.name.startswith("napari-pde_"):
+            thread.join(60)
+            assert not thread.is_alive()
+
+
+def test_threads_can_be_limited(monkeypatch):
+    plan = FILTERS["heat"].plan
+    monkeypatch.setenv("NAPARI_PDE_THREADS", " 3 ")
+    assert plan(np.eye(3), 1).threads == 3
+    assert plan(np.eye(3), 1, threads=1).threads == 1
+    monkeypatch.setenv("NAPARI_PDE_THREADS", "many")
+    with pytest.raises(ValueError, match="NAPARI_PDE_THREADS is 'many'"):
+        plan(np.eye(3), 1)
+
+
+def test_what_cannot_fit_is_refused_with_its_size(monkeypatch):
+    monkeypatch.setattr(memory, "available_memory", lambda: 2**30)
+    with pytest.raises(MemoryError, match=r"8 GiB.*dask"):
+        pde.heat(np.broadcast_to(np.uint8(0), (1024, 1024, 1024)), 1)
+
+
+def test_denormals_are_left_as_they_were():
+    pde.heat(np.eye(9, dtype="f4"), iterations=2, threads=1)
+    assert np.float32(1e-38) / np.float32(100) > 0
+
+
+def test_the_library_loads_neither_napari_nor_qt_and_needs_no_cache_folder():
+    script = """
+import sys
+import napari_pde as pde
+assert "numba" not in sys.modules
+assert pde.heat([[0, 8], [0, 0]], iterations=1, dt=0.25).tolist() == [[2, 4], [0, 2]]
+assert not {"napari", "qtpy", "PyQt6", "PySide6"} & set(sys.modules)
+"""
+    # With only this locator, and no folder named for it, numba has nowhere to write.
+    environment = {
+        **os.environ,
+        "NUMBA_CACHE_LOCATOR_CLASSES": "UserProvidedCacheLocator",
+        "NUMBA_CACHE_DIR": "",
+    }
+    subprocess.run([sys.executable, "-c", script], check=True, env=environment)

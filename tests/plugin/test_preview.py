@@ -245,6 +245,22 @@ def test_hiding_the_dock_takes_it_away(make_napari_viewer, volume, settle):
     assert len(viewer.layers) == 0
 
 
+def test_a_second_widget_is_a_tab_and_the_one_in_front_previews(make_napari_viewer, volume, wait_for):
+    viewer = make_napari_viewer(show=True)
+    viewer.add_image(volume, name="image")
+
+    def expect(name):
+        wait_for(lambda: [layer.name for layer in viewer.layers] == ["image", name])
+
+    first, _ = viewer.window.add_plugin_dock_widget("napari-pde", "Heat (Gaussian blur)")
+    expect("Heat preview")
+    second, _ = viewer.window.add_plugin_dock_widget("napari-pde", "Morphology")
+    expect("Dilation preview")
+    assert first.parent().tabifiedDockWidgets(first) == [second]
+    first.raise_()
+    expect("Heat preview")
+
+
 def test_two_widgets_at_once(viewer, volume, dock, settle, assert_previews):
     source = viewer.add_image(volume)
     first, second = dock(), dock("Heat (Gaussian blur)")

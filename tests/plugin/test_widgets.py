@@ -87,7 +87,7 @@ def test_controls_follow_the_noise_level_and_the_voxel_size(viewer, volume, dock
     viewer.layers.selection.active = faint
     widget = dock("Bilateral", preview=False)
     length, grey = widget.parameters["sigma"], widget.parameters["sigma_range"]
-    assert (length.unit.text(), widget.inputs.use_voxel_size.current_choice) == ("µm", "0.4 × 0.1 × 0.1 µm")
+    assert (length.unit.text(), widget.inputs.use_voxel_size.current_choice) == ("µm", "0.4×0.1×0.1 µm")
     start = length.value, grey.value
     assert 5e-6 < grey.value < 5e-5
     grey.slider.setValue(grey.slider.maximum())

@@ -18,6 +18,7 @@ class DenoiseWidget(FilterWidget):
         self.chosen_note = Note()
         super().__init__(napari_viewer)
         self.parameters.column.addWidget(self.chosen_note)
+        self.noise_row.hide()  # the noise level is among what is chosen
         self.parameters.changed.connect(self.chosen_note.clear)
         self.inputs.changed.connect(self.chosen_note.clear)
 

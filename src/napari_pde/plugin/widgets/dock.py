@@ -2,10 +2,10 @@
 
 from collections.abc import Callable
 from typing import Any, ClassVar
-from weakref import WeakMethod
+from weakref import WeakMethod, ref
 
-from qtpy.QtCore import QEvent, QObject, QSize, Qt
-from qtpy.QtWidgets import QFrame, QScrollArea, QVBoxLayout, QWidget
+from qtpy.QtCore import QEvent, QObject, QSize, Qt, QTimer
+from qtpy.QtWidgets import QDockWidget, QFrame, QMainWindow, QScrollArea, QVBoxLayout, QWidget
 
 _WIDTH = 320
 
@@ -20,10 +20,19 @@ class ScrollingColumn(QScrollArea):
         for part in parts:
             column.addWidget(part)
         column.addStretch()
+        self._reveal = QTimer(self)
+        self._reveal.setSingleShot(True)
+        self._reveal.timeout.connect(self._scroll_to_end)
         self.setWidget(self._content)
         self.setWidgetResizable(True)
         self.setFrameShape(QFrame.Shape.NoFrame)
         self.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
+
+    def scroll_to_end(self) -> None:
+        self._reveal.start(50)  # once new rows have been laid out
+
+    def _scroll_to_end(self) -> None:
+        self.ensureVisible(0, self._content.height())
 
     def minimumSizeHint(self) -> QSize:
         return QSize(_WIDTH, 80)
@@ -58,6 +67,7 @@ class Presence(QObject):
         self._set_hidden = WeakMethod(set_hidden)
         self._on_close = WeakMethod(on_close)
         self._on_destroy = WeakMethod(on_destroy)
+        self._dock: Any = None
         self._watching.add(self)
         widget.installEventFilter(self)
         widget.destroyed.connect(self._finish)
@@ -66,12 +76,39 @@ class Presence(QObject):
         kind = event.type()
         # Closing a dock only takes the widget's parent away.
         if kind == QEvent.Type.Close or (kind == QEvent.Type.ParentChange and widget.parent() is None):
+            self._dock = None
             _tell(self._on_close)
+        elif kind == QEvent.Type.ParentChange and isinstance(widget.parent(), QDockWidget):
+            self._dock = ref(widget.parent())
+            widget.parent().visibilityChanged.connect(self._on_dock_visibility)
+            QTimer.singleShot(0, self._become_a_tab)
         elif kind in (QEvent.Type.Hide, QEvent.Type.Show) and not event.spontaneous():
             _tell(self._set_hidden, kind == QEvent.Type.Hide)
         return False
 
+    def _on_dock_visibility(self, visible: bool) -> None:
+        """Unlike a hide event, this also comes when another tab is chosen."""
+        _tell(self._set_hidden, not visible)
+
+    def _become_a_tab(self) -> None:
+        """napari would stack two of ours, which leaves the new one three rows on a small screen."""
+        dock = self._dock and self._dock()
+        if dock is None or not isinstance(window := dock.parent(), QMainWindow):
+            return
+        for other in (each._dock and each._dock() for each in list(self._watching) if each is not self):
+            if (
+                other is not None
+                and other.parent() is window
+                and other.isVisible()
+                and not other.isFloating()
+            ):
+                window.tabifyDockWidget(other, dock)
+                dock.show()
+                dock.raise_()
+                return
+
     def _finish(self) -> None:
+        self._dock = None
         _tell(self._on_destroy)
         self._watching.discard(self)
 

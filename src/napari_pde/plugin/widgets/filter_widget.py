@@ -119,6 +119,7 @@ class FilterWidget(Container):
             *(heading, self.inputs, rule(), self.parameters, self.noise_row, *expert),
             *(rule(), self.output, self.memory_note),
         )
+        self.output.kind.changed.connect(settings.scroll_to_end)
         self.margins = (6, 2, 6, 4)
         # Preview and Apply stay in sight however small the screen.
         for part in (settings, rule(), self.preview.note, self.run.note, self.preview, self.run):

@@ -104,5 +104,5 @@ class InputPanel(Panel):
             for a, b in combinations(range(len(names)), 2)
         ]
         self.plane.offer([("3-D", ()), *reversed(planes)] if len(names) == 3 else [("2-D", ())])
-        sizes = " × ".join(f"{geometry.spacing[axis]:.3g}" for axis in geometry.space)
+        sizes = "×".join(f"{geometry.spacing[axis]:.3g}" for axis in geometry.space)
         self.use_voxel_size.offer([(f"{sizes} {geometry.unit or ''}".strip(), True), ("Ignore", False)])

@@ -90,9 +90,10 @@ class PreviewPanel(Panel):
 
     def suspend(self, suspended: bool) -> None:
         """While the widget is hidden."""
-        self._suspended = suspended
-        self._stop()
-        self.refresh()
+        if suspended != self._suspended:
+            self._suspended = suspended
+            self._stop()
+            self.refresh()
 
     def shut(self) -> None:
         """At once, as a closed widget may be collected before its timer fires."""

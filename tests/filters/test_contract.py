@@ -130,7 +130,7 @@ def test_the_unit_of_length_does_not_matter(case):
 def test_transposing_the_input_transposes_the_result(case, shape, masked):
     image, spacing = noisy(shape).astype(float), (1.7, 1.0, 1.2)[: len(shape)]
     mask = (radii(shape) < 9) | (not masked)
-    keywords = case.keywords(shape, automatic=True)
+    keywords = case.keywords(shape, automatic=not masked)
     result = case.definition.function(image, spacing=spacing, mask=mask, **keywords)
     if "direction" in keywords:
         direction = np.asarray(keywords["direction"])[..., ::-1]

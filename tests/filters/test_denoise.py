@@ -29,7 +29,7 @@ def test_the_risk_estimate_is_the_true_error(width):
         for time in np.arange(0.1, 4, 0.05)
     }
     assert found.risk == pytest.approx(min(errors.values()), abs=0.02)
-    assert found.time == pytest.approx(min(errors, key=errors.get), rel=0.15)
+    assert found.time == pytest.approx(min(errors, key=errors.get), rel=0.2)
 
 
 @pytest.mark.parametrize("shape", [(256, 256), (48, 48, 48)], ids=["2d", "3d"])

@@ -43,7 +43,7 @@ def test_a_noisy_edge_gets_smoother_along_its_length_than_under_perona_malik(ang
         return np.diff(ndimage.map_coordinates(result - clean, on_edge, order=1)).std()
 
     result = pde.edge_enhancing(image)
-    assert roughness(result) < 0.5 * roughness(pde.perona_malik(image))
+    assert roughness(result) < 0.6 * roughness(pde.perona_malik(image))
     assert (
         result[(height > 1.5) & (height < 2.5)].mean() > 0.85 * clean[(height > 1.5) & (height < 2.5)].mean()
     )

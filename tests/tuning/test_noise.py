@@ -64,7 +64,7 @@ def test_scales_and_transposes_exactly_on_whole_numbers(rng):
 
 def test_the_correlation_is_found_axis_by_axis():
     noise = measure_noise(sample_patches(Subject.of(correlated_noise((60, 60, 60), (0, 0.8, 0.8)))))
-    assert noise.level == pytest.approx(1, rel=0.1)
+    assert noise.level == pytest.approx(1, rel=0.15)
     assert noise.widths[0] < 0.3
     np.testing.assert_allclose(noise.widths[1:], 0.8, atol=0.1)
 

@@ -99,17 +99,18 @@ def _plateau(windows: Windows) -> tuple[float, int] | None:
     first_rise = level(2) / level(1)
     if first_rise < min(1.2 * level(3) / level(2), 2):
         return None
-    for lag in range(2, _LONGEST_LAG):
+    for lag in range(2, _LONGEST_LAG if first_rise > 3.8 else 4):
         if not level(lag):
             break
         spanned = sum(size > 2 * lag for size in windows.patches.shape[1:])
         rises = (_surviving(lag) / _surviving(lag - 1)) ** spanned
         share = float(np.interp(level(lag) / level(lag - 1), rises, _surviving(lag) ** spanned))
         fitted, further = level(lag) / share, level(lag + 1) or level(lag)
-        if first_rise < 2.5 or (share > 0.65 and further < (1.7 if share > 0.8 else 1.3) * fitted):
+        sure = share > 0.8 if lag == 2 else first_rise > 5  # that this is noise, though anatomy rises on
+        if first_rise < 2.5 or (share > 0.65 and further < (1.7 if sure else 1.3) * fitted):
             # The longer lag leans less on the fit, but takes in more anatomy.
             return (fitted if share > 0.9 else min(further, (fitted + further) / 2, 1.1 * fitted)), lag
-    return None
+    return (level(3), 3) if first_rise > 3.2 and level(3) else None  # correlated too far to tell from anatomy
 
 
 def _surviving(lag: int) -> np.ndarray:

@@ -52,7 +52,8 @@ class Windows:
 
     def level(self, lags: list[int]) -> float:
         """In the flattest windows of all."""
-        return _spread(*self.responses(lags)[1:])
+        _, unevenness, differences = self.responses(lags)
+        return _spread(differences[_flattest(unevenness)]) if len(differences) else 0.0
 
     def bands(self, lag: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """For each band of brightness that has windows: their share, their mean and their noise variance."""
@@ -60,10 +61,13 @@ class Windows:
         if not len(means):
             return np.ones(1), np.zeros(1), np.zeros(1)
         index = np.searchsorted(np.quantile(means, _BAND_BOUNDS, method="lower"), means)
-        bands = [index == each for each in np.unique(index)]
-        rows = [(b.mean(), means[b].mean(), _spread(unevenness[b], differences[b]) ** 2) for b in bands]
+        rows = []
+        for band in (np.flatnonzero(index == each) for each in np.unique(index)):
+            flat = band[_flattest(unevenness[band])]
+            rows.append((len(band) / len(means), means[flat].mean(), _spread(differences[flat]) ** 2))
         shares, brightness, variances = np.transpose(rows)
-        return shares, brightness, variances
+        # Noise grows with brightness if at all, so a band with more than a brighter one is made of edges.
+        return shares, brightness, np.minimum.accumulate(variances[::-1])[::-1]
 
     def responses(self, lags: list[int]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """For each usable window its mean, its unevenness, and its second difference scaled to the noise."""
@@ -103,11 +107,13 @@ class Windows:
         return values[:, np.isfinite(values).all(axis=0)]
 
 
-def _spread(unevenness: np.ndarray, differences: np.ndarray) -> float:
-    """The standard deviation of the differences in the flattest windows, without outliers."""
-    if not len(differences):
-        return 0.0
-    last = min(max(int(_FLATTEST_SHARE * len(differences)), _FEWEST_FLATTEST), len(differences) - 1)
-    sizes = np.abs(differences[unevenness <= np.partition(unevenness, last)[last]])
+def _flattest(unevenness: np.ndarray) -> np.ndarray:
+    last = min(max(int(_FLATTEST_SHARE * len(unevenness)), _FEWEST_FLATTEST), len(unevenness) // 2)
+    return unevenness <= np.partition(unevenness, last)[last]
+
+
+def _spread(differences: np.ndarray) -> float:
+    """The standard deviation, without outliers."""
+    sizes = np.abs(differences)
     typical = np.median(sizes) / _MAD_OF_NORMAL  # robust, but coarse on whole numbers
     return float(np.sqrt(np.mean(sizes[sizes <= 4 * typical] ** 2)))

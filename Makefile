@@ -1,0 +1,51 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test lint bench bench-quality bench-preview bench-large pictures
+
+# Exported, so that the shell reads it as one word whatever it holds.
+export FILE
+
+demo: $(VENV)/.installed
+	@if scripts/with-display --has-screen; then set --; else set -- --screenshot build/demo.png; mkdir -p build; fi; \
+	scripts/with-display $(BIN)/python examples/demo.py "$$@" $${FILE:+"$$FILE"}
+
+test: $(VENV)/.installed
+	scripts/with-display --virtual $(BIN)/python -m pytest $(ARGS)
+
+lint: $(VENV)/.installed
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+bench: $(VENV)/.peers
+	$(BIN)/python benchmarks/speed.py $(ARGS)
+
+bench-quality: $(VENV)/.peers
+	$(BIN)/python benchmarks/quality.py $(ARGS)
+
+bench-preview: $(VENV)/.installed
+	scripts/with-display $(BIN)/python benchmarks/preview.py $(ARGS)
+
+bench-large: $(VENV)/.installed
+	$(BIN)/python benchmarks/large_stack.py $(ARGS)
+
+pictures: $(VENV)/.peers
+	$(BIN)/python docs/make_pictures.py
+	scripts/with-display --virtual $(BIN)/python docs/make_screenshot.py
+
+$(BIN)/pip:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=python3.12")'
+	@$(PYTHON) -m venv $(VENV) || { echo "On Debian or Ubuntu, run: sudo apt-get install python3-venv" >&2; exit 1; }
+
+# An editable install holds a copy of the manifest, so a change to that installs again.
+$(VENV)/.installed: pyproject.toml napari.yaml | $(BIN)/pip
+	$(BIN)/python -m pip install --quiet "pip>=25.1"
+	$(BIN)/python -m pip install --editable ".[all]" --group test --group lint
+	@touch $@
+
+$(VENV)/.peers: $(VENV)/.installed
+	$(BIN)/python -m pip install --quiet --group bench
+	@touch $@

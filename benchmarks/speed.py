@@ -1,0 +1,178 @@
+"""Our speed beside the peers' on the same work, as ratios within one run. Give words to run only those rows."""
+
+import os
+import platform
+import subprocess
+import sys
+import tempfile
+import time
+import tracemalloc
+from collections.abc import Callable, Iterator
+from functools import partial
+
+import cv2
+import dask.array as da
+import diplib as dip
+import numpy as np
+import SimpleITK as sitk
+from medpy.filter.smoothing import anisotropic_diffusion
+
+import napari_pde as pde
+
+Work = Callable[[], object]
+Row = tuple[str, Work, str, Work, float | None]  # the work, ours, the peer, theirs, the least ratio
+
+rng = np.random.default_rng(0)
+volume = rng.normal(100, 20, (192, 256, 256)).astype(np.float32)
+image = rng.normal(100, 20, (2048, 2048)).astype(np.float32)
+
+
+def perona_malik(data: object, **keywords: object) -> Work:
+    return partial(pde.perona_malik, data, 20, **{"iterations": 20, "dt": 0.1, **keywords})
+
+
+def rows() -> Iterator[Row]:
+    plain = perona_malik(volume)
+    theirs = partial(dip.PeronaMalikDiffusion, volume, 20, 20, 0.1)
+    yield "Perona-Malik 3-D, rational", plain, "DIPlib", partial(theirs, "quadratic"), 25
+    yield (
+        "Perona-Malik 3-D, rational",
+        plain,
+        "MedPy",
+        partial(anisotropic_diffusion, volume, 20, 20, 0.1, option=2),
+        None,
+    )
+    itk = partial(
+        sitk.GradientAnisotropicDiffusion, sitk.GetImageFromArray(volume), 0.0625, numberOfIterations=20
+    )
+    yield "Perona-Malik 3-D, rational", plain, "SimpleITK", itk, None
+    ours = perona_malik(volume, diffusivity="exponential")
+    yield "Perona-Malik 3-D, exponential", ours, "DIPlib", partial(theirs, "Gauss"), 20
+
+    rgb = rng.normal(100, 20, (2048, 2048, 3)).clip(0, 255).astype(np.uint8)
+    ours = perona_malik(rgb, channel_axis=-1, shared_edges=True, diffusivity="exponential")
+    yield (
+        "Perona-Malik 2-D RGB",
+        ours,
+        "OpenCV",
+        partial(cv2.ximgproc.anisotropicDiffusion, rgb, 0.1, 0.08, 20),
+        4,
+    )
+
+    target = volume.copy()
+    copies = lambda: [np.copyto(target, volume) for _ in range(20)]  # noqa: E731
+    yield "heat 3-D, 20 steps", partial(pde.heat, volume, iterations=20), "20 np.copyto", copies, 1
+    yield "heat 3-D, sigma 3", partial(pde.heat, volume, 3), "DIPlib", partial(dip.Gauss, volume, [3]), 4
+    yield (
+        "heat 2-D, sigma 3",
+        partial(pde.heat, image, 3),
+        "OpenCV",
+        partial(cv2.GaussianBlur, image, (0, 0), 3),
+        1,
+    )
+
+    theirs = partial(dip.Dilation, volume, dip.SE(17, "elliptic"))
+    for scheme, least in (("upwind", 15), ("sharp", 5)):
+        yield (
+            f"dilation 3-D, {scheme}",
+            partial(pde.dilation, volume, 8, scheme=scheme),
+            "DIPlib",
+            theirs,
+            least,
+        )
+
+    theirs = partial(
+        dip.BilateralFilter, volume, spatialSigmas=[1], tonalSigma=30, truncation=2, method="full"
+    )
+    yield "bilateral 3-D, 5 wide", partial(pde.bilateral, volume, 1, 30, truncate=2), "DIPlib", theirs, 2
+    theirs = partial(cv2.bilateralFilter, image, 13, 30, 2)  # a disc, so fewer taps than our square
+    yield "bilateral 2-D, 13 wide", partial(pde.bilateral, image, 2, 30, truncate=3), "OpenCV", theirs, 1
+
+    # One step for both: measure the tensor at the same scales, and diffuse once.
+    for data in (image, volume):
+        ours = partial(
+            pde.coherence_enhancing, data, sigma=0.8, iterations=1, presmooth=1, integration=3, kappa=5
+        )
+        theirs = partial(dip.CoherenceEnhancingDiffusion, data, 1, 3, 1)
+        yield f"coherence-enhancing {data.ndim}-D, a step", ours, "DIPlib", theirs, 20
+
+    chunked = da.from_array(volume, chunks=(48, -1, -1))
+    ours = lambda: perona_malik(chunked, iterations=10)().compute()  # noqa: E731
+    yield "Perona-Malik through dask, 10 steps", ours, "in memory", perona_malik(volume, iterations=10), 0.5
+    ball = sum((axis / (axis.size - 1) - 0.5) ** 2 for axis in np.ogrid[:192, :256, :256]) < 0.2
+    yield "Perona-Malik with a mask", perona_malik(volume, mask=ball), "plain", plain, 0.6
+    holes = np.where(rng.random(volume.shape) < 0.01, np.nan, volume)
+    yield "Perona-Malik with NaNs", perona_malik(holes), "plain", plain, 0.6
+    yield "Perona-Malik on a zero background", perona_malik(volume * ball), "plain", plain, 0.9
+
+    alone, paired = perona_malik(volume, threads=1), perona_malik(volume, threads=2)
+    yield "Perona-Malik on two threads", paired, "one thread", alone, None
+    tenfold = perona_malik(np.tile(volume, (10, 1, 1)))
+    yield (
+        "Perona-Malik on ten times the volume",
+        tenfold,
+        "ten runs",
+        lambda: [plain().size for _ in range(10)],
+        None,
+    )
+
+
+def race(ours: Work, theirs: Work) -> tuple[float, float]:
+    """The best time of each, warm, taking turns so that a slow spell of the machine hits both."""
+    ours()
+    times: tuple[list[float], list[float]] = ([], [])
+    for _ in range(15):
+        for work, taken in zip((ours, theirs), times, strict=True):
+            if sum(taken) < 8:
+                start = time.perf_counter()
+                work()
+                taken.append(time.perf_counter() - start)
+    return min(times[0]), min(times[1])
+
+
+def report_memory() -> None:
+    tracemalloc.start()
+    perona_malik(volume)()
+    copies = tracemalloc.get_traced_memory()[1] / volume.nbytes
+    tracemalloc.stop()
+    print(f"Peak memory of Perona-Malik, result included: {copies:.2f} copies of the input (at most 3)")
+
+
+def report_start_up() -> None:
+    call = "pde.perona_malik(np.random.default_rng(0).random((64, 64, 64), 'f4'))"
+    with tempfile.TemporaryDirectory() as cache:
+        for name, code, most in (
+            ("import", "", 0.5),
+            ("first call ever", call, 5),
+            ("first call later", call, 1.5),
+        ):
+            script = f"import time; t = time.perf_counter()\nimport numpy as np, napari_pde as pde\n{code}\n"
+            seconds = subprocess.check_output(
+                [sys.executable, "-c", script + "print(time.perf_counter() - t)"],
+                env={**os.environ, "NUMBA_CACHE_DIR": cache},
+            )
+            print(f"Start-up, {name}: {float(seconds):.2f} s with imports (under {most})")
+
+
+def main(words: list[str]) -> None:
+    def wanted(text: str) -> bool:
+        return not words or any(word.lower() in text.lower() for word in words)
+
+    print(f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}\n")
+    print("| work | ours | against | theirs | ratio | target |\n|---|---|---|---|---|---|")
+    for name, ours, peer, theirs, least in rows():
+        if wanted(f"{name} {peer}"):
+            our_time, their_time = race(ours, theirs)
+            ratio = their_time / our_time
+            verdict = "" if least is None else f"{least:g}" + ("" if ratio >= least else ", MISSED")
+            times = f"{our_time * 1e3:,.0f} ms | {peer} | {their_time * 1e3:,.0f} ms"
+            print(f"| {name} | {times} | {ratio:.3g} | {verdict} |", flush=True)
+    print()
+    if wanted("memory"):
+        report_memory()
+    if wanted("start-up"):
+        report_start_up()
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])

@@ -10,6 +10,7 @@ looked at every 20 ms. Time is from start to exit, with the pyramid, and with th
 import argparse
 import math
 import shutil
+import signal
 import subprocess
 import sys
 import tempfile
@@ -76,11 +77,16 @@ def measure(case: Case, source: Path, target: Path, workers: int) -> tuple[float
     flags = [f"--kappa={KAPPA}", f"--iterations={case.steps}", f"--threads={workers}", "--quiet"]
     began, peak = time.perf_counter(), 0
     with psutil.Popen([sys.executable, *start, "perona-malik", source, target, *flags]) as process:
-        while process.poll() is None:
-            with suppress(psutil.NoSuchProcess):
-                tree = [process, *process.children(recursive=True)]
-                peak = max(peak, sum(each.memory_info().rss for each in tree))
-            time.sleep(0.02)
+        try:
+            while process.poll() is None:
+                with suppress(psutil.NoSuchProcess):
+                    tree = [process, *process.children(recursive=True)]
+                    peak = max(peak, sum(each.memory_info().rss for each in tree))
+                time.sleep(0.02)
+        except KeyboardInterrupt:
+            process.terminate()
+            process.wait()
+            raise
     if process.returncode:
         raise subprocess.CalledProcessError(process.returncode, "napari-pde")
     return time.perf_counter() - began, peak
@@ -112,6 +118,7 @@ def main() -> int:
             f"this needs {needed:g} GiB free in {arguments.folder}; give another --folder or --sizes"
         )
 
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that the stacks are removed even then
     pde.perona_malik(np.zeros((8, 8, 8), np.float32), KAPPA)  # compiles, into the cache that the runs share
     print("case       GiB  steps  stages  ghost/useful  peak GiB  seconds   s/GiB")
     peaks = []

@@ -148,6 +148,7 @@ def test_spacing_by_name(typed):
         ("heat none.tif out.tif --sigma 1", 1, "none.tif does not exist"),
         ("heat in.tif out.gif --sigma 1", 1, "must end in"),
         ("heat in.tif in.tif --sigma 1 --overwrite", 1, "would change the input"),
+        ("heat in.tif out.tif --sigma 1 --scheduler 127.0.0.1", 1, "tcp://HOST:PORT"),
         ("info .", 1, "holds no DICOM"),
     ],
 )

@@ -106,6 +106,15 @@ def test_a_worker_killed_in_mid_task_changes_no_bit(client, source, monkeypatch)
     assert names_in(source.parent) == ["in.zarr", "killed", "out.zarr"]
 
 
+def test_a_lost_cluster_is_named(cluster, source):
+    client, target = distributed.Client(cluster, set_as_default=False), source.with_name("out.zarr")
+    with pytest.raises(ConnectionError, match="the cluster was lost"):
+        pde.filter_file(
+            pde.perona_malik, source, target, scheduler=client, progress=lambda done: client.close()
+        )
+    assert not target.exists()
+
+
 def test_an_address_with_no_scheduler_is_one_line(source, monkeypatch, capsys):
     monkeypatch.setattr(workers, "_CONNECT_SECONDS", 0.5)
     with socket.socket() as ours:

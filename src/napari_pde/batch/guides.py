@@ -17,17 +17,23 @@ def mask_over(image: Volume, given: Input) -> Array:
     """The mask with an axis for each of the image's, and no channel for alpha."""
     mask = given.volume
     data = _sliceable(mask.data)
-    layouts = [(names, data) for names in _likely_axes(image)]
+    layouts, doubt = [(names, data) for names in _likely_axes(image)], None
     # An array and a .npy have no names for their axes, so they are taken in the image's order.
     if given.path and given.path.suffix.lower() != ".npy":
         if mask.rgb:  # a mask that was painted in an image editor
             colours = np.moveaxis(data, mask.axes.index("c"), 0)[:3]
             names = [name for name in mask.axes if name != "c"]
             mask = replace(mask, data=colours.any(axis=0), axes=names, rgb=False, channel_names=())
-        mask = _turned_like(image, mask, given.path.name)
+        if (turned := _turned_like(image, mask)) is None:
+            doubt = (
+                f"{given.path.name} lies elsewhere in the patient than the image: taking it voxel for voxel"
+            )
+        mask = turned or mask
         layouts.insert(0, (list(mask.axes), mask.data))
     for names, values in layouts:
         if (laid := _by_name(values, names, image)) is not None:
+            if doubt:
+                warn(doubt)
             return laid[tuple(slice(3 if image.rgb and name == "c" else None) for name in image.axes)]
     raise ValueError(
         f"the mask has shape {tuple(data.shape)} and the image {tuple(image.data.shape)} "
@@ -81,8 +87,8 @@ def _by_name(values: Array, names: list[str], image: Volume) -> Array | None:
     return values[tuple(slice(None) if name in kept else None for name in image.axes)]
 
 
-def _turned_like(image: Volume, mask: Volume, name: str) -> Volume:
-    """The mask turned to lie on the image in the patient, as a NIfTI mask of a DICOM scan must be."""
+def _turned_like(image: Volume, mask: Volume) -> Volume | None:
+    """The mask turned to lie on the scan, as a NIfTI mask of a DICOM series must be; None if it cannot."""
     if image.affine is None or mask.affine is None or len(image.spacing) != 3 or len(mask.spacing) != 3:
         return mask
     to_image = np.linalg.inv(image.affine) @ mask.affine
@@ -98,5 +104,4 @@ def _turned_like(image: Volume, mask: Volume, name: str) -> Volume:
         drift = np.abs(np.linalg.inv(image.affine) @ turned.affine - np.eye(4)) @ far_corner
         if drift.max() < _SAME_PLACE_VOXELS:
             return turned
-    warn(f"{name} lies elsewhere in the patient than the image: taking it voxel for voxel")
-    return mask
+    return None

@@ -20,6 +20,7 @@ _POLL_SECONDS = 0.02
 _RECOUNT_SECONDS = 2.0
 _CONNECT_SECONDS = 10
 _THREAD_BYTES = 256 * 2**20  # for tiles and codecs, beside the task's arrays
+_LOST = "the cluster was lost or restarted; check its scheduler"
 
 
 class Threads:
@@ -42,6 +43,9 @@ class Threads:
     def submit(self, task: Task) -> Any:
         return self._pool.submit(self._run, task)
 
+    def check(self, future: Any) -> None:
+        future.result()
+
     def stop(self, futures: list[Any]) -> None:
         self._stopped.set()
         self._pool.shutdown(cancel_futures=True)
@@ -62,10 +66,10 @@ class Cluster:
     """The scheduler runs a lost worker's tasks again, which only writes the same bits again."""
 
     def __init__(self, client: Any) -> None:
-        self._client, self._count, self._recount_at = client, 0, 0.0
+        self._client, self._count, self._recount_at = client, 1, 0.0
 
     def count(self) -> int:
-        if time.monotonic() >= self._recount_at:  # workers come and go
+        if time.monotonic() >= self._recount_at and self._client.status == "running":  # workers come and go
             self._count = max(1, sum(self._client.nthreads().values()))
             self._recount_at = time.monotonic() + _RECOUNT_SECONDS
         return self._count
@@ -74,10 +78,24 @@ class Cluster:
         return 0.0
 
     def submit(self, task: Task) -> Any:
+        if self._client.status in ("closing", "closed"):
+            raise ConnectionError(_LOST)
         with warnings.catch_warnings():
             # An image in memory travels in its tasks: scattered, it would be lost with a worker.
             warnings.filterwarnings("ignore", "Sending large graph")
             return self._client.submit(task.run, pure=False)
+
+    def check(self, future: Any) -> None:
+        from distributed import KilledWorker
+
+        try:
+            future.result()
+        except KilledWorker as error:
+            raise ChildProcessError(
+                "workers keep dying on one block; give each of them more memory"
+            ) from error
+        except CancelledError as error:
+            raise ConnectionError(_LOST) from error
 
     def stop(self, futures: list[Any]) -> None:
         if futures and self._client.status == "running":
@@ -101,7 +119,7 @@ def run_tasks(
                 return
             time.sleep(_POLL_SECONDS)
             for number in [number for number, future in running.items() if future.done()]:
-                running.pop(number).result()
+                workers.check(running.pop(number))
                 finish(number)
                 done += 1
             report(done + workers.underway())
@@ -117,6 +135,9 @@ def connected(scheduler: Any = None) -> Iterator[Any]:
             raise ValueError(f"scheduler is {scheduler!r}; give an address or a dask.distributed Client")
         yield _current_client() if scheduler is None else scheduler
         return
+    port = scheduler.rpartition(":")[2]
+    if not (port.isdecimal() and int(port) < 2**16 and ":" in scheduler):  # a client would hang on it
+        raise ValueError(f"scheduler is {scheduler!r}; give its address as tcp://HOST:PORT")
     try:
         from distributed import Client
     except ImportError:
@@ -125,7 +146,7 @@ def connected(scheduler: Any = None) -> Iterator[Any]:
         client = Client(scheduler, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
         raise ConnectionError(
-            f"no dask scheduler answers at {scheduler!r}; give its address as tcp://HOST:PORT"
+            f"no dask scheduler answers at {scheduler!r}; check that it is running there"
         ) from error
     try:
         if not client.nthreads():

@@ -2,6 +2,7 @@
 
 import json
 import math
+import sys
 from collections.abc import Iterator
 
 from nibabel.orientations import aff2axcodes
@@ -11,8 +12,8 @@ from napari_pde.io import Volume, read
 
 
 def show_info(path: str) -> None:
-    for label, text in [("file", path), *_facts(read(path, lazy=True))]:
-        print(f"{label:<12} {text}")
+    facts = [("file", path), *_facts(read(path, lazy=True))]
+    sys.stdout.write("".join(f"{label:<12} {text}\n" for label, text in facts))  # at once, to suit `| head`
 
 
 def shape_text(volume: Volume) -> str:

@@ -65,6 +65,9 @@ def terminal_session() -> Iterator[None]:
         stack.callback(log.removeHandler, notices)
         log.setLevel(logging.INFO)
         log.addHandler(notices)
+        client_log = logging.getLogger("distributed.client")  # what it logs, it raises too
+        stack.callback(setattr, client_log, "disabled", client_log.disabled)
+        client_log.disabled = True
         if threading.current_thread() is threading.main_thread():
             earlier = signal.signal(signal.SIGTERM, signal.default_int_handler)
             stack.callback(signal.signal, signal.SIGTERM, earlier)

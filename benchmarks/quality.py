@@ -1,4 +1,4 @@
-"""PSNR and SSIM of untuned `denoise` beside peers tuned with the clean image. Give words to run only those cases."""
+"""PSNR and SSIM of untuned `denoise` beside peers tuned with the clean image. Words pick cases."""
 
 import math
 import sys

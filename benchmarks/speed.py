@@ -1,4 +1,4 @@
-"""Our speed beside the peers' on the same work, as ratios within one run. Give words to run only those rows."""
+"""Our speed beside the peers' on the same work, as ratios within one run. Words pick rows."""
 
 import os
 import platform

@@ -22,7 +22,7 @@ class Case:
         return FILTERS[self.name]
 
     def keywords(self, spatial_shape, length=1.0, automatic=False):
-        """For an image of this shape, with lengths multiplied, and grey levels given or left to the filter."""
+        """For this shape, with lengths multiplied, and grey levels given or left to the filter."""
         keywords = dict(self.given)
         for parameter in self.definition.parameters:
             kind, name = parameter.about.kind, parameter.name

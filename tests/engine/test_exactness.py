@@ -76,7 +76,7 @@ def test_tiles_threads_and_fused_steps(case, problem, threads, fused):
     image, common = problem
     expected = case(image, threads=1, **common)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(block, "_MOST_FUSED_STEPS", fused)
+        patch.setattr(block, "_FUSED_STEPS", [fused])
         patch.setattr(block, "piece_counts", lambda shape, *_: tuple(min(size, 3) for size in shape))
         same_bits(case(image, threads=threads, **common), expected)
 

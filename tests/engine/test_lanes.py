@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 from napari_pde.engine.lanes import WIDTH, decay, load, store
-from napari_pde.filters.flux import diffuse
+from napari_pde.filters.flux import LAWS, diffuse
 
 
 @numba.njit
@@ -27,7 +27,7 @@ def test_decay_is_the_exponential(dtype):
 def test_the_diffusion_kernel_is_vector_code_throughout():
     fresh = numba.njit(error_model="numpy")(diffuse.py_func)
     u = np.zeros((1, 64), np.float32)
-    fresh(u, u.copy(), (16, 32), (16, 1), (0.1, 0.1), (1.0, 1.0), 0, None, u[0].copy())
+    fresh(u, u.copy(), (16, 32), (16, 1), (0.1, 0.1), (1.0, 1.0), LAWS["rational"], None, u[0].copy())
     (code,) = fresh.inspect_llvm().values()
     assert f"fdiv <{WIDTH} x float>" in code
     assert not any(f"{operation} float" in code for operation in ("fadd", "fsub", "fmul", "fdiv"))

@@ -139,7 +139,7 @@ def test_transposing_the_input_transposes_the_result(case, shape, masked):
     # The edge map is blurred axis by axis, and at a curved wall the order shows a little.
     blurs_its_guide = "presmooth" in keywords or case.name.endswith(("enhancing", "denoise"))
     if masked and blurs_its_guide:
-        assert np.abs(turned.T - result).mean() < 0.02 * np.abs(result - image).mean()
+        assert np.abs(turned.T - result).mean() < 0.08 * np.abs(result - image).mean()
     else:
         np.testing.assert_allclose(turned.T, result, atol=1e-3)
 

@@ -51,14 +51,21 @@ def test_presmoothing_takes_the_edges_from_a_gaussian_copy(shape, sigma, gradien
     image = noisy(shape).astype(float)
     result = pde.perona_malik(image, 8, iterations=4, dt=0.15, presmooth=sigma, gradient=gradient)
 
+    variance = sigma**2
+    kernel = (
+        special.ive(np.arange(-15, 16), variance)
+        if sigma >= 1
+        else [variance / 2, 1 - variance, variance / 2]
+    )
+
     def blur(u):
         for axis in range(u.ndim):
-            u = ndimage.correlate1d(u, special.ive(np.arange(-15, 16), sigma**2), axis)
+            u = ndimage.correlate1d(u, kernel, axis)
         return u
 
     expected = plain(image, 8, 4, 0.15, G["rational"], [1] * len(shape), gradient == "full", blur)
-    # The kernel is cut short, to three taps at the smallest sigma.
-    assert np.abs(result - expected).mean() < (0.08 if sigma < 1 else 0.03) * np.abs(result - image).mean()
+    # The wider kernels are cut short of their tails.
+    assert np.abs(result - expected).mean() < (1e-12 if sigma < 1 else 0.03) * np.abs(result - image).mean()
 
 
 def test_presmoothing_removes_a_speck_that_would_pass_for_an_edge():

@@ -1,5 +1,6 @@
 """Run a scheme on a block in memory: in cache-sized tiles, several steps at a time, on threads."""
 
+import itertools
 import math
 from dataclasses import dataclass
 from functools import partial
@@ -9,14 +10,15 @@ import numpy as np
 from napari_pde.engine.grid import Grid, Region, extent, grown, within
 from napari_pde.engine.lattice import Scratch, Tile
 from napari_pde.engine.scheme import Scheme
-from napari_pde.engine.threads import Crew, Progress
-from napari_pde.engine.tiling import ghost_factor, piece_counts, pieces
+from napari_pde.engine.threads import Crew, Progress, part_of
+from napari_pde.engine.tiling import ghost_factor, piece_counts, pieces, voxels_with_ghosts
 
 _CACHED_TILE_BYTES = 6 * 2**20  # of working arrays: a thread's share of a last-level cache
 _LARGEST_TILE_BYTES = 192 * 2**20
 _SMALLEST_TILE_VOXELS = 2**15  # below this, Python's overhead outweighs a second thread
 _LOAD_AND_STORE_COST = 3.0  # in heat steps
-_MOST_FUSED_STEPS = 32
+_FUSED_STEPS = (1, 2, 3, 4, 5, 7, 10, 14, 20, 32)
+_GREED_PENALTY = 1.5  # scratch on the scale of the image must buy this much speed
 
 
 @dataclass(frozen=True)
@@ -73,10 +75,11 @@ class _Run:
         self.field = tuple(spread(component) for component in block.field)
         self.core = tuple(block.core[axis] for axis in grid.axes)
         self.shape = self.values.shape[-grid.ndim :]
+        self.voxel_bytes = scheme.arrays * self.values.shape[len(independent)] * out.itemsize
         self.items = list(np.ndindex(self.values.shape[: len(independent)]))
 
     def take(self, steps: range, progress: Progress | None) -> None:
-        stage_count = self._stage_count(len(steps))
+        stage_count, tile_bytes = self._cheapest_layout(len(steps))
         stages = [steps[part] for (part,) in pieces((slice(0, len(steps)),), (stage_count,))]
         # Stages alternate between two arrays, of which the result is one if it is large enough.
         usable = self.out.shape == self.values.shape and self.out.flags.c_contiguous
@@ -93,11 +96,11 @@ class _Run:
                     result = spares[turn] = (
                         np.empty(self.values.shape, self.out.dtype) if spare is None else spare
                     )
-                    target = result[(..., *region)]
-                counts = self._tile_counts(extent(region), len(stage))
+                    target = result[(slice(None),) * (result.ndim - len(region)) + region]
+                counts = self._tile_counts(extent(region), len(stage), tile_bytes)
                 tiles = [(item, core) for item in self.items for core in pieces(region, counts)]
-                report = progress and (lambda done, index=index: progress((index + done) / stage_count))
-                crew.run(partial(self._advance_tile, crew, stage, state, target, region), tiles, report)
+                work = partial(self._advance_tile, crew, stage, state, target, region)
+                crew.run(work, tiles, part_of(progress, index, stage_count))
                 state = result
 
     def _advance_tile(
@@ -112,41 +115,46 @@ class _Run:
     ) -> None:
         item, core = task
         ghosted = grown(core, self.scheme.reach(len(stage)), self.shape)
-        index = (*item, slice(None), *ghosted)
+        index = (slice(None), *ghosted)
         tile = Tile(
-            values=state[index],
-            source=self.source[index],
-            mask=None if self.mask is None else self.mask[index],
-            field=tuple(component[index] for component in self.field),
+            values=state[item][index],
+            source=self.source[item][index],
+            mask=None if self.mask is None else self.mask[item][index],
+            field=tuple(component[item][index] for component in self.field),
             core=within(core, ghosted),
-            out=target[(*item, slice(None), *within(core, region))],
+            out=target[item][(slice(None), *within(core, region))],
             scratch=scratch,
             checkpoint=crew.checkpoint,
         )
         self.scheme.advance(tile, stage)
 
-    def _tile_counts(self, shape: tuple[int, ...], steps: int) -> tuple[int, ...]:
+    def _tile_counts(self, shape: tuple[int, ...], steps: int, tile_bytes: int) -> tuple[int, ...]:
         reach = self.scheme.reach(steps)
-        ghosts = math.prod(extent(grown(self.core, reach, self.shape))) / math.prod(extent(self.core))
-        channels = self.values.shape[-len(shape) - 1]
-        voxel_bytes = self.scheme.arrays * channels * self.out.itemsize * ghosts
-        shared = len(self.items) < self.threads and math.prod(shape) > _SMALLEST_TILE_VOXELS
-        wanted, limit = int(_CACHED_TILE_BYTES / voxel_bytes), int(_LARGEST_TILE_BYTES / voxel_bytes)
+        # The planner takes the box for the whole image, and so leaves out the ghosts around it.
+        around = math.prod(extent(grown(self.core, reach, self.shape))) / math.prod(extent(self.core))
+        wanted, limit = (int(size / self.voxel_bytes / around) for size in (tile_bytes, _LARGEST_TILE_BYTES))
+        shared = len(self.items) < self.threads and math.prod(shape) * around > _SMALLEST_TILE_VOXELS
         return piece_counts(shape, reach, wanted, limit, self.threads if shared else 1)
 
-    def _stage_count(self, steps: int) -> int:
-        """Fewer stages pass over memory less often, but need deeper ghosts."""
+    def _cheapest_layout(self, steps: int) -> tuple[int, int]:
+        """The number of stages and the size of tiles.
+
+        Fewer stages pass over memory less often and smaller tiles stay in the cache; both cost ghosts.
+        """
         shape = extent(self.core)
 
-        def cost(stages: int) -> float:
+        def cost(layout: tuple[int, int]) -> float:
+            stages, tile_bytes = layout
             fused = -(-steps // stages)
-            counts = self._tile_counts(shape, fused)
-            ghosts = ghost_factor(shape, counts, self.scheme.reach(fused))
-            uncached = (
-                self.threads >= math.prod(counts) > 1 and self.out.nbytes > _CACHED_TILE_BYTES * self.threads
+            counts, reach = self._tile_counts(shape, fused, tile_bytes), self.scheme.reach(fused)
+            tiles = math.prod(counts) * len(self.items)
+            held = voxels_with_ghosts(shape, counts, reach) * self.voxel_bytes
+            step_cost = self.scheme.step_cost + (
+                self.scheme.arrays / 2 if held > 2 * _CACHED_TILE_BYTES else 0
             )
-            return ghosts * (
-                steps * self.scheme.step_cost * (2 if uncached else 1) + stages * _LOAD_AND_STORE_COST
-            )
+            work = ghost_factor(shape, counts, reach) * (steps * step_cost + stages * _LOAD_AND_STORE_COST)
+            greedy = held * self.threads > max(self.out.nbytes / 2, _CACHED_TILE_BYTES * self.threads)
+            return work / min(tiles, self.threads) * (_GREED_PENALTY if greedy else 1)
 
-        return min(sorted({-(-steps // fused) for fused in range(1, _MOST_FUSED_STEPS + 1)}), key=cost)
+        stage_counts = sorted({-(-steps // fused) for fused in _FUSED_STEPS})
+        return min(itertools.product(stage_counts, (_CACHED_TILE_BYTES, _LARGEST_TILE_BYTES)), key=cost)

@@ -8,15 +8,14 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic
 
-from napari_pde.engine.jit import kernel
+from napari_pde.engine.jit import kernel, machine_code
 
 _IS_X86 = platform.machine().lower() in {"x86_64", "amd64"}
 _FLUSH_BITS = 0x8040  # of MXCSR: flush to zero, denormals are zero
 
 
-@intrinsic
+@machine_code
 def _exchange_register(typing: Any, bits: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         word = ir.IntType(32)

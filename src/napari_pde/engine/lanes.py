@@ -17,9 +17,9 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import lower_builtin, models, register_model, type_callable
 
-from napari_pde.engine.jit import inline
+from napari_pde.engine.jit import inline, machine_code
 
 WIDTH = 16
 
@@ -72,7 +72,7 @@ def _define(function: Any, arity: int, emit: Callable[..., Any], result: types.T
         pairs = zip(values, signature.args, strict=True)
         return emit(builder, *(_spread(context, builder, value, given, lanes) for value, given in pairs))
 
-    typers = [lambda a: infer(a), lambda a, b: infer(a, b), lambda a, b, c: infer(a, b, c)]
+    typers: list[Any] = [lambda a: infer(a), lambda a, b: infer(a, b), lambda a, b, c: infer(a, b, c)]
     type_callable(function)(lambda context: typers[arity - 1])
     for first_lanes in range(arity):
         pattern = [types.Number] * first_lanes + [LanesType] + [types.Any] * (arity - first_lanes - 1)
@@ -174,7 +174,7 @@ def decay(builder: Any, x: Any) -> Any:
     info = np.finfo(f"float{bits}")
     integers = ir.VectorType(ir.IntType(bits), WIDTH)
 
-    def constant(value: float) -> Any:
+    def constant(value: Any) -> Any:
         return ir.Constant(x.type, [float(value)] * WIDTH)
 
     power = builder.fmul(x, constant(-math.log2(math.e)))
@@ -204,7 +204,7 @@ def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     return builder.bitcast(builder.gep(data, [values[1]]), ir.VectorType(element, WIDTH).as_pointer())
 
 
-@intrinsic
+@machine_code
 def load(typing: Any, array: Any, index: Any) -> Any:
     """``array[index : index + WIDTH]`` of a contiguous array, unchecked."""
 
@@ -217,7 +217,7 @@ def load(typing: Any, array: Any, index: Any) -> Any:
     return LanesType(array.dtype)(array, types.intp), emit
 
 
-@intrinsic
+@machine_code
 def store(typing: Any, array: Any, index: Any, lanes: Any) -> Any:
     """``array[index : index + WIDTH] = lanes``, unchecked."""
 

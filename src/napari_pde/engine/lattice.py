@@ -74,7 +74,7 @@ class Lattice:
         self._size = self._stop + self._start + WIDTH
 
     def span(self, ghosts: int | None = None) -> Span:
-        """The core and so many slices around it, or else the whole tile. Every pass asks, so it can cancel."""
+        """The core and so many slices around it, or else the whole tile. Each pass asks, so this cancels."""
         self.tile.checkpoint()
         if ghosts is None:
             return self._start, self._stop

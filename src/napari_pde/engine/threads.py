@@ -32,6 +32,11 @@ def thread_count(given: Any = None) -> int:
     return int(given)
 
 
+def part_of(progress: Progress | None, index: int, count: int) -> Progress | None:
+    """The callback for one of so many equal parts of the work."""
+    return None if progress is None else lambda done: progress((index + done) / count)
+
+
 class _CancelledError(Exception):
     pass
 

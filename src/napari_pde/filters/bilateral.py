@@ -141,7 +141,7 @@ class Bilateral(Scheme):
         corners = np.meshgrid(
             *(np.arange(part.start, part.stop) for part in core[:-1]), core[-1].start, indexing="ij"
         )
-        rows = lattice.span()[0] + sum(c.ravel() * s for c, s in zip(corners, lattice.strides, strict=True))
+        rows = lattice.span()[0] + np.dot(lattice.strides, np.reshape(corners, (self.ndim, -1)))
         length = core[-1].stop - core[-1].start
         for some in np.array_split(
             rows, min(len(rows), 1 + len(rows) * length * len(jumps) // _TAPS_PER_CALL)

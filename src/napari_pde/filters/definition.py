@@ -77,7 +77,7 @@ class Filter:
 
 
 def public_filter(title: str) -> Callable[[Callable[..., Plan]], Callable[..., Array]]:
-    """The decorated function takes the checked image and its own parameters; callers get the common keywords too."""
+    """The planner takes the checked image and its own parameters; callers get the common keywords too."""
 
     def decorate(planner: Callable[..., Plan]) -> Callable[..., Array]:
         @functools.wraps(planner, assigned=("__module__", "__name__", "__qualname__"))

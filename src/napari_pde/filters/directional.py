@@ -29,7 +29,7 @@ from napari_pde.engine.subject import Array, Subject, as_array, as_dask, is_lazy
 from napari_pde.filters.definition import Plan, in_voxels, public_filter
 from napari_pde.filters.gaussian import central_difference
 from napari_pde.filters.parameters import About
-from napari_pde.filters.selling import Selling, components, cut_at_walls, entry, paths_between, unit_vectors
+from napari_pde.filters.selling import Selling, components, paths_between, unit_vectors
 
 _LONGEST_STEP = 0.4  # both schemes are stable to nearly 1/2, whatever the direction
 _ACROSS = 0.02  # the monotone scheme's diffusivity across the direction; less would need longer offsets
@@ -51,7 +51,7 @@ def directional_blur(
         About(
             "choice",
             "Scheme",
-            "monotone never overshoots; central leaks nothing sideways, but leaves ripples at oblique angles.",
+            "monotone never overshoots; central leaks nothing sideways, but ripples at oblique angles.",
             expert=True,
         ),
     ] = "monotone",
@@ -87,7 +87,8 @@ def directional_blur(
 
 def _checked_direction(direction: Any, grid: Grid) -> tuple[tuple[float, ...], tuple[Array, ...]]:
     """A unit vector or the components of a field; the other is empty."""
-    accepted = f"give {grid.ndim} finite numbers, not all zero, or a field of shape {(*grid.spatial_shape, grid.ndim)}"
+    field_shape = (*grid.spatial_shape, grid.ndim)
+    accepted = f"give {grid.ndim} finite numbers, not all zero, or a field of shape {field_shape}"
     try:
         array = as_array(direction, "direction")
     except ValueError:
@@ -190,13 +191,10 @@ class MonotoneField(_Directional):
     def evolve(self, lattice: Lattice, u: np.ndarray, steps: range) -> np.ndarray:
         selling = _any_direction(self.spacing)
         out, weights = lattice.new(1), self._tensors(lattice, _ACROSS)
-        codes, jumps = lattice.new(len(weights)), selling.jumps(lattice.strides)
         span = lattice.span((len(steps) - 1) * selling.longest[0])
-        selling.decompose(weights, codes, span)
-        if lattice.has_walls:
-            cut_at_walls(u[0], weights, codes, span, jumps, selling.paths(lattice.strides))
+        jumps = selling.on_lattice(lattice, u, weights, lattice.new(len(weights)), span)
         for left in reversed(range(len(steps))):
-            _field_step(u[0], out[0], lattice.span(left * selling.longest[0]), weights, codes, jumps, self.dt)
+            _field_step(u[0], out[0], lattice.span(left * selling.longest[0]), weights, jumps, self.dt)
             u, out = out, u
         return u
 
@@ -307,7 +305,6 @@ def _field_step(
     out: np.ndarray,
     span: Span,
     weights: np.ndarray,
-    codes: np.ndarray,
     jumps: np.ndarray,
     dt: float,
 ) -> None:
@@ -318,7 +315,7 @@ def _field_step(
         centre, change = u[i], zero
         if centre == centre:
             for k in range(len(weights)):
-                jump = np.uintp(jumps[entry(codes[k, i], jumps)])
+                jump = np.uintp(jumps[k, i])
                 ahead, behind = u[i + jump] - centre, u[i - jump] - centre
                 change += weights[k, i] * (
                     (ahead if ahead == ahead else zero) + (behind if behind == behind else zero)

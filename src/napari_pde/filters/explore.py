@@ -1,4 +1,4 @@
-"""Ways to see what a filter does: the parameters it chooses, its run in frames, and a sweep of one parameter."""
+"""See what a filter does: the parameters it chooses, its run in frames, and a sweep of one parameter."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import replace
@@ -10,7 +10,7 @@ import numpy as np
 from napari_pde.engine.job import Job
 from napari_pde.engine.memory import require_memory
 from napari_pde.engine.subject import Array, is_lazy
-from napari_pde.engine.threads import Progress
+from napari_pde.engine.threads import Progress, part_of
 from napari_pde.filters.definition import definition_of
 
 MAX_FRAMES = 1000
@@ -107,7 +107,7 @@ def stacked(jobs: list[Job], progress: Progress | None = None) -> Array:
     )
     stack = np.empty((len(jobs), *first.grid.shape), first.dtype)
     for index, job in enumerate(jobs):
-        report = progress and (lambda done, index=index: progress((index + done) / len(jobs)))
+        report = part_of(progress, index, len(jobs))
         earlier = jobs[index - 1]
         if index and job.field is earlier.field and job.scheme.continues(earlier.scheme):
             steps = range(earlier.scheme.steps, job.scheme.steps)

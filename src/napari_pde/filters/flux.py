@@ -5,12 +5,29 @@ from typing import Literal, get_args
 import numpy as np
 
 from napari_pde.engine.jit import inline, kernel
-from napari_pde.engine.lanes import WIDTH, Lanes, decay, fma, larger, load, or_zero, previous, sqrt, store
+from napari_pde.engine.lanes import (
+    WIDTH,
+    Lanes,
+    decay,
+    filled,
+    fma,
+    larger,
+    load,
+    or_zero,
+    previous,
+    sqrt,
+    store,
+)
 from napari_pde.engine.lattice import Span
 
 Diffusivity = Literal["rational", "exponential", "weickert", "tukey", "charbonnier"]
-LAWS = {name: code for code, name in enumerate(get_args(Diffusivity))}
-_RATIONAL, _EXPONENTIAL, _WEICKERT, _TUKEY, _CHARBONNIER, LINEAR = range(6)
+
+# A kernel is told the law by the length of a tuple. numba compiles it anew for each length, so the choice
+# costs nothing in the inner loop, and unlike a closure it can be cached.
+Law = tuple[int, ...]
+_RATIONAL, _EXPONENTIAL, _WEICKERT, _TUKEY, _CHARBONNIER = range(1, 6)
+LAWS: dict[str, Law] = {name: (0,) * length for length, name in enumerate(get_args(Diffusivity), 1)}
+LINEAR: Law = ()
 
 _SAFE_SHARE = 0.8  # of the stable step; at the limit itself a checkerboard flips for ever
 
@@ -36,24 +53,24 @@ def diffusivity_curve(name: Diffusivity, slopes: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def _evaluate(law: int, values: np.ndarray) -> None:
+def _evaluate(law: Law, values: np.ndarray) -> None:
     for i in range(0, len(values) - WIDTH, WIDTH):
-        store(values, i, damped(law, 0.0 * load(values, i) + 1.0, load(values, i)))
+        store(values, i, damped(law, filled(load(values, i), 1.0), load(values, i)))
 
 
 @inline
-def damped(law: int, difference: Lanes, s2: Lanes) -> Lanes:
+def damped(law: Law, difference: Lanes, s2: Lanes) -> Lanes:
     """The difference times g, where s2 is the squared slope in units of kappa."""
-    if law == _RATIONAL:
+    if len(law) == _RATIONAL:
         return difference / (1.0 + s2)
-    if law == _CHARBONNIER:
+    if len(law) == _CHARBONNIER:
         return difference / sqrt(1.0 + s2)
-    if law == _EXPONENTIAL:
+    if len(law) == _EXPONENTIAL:
         return difference * decay(s2)
-    if law == _WEICKERT:
+    if len(law) == _WEICKERT:
         s4 = s2 * s2
         return difference * (1.0 - decay(3.31488 / (s4 * s4)))
-    if law == _TUKEY:
+    if len(law) == _TUKEY:
         below = larger(1.0 - s2, 0.0)
         return difference * (below * below)
     return difference
@@ -61,12 +78,10 @@ def damped(law: int, difference: Lanes, s2: Lanes) -> Lanes:
 
 @inline
 def _flux(
-    u: np.ndarray, i: int, axis: int, stride: int, gain: float, law: int, slopes: np.ndarray | None
+    u: np.ndarray, i: int, axis: int, stride: int, gain: float, law: Law, slopes: np.ndarray | None
 ) -> Lanes:
     """Through the face between voxel i and the next one along an axis."""
     difference = or_zero(load(u, i + stride) - load(u, i))
-    if law == LINEAR:
-        return difference
     if slopes is None:
         slope = difference * gain
     elif len(slopes) == 1:
@@ -84,13 +99,13 @@ def diffuse(
     strides: tuple[int, ...],
     rates: tuple[float, ...],
     gains: tuple[float, ...],
-    law: int,
+    law: Law,
     slopes: np.ndarray | None,
     behind: np.ndarray,
 ) -> None:
     """One step. Along each axis the flux counts ``rates`` times, and a difference times ``gains`` is a slope.
 
-    ``slopes`` replaces the image's own: one row of values at voxels, or a row for each axis of values at faces.
+    ``slopes`` replaces the image's own: one row of values at voxels, or a row for each axis at faces.
     ``behind`` holds the last row's and slice's fluxes, so that each is computed once.
     """
     x, y = len(strides) - 1, len(strides) - 2

@@ -42,7 +42,7 @@ def blur_guide(
     spacing: tuple[float, ...],
     ghosts: int,
 ) -> np.ndarray:
-    """Blur each row of ``u`` into ``out``, which may be ``u``. The voxel before a wall stands for all behind it.
+    """Blur each row of ``u`` into ``out``, which may be ``u``. The last voxel repeats behind a wall.
 
     ``spare`` has two rows. The result holds for the core and ``ghosts`` slices around it.
     """

@@ -176,7 +176,7 @@ def _mirrored(index: int, size: int) -> int:
 def _convolve(
     line: np.ndarray, at: int, stride: int, weights: np.ndarray, u: np.ndarray, i: int, room: int
 ) -> None:
-    """Two sets of lanes at once, which hides the latency of their sums; the second is kept if there is room."""
+    """Two sets of lanes at once, to hide the latency of sums; the second is kept if there is room."""
     first, second = load(line, at), load(line, at + WIDTH)
     first_twice, second_twice = first + first, second + second
     first_change = second_change = filled(first, 0.0)

@@ -174,7 +174,7 @@ def _undo_smearing(
     speeds: tuple[float, ...],
     sign: float,
 ) -> None:
-    """Flux correction after Breuß and Weickert (2006). ``u`` holds the state before the step, and gets the one after."""
+    """Flux correction after Breuß and Weickert (2006). ``u`` goes from before the step to after."""
     for i in range(span[0], span[1], WIDTH):
         centre = highest = load(predicted, i) * sign
         plain = cubes = corrected = filled(centre, 0.0)

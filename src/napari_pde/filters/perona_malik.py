@@ -16,7 +16,7 @@ from napari_pde.filters.gaussian import blur_guide, central_difference, guide_re
 from napari_pde.filters.parameters import About, SharedEdges, TimeStep
 from napari_pde.tuning.noise import noise_scale
 
-# In noise levels. Each gives about the same greatest flux, so that changing the diffusivity keeps the strength.
+# In noise levels. All give about the same greatest flux, so a change of diffusivity keeps the strength.
 _AUTOMATIC_KAPPA = {"rational": 1.0, "exponential": 1.6, "weickert": 1.0, "tukey": 2.4, "charbonnier": 0.4}
 
 
@@ -28,7 +28,7 @@ def perona_malik(
         About(
             "grey",
             "Edge threshold",
-            "Brightness steps below this (kappa) count as noise and are smoothed; larger ones are kept as edges.",
+            "Brightness steps below this (kappa) are smoothed as noise; larger ones are kept as edges.",
             typical=_AUTOMATIC_KAPPA["rational"],
         ),
     ] = None,
@@ -42,7 +42,7 @@ def perona_malik(
         About(
             "choice",
             "Diffusivity",
-            "How firmly edges stop the smoothing: charbonnier is the gentlest, tukey and weickert the firmest.",
+            "How firmly edges stop the smoothing: charbonnier least, tukey and weickert most.",
             expert=True,
         ),
     ] = "rational",
@@ -51,7 +51,7 @@ def perona_malik(
         About(
             "choice",
             "Gradient",
-            "face judges each pair of neighbours alone; full looks in all directions and gives rounder shapes.",
+            "face judges each pair of neighbours alone; full looks all around and gives rounder shapes.",
             expert=True,
         ),
     ] = "face",
@@ -84,7 +84,8 @@ def perona_malik(
     Parameters
     ----------
     kappa : float, optional
-        The grey-level difference across the finest spacing at which an edge begins. Default: follows the noise.
+        The grey-level difference across the finest spacing at which an edge begins. Default: follows
+        the noise.
     iterations : int
         The number of steps.
     dt : float, optional

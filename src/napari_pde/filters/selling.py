@@ -13,7 +13,7 @@ import numpy as np
 
 from napari_pde.engine.jit import inline, kernel
 from napari_pde.engine.lanes import WIDTH, Lanes, count, filled, load, smaller, store, where
-from napari_pde.engine.lattice import Span
+from napari_pde.engine.lattice import Lattice, Span
 
 _MOST_SWEEPS = 200
 _NEGLIGIBLE = 1e-6  # of the trace
@@ -58,12 +58,20 @@ class Selling:
         self.decompose(weights, codes, (0, tensors.shape[1]))
         return weights, self._offsets(np.clip(codes.astype(int) + self._codes // 2, 0, self._codes - 1))
 
-    def jumps(self, strides: tuple[int, ...]) -> np.ndarray:
-        """Every offset as a flat distance. Look one up with ``entry``."""
-        return self._offsets(np.arange(self._codes)) @ np.array(strides)
-
-    def paths(self, strides: tuple[int, ...]) -> np.ndarray:
-        return paths_between(self._offsets(np.arange(self._codes)), strides)
+    def on_lattice(
+        self, lattice: Lattice, u: np.ndarray, tensors: np.ndarray, codes: np.ndarray, span: Span
+    ) -> np.ndarray:
+        """Replace tensors by weights, none over a wall in ``u``. Return their flat jumps, in ``codes``."""
+        self.decompose(tensors, codes, span)
+        table = self._offsets(np.arange(self._codes))
+        jumps = table @ np.array(lattice.strides)
+        if lattice.has_walls:
+            paths = paths_between(table, lattice.strides)
+            for channel in u:
+                _cut_at_walls(channel, tensors, codes, span, jumps, paths)
+        flat = codes.view(f"i{codes.itemsize}")
+        _look_up(codes, flat, span, jumps)
+        return flat
 
     @property
     def _box(self) -> tuple[int, ...]:
@@ -86,8 +94,17 @@ def unit_vectors(ndim: int) -> np.ndarray:
 
 
 @inline
-def entry(code: float, table: np.ndarray) -> int:
-    return np.uintp(min(max(np.intp(code) + len(table) // 2, 0), len(table) - 1))  # type: ignore[return-value]
+def _entry(code: float, table: np.ndarray) -> np.uintp:
+    return np.uintp(min(max(int(code) + len(table) // 2, 0), len(table) - 1))
+
+
+@kernel
+def _look_up(codes: np.ndarray, out: np.ndarray, span: Span, table: np.ndarray) -> None:
+    for k in range(len(codes)):
+        for i in range(
+            np.uintp(span[0]), np.uintp(span[1])
+        ):  # unsigned, so that numba does not test for wrapping
+            out[k, i] = table[_entry(codes[k, i], table)]
 
 
 def paths_between(offsets: np.ndarray, strides: tuple[int, ...]) -> np.ndarray:
@@ -130,14 +147,14 @@ def _trace_lines(offsets: np.ndarray, strides: np.ndarray, paths: np.ndarray, cr
 
 
 @kernel
-def cut_at_walls(
+def _cut_at_walls(
     u: np.ndarray, weights: np.ndarray, codes: np.ndarray, span: Span, jumps: np.ndarray, paths: np.ndarray
 ) -> None:
     """Drop the offsets that would jump over a wall."""
     for k in range(len(weights)):
         for i in range(span[0], span[1]):
             if u[i] == u[i]:
-                index = entry(codes[k, i], jumps)
+                index = _entry(codes[k, i], jumps)
                 for side in (1, -1):
                     if not np.isnan(u[i + side * jumps[index]]):
                         n = 0
@@ -148,7 +165,7 @@ def cut_at_walls(
 
 
 # The offsets are the edges of a lattice triangle or tetrahedron. While an edge's weight is negative, one of
-# its corners is moved. Lanes that are done pass through a move unchanged, so they do not depend on the others.
+# its corners is moved. Lanes that are done pass through a move unchanged, so none depends on the others.
 
 
 @inline

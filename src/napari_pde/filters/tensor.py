@@ -15,7 +15,7 @@ from napari_pde.filters import tensor_kernels as kernels
 from napari_pde.filters.definition import Plan, in_voxels, public_filter
 from napari_pde.filters.gaussian import blur_guide, guide_reach
 from napari_pde.filters.parameters import About, SharedEdges
-from napari_pde.filters.selling import Selling, components, cut_at_walls, unit_vectors
+from napari_pde.filters.selling import Selling, components, unit_vectors
 from napari_pde.tuning.noise import noise_scale
 
 _LEAST_DIFFUSIVITY = {2: 0.01, 3: 0.04}  # by dimension; less would need longer offsets, and so deeper ghosts
@@ -115,7 +115,7 @@ def coherence_enhancing(
         About(
             "length",
             "Neighbourhood",
-            "The distance over which fibres are taken to run straight. Make it as large as the gaps to close.",
+            "How far fibres are taken to run straight. Make it as large as the gaps to close.",
             typical=_COHERENCE["integration"],
         ),
     ] = None,
@@ -124,7 +124,7 @@ def coherence_enhancing(
         About(
             "grey",
             "Faintest fibre",
-            "Structure with less contrast than this (kappa) is smoothed evenly, so that noise grows no fibres.",
+            "Contrast below this (kappa) is smoothed evenly, so that noise grows no fibres.",
             typical=_COHERENCE["kappa"],
         ),
     ] = None,
@@ -144,8 +144,8 @@ def coherence_enhancing(
     integration : float, optional
         The blur of the structure tensor. Default: 3 finest voxels.
     kappa : float, optional
-        Gradients well below this, in grey levels across the finest spacing, have no direction. Default: follows
-        the noise.
+        Gradients well below this, in grey levels across the finest spacing, have no direction. Default:
+        follows the noise.
     presmooth : float, optional
         The blur before the gradient is taken. Default: 0.7 finest voxels.
     iterations : int, optional
@@ -246,25 +246,17 @@ class TensorDiffusion(Scheme):
         selling = _selling(self.spacing)
         weights, codes = (lattice.new(len(components(self.ndim))) for _ in range(2))
         blurred, change, shares = lattice.new(len(u)), lattice.new(1)[0], lattice.new(len(u))
-        jumps = selling.jumps(lattice.strides)
-        paths = selling.paths(lattice.strides) if lattice.has_walls else None
         offset = selling.longest[0]
         for left in reversed(range(len(steps))):
             ghosts = left * self.step_reach[0]
             stencil_ghosts = ghosts + (self.substeps + 1) * offset
             self._measure(lattice, u, blurred, weights, codes[:2], stencil_ghosts)
-            span = lattice.span(stencil_ghosts)
-            selling.decompose(weights, codes, span)
-            if paths is not None:
-                for channel in u:
-                    cut_at_walls(channel, weights, codes, span, jumps, paths)
+            jumps = selling.on_lattice(lattice, u, weights, codes, lattice.span(stencil_ghosts))
             for channel, share in zip(u, shares, strict=True):
-                kernels.limit_exchange(
-                    channel, share, lattice.span(stencil_ghosts), weights, codes, jumps, self.dt
-                )
+                kernels.limit_exchange(channel, share, lattice.span(stencil_ghosts), weights, jumps, self.dt)
                 for substeps_left in range(self.substeps, 0, -1):
                     span = lattice.span(ghosts + substeps_left * offset)
-                    kernels.exchange(channel, change, share, span, weights, codes, jumps)
+                    kernels.exchange(channel, change, share, span, lattice.strides, weights, jumps)
         return u
 
     def _measure(

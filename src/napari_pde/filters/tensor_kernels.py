@@ -7,7 +7,6 @@ from napari_pde.engine.lanes import WIDTH, Lanes, filled, is_number, larger, loa
 from napari_pde.engine.lattice import Span
 from napari_pde.filters.flux import LAWS, damped
 from napari_pde.filters.gaussian import central_difference
-from napari_pde.filters.selling import entry
 
 Tensor = tuple[Lanes, Lanes, Lanes, Lanes, Lanes, Lanes]
 
@@ -133,28 +132,34 @@ def along_fibres(tensors: np.ndarray, span: Span, least: float) -> None:
 
 @kernel
 def limit_exchange(
-    u: np.ndarray,
-    shares: np.ndarray,
-    span: Span,
-    weights: np.ndarray,
-    codes: np.ndarray,
-    jumps: np.ndarray,
-    dt: float,
+    u: np.ndarray, shares: np.ndarray, span: Span, weights: np.ndarray, jumps: np.ndarray, dt: float
 ) -> None:
-    """The time for which each voxel's links may act: dt/2, or less where so many meet that it would overshoot."""
+    """How long each voxel's links may act: dt/2, or less where so many meet that it would overshoot."""
     shares[:] = 0
     zero = u.dtype.type(0)
-    for i in range(np.uintp(span[0]), np.uintp(span[1])):
-        if u[i] == u[i]:
-            own = zero
-            for k in range(len(weights)):
-                jump, weight = np.uintp(jumps[entry(codes[k, i], jumps)]), weights[k, i]
-                for j in (i + jump, i - jump):
-                    shares[j] += weight
-                    own += weight if u[j] == u[j] else zero
-            shares[i] += own
+    for k in range(len(weights)):
+        for i in range(np.uintp(span[0]), np.uintp(span[1])):
+            if u[i] == u[i]:
+                jump, weight = np.uintp(jumps[k, i]), weights[k, i]
+                shares[i + jump] += weight
+                shares[i - jump] += weight
+                if np.isnan(u[i + jump] - u[i - jump]):
+                    shares[i] += zero if np.isnan(u[i + jump]) and np.isnan(u[i - jump]) else weight
+                else:
+                    shares[i] += weight + weight
     for j in range(span[0], span[1], WIDTH):
         store(shares, j, smaller(0.99 / load(shares, j), dt / 2))
+
+
+@inline
+def _link(
+    u: np.ndarray, change: np.ndarray, shares: np.ndarray, j: int, centre: float, share: float, weight: float
+) -> float:
+    flux = (u[j] - centre) * (weight * (share if share < shares[j] else shares[j]))
+    if np.isnan(flux):
+        return u.dtype.type(0)
+    change[j] -= flux
+    return flux
 
 
 @kernel
@@ -163,24 +168,21 @@ def exchange(
     change: np.ndarray,
     shares: np.ndarray,
     span: Span,
+    strides: tuple[int, ...],
     weights: np.ndarray,
-    codes: np.ndarray,
     jumps: np.ndarray,
 ) -> None:
     """One explicit step, in place."""
     change[:] = 0
-    zero = u.dtype.type(0)
     for i in range(np.uintp(span[0]), np.uintp(span[1])):
-        centre, share, gain = u[i], shares[i], zero
+        centre, share, gain = u[i], shares[i], u.dtype.type(0)
         if centre == centre:
-            for k in range(len(weights)):
-                jump, weight = np.uintp(jumps[entry(codes[k, i], jumps)]), weights[k, i]
-                for j in (i + jump, i - jump):
-                    difference = u[j] - centre
-                    if difference == difference:
-                        flux = difference * weight * (share if share < shares[j] else shares[j])
-                        change[j] -= flux
-                        gain += flux
+            for k in range(
+                3 * len(strides) - 3
+            ):  # known when compiling, unlike len(weights), and so unrolled
+                jump, weight = np.uintp(jumps[k, i]), weights[k, i]
+                ahead = _link(u, change, shares, i + jump, centre, share, weight)
+                gain += ahead + _link(u, change, shares, i - jump, centre, share, weight)
             change[i] += gain
     for j in range(span[0], span[1], WIDTH):
         store(u, j, load(u, j) + load(change, j))

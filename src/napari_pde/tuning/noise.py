@@ -31,9 +31,9 @@ def estimate_noise(
 ) -> float:
     """The standard deviation of an image's noise, in grey levels.
 
-    The noise may be correlated between neighbours, as in MRI. Blank regions, NaN and whatever is outside `mask`
-    are left out. It is one figure for all channels and time points, from a bounded sample; a noise-free image
-    gives about 0. The keywords are those of the filters.
+    The noise may be correlated between neighbours, as in MRI. Blank regions, the dark air of a magnitude
+    image, NaN and whatever is outside `mask` are left out. It is one figure for all channels and time
+    points, from a bounded sample; a noise-free image gives about 0. The keywords are those of the filters.
 
     Examples
     --------
@@ -67,7 +67,7 @@ def measure_noise(patches: np.ndarray, everywhere: bool = False) -> Noise:
 
 
 def fit_photon_noise(patches: np.ndarray) -> tuple[float, float]:
-    """The gain and offset for which the variance is gain × (grey level − offset). No noise gives a gain of 0."""
+    """The gain and offset for which the variance is gain × (grey level − offset); 0 if there is no noise."""
     windows = Windows(patches, everywhere=True)
     shares, brightness, variances = windows.bands(_level_and_lag(windows)[1])
     if not variances.any():

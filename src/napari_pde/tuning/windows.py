@@ -7,7 +7,6 @@ that difference, so choosing those windows adds no bias.
 
 import itertools
 import math
-from functools import reduce
 
 import numpy as np
 
@@ -35,14 +34,14 @@ class Windows:
         self.patches = patches
         self.darkest = -math.inf
         self._blanks = np.empty(0)
-        self._candidates = np.count_nonzero(patches == patches)
+        self._candidates = int(np.count_nonzero(patches == patches))
         if everywhere or not self._candidates:
             return
         # A value that fills whole windows is padding, a stripped background or saturation.
         values = self._gather([1] * (patches.ndim - 1))
         found, counts = np.unique(values[0, (values == values[0]).all(axis=0)], return_counts=True)
         self._blanks = found[counts > 0.005 * values.shape[1]]
-        self._candidates -= np.count_nonzero(np.isin(patches, self._blanks))
+        self._candidates -= int(np.count_nonzero(np.isin(patches, self._blanks)))
         # Magnitudes and photon counts cannot go below zero, which squeezes their noise in the dark.
         means, _, differences = self.responses([2] * (patches.ndim - 1))
         if len(means) and np.nanmin(patches) >= 0:

@@ -44,7 +44,7 @@ def time_step(dt: float | None, spacing: tuple[float, ...]) -> float:
     return dt
 
 
-def diffusivity_curve(name: Diffusivity, slopes: np.ndarray) -> np.ndarray:
+def diffusivity_curve(name: str, slopes: np.ndarray) -> np.ndarray:
     """g at each slope, given in units of kappa."""
     values = np.zeros(len(slopes) + WIDTH)
     values[: len(slopes)] = np.square(slopes)

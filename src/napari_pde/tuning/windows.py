@@ -81,9 +81,8 @@ class Windows:
         values = values[:, usable]
 
         def response(*kinds: str) -> np.ndarray:
-            return np.einsum(
-                "k,kn->n", reduce(np.kron, (_WEIGHTS[kind] for kind in kinds), np.ones(1)), values
-            )
+            weights = [math.prod(each) for each in itertools.product(*(_WEIGHTS[kind] for kind in kinds))]
+            return np.einsum("k,kn->n", np.array(weights, float), values)
 
         unevenness = np.zeros(values.shape[1])
         for kinds in itertools.product(("mean", "slope"), repeat=axes):

@@ -22,8 +22,8 @@ _LEAST_DIFFUSIVITY = {2: 0.01, 3: 0.04}  # by dimension; less would need longer 
 _COUPLED_RATIO = 3.0
 _STEPS_PER_TENSOR = 3
 
-_EDGE = {"kappa": 0.6, "sigma": 2.0, "presmooth": 0.7}  # defaults, in noise levels and finest voxels
-_COHERENCE = {"kappa": 0.6, "sigma": 3.0, "presmooth": 0.7, "integration": 3.0}
+_EDGE = {"kappa": 0.4, "sigma": 2.0, "presmooth": 0.7}  # defaults, in noise levels and finest voxels
+_COHERENCE = {"kappa": 0.3, "sigma": 3.0, "presmooth": 0.7, "integration": 3.0}
 
 _PRESMOOTH = About(
     "length",

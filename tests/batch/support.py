@@ -13,6 +13,11 @@ def noise(shape, seed=0):
     return np.random.default_rng(seed).normal(100, 10, shape).astype(np.float32)
 
 
+def noisy_waves(shape):
+    """Detail that stops `denoise` early; on pure noise it would take hundreds of steps."""
+    return (noise(shape) + 40 * np.sin(np.indices(shape)).sum(axis=0)).astype(np.float32)
+
+
 def values_in(path):
     return np.asarray(pde.read(path).data)
 

@@ -7,7 +7,15 @@ import zarr
 import napari_pde as pde
 from napari_pde.batch import job_to_store
 from napari_pde.filters.catalogue import FILTERS
-from tests.batch.support import CancelledByTestError, assert_same_bits, cancel_at, names_in, noise, values_in
+from tests.batch.support import (
+    CancelledByTestError,
+    assert_same_bits,
+    cancel_at,
+    names_in,
+    noise,
+    noisy_waves,
+    values_in,
+)
 
 pytestmark = pytest.mark.usefixtures("small_blocks")
 
@@ -21,7 +29,7 @@ def perona_malik_job(data, **keywords):
 
 @pytest.mark.parametrize("name", FILTERS)
 def test_every_filter_gives_the_bits_it_gives_in_memory(name, tmp_path):
-    definition, image = FILTERS[name], noise(SHAPE)
+    definition, image = FILTERS[name], noisy_waves(SHAPE)
     keywords = {each.name: _EXAMPLES[each.about.kind] for each in definition.parameters if each.required}
     keywords |= {"spacing": SPACING} | ({"sigma": 1.5} if name == "heat" else {})
     volume = pde.Volume(da.from_array(image, (9, 40, 20)), spacing=SPACING)
@@ -31,8 +39,10 @@ def test_every_filter_gives_the_bits_it_gives_in_memory(name, tmp_path):
 
 @pytest.mark.parametrize("noise_model", ["rician", "poisson"])
 def test_a_noise_models_transforms_are_not_repeated_at_each_stage(noise_model, tmp_path):
-    volume = pde.Volume(da.from_array(noise(SHAPE), (1, 40, 36)))
-    job = FILTERS["denoise"].plan(volume.data, noise_model=noise_model)
+    volume = pde.Volume(da.from_array(noisy_waves(SHAPE) + 100, (1, 40, 36)))
+    job = FILTERS["denoise"].plan(
+        volume.data, noise_model=noise_model, method="perona_malik", kappa=5, sigma=2, scale=0
+    )
     job_to_store(job, volume, tmp_path / "out.zarr")
     assert_same_bits(values_in(tmp_path / "out.zarr"), job.compute())
 

@@ -110,6 +110,7 @@ def test_the_newest_request_wins(viewer, volume, dock, settle, wait_for, gate, a
     for count, kappa in enumerate((20, 30, 40)):
         widget.parameters["kappa"].value = kappa
         wait_for(lambda count=count: (gate.stopped, gate.waiting) == (count, 1))
+    wait_for(lambda: widget.preview.note.text().endswith("50%"))
     gate.open()
     settle(widget)
     assert len(updates) == 1
@@ -130,7 +131,7 @@ def test_it_keeps_up_while_the_slider_is_dragged(viewer, volume, dock, settle, q
         qtbot.wait(10)
     gate.open()
     settle(widget)
-    assert shown == [20, 40]
+    assert set(shown) == {20, 40}
 
 
 def test_moving_about_does_not_plan_again(viewer, volume, dock, apply, settle, monkeypatch):

@@ -21,6 +21,11 @@ class Request(NamedTuple):
     evolution: int | None = None
     sweep: Sweep | None = None
 
+    @property
+    def planned(self) -> LayerCall | None:
+        """Without waiting, so the GUI thread may ask."""
+        return self.planner.lookup(self)
+
     def plan(self) -> LayerCall:
         return self.planner.plan(self)
 
@@ -31,6 +36,9 @@ class Planner:
         self._lock = threading.Lock()  # so that Apply waits for the preview's plan and does not repeat it
         self._calls: dict[tuple[Any, ...], LayerCall] = {}
         self._field = lru_cache(1)(partial(as_direction, geometry=source.geometry, grid=source.grid))
+
+    def lookup(self, request: Request) -> LayerCall | None:
+        return self._calls.get(request[1:])
 
     def plan(self, request: Request) -> LayerCall:
         key, given = request[1:], dict(request.parameters)

@@ -33,13 +33,12 @@ class PreviewPanel(Panel):
         self.shown = PreviewLayer(viewer)
         self._worker = Worker(viewer.layers)
         self._asked: tuple[Request, Region | None, str] | None = None
-        self._asked_at = 0.0
+        self._asked_at = self._done = 0.0
         self._reusable: Tile | None = None
         self._resting = self._suspended = self._touched = False
         # A timer gathers the many events of one change, and leaves napari's own handlers before a layer goes.
         self._soon, self._slow = QTimer(self), QTimer(self)
         self._soon.setSingleShot(True)
-        self._slow.setSingleShot(True)
         self._soon.timeout.connect(self._update)
         self._slow.timeout.connect(self._admit_to_waiting)
         self.switch = CheckBox(value=True, text="Preview")
@@ -171,7 +170,7 @@ class PreviewPanel(Panel):
             progress(0.0)
             return call, region, compute_tile(call, region, comparison, last, progress) if region else None
 
-        self._worker.submit(work, self._on_result, self._on_error)
+        self._worker.submit(work, self._on_result, self._on_error, self._on_progress)
         self._slow.start(int(1000 * _PATIENCE_SECONDS))
 
     def _on_result(self, result: tuple[LayerCall, Region | None, Tile | None]) -> None:
@@ -197,8 +196,16 @@ class PreviewPanel(Panel):
         self.note.say(explain(error), error=True)
 
     def _admit_to_waiting(self) -> None:
-        if self._worker.busy and self._asked is not None and self._asked[1] is not None:
-            self.note.say("Working on the preview…")
+        if not self._worker.busy or self._asked is None or self._asked[1] is None:
+            self._slow.stop()
+        elif (call := self._asked[0].planned) is not None:
+            self.planned.emit(call)
+            self.note.say(f"Working on the preview… {self._done:.0%}")
+        else:
+            self.note.say("Choosing settings from the image…")
+
+    def _on_progress(self, fraction: float) -> None:
+        self._done = fraction
 
 
 def _caption(tile: Tile, wanted: Region) -> str:

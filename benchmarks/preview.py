@@ -13,6 +13,7 @@ import time
 from contextlib import contextmanager
 from pathlib import Path
 from statistics import median
+from unittest.mock import patch
 
 SCRATCH = tempfile.TemporaryDirectory()
 os.environ["NUMBA_CACHE_DIR"] = SCRATCH.name
@@ -24,6 +25,7 @@ import zarr  # noqa: E402
 from qtpy.QtCore import QEventLoop, Qt, QTimer  # noqa: E402
 
 import napari_pde as pde  # noqa: E402
+from napari_pde.engine import job  # noqa: E402
 from napari_pde.plugin.reader import layer_data  # noqa: E402
 
 REPEATS = 15
@@ -69,6 +71,21 @@ def watching(stalls, name):
     yield
     pause(0.2)
     stalls[name] = np.diff(ticks).max()
+
+
+@contextmanager
+def timing_reads():
+    """Of the previews themselves: reads repeated in a loop are quicker, with nothing else to do."""
+    times, read = [], job.read
+
+    def timed(parts):
+        start = time.perf_counter()
+        arrays = read(parts)
+        times.append(time.perf_counter() - start)
+        return arrays
+
+    with patch.object(job, "read", timed):
+        yield times
 
 
 def slider_to_layer(widget):
@@ -137,11 +154,9 @@ def main():
     viewer.add_image(stack, **attributes)
     viewer.dims.set_current_step(0, len(stack) // 2 + len(image) // 2)
     wait_until(idle)
-    with watching(stalls, "moving the slider, lazy"):
+    with watching(stalls, "moving the slider, lazy"), timing_reads() as read_times:
         lazy_preview = slider_to_layer(widget)
-    tile = widget.preview.shown.tile
-    needed = tile.call.jobs[0].needed_for(tile.region)
-    reads = median(seconds(lambda: stack[needed].compute()) for _ in range(REPEATS))
+    reads = median(read_times)
     with watching(stalls, "Apply, lazy"):
         widget.apply()
         wait_until(lambda: idle() and viewer.layers[-1].loaded)
@@ -154,7 +169,7 @@ def main():
         "full run": full,
         "slider to layer": preview,
         f"slider to layer, lazy and {LONGER} times as long": lazy_preview,
-        "its chunk reads alone": reads,
+        "of which chunk reads": reads,
     }.items():
         print(f"  {name:<50}{1000 * value:7.0f} ms")
     print(f"  {'preview / full run':<50}{preview / full:7.3f}    target: at most 0.1")

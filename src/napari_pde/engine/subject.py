@@ -16,6 +16,7 @@ class Subject:
     image: Array
     grid: Grid
     mask: Array | None = None  # with an axis for each of the image's, of length 1 where it repeats
+    threads: int | None = None  # the caller's limit, for a filter that runs trials to choose its parameters
 
     @classmethod
     def of(

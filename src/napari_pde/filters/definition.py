@@ -3,7 +3,7 @@
 import functools
 import inspect
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from napari_pde.engine.grid import Grid
@@ -72,7 +72,7 @@ class Filter:
         own = {parameter.name: parameter.checked(given[parameter.name]) for parameter in self.parameters}
         threads = thread_count(given["threads"])
         subject = Subject.of(image, given["spacing"], given["axes"], given["channel_axis"], given["mask"])
-        plan = self.planner(subject, **own)
+        plan = self.planner(replace(subject, threads=threads), **own)
         return Job(subject, plan.scheme, own | plan.chosen, plan.direction_field, threads)
 
 

@@ -131,7 +131,7 @@ def denoise(
         patches, measured, figures = _measure(sample_patches(subject), noise_model, noise, offset)
         chosen |= figures
         if searches:
-            chosen |= _search(patches, measured, subject.grid, method, kappa, sigma, scale)
+            chosen |= _search(patches, measured, subject, method, kappa, sigma, scale)
     definition, keywords = _call(
         subject.grid, chosen["method"], chosen["kappa"], chosen["sigma"], chosen["scale"]
     )
@@ -148,7 +148,7 @@ def denoise(
 def best_perona_malik(subject: Subject) -> dict[str, Any]:
     """The keywords with which ``perona_malik`` does what ``denoise(method="perona_malik")`` does."""
     patches = sample_patches(subject)
-    return _call(subject.grid, **_search(patches, measure_noise(patches), subject.grid, "perona_malik"))[1]
+    return _call(subject.grid, **_search(patches, measure_noise(patches), subject, "perona_malik"))[1]
 
 
 def _measure(
@@ -168,13 +168,14 @@ def _measure(
 def _search(
     patches: np.ndarray,
     noise: Noise,
-    grid: Grid,
+    subject: Subject,
     method: str,
     kappa: float | None = None,
     sigma: float | None = None,
     scale: float | None = None,
 ) -> dict[str, Any]:
     """Fill in what is None."""
+    grid = subject.grid
     methods = list(_SCALES) if method == "auto" else [method]
     level = max(noise.level, least_level(patches) / 100)
     if noise.level < level:  # there is nothing to remove
@@ -188,7 +189,8 @@ def _search(
         def diffuse(setting: tuple[int, ...], stack: np.ndarray, time: float) -> np.ndarray:
             blur = math.sqrt(2 * time) * grid.finest
             definition, keywords = _call(grid, method, kappas[setting[0]] / level, blur, scales[setting[1]])
-            return definition.function(stack, **keywords, spacing=grid.spacing, axes=range(-grid.ndim, 0))
+            common = {"spacing": grid.spacing, "axes": range(-grid.ndim, 0), "threads": subject.threads}
+            return definition.function(stack, **keywords, **common)
 
         start = (_KAPPAS.index(_FIRST_KAPPA) if kappa is None else 0, 1 if scale is None else 0)
         outcome, best = descend(

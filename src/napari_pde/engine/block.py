@@ -11,9 +11,9 @@ from napari_pde.engine.grid import Grid, Region, extent, grown, within
 from napari_pde.engine.lattice import Scratch, Tile
 from napari_pde.engine.scheme import Scheme
 from napari_pde.engine.threads import Crew, Progress, part_of
-from napari_pde.engine.tiling import ghost_factor, piece_counts, pieces, voxels_with_ghosts
+from napari_pde.engine.tiling import Shape, ghost_factor, piece_counts, pieces, voxels_with_ghosts
 
-_CACHED_TILE_BYTES = 6 * 2**20  # of working arrays: a thread's share of a last-level cache
+_CACHED_TILE_BYTES = 8 * 2**20  # of working arrays: a thread's share of a last-level cache
 _LARGEST_TILE_BYTES = 192 * 2**20
 _SMALLEST_TILE_VOXELS = 2**15  # below this, Python's overhead outweighs a second thread
 _LOAD_AND_STORE_COST = 3.0  # in heat steps
@@ -97,7 +97,7 @@ class _Run:
                         np.empty(self.values.shape, self.out.dtype) if spare is None else spare
                     )
                     target = result[(slice(None),) * (result.ndim - len(region)) + region]
-                counts = self._tile_counts(extent(region), len(stage), tile_bytes)
+                counts, _ = self._tiling(region, len(stage), tile_bytes)
                 tiles = [(item, core) for item in self.items for core in pieces(region, counts)]
                 work = partial(self._advance_tile, crew, stage, state, target, region)
                 crew.run(work, tiles, part_of(progress, index, stage_count))
@@ -128,33 +128,43 @@ class _Run:
         )
         self.scheme.advance(tile, stage)
 
-    def _tile_counts(self, shape: tuple[int, ...], steps: int, tile_bytes: int) -> tuple[int, ...]:
-        reach = self.scheme.reach(steps)
-        # The planner takes the box for the whole image, and so leaves out the ghosts around it.
-        around = math.prod(extent(grown(self.core, reach, self.shape))) / math.prod(extent(self.core))
-        wanted, limit = (int(size / self.voxel_bytes / around) for size in (tile_bytes, _LARGEST_TILE_BYTES))
-        shared = len(self.items) < self.threads and math.prod(shape) * around > _SMALLEST_TILE_VOXELS
-        return piece_counts(shape, reach, wanted, limit, self.threads if shared else 1)
+    def _tiling(self, region: Region, steps: int, tile_bytes: int) -> tuple[Shape, float]:
+        """How to cut a stage's region, and about how long the stage then takes."""
+        scheme, reach = self.scheme, self.scheme.reach(steps)
+        core, shape = extent(region), extent(grown(region, reach, self.shape))
+        voxels, voxel_bytes = math.prod(shape), self.voxel_bytes
+        shared = len(self.items) < self.threads and voxels > _SMALLEST_TILE_VOXELS
+        uncut: Shape = ()
+        if scheme.streams:
+            uncut, core, shape, reach, voxel_bytes = (
+                (1,),
+                core[1:],
+                shape[1:],
+                reach[1:],
+                voxel_bytes * (steps + 1),
+            )
+        sizes = (tile_bytes // voxel_bytes, _LARGEST_TILE_BYTES // voxel_bytes)
+        counts = piece_counts(shape, reach, *sizes, self.threads if shared else 1, core)
+        held = voxels_with_ghosts(shape, counts, reach) * voxel_bytes
+        step_cost = scheme.step_cost + (scheme.arrays / 2 if held > 2 * _CACHED_TILE_BYTES else 0)
+        read = ghost_factor(shape, counts, reach)
+        stepped = ghost_factor(shape, counts, (reach[0] // 2, *reach[1:]))  # the first axis's ghosts shrink
+        work = voxels * (stepped * steps * step_cost + read * _LOAD_AND_STORE_COST)
+        if held * self.threads > max(self.out.nbytes / 2, _CACHED_TILE_BYTES * self.threads):
+            work *= _GREED_PENALTY
+        return uncut + counts, work / min(math.prod(counts) * len(self.items), self.threads)
 
     def _cheapest_layout(self, steps: int) -> tuple[int, int]:
         """The number of stages and the size of tiles.
 
         Fewer stages pass over memory less often and smaller tiles stay in the cache; both cost ghosts.
         """
-        shape = extent(self.core)
 
         def cost(layout: tuple[int, int]) -> float:
             stages, tile_bytes = layout
             fused = -(-steps // stages)
-            counts, reach = self._tile_counts(shape, fused, tile_bytes), self.scheme.reach(fused)
-            tiles = math.prod(counts) * len(self.items)
-            held = voxels_with_ghosts(shape, counts, reach) * self.voxel_bytes
-            step_cost = self.scheme.step_cost + (
-                self.scheme.arrays / 2 if held > 2 * _CACHED_TILE_BYTES else 0
-            )
-            work = ghost_factor(shape, counts, reach) * (steps * step_cost + stages * _LOAD_AND_STORE_COST)
-            greedy = held * self.threads > max(self.out.nbytes / 2, _CACHED_TILE_BYTES * self.threads)
-            return work / min(tiles, self.threads) * (_GREED_PENALTY if greedy else 1)
+            middle = grown(self.core, self.scheme.reach((steps - fused) // 2), self.shape)
+            return self._tiling(middle, fused, tile_bytes)[1] * steps / fused
 
         stage_counts = sorted({-(-steps // fused) for fused in _FUSED_STEPS})
         return min(itertools.product(stage_counts, (_CACHED_TILE_BYTES, _LARGEST_TILE_BYTES)), key=cost)

@@ -27,6 +27,10 @@ _INDEX = ir.IntType(32)
 Lanes = Any  # numba's values have no Python type
 
 
+def whole_lanes(size: int) -> int:
+    return -(-size // WIDTH) * WIDTH
+
+
 class LanesType(types.Type):
     def __init__(self, dtype: types.Type) -> None:
         self.dtype = dtype

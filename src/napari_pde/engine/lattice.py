@@ -12,9 +12,10 @@ from typing import Any
 
 import numpy as np
 
+from napari_pde.engine.copying import load_walled, store_restored
 from napari_pde.engine.grid import Region
 from napari_pde.engine.jit import kernel
-from napari_pde.engine.lanes import WIDTH, count, is_number, load, store, where
+from napari_pde.engine.lanes import WIDTH, is_number, load, store, where, whole_lanes
 
 Span = tuple[int, int]  # the flat indices that a kernel covers, in whole rows
 
@@ -63,12 +64,10 @@ class Lattice:
         self.shape: tuple[int, ...] = tile.values.shape[1:]
         self.has_walls = False  # inside the tile
         inner = [size + pad for size, pad in zip(self.shape[1:], margin[1:], strict=True)]
-        inner[-1] = _whole_lanes(inner[-1])
+        inner[-1] = whole_lanes(inner[-1])
         self._padded = (self.shape[0], *inner)
         self.strides = tuple(math.prod(inner[axis:]) for axis in range(len(self.shape)))
-        self._start = _whole_lanes(
-            sum(pad * stride for pad, stride in zip(margin, self.strides, strict=True))
-        )
+        self._start = whole_lanes(sum(pad * stride for pad, stride in zip(margin, self.strides, strict=True)))
         self._wall_rows = 1 + sum(margin[1:-1])
         self._stop = self._start + math.prod(self._padded)
         self._size = self._stop + self._start + WIDTH
@@ -98,47 +97,19 @@ class Lattice:
         return self._unflatten(arrays)[(slice(None), *(slice(size) for size in self.shape))]
 
     def load(self, values: np.ndarray, into: np.ndarray | None = None) -> np.ndarray:
+        self.tile.checkpoint()
         arrays = self.new(len(values)) if into is None else into
-        np.copyto(self.voxels(arrays), values, casting="unsafe")
-        for axis in range(1, len(self.shape)):
-            self._unflatten(arrays)[(slice(None),) * (axis + 1) + (slice(self.shape[axis], None),)] = np.nan
-        masks = None
-        if self.tile.mask is not None:
-            masks = self.tile.scratch.take(arrays.shape, bool)
-            np.copyto(self.voxels(masks), self.tile.mask, casting="unsafe")
-        self.has_walls |= _build_walls(arrays, masks, self.span()) < values.size
+        self.has_walls |= load_walled(values, self.tile.mask, self._unflatten(arrays))
         return arrays
 
     def store(self, u: np.ndarray) -> None:
-        """Write the core out, with what was outside as it came."""
         core = (slice(None), *self.tile.core)
-        if self.has_walls:
-            original = self.new(len(u))
-            np.copyto(self.voxels(original)[core], self.tile.values[core], casting="unsafe")
-            fill_nan(u, original, self.span(0))
-        np.copyto(self.tile.out, self.voxels(u)[core])
+        store_restored(
+            self.voxels(u)[core], self.tile.values[core] if self.has_walls else None, self.tile.out
+        )
 
     def _unflatten(self, arrays: np.ndarray) -> np.ndarray:
         return arrays[:, self._start : self._stop].reshape(len(arrays), *self._padded)
-
-
-def _whole_lanes(size: int) -> int:
-    return -(-size // WIDTH) * WIDTH
-
-
-@kernel
-def _build_walls(arrays: np.ndarray, masks: np.ndarray | None, span: Span) -> int:
-    """Turn masked and infinite voxels to NaN, and count the others."""
-    inside_count = 0
-    for row in range(len(arrays)):
-        for i in range(span[0], span[1], WIDTH):
-            values = load(arrays[row], i)
-            inside = abs(values) < np.inf
-            if masks is not None:
-                inside = inside & load(masks[row], i)
-            store(arrays[row], i, where(inside, values, np.nan))
-            inside_count += count(inside)
-    return inside_count
 
 
 @kernel

@@ -64,6 +64,11 @@ class Scheme(ABC):
         """About how long a step takes, in heat steps; this sets how many are fused between reads."""
         return 1.0
 
+    @property
+    def streams(self) -> bool:
+        """Whether `advance` holds ``arrays`` slices for each step, not so many copies of the whole tile."""
+        return False
+
     def advance(self, tile: Tile, steps: range) -> None:
         """Take some of the steps on a tile, and write its core out."""
         lattice = Lattice(tile, self.margin)

@@ -29,11 +29,14 @@ def ghost_factor(shape: Shape, counts: Shape, reach: Shape) -> float:
 
 
 @lru_cache(maxsize=1024)
-def piece_counts(shape: Shape, reach: Shape, wanted: int, limit: int, workers: int = 1) -> Shape:
+def piece_counts(
+    shape: Shape, reach: Shape, wanted: int, limit: int, workers: int = 1, core: Shape | None = None
+) -> Shape:
     """Into how many pieces to cut each axis.
 
     Pieces hold ``wanted`` voxels with their ghosts. They stay larger, up to ``limit``, where ghosts would
-    otherwise double the work, and larger still only where the reach leaves no choice.
+    otherwise double the work, and larger still where they would be nearly all of it. If only a ``core`` of
+    the box is wanted, that is what gets cut.
     """
     padded_reach = (*reach[:-1], reach[-1] + _ROW_OVERHEAD)
     counts = (1,) * len(shape)
@@ -45,7 +48,7 @@ def piece_counts(shape: Shape, reach: Shape, wanted: int, limit: int, workers: i
         finer = [
             (*counts[:axis], count + 1 + count // 8, *counts[axis + 1 :])
             for axis, count in enumerate(counts)
-            if shape[axis] // (count + 1 + count // 8) >= max(reach[axis] // 2, 1)
+            if (core or shape)[axis] // (count + 1 + count // 8) >= max(reach[axis] // 2, 1)
         ]
         if not finer:
             return counts
@@ -57,7 +60,7 @@ def piece_counts(shape: Shape, reach: Shape, wanted: int, limit: int, workers: i
                 / math.log(math.prod(new) / math.prod(counts))
             ),
         )
-        if voxels <= limit and ghost_factor(shape, best, reach) > 2:
+        if ghost_factor(shape, best, reach) > (2 if voxels <= limit else 8):
             return counts
         counts = best
 

@@ -44,6 +44,11 @@ def time_step(dt: float | None, spacing: tuple[float, ...]) -> float:
     return dt
 
 
+def slope_gains(kappa: float, spacing: tuple[float, ...], dtype: np.dtype) -> tuple[float, ...]:
+    """What turns a difference along each axis into a slope in units of kappa."""
+    return tuple(min(1 / (kappa * h), float(np.finfo(dtype).max)) for h in spacing)
+
+
 def diffusivity_curve(name: str, slopes: np.ndarray) -> np.ndarray:
     """g at each slope, given in units of kappa."""
     values = np.zeros(len(slopes) + WIDTH)
@@ -91,6 +96,43 @@ def _flux(
     return damped(law, difference, slope * slope)
 
 
+@inline
+def diffuse_row(
+    u: np.ndarray,
+    start: int,
+    out: np.ndarray,
+    shift: int,
+    strides: tuple[int, ...],
+    rates: tuple[float, ...],
+    gains: tuple[float, ...],
+    law: Law,
+    slopes: np.ndarray | None,
+    behind: np.ndarray,
+    in_slice: int,
+) -> None:
+    """Step the row at ``start``, into ``out`` at ``start + shift``.
+
+    Along each axis the flux counts ``rates`` times, and a difference times ``gains`` is a slope. ``slopes``
+    replaces the image's own: one row of values at voxels, or a row for each axis at faces. So that each
+    flux is computed once, ``behind`` holds those of the last row and, at ``in_slice``, of the last slice.
+    """
+    x, y = len(strides) - 1, len(strides) - 2
+    last_x = filled(load(u, start), 0.0)
+    for j in range(0, strides[y], WIDTH):
+        i = start + j
+        flux = _flux(u, i, x, 1, gains[x], law, slopes)
+        change = (flux - previous(last_x, flux)) * rates[x]
+        last_x = flux
+        flux = _flux(u, i, y, strides[y], gains[y], law, slopes)
+        change = fma(flux - load(behind, j), rates[y], change)
+        store(behind, j, flux)
+        if y > 0:
+            flux = _flux(u, i, 0, strides[0], gains[0], law, slopes)
+            change = fma(flux - load(behind, in_slice + j), rates[0], change)
+            store(behind, in_slice + j, flux)
+        store(out, i + shift, load(u, i) + change)
+
+
 @kernel
 def diffuse(
     u: np.ndarray,
@@ -103,29 +145,12 @@ def diffuse(
     slopes: np.ndarray | None,
     behind: np.ndarray,
 ) -> None:
-    """One step. Along each axis the flux counts ``rates`` times, and a difference times ``gains`` is a slope.
-
-    ``slopes`` replaces the image's own: one row of values at voxels, or a row for each axis at faces.
-    ``behind`` holds the last row's and slice's fluxes, so that each is computed once.
-    """
-    x, y = len(strides) - 1, len(strides) - 2
-    row, first = strides[y], strides[0]
+    """One step on lattice arrays."""
+    row, first = strides[-2], strides[0]
     for channel in range(len(u)):
-        source, target = u[channel], out[channel]
-        last_x = load(behind, 0)
         # The slice before the span fills ``behind``; what is written to it is wall or spent ghost.
         for start in range(span[0] - first, span[1], row):
             in_slice = row + (start - span[0] + first) % first
-            for j in range(0, row, WIDTH):
-                i = start + j
-                flux = _flux(source, i, x, 1, gains[x], law, slopes)
-                change = (flux - previous(last_x, flux)) * rates[x]
-                last_x = flux
-                flux = _flux(source, i, y, row, gains[y], law, slopes)
-                change = fma(flux - load(behind, j), rates[y], change)
-                store(behind, j, flux)
-                if y > 0:
-                    flux = _flux(source, i, 0, first, gains[0], law, slopes)
-                    change = fma(flux - load(behind, in_slice + j), rates[0], change)
-                    store(behind, in_slice + j, flux)
-                store(target, i, load(source, i) + change)
+            diffuse_row(
+                u[channel], start, out[channel], 0, strides, rates, gains, law, slopes, behind, in_slice
+            )

@@ -1,17 +1,13 @@
 """Linear diffusion: explicit steps, or the exact solution of the same discrete system."""
 
-from dataclasses import dataclass
 from typing import Annotated
 
-import numpy as np
-
-from napari_pde.engine.lattice import Lattice
-from napari_pde.engine.scheme import Scheme
 from napari_pde.engine.subject import Subject
 from napari_pde.filters.definition import Plan, in_voxels, public_filter
 from napari_pde.filters.exact_heat import ExactHeat
-from napari_pde.filters.flux import LINEAR, diffuse, time_step
+from napari_pde.filters.flux import time_step
 from napari_pde.filters.parameters import About, TimeStep
+from napari_pde.filters.plain_diffusion import PlainDiffusion
 
 _TAILS = {"float32": 1e-6, "float64": 1e-14}  # of the Gaussian's weight, left out
 
@@ -52,7 +48,7 @@ def heat(
     spacing = subject.grid.relative_spacing
     if sigma is None and iterations is not None:
         dt = time_step(dt, spacing)
-        return Plan(HeatSteps(steps=iterations, spacing=spacing, dt=dt), {"dt": dt})
+        return Plan(PlainDiffusion(steps=iterations, spacing=spacing, dt=dt), {"dt": dt})
     if sigma is None or iterations is not None or dt is not None:
         raise ValueError("give either sigma, or iterations with an optional dt, but not both")
     variance = in_voxels(sigma, subject.grid, "sigma") ** 2
@@ -61,16 +57,3 @@ def heat(
             steps=int(variance > 0), spacing=spacing, variance=variance, tail=_TAILS[subject.dtype.name]
         )
     )
-
-
-@dataclass(frozen=True, kw_only=True)
-class HeatSteps(Scheme):
-    dt: float
-
-    def evolve(self, lattice: Lattice, u: np.ndarray, steps: range) -> np.ndarray:
-        out, behind = lattice.new(len(u)), lattice.buffer(sum(lattice.strides))
-        rates = tuple(self.dt / h**2 for h in self.spacing)
-        for left in reversed(range(len(steps))):
-            diffuse(u, out, lattice.span(left), lattice.strides, rates, rates, LINEAR, None, behind)
-            u, out = out, u
-        return u

@@ -11,9 +11,10 @@ from napari_pde.engine.lattice import Lattice, Span
 from napari_pde.engine.scheme import Scheme
 from napari_pde.engine.subject import Subject
 from napari_pde.filters.definition import Plan, in_voxels, public_filter
-from napari_pde.filters.flux import LAWS, Diffusivity, diffuse, time_step
+from napari_pde.filters.flux import LAWS, Diffusivity, Law, diffuse, slope_gains, time_step
 from napari_pde.filters.gaussian import blur_guide, central_difference, guide_reach
 from napari_pde.filters.parameters import About, SharedEdges, TimeStep
+from napari_pde.filters.plain_diffusion import PlainDiffusion
 from napari_pde.tuning.noise import noise_scale
 
 # In noise levels. All give about the same greatest flux, so a change of diffusivity keeps the strength.
@@ -114,30 +115,35 @@ def perona_malik(
     presmooth = in_voxels(presmooth, grid, "presmooth")
     if kappa is None:
         kappa = _AUTOMATIC_KAPPA[diffusivity] * noise_scale(subject)
-    scheme = (FixedPeronaMalik if fixed_diffusivity else PeronaMalik)(
-        steps=iterations,
-        spacing=grid.relative_spacing,
-        joins_channels=shared_edges and grid.channel_axis is not None,
-        kappa=kappa,
-        dt=dt,
-        diffusivity=diffusivity,
-        full_gradient=gradient == "full",
-        presmooth=presmooth,
-    )
+    joins_channels = shared_edges and grid.channel_axis is not None
+    scheme: Scheme
+    if gradient == "full" or presmooth or joins_channels or fixed_diffusivity:
+        scheme = (FixedEdgeMap if fixed_diffusivity else EdgeMapDiffusion)(
+            steps=iterations,
+            spacing=grid.relative_spacing,
+            joins_channels=joins_channels,
+            kappa=kappa,
+            dt=dt,
+            law=LAWS[diffusivity],
+            full_gradient=gradient == "full",
+            presmooth=presmooth,
+        )
+    else:
+        scheme = PlainDiffusion(
+            steps=iterations, spacing=grid.relative_spacing, dt=dt, law=LAWS[diffusivity], kappa=kappa
+        )
     return Plan(scheme, {"kappa": kappa, "dt": dt})
 
 
 @dataclass(frozen=True, kw_only=True)
-class PeronaMalik(Scheme):
+class EdgeMapDiffusion(Scheme):
+    """Each step first measures the slopes, from a blurred copy, the whole gradient or all channels."""
+
     kappa: float
     dt: float
-    diffusivity: Diffusivity
+    law: Law
     full_gradient: bool
     presmooth: float
-
-    @property
-    def _needs_edge_map(self) -> bool:
-        return self.full_gradient or self.presmooth > 0 or self.joins_channels or self.reads_source
 
     @property
     def step_reach(self) -> tuple[int, ...]:
@@ -145,22 +151,22 @@ class PeronaMalik(Scheme):
 
     @property
     def arrays(self) -> int:
-        return 2 + self._needs_edge_map * (1 if self.full_gradient else self.ndim) + 3 * (self.presmooth > 0)
+        return 2 + (1 if self.full_gradient else self.ndim) + 3 * (self.presmooth > 0)
 
     @property
     def step_cost(self) -> float:
-        return 1.5 + self._needs_edge_map + sum(guide_reach(self.presmooth, self.spacing)) / 2
+        return 3 + sum(guide_reach(self.presmooth, self.spacing)) / 2
 
     def evolve(self, lattice: Lattice, u: np.ndarray, steps: range) -> np.ndarray:
         out, behind = lattice.new(len(u)), lattice.buffer(sum(lattice.strides))
         rates = tuple(self.dt / h**2 for h in self.spacing)
-        gains = tuple(min(1 / (self.kappa * h), float(np.finfo(u.dtype).max)) for h in self.spacing)
-        slopes = lattice.new(1 if self.full_gradient else self.ndim) if self._needs_edge_map else None
+        gains = slope_gains(self.kappa, self.spacing, u.dtype)
+        slopes = lattice.new(1 if self.full_gradient else self.ndim)
         blurred, spare = (lattice.new(len(u)), lattice.new(2)) if self.presmooth else (u, u)
         shrink = 1 if self.reads_source else self.step_reach[0]
         for done, left in enumerate(reversed(range(len(steps)))):
             ghosts = left * shrink
-            if slopes is not None and not (self.reads_source and done):
+            if not (self.reads_source and done):
                 guide = lattice.load(lattice.tile.source, out) if self.reads_source else u
                 margin = ghosts + 1 + self.full_gradient
                 guide = blur_guide(lattice, guide, blurred, spare, self.presmooth, self.spacing, margin)
@@ -173,7 +179,7 @@ class PeronaMalik(Scheme):
                 lattice.strides,
                 rates,
                 gains,
-                LAWS[self.diffusivity],
+                self.law,
                 slopes,
                 behind,
             )
@@ -181,7 +187,7 @@ class PeronaMalik(Scheme):
         return u
 
 
-class FixedPeronaMalik(PeronaMalik):
+class FixedEdgeMap(EdgeMapDiffusion):
     reads_source = True
 
     def reach(self, steps: int) -> tuple[int, ...]:

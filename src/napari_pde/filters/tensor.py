@@ -22,7 +22,7 @@ _LEAST_DIFFUSIVITY = {2: 0.01, 3: 0.04}  # by dimension; less would need longer 
 _COUPLED_RATIO = 3.0
 _STEPS_PER_TENSOR = 3
 
-_EDGE = {"kappa": 0.4, "sigma": 2.0, "presmooth": 0.7}  # defaults, in noise levels and finest voxels
+_EDGE = {"kappa": 0.4, "sigma": 1.5, "presmooth": 0.7}  # defaults, in noise levels and finest voxels
 _COHERENCE = {"kappa": 0.3, "sigma": 3.0, "presmooth": 0.7, "integration": 3.0}
 
 _PRESMOOTH = About(
@@ -79,7 +79,7 @@ def edge_enhancing(
         The smoothed gradient, in grey levels across the finest spacing, at which an edge begins. Default:
         follows the noise.
     sigma : float, optional
-        The blur reached where D = 1, in the unit of `spacing`. Default: 2 finest voxels.
+        The blur reached where D = 1, in the unit of `spacing`. Default: 1.5 finest voxels.
     presmooth : float, optional
         The blur before the gradient is taken. Default: 0.7 finest voxels.
     iterations : int, optional

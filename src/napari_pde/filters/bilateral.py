@@ -2,15 +2,29 @@
 
 import itertools
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Annotated, Self
 
 import numpy as np
 
-from napari_pde.engine.jit import kernel
-from napari_pde.engine.lanes import WIDTH, count, decay, filled, fma, is_number, load, or_zero, store, where
-from napari_pde.engine.lattice import Lattice, Tile
+from napari_pde.engine.grid import Region, grown
+from napari_pde.engine.jit import inline, kernel
+from napari_pde.engine.lanes import (
+    WIDTH,
+    Lanes,
+    count,
+    decay,
+    filled,
+    fma,
+    is_number,
+    load,
+    or_zero,
+    store,
+    where,
+)
+from napari_pde.engine.lattice import Lattice, Span, Tile
 from napari_pde.engine.scheme import Scheme
 from napari_pde.engine.subject import Subject
 from napari_pde.filters.definition import Plan, in_voxels, public_filter
@@ -103,7 +117,7 @@ class Bilateral(Scheme):
 
     @property
     def arrays(self) -> int:
-        return 3
+        return 4
 
     @property
     def step_cost(self) -> float:
@@ -136,22 +150,37 @@ class Bilateral(Scheme):
         offsets, parents = _window(self.radii)
         distances = (np.square(offsets * self.spacing).sum(axis=1) / (2 * self.sigma**2)).astype(u.dtype)
         gain = min(1 / (self.sigma_range * math.sqrt(2 * len(u))), float(np.finfo(u.dtype).max))
-        out, seen = lattice.new(len(u)), lattice.buffer(len(offsets) * WIDTH)
-        jumps, core = offsets @ np.array(lattice.strides), lattice.tile.core
-        corners = np.meshgrid(
-            *(np.arange(part.start, part.stop) for part in core[:-1]), core[-1].start, indexing="ij"
-        )
-        rows = lattice.span()[0] + np.dot(lattice.strides, np.reshape(corners, (self.ndim, -1)))
-        length = core[-1].stop - core[-1].start
-        for some in np.array_split(
-            rows, min(len(rows), 1 + len(rows) * length * len(jumps) // _TAPS_PER_CALL)
-        ):
-            lattice.tile.checkpoint()
-            if len(u) == 1 and not lattice.has_walls:
-                _average(u[0], out[0], some, length, jumps, distances, gain)
-            else:
-                _average_within_walls(u, out, some, length, jumps, distances, gain, parents, seen)
+        jumps, out, core = offsets @ np.array(lattice.strides), lattice.new(len(u)), lattice.tile.core
+        out[:] = np.nan if len(u) > 1 else 0
+        if len(u) == 1:
+            totals = lattice.new(1)
+            totals[:] = 1
+            row_jumps = offsets[:, :-1] @ np.array(lattice.strides[:-1])
+            own, shared = (row_jumps == 0) & (jumps != 0), row_jumps > 0
+            taps = (jumps[own], distances[own], jumps[shared], distances[shared])
+            ghosted = grown(core, self.radii, lattice.shape)
+            for rows, length in _rows(
+                lattice, (slice(ghosted[0].start, core[0].stop), *ghosted[1:]), len(jumps)
+            ):
+                _sum_pairs(u[0], out[0], totals[0], rows, length, *taps, gain)
+            _finish(u[0], out[0], totals[0], lattice.span(0))
+        if len(u) > 1 or lattice.has_walls:
+            seen = lattice.buffer(len(offsets) * WIDTH)
+            for rows, length in _rows(lattice, core, len(jumps)):
+                _fill_in_within_walls(u, out, rows, length, jumps, distances, gain, parents, seen)
         return out
+
+
+def _rows(lattice: Lattice, box: Region, taps: int) -> Iterator[tuple[np.ndarray, int]]:
+    """Where the box's rows start, a batch at a time, and their length."""
+    corners = np.meshgrid(
+        *(np.arange(part.start, part.stop) for part in box[:-1]), box[-1].start, indexing="ij"
+    )
+    starts = lattice.span()[0] + np.dot(lattice.strides, np.reshape(corners, (len(box), -1)))
+    length = box[-1].stop - box[-1].start
+    for batch in np.array_split(starts, min(len(starts), 1 + len(starts) * length * taps // _TAPS_PER_CALL)):
+        lattice.tile.checkpoint()
+        yield batch, length
 
 
 @lru_cache(maxsize=8)
@@ -170,31 +199,56 @@ def _window(radii: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
     return np.array(offsets), np.array(parents)
 
 
+@inline
+def _weighed(u: np.ndarray, i: int, jump: int, distance: float, gain: float) -> tuple[Lanes, Lanes]:
+    difference = load(u, i + jump) - load(u, i)
+    scaled = difference * gain
+    weight = decay(fma(scaled, scaled, distance))
+    return weight, weight * difference
+
+
 @kernel
-def _average(
+def _sum_pairs(
     u: np.ndarray,
-    out: np.ndarray,
+    changes: np.ndarray,
+    totals: np.ndarray,
     rows: np.ndarray,
     length: int,
+    own_jumps: np.ndarray,
+    own_distances: np.ndarray,
     jumps: np.ndarray,
     distances: np.ndarray,
     gain: float,
 ) -> None:
+    """A pair of voxels has one weight, so it is computed once and added to both.
+
+    Not within a row, where the order of the sums would depend on a voxel's lane. A wall makes a sum NaN.
+    """
     for start in rows:
-        for i in range(start, start + length, WIDTH):
-            centre = load(u, i)
-            change, total = filled(centre, 0.0), filled(centre, 1.0)
-            for k in range(1, len(jumps)):
-                difference = load(u, i + jumps[k]) - centre
-                scaled = difference * gain
-                weight = decay(fma(scaled, scaled, distances[k]))
-                change = fma(weight, difference, change)
-                total += weight
-            store(out, i, centre + change / total)
+        for k in range(len(own_jumps)):
+            jump, distance = own_jumps[k], own_distances[k]
+            for i in range(start, start + length, WIDTH):
+                weight, change = _weighed(u, i, jump, distance, gain)
+                store(changes, i, load(changes, i) + change)
+                store(totals, i, load(totals, i) + weight)
+        for k in range(len(jumps)):
+            jump, distance = jumps[k], distances[k]
+            for i in range(start, start + length, WIDTH):
+                weight, change = _weighed(u, i, jump, distance, gain)
+                store(changes, i, load(changes, i) + change)
+                store(totals, i, load(totals, i) + weight)
+                store(changes, i + jump, load(changes, i + jump) - change)
+                store(totals, i + jump, load(totals, i + jump) + weight)
 
 
 @kernel
-def _average_within_walls(
+def _finish(u: np.ndarray, changes: np.ndarray, totals: np.ndarray, span: Span) -> None:
+    for i in range(span[0], span[1], WIDTH):
+        store(changes, i, load(u, i) + load(changes, i) / load(totals, i))
+
+
+@kernel
+def _fill_in_within_walls(
     u: np.ndarray,
     out: np.ndarray,
     rows: np.ndarray,
@@ -205,14 +259,16 @@ def _average_within_walls(
     parents: np.ndarray,
     seen: np.ndarray,
 ) -> None:
-    """The same sums for any number of channels, over the neighbours that a path outwards can reach."""
+    """Where ``out`` is NaN: the average, for any number of channels, of what a path outwards can reach."""
     for start in rows:
         for i in range(start, start + length, WIDTH):
             for channel in range(len(u)):
-                centre = load(u[channel], i)
+                centre, known = load(u[channel], i), load(out[channel], i)
+                if count(is_number(known)) == count(is_number(centre)):
+                    continue
                 change, total = filled(centre, 0.0), filled(centre, 1.0)
                 store(seen, 0, 1.0)
-                for k in range(1, len(jumps) if count(is_number(centre)) else 1):
+                for k in range(1, len(jumps)):
                     difference = load(u[channel], i + jumps[k]) - centre
                     reached = load(seen, parents[k, 0] * WIDTH) + load(seen, parents[k, 1] * WIDTH)
                     counts = (reached + load(seen, parents[k, 2] * WIDTH) > 0.0) & is_number(difference)
@@ -224,4 +280,4 @@ def _average_within_walls(
                     weight = where(counts, decay(exponent), 0.0)
                     change = fma(weight, or_zero(difference), change)
                     total += weight
-                store(out[channel], i, centre + change / total)
+                store(out[channel], i, where(is_number(known), known, centre + change / total))

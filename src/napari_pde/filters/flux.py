@@ -83,16 +83,14 @@ def damped(law: Law, difference: Lanes, s2: Lanes) -> Lanes:
 
 @inline
 def _flux(
-    u: np.ndarray, i: int, axis: int, stride: int, gain: float, law: Law, slopes: np.ndarray | None
+    u: np.ndarray, i: int, axis: int, stride: int, gain: float, law: Law, conductances: np.ndarray | None
 ) -> Lanes:
     """Through the face between voxel i and the next one along an axis."""
-    difference = or_zero(load(u, i + stride) - load(u, i))
-    if slopes is None:
-        slope = difference * gain
-    elif len(slopes) == 1:
-        slope = or_zero(0.5 * (load(slopes[0], i) + load(slopes[0], i + stride)))
-    else:
-        slope = or_zero(load(slopes[axis], i))
+    difference = load(u, i + stride) - load(u, i)
+    if conductances is not None:
+        return or_zero(difference * load(conductances[axis], i))
+    difference = or_zero(difference)
+    slope = difference * gain
     return damped(law, difference, slope * slope)
 
 
@@ -106,28 +104,28 @@ def diffuse_row(
     rates: tuple[float, ...],
     gains: tuple[float, ...],
     law: Law,
-    slopes: np.ndarray | None,
+    conductances: np.ndarray | None,
     behind: np.ndarray,
     in_slice: int,
 ) -> None:
     """Step the row at ``start``, into ``out`` at ``start + shift``.
 
-    Along each axis the flux counts ``rates`` times, and a difference times ``gains`` is a slope. ``slopes``
-    replaces the image's own: one row of values at voxels, or a row for each axis at faces. So that each
-    flux is computed once, ``behind`` holds those of the last row and, at ``in_slice``, of the last slice.
+    Along each axis the flux counts ``rates`` times, and a difference times ``gains`` is a slope. With
+    ``conductances``, g at the faces is given, a row for each axis. So that each flux is computed once,
+    ``behind`` holds those of the last row and, at ``in_slice``, of the last slice.
     """
     x, y = len(strides) - 1, len(strides) - 2
     last_x = filled(load(u, start), 0.0)
     for j in range(0, strides[y], WIDTH):
         i = start + j
-        flux = _flux(u, i, x, 1, gains[x], law, slopes)
+        flux = _flux(u, i, x, 1, gains[x], law, conductances)
         change = (flux - previous(last_x, flux)) * rates[x]
         last_x = flux
-        flux = _flux(u, i, y, strides[y], gains[y], law, slopes)
+        flux = _flux(u, i, y, strides[y], gains[y], law, conductances)
         change = fma(flux - load(behind, j), rates[y], change)
         store(behind, j, flux)
         if y > 0:
-            flux = _flux(u, i, 0, strides[0], gains[0], law, slopes)
+            flux = _flux(u, i, 0, strides[0], gains[0], law, conductances)
             change = fma(flux - load(behind, in_slice + j), rates[0], change)
             store(behind, in_slice + j, flux)
         store(out, i + shift, load(u, i) + change)
@@ -142,7 +140,7 @@ def diffuse(
     rates: tuple[float, ...],
     gains: tuple[float, ...],
     law: Law,
-    slopes: np.ndarray | None,
+    conductances: np.ndarray | None,
     behind: np.ndarray,
 ) -> None:
     """One step on lattice arrays."""
@@ -152,5 +150,5 @@ def diffuse(
         for start in range(span[0] - first, span[1], row):
             in_slice = row + (start - span[0] + first) % first
             diffuse_row(
-                u[channel], start, out[channel], 0, strides, rates, gains, law, slopes, behind, in_slice
+                u[channel], start, out[channel], 0, strides, rates, gains, law, conductances, behind, in_slice
             )

@@ -1,5 +1,6 @@
 """Perona–Malik diffusion: smooth where the image is flat, and less where it is steep."""
 
+import math
 from dataclasses import dataclass
 from typing import Annotated, Literal
 
@@ -11,7 +12,7 @@ from napari_pde.engine.lattice import Lattice, Span
 from napari_pde.engine.scheme import Scheme
 from napari_pde.engine.subject import Subject
 from napari_pde.filters.definition import Plan, in_voxels, public_filter
-from napari_pde.filters.flux import LAWS, Diffusivity, Law, diffuse, slope_gains, time_step
+from napari_pde.filters.flux import LAWS, LINEAR, Diffusivity, Law, damped, diffuse, slope_gains, time_step
 from napari_pde.filters.gaussian import blur_guide, central_difference, guide_reach
 from napari_pde.filters.parameters import About, SharedEdges, TimeStep
 from napari_pde.filters.plain_diffusion import PlainDiffusion
@@ -137,7 +138,7 @@ def perona_malik(
 
 @dataclass(frozen=True, kw_only=True)
 class EdgeMapDiffusion(Scheme):
-    """Each step first measures the slopes, from a blurred copy, the whole gradient or all channels."""
+    """Each step first takes g from a blurred copy, the whole gradient or all channels."""
 
     kappa: float
     dt: float
@@ -151,7 +152,7 @@ class EdgeMapDiffusion(Scheme):
 
     @property
     def arrays(self) -> int:
-        return 2 + (1 if self.full_gradient else self.ndim) + 3 * (self.presmooth > 0)
+        return 2 + self.ndim + self.full_gradient + 3 * (self.presmooth > 0)
 
     @property
     def step_cost(self) -> float:
@@ -160,29 +161,23 @@ class EdgeMapDiffusion(Scheme):
     def evolve(self, lattice: Lattice, u: np.ndarray, steps: range) -> np.ndarray:
         out, behind = lattice.new(len(u)), lattice.buffer(sum(lattice.strides))
         rates = tuple(self.dt / h**2 for h in self.spacing)
-        gains = slope_gains(self.kappa, self.spacing, u.dtype)
-        slopes = lattice.new(1 if self.full_gradient else self.ndim)
+        gains = slope_gains(self.kappa * math.sqrt(len(u)), self.spacing, u.dtype)  # for a mean over channels
+        conductances, magnitude = lattice.new(self.ndim), lattice.new(int(self.full_gradient))
         blurred, spare = (lattice.new(len(u)), lattice.new(2)) if self.presmooth else (u, u)
-        shrink = 1 if self.reads_source else self.step_reach[0]
+        shrink, strides = 1 if self.reads_source else self.step_reach[0], lattice.strides
         for done, left in enumerate(reversed(range(len(steps)))):
             ghosts = left * shrink
             if not (self.reads_source and done):
                 guide = lattice.load(lattice.tile.source, out) if self.reads_source else u
                 margin = ghosts + 1 + self.full_gradient
                 guide = blur_guide(lattice, guide, blurred, spare, self.presmooth, self.spacing, margin)
-                measure = _gradient_magnitude if self.full_gradient else _face_slopes
-                measure(guide, slopes, lattice.span(ghosts + 1), lattice.strides, gains)
-            diffuse(
-                u,
-                out,
-                lattice.span(ghosts),
-                lattice.strides,
-                rates,
-                gains,
-                self.law,
-                slopes,
-                behind,
-            )
+                span = lattice.span(ghosts + 1)
+                if self.full_gradient:
+                    _gradient_magnitude(guide, magnitude[0], span, strides, gains)
+                    _conductances_of_magnitude(magnitude[0], conductances, span, strides, self.law)
+                else:
+                    _conductances_of_differences(guide, conductances, span, strides, gains, self.law)
+            diffuse(u, out, lattice.span(ghosts), strides, rates, gains, LINEAR, conductances, behind)
             u, out = out, u
         return u
 
@@ -196,7 +191,7 @@ class FixedEdgeMap(EdgeMapDiffusion):
 
 @kernel
 def _gradient_magnitude(
-    u: np.ndarray, slopes: np.ndarray, span: Span, strides: tuple[int, ...], gains: tuple[float, ...]
+    u: np.ndarray, out: np.ndarray, span: Span, strides: tuple[int, ...], gains: tuple[float, ...]
 ) -> None:
     for i in range(span[0], span[1], WIDTH):
         total = filled(load(u[0], i), 0.0)
@@ -204,12 +199,22 @@ def _gradient_magnitude(
             for axis in range(len(strides)):
                 slope = central_difference(u[channel], i, strides[axis]) * gains[axis]
                 total = fma(slope, slope, total)
-        store(slopes[0], i, sqrt(total * (0.25 / len(u))))
+        store(out, i, sqrt(total) * 0.5)
 
 
 @kernel
-def _face_slopes(
-    u: np.ndarray, slopes: np.ndarray, span: Span, strides: tuple[int, ...], gains: tuple[float, ...]
+def _conductances_of_magnitude(
+    magnitude: np.ndarray, out: np.ndarray, span: Span, strides: tuple[int, ...], law: Law
+) -> None:
+    for i in range(span[0], span[1], WIDTH):
+        for axis in range(len(strides)):
+            slope = 0.5 * (load(magnitude, i) + load(magnitude, i + strides[axis]))
+            store(out[axis], i, damped(law, filled(slope, 1.0), slope * slope))
+
+
+@kernel
+def _conductances_of_differences(
+    u: np.ndarray, out: np.ndarray, span: Span, strides: tuple[int, ...], gains: tuple[float, ...], law: Law
 ) -> None:
     for i in range(span[0], span[1], WIDTH):
         for axis in range(len(strides)):
@@ -217,4 +222,4 @@ def _face_slopes(
             for channel in range(len(u)):
                 slope = or_zero(load(u[channel], i + strides[axis]) - load(u[channel], i)) * gains[axis]
                 total = fma(slope, slope, total)
-            store(slopes[axis], i, sqrt(total * (1 / len(u))))
+            store(out[axis], i, damped(law, filled(total, 1.0), total))

@@ -51,7 +51,7 @@ def contenders(noisy: np.ndarray, level: float, model: str) -> Iterator[tuple[st
     yield "SimpleITK gradient", itk(sitk.GradientAnisotropicDiffusion), {"conductance": 1.5, "steps": 8}
     yield "SimpleITK curvature", itk(sitk.CurvatureAnisotropicDiffusion), {"conductance": 3.0, "steps": 8}
     yield "scikit-image TV", lambda weight: denoise_tv_chambolle(noisy, weight), {"weight": level / 2}
-    for radius in (2, 5):
+    for radius in (2, 4):
         yield (
             f"DIPY non-local means, radius {radius}",
             lambda sigma, r=radius: non_local_means(sigma, r),

@@ -77,6 +77,20 @@ def test_slices_are_joined_and_huge_chunks_split():
     assert np.prod(largest) * 4 <= 128 * 2**20
 
 
+@pytest.mark.parametrize(
+    ("name", "keywords"), [("perona_malik", {}), ("coherence_enhancing", {"sigma": 1.6})]
+)
+def test_one_slice_takes_about_the_work_that_its_cost_says(name, keywords, monkeypatch):
+    job = FILTERS[name].plan(np.broadcast_to(np.uint8(0), (384, 384, 274)), kappa=5, **keywords)
+    work = []
+    monkeypatch.setattr(
+        type(job.scheme), "advance", lambda _, tile, steps: work.append(tile.values.size * len(steps))
+    )
+    region = np.s_[200:201, 0:384, 0:274]
+    job.compute(region)
+    assert 1 <= sum(work) * job.scheme.step_cost / job.cost(region) < 4
+
+
 def test_lazy_progress_follows_the_chunks():
     seen = []
     result = pde.heat(da.ones((40, 40), chunks=20), iterations=1, progress=seen.append)

@@ -62,6 +62,14 @@ def test_the_choice_is_a_call_of_a_plain_filter():
     )
 
 
+def test_the_search_can_be_cancelled():
+    def cancel(fraction):
+        raise InterruptedError
+
+    with pytest.raises(InterruptedError):
+        pde.choose_parameters(pde.denoise, correlated_noise((50, 50), 0), progress=cancel)
+
+
 def test_what_is_given_is_kept():
     image = organ((100, 100)) + 10 * correlated_noise((100, 100), 0)
     for given in ({"kappa": 3.0}, {"sigma": 1.25, "noise": 7.0}, {"scale": 0.0, "method": "perona_malik"}):

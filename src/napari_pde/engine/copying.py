@@ -30,7 +30,7 @@ def store_restored(result: np.ndarray, original: np.ndarray | None, out: np.ndar
     target = out if _has_plain_rows(out, result.dtype) else result
     _store_rows(_with_slices(result), original, _with_slices(target))
     if target is not out:
-        np.copyto(out, result)
+        _store_interleaved(_with_slices(result), _with_slices(out))
 
 
 def _has_plain_rows(array: np.ndarray, dtype: Any) -> bool:
@@ -94,3 +94,13 @@ def _store_rows(result: np.ndarray, original: np.ndarray | None, out: np.ndarray
                     target[x] = source[x]
                     if original is not None and np.isnan(target[x]):
                         target[x] = original[c, z, y, x]
+
+
+@kernel
+def _store_interleaved(result: np.ndarray, out: np.ndarray) -> None:
+    """All channels of a row before the next, as they may share its cache lines."""
+    for z in range(result.shape[1]):
+        for y in range(result.shape[2]):
+            for c in range(len(result)):
+                for x in range(np.uintp(result.shape[3])):
+                    out[c, z, y, x] = result[c, z, y, x]

@@ -22,6 +22,7 @@ from numba.extending import lower_builtin, models, register_model, type_callable
 from napari_pde.engine.jit import inline, machine_code
 
 WIDTH = 16
+LOG2_E = math.log2(math.e)
 
 _INDEX = ir.IntType(32)
 Lanes = Any  # numba's values have no Python type
@@ -172,8 +173,8 @@ def count(builder: Any, flags: Any) -> Any:
 
 
 @_operation
-def decay(builder: Any, x: Any) -> Any:
-    """exp(-x) for x >= 0, to a few units in the last place. NaN gives about zero."""
+def halved(builder: Any, x: Any) -> Any:
+    """2**-x for x >= 0, to a few units in the last place. NaN gives about zero."""
     bits = _bits(x)
     info = np.finfo(f"float{bits}")
     integers = ir.VectorType(ir.IntType(bits), WIDTH)
@@ -181,19 +182,16 @@ def decay(builder: Any, x: Any) -> Any:
     def constant(value: Any) -> Any:
         return ir.Constant(x.type, [float(value)] * WIDTH)
 
-    power = builder.fmul(x, constant(-math.log2(math.e)))
-    power = builder.select(
-        builder.fcmp_ordered(">", power, constant(info.minexp)), power, constant(info.minexp)
-    )
-    # Adding this rounds to a whole number, and leaves it as a biased exponent in the lowest bits.
+    x = builder.select(builder.fcmp_ordered("<", x, constant(-info.minexp)), x, constant(-info.minexp))
+    # Taking x from this rounds it to a whole number, and leaves that as a biased exponent in the lowest bits.
     rounder = constant(1.5 * 2**info.nmant + info.maxexp - 1)
-    whole = builder.fadd(power, rounder)
-    rest = builder.fsub(power, builder.fsub(whole, rounder))
+    whole = builder.fsub(rounder, x)
+    rest = builder.fsub(builder.fsub(rounder, whole), x)
     slope = np.polynomial.Chebyshev.interpolate(
         lambda t: math.log(2) * np.exp(t * math.log(2) / 2) * np.sinc(0.5j * t * math.log(2) / math.pi).real,
         4 if bits == 32 else 10,
         domain=[-0.5, 0.5],
-    )  # (2**t - 1) / t, so that exp(0) is exactly 1
+    )  # (2**t - 1) / t, so that 2**0 is exactly 1
     *lower, highest = [1.0, *slope.convert(kind=np.polynomial.Polynomial).coef]
     value = constant(highest)
     for coefficient in reversed(lower):
@@ -230,6 +228,12 @@ def store(typing: Any, array: Any, index: Any, lanes: Any) -> Any:
         builder.store(vector, _address(context, builder, signature, values), align=1)
 
     return types.void(array, types.intp, lanes), emit
+
+
+@inline
+def decay(x: Lanes) -> Lanes:
+    """exp(-x) for x >= 0."""
+    return halved(x * LOG2_E)
 
 
 @inline

@@ -40,6 +40,10 @@ class Scratch:
         start = -buffer.ctypes.data % _CACHE_LINE
         return buffer[start : start + size].view(dtype).reshape(shape)
 
+    @property
+    def nbytes(self) -> int:
+        return sum(buffer.size for buffer in self._buffers)
+
     def release_all(self) -> None:
         self._taken = 0
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from napari_pde.engine.grid import Grid, Region
+from napari_pde.engine.threads import Progress
 
 Array = Any  # NumPy, dask, zarr, or anything else with a shape and a dtype that can be sliced
 
@@ -16,7 +17,9 @@ class Subject:
     image: Array
     grid: Grid
     mask: Array | None = None  # with an axis for each of the image's, of length 1 where it repeats
-    threads: int | None = None  # the caller's limit, for a filter that runs trials to choose its parameters
+    # The caller's, for a filter that runs trials to choose its parameters.
+    threads: int | None = None
+    progress: Progress | None = None
 
     @classmethod
     def of(

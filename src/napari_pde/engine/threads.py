@@ -2,6 +2,7 @@
 
 import os
 import threading
+from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from numbers import Integral
@@ -17,6 +18,10 @@ Task = TypeVar("Task")
 
 _VARIABLE = "NAPARI_PDE_THREADS"
 _REPORT_SECONDS = 0.05
+
+# Fresh pages would be much of a short run's time, such as a preview's, so a little scratch is kept.
+_KEPT_SCRATCH_BYTES = 16 * 2**20
+_IDLE: deque[Scratch] = deque(maxlen=8)
 
 
 def thread_count(given: Any = None) -> int:
@@ -41,18 +46,27 @@ class _CancelledError(Exception):
     pass
 
 
+def _idle_scratch() -> Scratch:
+    try:
+        return _IDLE.pop()
+    except IndexError:
+        return Scratch()
+
+
 class Crew:
     """Threads with their scratch memory. Leaving the ``with`` block stops them at their next checkpoint."""
 
     def __init__(self, threads: int) -> None:
-        self._scratches = [Scratch() for _ in range(threads)]
+        self._scratches = [_idle_scratch() for _ in range(threads)]
         self._pool = ThreadPoolExecutor(threads, "napari-pde")
         self._stopped = threading.Event()
 
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, *error: object) -> None:
+    def __exit__(self, error: object, *_: object) -> None:
+        if error is None:  # or a thread may still be using its scratch
+            _IDLE.extend(each for each in self._scratches if each.nbytes <= _KEPT_SCRATCH_BYTES)
         self._stopped.set()
         self._pool.shutdown(wait=False)  # a thread may be compiling, and cancelling must not wait for that
 

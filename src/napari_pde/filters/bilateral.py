@@ -10,14 +10,14 @@ from typing import Annotated, Self
 import numpy as np
 
 from napari_pde.engine.grid import Region, grown
-from napari_pde.engine.jit import inline, kernel
+from napari_pde.engine.jit import kernel
 from napari_pde.engine.lanes import (
+    LOG2_E,
     WIDTH,
-    Lanes,
     count,
-    decay,
     filled,
     fma,
+    halved,
     is_number,
     load,
     or_zero,
@@ -148,16 +148,19 @@ class Bilateral(Scheme):
 
     def evolve(self, lattice: Lattice, u: np.ndarray, steps: range) -> np.ndarray:
         offsets, parents = _window(self.radii)
-        distances = (np.square(offsets * self.spacing).sum(axis=1) / (2 * self.sigma**2)).astype(u.dtype)
-        gain = min(1 / (self.sigma_range * math.sqrt(2 * len(u))), float(np.finfo(u.dtype).max))
+        # Both exponents are to the base 2.
+        distances = (np.square(offsets * self.spacing).sum(axis=1) * LOG2_E / (2 * self.sigma**2)).astype(
+            u.dtype
+        )
+        gain = min(math.sqrt(LOG2_E / (2 * len(u))) / self.sigma_range, float(np.finfo(u.dtype).max))
         jumps, out, core = offsets @ np.array(lattice.strides), lattice.new(len(u)), lattice.tile.core
         out[:] = np.nan if len(u) > 1 else 0
         if len(u) == 1:
             totals = lattice.new(1)
-            totals[:] = 1
-            row_jumps = offsets[:, :-1] @ np.array(lattice.strides[:-1])
-            own, shared = (row_jumps == 0) & (jumps != 0), row_jumps > 0
-            taps = (jumps[own], distances[own], jumps[shared], distances[shared])
+            totals[:] = 0
+            by_column = np.lexsort((jumps, offsets[:, -1])).reshape(2 * self.radii[-1] + 1, -1)
+            half = by_column[:, by_column.shape[1] // 2 :]
+            taps = (np.ascontiguousarray(jumps[half]), np.ascontiguousarray(distances[half]))
             ghosted = grown(core, self.radii, lattice.shape)
             for rows, length in _rows(
                 lattice, (slice(ghosted[0].start, core[0].stop), *ghosted[1:]), len(jumps)
@@ -199,14 +202,6 @@ def _window(radii: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
     return np.array(offsets), np.array(parents)
 
 
-@inline
-def _weighed(u: np.ndarray, i: int, jump: int, distance: float, gain: float) -> tuple[Lanes, Lanes]:
-    difference = load(u, i + jump) - load(u, i)
-    scaled = difference * gain
-    weight = decay(fma(scaled, scaled, distance))
-    return weight, weight * difference
-
-
 @kernel
 def _sum_pairs(
     u: np.ndarray,
@@ -214,31 +209,30 @@ def _sum_pairs(
     totals: np.ndarray,
     rows: np.ndarray,
     length: int,
-    own_jumps: np.ndarray,
-    own_distances: np.ndarray,
     jumps: np.ndarray,
     distances: np.ndarray,
     gain: float,
 ) -> None:
-    """A pair of voxels has one weight, so it is computed once and added to both.
+    """A pair of voxels has one weight, so it is computed once and added to both. A wall makes a sum NaN.
 
-    Not within a row, where the order of the sums would depend on a voxel's lane. A wall makes a sum NaN.
+    The taps are by column of the window, and then by row from the centre's on. In this order, and with no
+    sharing within the centre's row, the order of a voxel's sums does not depend on its lane.
     """
     for start in rows:
-        for k in range(len(own_jumps)):
-            jump, distance = own_jumps[k], own_distances[k]
+        for column in range(len(jumps)):
             for i in range(start, start + length, WIDTH):
-                weight, change = _weighed(u, i, jump, distance, gain)
-                store(changes, i, load(changes, i) + change)
-                store(totals, i, load(totals, i) + weight)
-        for k in range(len(jumps)):
-            jump, distance = jumps[k], distances[k]
-            for i in range(start, start + length, WIDTH):
-                weight, change = _weighed(u, i, jump, distance, gain)
-                store(changes, i, load(changes, i) + change)
-                store(totals, i, load(totals, i) + weight)
-                store(changes, i + jump, load(changes, i + jump) - change)
-                store(totals, i + jump, load(totals, i + jump) + weight)
+                centre, change, total = load(u, i), load(changes, i), load(totals, i)
+                for k in range(jumps.shape[1]):
+                    j = i + jumps[column, k]
+                    difference = load(u, j) - centre
+                    scaled = difference * gain
+                    weight = halved(fma(scaled, scaled, distances[column, k]))
+                    change, total = fma(weight, difference, change), total + weight
+                    if k:
+                        store(changes, j, fma(-weight, difference, load(changes, j)))
+                        store(totals, j, load(totals, j) + weight)
+                store(changes, i, change)
+                store(totals, i, total)
 
 
 @kernel
@@ -277,7 +271,7 @@ def _fill_in_within_walls(
                     for other in range(len(u)):
                         scaled = or_zero(load(u[other], i + jumps[k]) - load(u[other], i)) * gain
                         exponent = fma(scaled, scaled, exponent)
-                    weight = where(counts, decay(exponent), 0.0)
+                    weight = where(counts, halved(exponent), 0.0)
                     change = fma(weight, or_zero(difference), change)
                     total += weight
                 store(out[channel], i, where(is_number(known), known, centre + change / total))

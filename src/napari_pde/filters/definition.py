@@ -61,7 +61,7 @@ class Filter:
     function: Callable[..., Array]  # the public one
 
     def plan(self, image: Any, *arguments: Any, **keywords: Any) -> Job:
-        """Check a call of the public function, bar ``progress``, and settle its automatic parameters."""
+        """Check a call of the public function, and settle its automatic parameters."""
         try:
             call = inspect.signature(self.function).bind(image, *arguments, **keywords)
         except TypeError as error:
@@ -70,9 +70,11 @@ class Filter:
         call.apply_defaults()
         given = call.arguments
         own = {parameter.name: parameter.checked(given[parameter.name]) for parameter in self.parameters}
-        threads = thread_count(given["threads"])
+        threads, progress = thread_count(given["threads"]), given["progress"]
+        if progress is not None and not callable(progress):
+            raise ValueError(f"progress is {progress!r}; give a function that takes the fraction done")
         subject = Subject.of(image, given["spacing"], given["axes"], given["channel_axis"], given["mask"])
-        plan = self.planner(replace(subject, threads=threads), **own)
+        plan = self.planner(replace(subject, threads=threads, progress=progress), **own)
         return Job(subject, plan.scheme, own | plan.chosen, plan.direction_field, threads)
 
 
@@ -82,9 +84,7 @@ def public_filter(title: str) -> Callable[[Callable[..., Plan]], Callable[..., A
     def decorate(planner: Callable[..., Plan]) -> Callable[..., Array]:
         @functools.wraps(planner, assigned=("__module__", "__name__", "__qualname__"))
         def function(image: Any, *arguments: Any, progress: Any = None, **keywords: Any) -> Array:
-            if progress is not None and not callable(progress):
-                raise ValueError(f"progress is {progress!r}; give a function that takes the fraction done")
-            return definition.plan(image, *arguments, **keywords).run(progress)
+            return definition.plan(image, *arguments, progress=progress, **keywords).run(progress)
 
         doc = inspect.getdoc(planner) or ""
         definition = Filter(

@@ -187,6 +187,8 @@ def _search(
         scales = [each * grid.finest for each in _SCALES[method]] if scale is None else [scale]
 
         def diffuse(setting: tuple[int, ...], stack: np.ndarray, time: float) -> np.ndarray:
+            if subject.progress:
+                subject.progress(0.0)  # nothing is done yet, but the caller may cancel
             blur = math.sqrt(2 * time) * grid.finest
             definition, keywords = _call(grid, method, kappas[setting[0]] / level, blur, scales[setting[1]])
             common = {"spacing": grid.spacing, "axes": range(-grid.ndim, 0), "threads": subject.threads}

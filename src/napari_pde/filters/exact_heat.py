@@ -11,7 +11,7 @@ from napari_pde.engine.lattice import Lattice, Span, fill_nan
 from napari_pde.engine.scheme import Scheme
 from napari_pde.filters.gaussian import discrete_gaussian
 
-_STRIP = 2 * WIDTH
+_STRIP = 6 * WIDTH  # columns blurred together; narrower strips wait for memory
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -52,7 +52,7 @@ class ExactHeat(Scheme):
         for axis, (h, part) in enumerate(zip(self.spacing, core, strict=True), missing):
             weights = discrete_gaussian(self.variance / h**2, self.tail).astype(u.dtype)
             low[axis], high[axis] = part.start, part.stop
-            line = lattice.buffer((shape[axis] + 2 * len(weights) + _STRIP) * _STRIP)
+            line = lattice.buffer((shape[axis] + 2 * len(weights)) * (1 if axis == 2 else _STRIP) + _STRIP)
             other = 1 if axis == 0 else 0
             for first in range(low[other], high[other], 16):  # in bands, to let a cancel through
                 lattice.tile.checkpoint()
@@ -143,15 +143,15 @@ def _blur_columns(
     radius = len(weights) - 1
     for position in range(band[0], band[1]):
         for column in range(0, row, _STRIP):
-            origin = start + position * band_stride + column
+            origin, width = start + position * band_stride + column, min(row - column, _STRIP)
             for j in range(high - low + 2 * radius):
                 i = origin + _mirrored(low - radius + j, size) * stride
-                store(line, j * _STRIP, load(u, i))
-                store(line, j * _STRIP + WIDTH, load(u, i + WIDTH))
+                for x in range(0, width, WIDTH):
+                    store(line, j * _STRIP + x, load(u, i + x))
             for j in range(high - low):
-                _convolve(
-                    line, (j + radius) * _STRIP, _STRIP, weights, u, origin + (low + j) * stride, row - column
-                )
+                at, i = (j + radius) * _STRIP, origin + (low + j) * stride
+                for x in range(0, width, 2 * WIDTH):
+                    _convolve(line, at + x, _STRIP, weights, u, i + x, width - x)
 
 
 @kernel
@@ -175,5 +175,5 @@ def _blur_rows(
             for k in range(radius):
                 line[radius - 1 - k] = u[origin + _mirrored(k, size)]
                 line[radius + size + k] = u[origin + _mirrored(size - 1 - k, size)]
-            for x in range(0, size, _STRIP):
+            for x in range(0, size, 2 * WIDTH):
                 _convolve(line, radius + x, 1, weights, u, origin + x, size - x)

@@ -220,6 +220,6 @@ def _conductances_of_differences(
         for axis in range(len(strides)):
             total = filled(load(u[0], i), 0.0)
             for channel in range(len(u)):
-                slope = or_zero(load(u[channel], i + strides[axis]) - load(u[channel], i)) * gains[axis]
-                total = fma(slope, slope, total)
-            store(out[axis], i, damped(law, filled(total, 1.0), total))
+                difference = or_zero(load(u[channel], i + strides[axis]) - load(u[channel], i))
+                total = fma(difference, difference, total)
+            store(out[axis], i, damped(law, filled(total, 1.0), total * gains[axis] * gains[axis]))

@@ -50,9 +50,10 @@ class LayerCall:
         evolution: int | None = None,
         sweep: Sweep | None = None,
         field: Array | None = None,
+        progress: Progress | None = None,
     ) -> "LayerCall":
         """Settles automatic parameters, which can take seconds. ``field`` is the direction's, if at hand."""
-        keywords = {**given, **source.grid.keywords, "mask": source.subject.mask}
+        keywords = {**given, **source.grid.keywords, "mask": source.subject.mask, "progress": progress}
         if source.layer.rgb and any(each.name == "shared_edges" for each in definition.parameters):
             keywords.setdefault("shared_edges", True)
         direction = given.get("direction")

@@ -55,5 +55,5 @@ def filter_layer(
     """
     definition = definition_of(function)
     source = LayerInput.of(layer, **{key: parameters.pop(key) for key in INPUT_KEYWORDS if key in parameters})
-    call = LayerCall.plan(source, definition, parameters, evolution, sweep)
+    call = LayerCall.plan(source, definition, parameters, evolution, sweep, progress=progress)
     return call.layer(call.run(progress))

@@ -23,6 +23,7 @@ _TRIAL_VOXELS = (140_000, 400_000)  # the least and the most
 _TRIAL_SHARE = 0.01  # of the image; a search runs about fifty times over it
 _LARGEST_PATCH = 32**3
 _PROBE_STRENGTH = 0.05  # in noise levels
+_WORTH_A_MOVE = 0.01  # of the risk: 0.04 dB
 _RIM = 2  # voxels of a patch, where its cut faces show most
 _TIMES = (0.1, 0.35, 0.7, 1.4, 2.45, 4.2, 7.0, 11.0, 18.0)
 
@@ -88,7 +89,7 @@ def descend(
                 point = (*best[:axis], best[axis] + step, *best[axis + 1 :])
                 if point not in tried:
                     tried[point] = outcome_at(point)
-                if tried[point].risk >= tried[best].risk:
+                if tried[point].risk >= tried[best].risk - _WORTH_A_MOVE * max(tried[best].risk, 0.02):
                     break
                 best = point
     return tried[best], best

@@ -83,7 +83,7 @@ class FilterWidget(Container):
 
         def prepare(_: Planner) -> tuple[Work, Finish]:
             request = self._request(whole=True)
-            return lambda _: request.plan(), finish
+            return request.plan, finish
 
         self.start("Choosing parameters…", prepare)
 
@@ -145,7 +145,7 @@ class FilterWidget(Container):
         request, store = self._request(whole=True), self.output.store
 
         def work(progress: Progress) -> tuple[LayerCall, Any]:
-            call = request.plan()
+            call = request.plan(progress)
             progress(0.0)
             return call, results.compute(call, store, progress)
 

@@ -1,5 +1,6 @@
 """Perona–Malik's widget adds a plot and an Auto button."""
 
+from dataclasses import replace
 from typing import Any
 
 from magicgui.widgets import PushButton
@@ -36,7 +37,9 @@ class PeronaMalikWidget(FilterWidget):
                 self.parameters.fill(best)
                 return f"Chose {self.parameters.describe(best)}."
 
-            return lambda _: best_perona_malik(planner.source.subject), finish
+            return lambda progress: best_perona_malik(
+                replace(planner.source.subject, progress=progress)
+            ), finish
 
         if not self.run.busy:
             self.start("Trying settings on a sample…", prepare)

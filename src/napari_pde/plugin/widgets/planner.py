@@ -4,6 +4,7 @@ import threading
 from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
+from napari_pde.engine.threads import Progress
 from napari_pde.filters.catalogue import FILTERS
 from napari_pde.plugin.directions import as_direction
 from napari_pde.plugin.layer_call import LayerCall, Sweep
@@ -26,8 +27,9 @@ class Request(NamedTuple):
         """Without waiting, so the GUI thread may ask."""
         return self.planner.lookup(self)
 
-    def plan(self) -> LayerCall:
-        return self.planner.plan(self)
+    def plan(self, progress: Progress | None = None) -> LayerCall:
+        """A preview gives no ``progress``: the next slice wants the same plan, so it should finish."""
+        return self.planner.plan(self, progress)
 
 
 class Planner:
@@ -40,7 +42,7 @@ class Planner:
     def lookup(self, request: Request) -> LayerCall | None:
         return self._calls.get(request[1:])
 
-    def plan(self, request: Request) -> LayerCall:
+    def plan(self, request: Request, progress: Progress | None) -> LayerCall:
         key, given = request[1:], dict(request.parameters)
         with self._lock:
             if key not in self._calls:
@@ -53,5 +55,6 @@ class Planner:
                     request.evolution,
                     request.sweep,
                     self._field(given.get("direction")),
+                    progress,
                 )
             return self._calls[key]

@@ -78,7 +78,7 @@ class Windows:
             & (np.isin(values, self._blanks).sum(axis=0) < len(values) / 3)
             & (axes > 0)
         )
-        values = values[:, usable]
+        values = values if usable.all() else values.compress(usable, axis=1)
 
         def response(*kinds: str) -> np.ndarray:
             weights = [math.prod(each) for each in itertools.product(*(_WEIGHTS[kind] for kind in kinds))]
@@ -97,12 +97,17 @@ class Windows:
         spans = [size - 2 * lag for lag, size in zip(lags, shape, strict=True)]
         excess = self._candidates * math.prod(spans) / math.prod(shape) / _MOST_WINDOWS
         step = max(round(excess ** (1 / len(shape))), 1 if self.patches.size < 10 * _MOST_WINDOWS else 2)
-        shifted = []
-        for corner in itertools.product(*((0, lag, 2 * lag) if lag else (0,) for lag in lags)):
-            parts = (slice(start, start + span, step) for start, span in zip(corner, spans, strict=True))
-            shifted.append(self.patches[(slice(None), *parts)].ravel())
-        values = np.stack(shifted)
-        return values[:, np.isfinite(values).all(axis=0)]
+        flat = self.patches.reshape(-1)
+        strides = [math.prod(self.patches.shape[axis + 1 :]) for axis in range(self.patches.ndim)]
+        places = [range(lag, lag + span, step) for lag, span in zip(lags, spans, strict=True)]
+        centres = np.ravel_multi_index(np.ix_(range(len(self.patches)), *places), self.patches.shape).ravel()
+        centres = centres[np.isfinite(flat[centres]) & ~np.isin(flat[centres], self._blanks)]
+        offsets = list(itertools.product(*((-lag, 0, lag) if lag else (0,) for lag in lags)))
+        values = np.empty((len(offsets), len(centres)))
+        for row, offset in zip(values, offsets, strict=True):
+            flat.take(centres + np.dot(offset, strides[1:]), out=row, mode="clip")
+        whole = np.isfinite(values).all(axis=0)
+        return values if whole.all() else values.compress(whole, axis=1)
 
 
 def _flattest(unevenness: np.ndarray) -> np.ndarray:

@@ -85,8 +85,9 @@ def rows() -> Iterator[Row]:
         dip.BilateralFilter, volume, spatialSigmas=[1], tonalSigma=30, truncation=2, method="full"
     )
     yield "bilateral 3-D, 5 wide", partial(pde.bilateral, volume, 1, 30, truncate=2), "DIPlib", theirs, 2
-    theirs = partial(cv2.bilateralFilter, image, 13, 30, 2)  # a disc, so fewer taps than our square
-    yield "bilateral 2-D, 13 wide", partial(pde.bilateral, image, 2, 30, truncate=3), "OpenCV", theirs, 1
+    theirs = partial(cv2.bilateralFilter, image, 13, 30, 2)
+    ours = partial(pde.bilateral, image, 2, 30, truncate=3, window="ball")  # OpenCV's window is a disc
+    yield "bilateral 2-D, 13 wide", ours, "OpenCV", theirs, 1
 
     # One step for both: measure the tensor at the same scales, and diffuse once.
     for data in (image, volume):
@@ -131,6 +132,8 @@ def race(ours: Work, theirs: Work) -> tuple[float, float]:
 
 
 def report_memory() -> None:
+    """Before any large run, or the scratch that it leaves would go uncounted."""
+    perona_malik(volume[:8, :8, :8])()
     tracemalloc.start()
     perona_malik(volume)()
     copies = tracemalloc.get_traced_memory()[1] / volume.nbytes
@@ -158,6 +161,8 @@ def main(words: list[str]) -> None:
     def wanted(text: str) -> bool:
         return not words or any(word.lower() in text.lower() for word in words)
 
+    if wanted("memory"):
+        report_memory()
     print(f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}\n")
     print("| work | ours | against | theirs | ratio | target |\n|---|---|---|---|---|---|")
     for name, ours, peer, theirs, least in rows():
@@ -168,8 +173,6 @@ def main(words: list[str]) -> None:
             times = f"{our_time * 1e3:,.0f} ms | {peer} | {their_time * 1e3:,.0f} ms"
             print(f"| {name} | {times} | {ratio:.3g} | {verdict} |", flush=True)
     print()
-    if wanted("memory"):
-        report_memory()
     if wanted("start-up"):
         report_start_up()
 

@@ -68,6 +68,7 @@ CASES = [
         "coherence_enhancing", {"kappa": 2, "sigma": 1.1, "integration": 1, "iterations": 2}, keeps_mean=True
     ),
     Case("bilateral", {"sigma": 0.9, "sigma_range": 30}),
+    Case("bilateral", {"sigma": 0.9, "sigma_range": 30, "window": "ball"}, "ball"),
     Case("directional_blur", {"direction": "vector", "sigma": 1.2}, "vector", keeps_mean=True),
     Case("directional_blur", {"direction": "field", "sigma": 1.2}, "field"),
     Case(

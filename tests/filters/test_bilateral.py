@@ -7,11 +7,13 @@ import napari_pde as pde
 from tests.cases import noisy
 
 
-def brute_force(channels, sigma, sigma_range, spacing, truncate):
+def brute_force(channels, sigma, sigma_range, spacing, truncate, ball=False):
     reach = [int(np.ceil(truncate * sigma / h)) for h in spacing]
     padded = np.pad(channels, [(0, 0), *((r, r) for r in reach)], "symmetric")
     total = weights = 0
     for offset in itertools.product(*(range(-r, r + 1) for r in reach)):
+        if ball and np.sum(np.divide(offset, reach) ** 2) > 1 + 1e-12:
+            continue
         window = (slice(r + o, r + o + n) for r, o, n in zip(reach, offset, channels.shape[1:], strict=True))
         other = padded[(slice(None), *window)]
         weight = np.exp(-np.sum(np.multiply(offset, spacing) ** 2) / (2 * sigma**2))
@@ -32,6 +34,15 @@ def test_is_the_brute_force_sum(shape, spacing, truncate):
     )
     single = pde.bilateral(image.astype("f4"), 1.3, 25, spacing=spacing, truncate=truncate)
     np.testing.assert_allclose(single, expected, rtol=1e-5)
+
+
+@pytest.mark.parametrize(("shape", "spacing"), [((23, 37), (1, 1)), ((7, 12, 19), (2.7, 1, 1.1))])
+def test_a_ball_leaves_out_the_corners(shape, spacing):
+    image = noisy(shape).astype(float)
+    expected = brute_force(image[None], 1.6, 25, spacing, 3, ball=True)[0]
+    np.testing.assert_allclose(
+        pde.bilateral(image, 1.6, 25, spacing=spacing, window="ball"), expected, rtol=1e-12
+    )
 
 
 def test_shared_edges_weigh_by_the_distance_in_colour():

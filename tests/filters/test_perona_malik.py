@@ -68,6 +68,21 @@ def test_presmoothing_takes_the_edges_from_a_gaussian_copy(shape, sigma, gradien
     assert np.abs(result - expected).mean() < (1e-12 if sigma < 1 else 0.03) * np.abs(result - image).mean()
 
 
+@pytest.mark.parametrize("shape", [(3, 21, 37), (2, 21, 37), (3, 5, 9, 18)])
+def test_shared_edges_follow_the_root_mean_square_of_the_channels(shape):
+    u = image = noisy(shape).astype(float)
+    spacing = (1.5, 1, 2)[: len(shape) - 1]
+    for _ in range(3):
+        change = 0
+        for axis, h in enumerate(spacing, 1):
+            d = np.diff(u, axis=axis) / h
+            flux = G["exponential"](np.sqrt(np.mean(d**2, axis=0)) / 30) * d
+            change += np.diff(flux, axis=axis, prepend=0, append=0) / h
+        u = u + 0.15 * change
+    keywords = {"diffusivity": "exponential", "spacing": spacing, "channel_axis": 0, "shared_edges": True}
+    np.testing.assert_allclose(pde.perona_malik(image, 30, iterations=3, dt=0.15, **keywords), u, rtol=1e-11)
+
+
 def test_presmoothing_removes_a_speck_that_would_pass_for_an_edge():
     speck = np.zeros((15, 15))
     speck[7, 7] = 50

@@ -5,7 +5,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from typing import Annotated, Self
+from typing import Annotated, Literal, Self
 
 import numpy as np
 
@@ -53,8 +53,14 @@ def bilateral(
     *,
     truncate: Annotated[
         float,
-        About("number", "Window", "How many blur widths the window reaches. Less is quicker.", expert=True),
+        About(
+            "number", "Window size", "How many blur widths the window reaches. Less is quicker.", expert=True
+        ),
     ] = 3.0,
+    window: Annotated[
+        Literal["box", "ball"],
+        About("choice", "Window shape", "A ball leaves out the faint corners, and is quicker.", expert=True),
+    ] = "box",
     shared_edges: SharedEdges = False,
 ) -> Plan:
     """Average each voxel with the neighbours that resemble it.
@@ -68,7 +74,9 @@ def bilateral(
     sigma_range : float, optional
         σᵣ, in grey levels. Default: twice the noise level.
     truncate : float
-        The window is a box that reaches ``ceil(truncate * sigma / spacing)`` voxels to each side.
+        The window reaches ``ceil(truncate * sigma / spacing)`` voxels to each side.
+    window : str
+        ``"box"``, or ``"ball"`` for the ellipsoid inside that.
     shared_edges : bool
         Weigh all channels alike, by their root-mean-square difference.
 
@@ -97,6 +105,7 @@ def bilateral(
         sigma=sigma,
         sigma_range=sigma_range,
         radii=radii,
+        ball=window == "ball",
     )
     return Plan(scheme, {"sigma_range": sigma_range})
 
@@ -106,6 +115,7 @@ class Bilateral(Scheme):
     sigma: float
     sigma_range: float
     radii: tuple[int, ...]
+    ball: bool
 
     @property
     def step_reach(self) -> tuple[int, ...]:
@@ -147,7 +157,7 @@ class Bilateral(Scheme):
         super().advance(mirrored, steps)
 
     def evolve(self, lattice: Lattice, u: np.ndarray, steps: range) -> np.ndarray:
-        offsets, parents = _window(self.radii)
+        offsets, parents = _window(self.radii, self.ball)
         # Both exponents are to the base 2.
         distances = (np.square(offsets * self.spacing).sum(axis=1) * LOG2_E / (2 * self.sigma**2)).astype(
             u.dtype
@@ -158,9 +168,10 @@ class Bilateral(Scheme):
         if len(u) == 1:
             totals = lattice.new(1)
             totals[:] = 0
-            by_column = np.lexsort((jumps, offsets[:, -1])).reshape(2 * self.radii[-1] + 1, -1)
-            half = by_column[:, by_column.shape[1] // 2 :]
-            taps = (np.ascontiguousarray(jumps[half]), np.ascontiguousarray(distances[half]))
+            half = np.flatnonzero(jumps >= offsets[:, -1])  # from the centre's row on
+            half = half[np.lexsort((jumps[half], offsets[half, -1]))]
+            columns = np.searchsorted(offsets[half, -1], range(-self.radii[-1], self.radii[-1] + 2))
+            taps = (columns, jumps[half], distances[half])
             ghosted = grown(core, self.radii, lattice.shape)
             for rows, length in _rows(
                 lattice, (slice(ghosted[0].start, core[0].stop), *ghosted[1:]), len(jumps)
@@ -187,9 +198,13 @@ def _rows(lattice: Lattice, box: Region, taps: int) -> Iterator[tuple[np.ndarray
 
 
 @lru_cache(maxsize=8)
-def _window(radii: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+def _window(radii: tuple[int, ...], ball: bool) -> tuple[np.ndarray, np.ndarray]:
     """The offsets from the centre outwards, and for each the indices of its neighbours nearer the centre."""
     offsets = sorted(itertools.product(*(range(-r, r + 1) for r in radii)), key=lambda o: sum(map(abs, o)))
+    if ball:
+        scale = math.prod(max(r, 1) for r in radii)  # whole numbers, so that the rim is not left to rounding
+        sizes = (sum((x * scale // max(r, 1)) ** 2 for x, r in zip(o, radii, strict=True)) for o in offsets)
+        offsets = [offset for offset, size in zip(offsets, sizes, strict=True) if size <= scale**2]
     index = {offset: k for k, offset in enumerate(offsets)}
     parents = []
     for offset in offsets:
@@ -209,6 +224,7 @@ def _sum_pairs(
     totals: np.ndarray,
     rows: np.ndarray,
     length: int,
+    columns: np.ndarray,
     jumps: np.ndarray,
     distances: np.ndarray,
     gain: float,
@@ -219,16 +235,17 @@ def _sum_pairs(
     sharing within the centre's row, the order of a voxel's sums does not depend on its lane.
     """
     for start in rows:
-        for column in range(len(jumps)):
+        for column in range(len(columns) - 1):
+            first, stop = columns[column], columns[column + 1]
             for i in range(start, start + length, WIDTH):
                 centre, change, total = load(u, i), load(changes, i), load(totals, i)
-                for k in range(jumps.shape[1]):
-                    j = i + jumps[column, k]
+                for k in range(np.uintp(first), np.uintp(stop)):
+                    j = i + jumps[k]
                     difference = load(u, j) - centre
                     scaled = difference * gain
-                    weight = halved(fma(scaled, scaled, distances[column, k]))
+                    weight = halved(fma(scaled, scaled, distances[k]))
                     change, total = fma(weight, difference, change), total + weight
-                    if k:
+                    if k > np.uintp(first):
                         store(changes, j, fma(-weight, difference, load(changes, j)))
                         store(totals, j, load(totals, j) + weight)
                 store(changes, i, change)

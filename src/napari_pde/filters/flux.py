@@ -82,6 +82,12 @@ def damped(law: Law, difference: Lanes, s2: Lanes) -> Lanes:
 
 
 @inline
+def flux_of(difference: Lanes, gain: float, law: Law) -> Lanes:
+    slope = difference * gain
+    return damped(law, difference, slope * slope)
+
+
+@inline
 def _flux(
     u: np.ndarray, i: int, axis: int, stride: int, gain: float, law: Law, conductances: np.ndarray | None
 ) -> Lanes:
@@ -89,46 +95,15 @@ def _flux(
     difference = load(u, i + stride) - load(u, i)
     if conductances is not None:
         return or_zero(difference * load(conductances[axis], i))
-    difference = or_zero(difference)
-    slope = difference * gain
-    return damped(law, difference, slope * slope)
+    return flux_of(or_zero(difference), gain, law)
 
 
 @inline
-def diffuse_row(
-    u: np.ndarray,
-    start: int,
-    out: np.ndarray,
-    shift: int,
-    strides: tuple[int, ...],
-    rates: tuple[float, ...],
-    gains: tuple[float, ...],
-    law: Law,
-    conductances: np.ndarray | None,
-    behind: np.ndarray,
-    in_slice: int,
-) -> None:
-    """Step the row at ``start``, into ``out`` at ``start + shift``.
-
-    Along each axis the flux counts ``rates`` times, and a difference times ``gains`` is a slope. With
-    ``conductances``, g at the faces is given, a row for each axis. So that each flux is computed once,
-    ``behind`` holds those of the last row and, at ``in_slice``, of the last slice.
-    """
-    x, y = len(strides) - 1, len(strides) - 2
-    last_x = filled(load(u, start), 0.0)
-    for j in range(0, strides[y], WIDTH):
-        i = start + j
-        flux = _flux(u, i, x, 1, gains[x], law, conductances)
-        change = (flux - previous(last_x, flux)) * rates[x]
-        last_x = flux
-        flux = _flux(u, i, y, strides[y], gains[y], law, conductances)
-        change = fma(flux - load(behind, j), rates[y], change)
-        store(behind, j, flux)
-        if y > 0:
-            flux = _flux(u, i, 0, strides[0], gains[0], law, conductances)
-            change = fma(flux - load(behind, in_slice + j), rates[0], change)
-            store(behind, in_slice + j, flux)
-        store(out, i + shift, load(u, i) + change)
+def net(flux: Lanes, behind: np.ndarray, j: int) -> Lanes:
+    """A flux less that of the row or slice before, whose place it takes. So each is computed only once."""
+    before = load(behind, j)
+    store(behind, j, flux)
+    return flux - before
 
 
 @kernel
@@ -143,12 +118,58 @@ def diffuse(
     conductances: np.ndarray | None,
     behind: np.ndarray,
 ) -> None:
-    """One step on lattice arrays."""
-    row, first = strides[-2], strides[0]
+    """One step. Along each axis the flux counts ``rates`` times, and a difference times ``gains`` is a slope.
+
+    With ``conductances``, g at the faces is given, a row for each axis. ``behind`` has room for a row and a
+    slice.
+    """
+    x, y = len(strides) - 1, len(strides) - 2
+    row, first = strides[y], strides[0]
     for channel in range(len(u)):
+        source, target = u[channel], out[channel]
         # The slice before the span fills ``behind``; what is written to it is wall or spent ghost.
         for start in range(span[0] - first, span[1], row):
-            in_slice = row + (start - span[0] + first) % first
-            diffuse_row(
-                u[channel], start, out[channel], 0, strides, rates, gains, law, conductances, behind, in_slice
-            )
+            in_slice, last_x = row + (start - span[0] + first) % first, filled(load(source, start), 0.0)
+            for j in range(0, row, WIDTH):
+                i = start + j
+                flux = _flux(source, i, x, 1, gains[x], law, conductances)
+                change, last_x = (flux - previous(last_x, flux)) * rates[x], flux
+                flux = _flux(source, i, y, row, gains[y], law, conductances)
+                change = fma(net(flux, behind, j), rates[y], change)
+                if y > 0:
+                    flux = _flux(source, i, 0, first, gains[0], law, conductances)
+                    change = fma(net(flux, behind, in_slice + j), rates[0], change)
+                store(target, i, load(source, i) + change)
+
+
+@inline
+def _colour_fluxes(u: np.ndarray, i: int, stride: int, gain: float, law: Law) -> tuple[Lanes, Lanes, Lanes]:
+    red = or_zero(load(u[0], i + stride) - load(u[0], i))
+    green = or_zero(load(u[1], i + stride) - load(u[1], i))
+    blue = or_zero(load(u[2], i + stride) - load(u[2], i))
+    g = damped(law, filled(red, 1.0), fma(red, red, fma(green, green, blue * blue)) * gain * gain)
+    return red * g, green * g, blue * g
+
+
+@kernel
+def diffuse_colour(
+    u: np.ndarray,
+    out: np.ndarray,
+    span: Span,
+    row: int,
+    rates: tuple[float, ...],
+    gains: tuple[float, ...],
+    law: Law,
+    behind: np.ndarray,
+) -> None:
+    """One 2-D step of three channels with shared edges, with no edge map in between. ``behind`` is 3 rows."""
+    for start in range(span[0] - row, span[1], row):
+        zero = filled(load(u[0], start), 0.0)
+        last = (zero, zero, zero)
+        for j in range(0, row, WIDTH):
+            i = start + j
+            along, across = _colour_fluxes(u, i, 1, gains[1], law), _colour_fluxes(u, i, row, gains[0], law)
+            for c in range(3):
+                change = (along[c] - previous(last[c], along[c])) * rates[1]
+                store(out[c], i, load(u[c], i) + fma(net(across[c], behind, c * row + j), rates[0], change))
+            last = along

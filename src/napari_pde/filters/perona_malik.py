@@ -12,7 +12,17 @@ from napari_pde.engine.lattice import Lattice, Span
 from napari_pde.engine.scheme import Scheme
 from napari_pde.engine.subject import Subject
 from napari_pde.filters.definition import Plan, in_voxels, public_filter
-from napari_pde.filters.flux import LAWS, LINEAR, Diffusivity, Law, damped, diffuse, slope_gains, time_step
+from napari_pde.filters.flux import (
+    LAWS,
+    LINEAR,
+    Diffusivity,
+    Law,
+    damped,
+    diffuse,
+    diffuse_colour,
+    slope_gains,
+    time_step,
+)
 from napari_pde.filters.gaussian import blur_guide, central_difference, guide_reach
 from napari_pde.filters.parameters import About, SharedEdges, TimeStep
 from napari_pde.filters.plain_diffusion import PlainDiffusion
@@ -162,6 +172,12 @@ class EdgeMapDiffusion(Scheme):
         out, behind = lattice.new(len(u)), lattice.buffer(sum(lattice.strides))
         rates = tuple(self.dt / h**2 for h in self.spacing)
         gains = slope_gains(self.kappa * math.sqrt(len(u)), self.spacing, u.dtype)  # for a mean over channels
+        if (len(u), self.ndim) == (3, 2) and not (self.full_gradient or self.presmooth or self.reads_source):
+            row, behind = lattice.strides[0], lattice.buffer(3 * lattice.strides[0])
+            for left in reversed(range(len(steps))):
+                diffuse_colour(u, out, lattice.span(left), row, rates, gains, self.law, behind)
+                u, out = out, u
+            return u
         conductances, magnitude = lattice.new(self.ndim), lattice.new(int(self.full_gradient))
         blurred, spare = (lattice.new(len(u)), lattice.new(2)) if self.presmooth else (u, u)
         shrink, strides = 1 if self.reads_source else self.step_reach[0], lattice.strides

@@ -10,10 +10,10 @@ import numpy as np
 
 from napari_pde.engine.copying import load_walled, store_restored
 from napari_pde.engine.jit import inline, kernel
-from napari_pde.engine.lanes import WIDTH, load, store, whole_lanes
+from napari_pde.engine.lanes import WIDTH, Lanes, filled, fma, load, or_zero, previous, store, whole_lanes
 from napari_pde.engine.lattice import Lattice, Span, Tile
 from napari_pde.engine.scheme import Scheme
-from napari_pde.filters.flux import LINEAR, Law, diffuse, diffuse_row, slope_gains
+from napari_pde.filters.flux import LINEAR, Law, diffuse, flux_of, net, slope_gains
 
 _SLAB_VOXELS = 2**17  # read and written at a time
 
@@ -58,7 +58,6 @@ class PlainDiffusion(Scheme):
         size = padded[0] * padded[1]
         slab = tile.scratch.take((1, -(-_SLAB_VOXELS // size), *padded), dtype)
         levels = tile.scratch.take((lag + 1, 2, *padded), dtype)
-        levels[:, :, rows] = np.nan
         behind = tile.scratch.take((lag, padded[1] + size), dtype)
         wanted, across, along = tile.core
         bounds = ((wanted.start, wanted.stop), (across.start, across.stop))
@@ -73,7 +72,7 @@ class PlainDiffusion(Scheme):
                     tile.values[:, first:stop], mask, slab[:, : min(stop, depth) - first]
                 )
             flat = (slab.reshape(-1), levels.reshape(-1))
-            _stream(*flat, behind, (first, stop), (depth, rows, padded[1]), *bounds, *rule)
+            _stream(*flat, behind, (first, stop), (depth, rows, padded[1]), *bounds, *rule, has_walls or None)
             low, high = max(first - lag, wanted.start), stop - lag
             if low < high:
                 store_restored(
@@ -95,6 +94,14 @@ def _clear(array: np.ndarray, start: int, stop: int) -> None:
         store(array, i, 0.0)
 
 
+@inline
+def _stopped(difference: Lanes, walls: bool | None) -> Lanes:
+    """``walls`` is None, not False, for a tile that has none: numba then compiles the test away."""
+    if walls is None:
+        return difference
+    return or_zero(difference)
+
+
 @kernel
 def _stream(
     slab: np.ndarray,
@@ -107,10 +114,12 @@ def _stream(
     rates: tuple[float, ...],
     gains: tuple[float, ...],
     law: Law,
+    walls: bool | None,
 ) -> None:
     """Replace each incoming slice in ``slab`` by the finished one that lies a slice a step before it.
 
-    ``levels`` holds the latest two slices after no step, one step, and so on.
+    ``levels`` holds the latest two slices after no step, one step, and so on. The last row and the last
+    slice meet themselves, which is no flux.
     """
     steps, (depth, rows, row) = len(behind), shape
     size = (rows + 1) * row
@@ -122,22 +131,20 @@ def _stream(
             # The ghosts that later steps need, and one more slice and row to fill ``behind``.
             z, ghosts = newest - 1 - step, steps - 1 - step
             if max(wanted_slices[0] - ghosts - 1, 0) <= z < min(wanted_slices[1] + ghosts, depth):
-                to_next = (1 - 2 * (z % 2)) * size if z + 1 < depth else 0  # the last slice meets itself
+                to_next = (1 - 2 * (z % 2)) * size if z + 1 < depth else 0
                 _clear(behind[step], 0, row + size if z == 0 else row)
                 for y in range(max(wanted_rows[0] - ghosts - 1, 0), min(wanted_rows[1] + ghosts, rows)):
-                    start, strides = (2 * step + z % 2) * size + y * row, (to_next, row, 1)
-                    diffuse_row(
-                        levels,
-                        start,
-                        levels,
-                        2 * size,
-                        strides,
-                        rates,
-                        gains,
-                        law,
-                        None,
-                        behind[step],
-                        (y + 1) * row,
-                    )
+                    start, down = (2 * step + z % 2) * size + y * row, row if y + 1 < rows else 0
+                    last_x = filled(load(levels, start), 0.0)
+                    for j in range(0, row, WIDTH):
+                        i = start + j
+                        centre = load(levels, i)
+                        flux = flux_of(or_zero(load(levels, i + 1) - centre), gains[2], law)
+                        change, last_x = (flux - previous(last_x, flux)) * rates[2], flux
+                        flux = flux_of(_stopped(load(levels, i + down) - centre, walls), gains[1], law)
+                        change = fma(net(flux, behind[step], j), rates[1], change)
+                        flux = flux_of(_stopped(load(levels, i + to_next) - centre, walls), gains[0], law)
+                        change = fma(net(flux, behind[step], (y + 1) * row + j), rates[0], change)
+                        store(levels, i + 2 * size, centre + change)
         first, stop = wanted_rows[0] * row, wanted_rows[1] * row
         _copy(levels, (2 * steps + (newest - steps) % 2) * size + first, slab, in_slab + first, stop - first)

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 import numpy as np
 
@@ -19,13 +19,12 @@ from napari_pde.filters.flux import (
     Law,
     damped,
     diffuse,
-    diffuse_colour,
     slope_gains,
     time_step,
 )
 from napari_pde.filters.gaussian import blur_guide, central_difference, guide_reach
 from napari_pde.filters.parameters import About, SharedEdges, TimeStep
-from napari_pde.filters.plain_diffusion import PlainDiffusion
+from napari_pde.filters.plain_diffusion import ColourDiffusion, PlainDiffusion
 from napari_pde.tuning.noise import noise_scale
 
 # In noise levels. All give about the same greatest flux, so a change of diffusivity keeps the strength.
@@ -126,23 +125,22 @@ def perona_malik(
     presmooth = in_voxels(presmooth, grid, "presmooth")
     if kappa is None:
         kappa = _AUTOMATIC_KAPPA[diffusivity] * noise_scale(subject)
-    joins_channels = shared_edges and grid.channel_axis is not None
+    channels = grid.shape[grid.channel_axis] if shared_edges and grid.channel_axis is not None else 1
+    common: dict[str, Any] = {
+        "steps": iterations,
+        "spacing": grid.relative_spacing,
+        "joins_channels": channels > 1,
+    }
+    common |= {"kappa": kappa, "dt": dt, "law": LAWS[diffusivity]}
+    plain = gradient == "face" and not presmooth and not fixed_diffusivity
     scheme: Scheme
-    if gradient == "full" or presmooth or joins_channels or fixed_diffusivity:
-        scheme = (FixedEdgeMap if fixed_diffusivity else EdgeMapDiffusion)(
-            steps=iterations,
-            spacing=grid.relative_spacing,
-            joins_channels=joins_channels,
-            kappa=kappa,
-            dt=dt,
-            law=LAWS[diffusivity],
-            full_gradient=gradient == "full",
-            presmooth=presmooth,
-        )
+    if plain and channels == 1:
+        scheme = PlainDiffusion(**common)
+    elif plain and (channels, grid.ndim) == (3, 2):
+        scheme = ColourDiffusion(**common)
     else:
-        scheme = PlainDiffusion(
-            steps=iterations, spacing=grid.relative_spacing, dt=dt, law=LAWS[diffusivity], kappa=kappa
-        )
+        kind = FixedEdgeMap if fixed_diffusivity else EdgeMapDiffusion
+        scheme = kind(**common, full_gradient=gradient == "full", presmooth=presmooth)
     return Plan(scheme, {"kappa": kappa, "dt": dt})
 
 
@@ -172,12 +170,6 @@ class EdgeMapDiffusion(Scheme):
         out, behind = lattice.new(len(u)), lattice.buffer(sum(lattice.strides))
         rates = tuple(self.dt / h**2 for h in self.spacing)
         gains = slope_gains(self.kappa * math.sqrt(len(u)), self.spacing, u.dtype)  # for a mean over channels
-        if (len(u), self.ndim) == (3, 2) and not (self.full_gradient or self.presmooth or self.reads_source):
-            row, behind = lattice.strides[0], lattice.buffer(3 * lattice.strides[0])
-            for left in reversed(range(len(steps))):
-                diffuse_colour(u, out, lattice.span(left), row, rates, gains, self.law, behind)
-                u, out = out, u
-            return u
         conductances, magnitude = lattice.new(self.ndim), lattice.new(int(self.full_gradient))
         blurred, spare = (lattice.new(len(u)), lattice.new(2)) if self.presmooth else (u, u)
         shrink, strides = 1 if self.reads_source else self.step_reach[0], lattice.strides

@@ -4,6 +4,7 @@ A step is so cheap that ghost cells and passes over memory would be most of the 
 each slice that is read moves every step on by one slice, and only two slices a step are held.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,7 +14,7 @@ from napari_pde.engine.jit import inline, kernel
 from napari_pde.engine.lanes import WIDTH, Lanes, filled, fma, load, or_zero, previous, store, whole_lanes
 from napari_pde.engine.lattice import Lattice, Span, Tile
 from napari_pde.engine.scheme import Scheme
-from napari_pde.filters.flux import LINEAR, Law, diffuse, flux_of, net, slope_gains
+from napari_pde.filters.flux import LINEAR, Law, diffuse, diffuse_colour, flux_of, net, slope_gains
 
 _SLAB_VOXELS = 2**17  # read and written at a time
 
@@ -80,6 +81,23 @@ class PlainDiffusion(Scheme):
                     tile.values[:, low:high, across, along] if has_walls else None,
                     tile.out[:, low - wanted.start : high - wanted.start],
                 )
+
+
+class ColourDiffusion(PlainDiffusion):
+    """A flat RGB picture whose channels share their edges."""
+
+    @property
+    def step_cost(self) -> float:
+        return 1.0  # for each channel
+
+    def evolve(self, lattice: Lattice, u: np.ndarray, steps: range) -> np.ndarray:
+        row = lattice.strides[0]
+        out, behind = lattice.new(3), lattice.buffer(3 * row)
+        gains = slope_gains(self.kappa * math.sqrt(3), self.spacing, u.dtype)  # for a mean over channels
+        for left in reversed(range(len(steps))):
+            diffuse_colour(u, out, lattice.span(left), row, self._rates, gains, self.law, behind)
+            u, out = out, u
+        return u
 
 
 @inline

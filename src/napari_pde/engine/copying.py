@@ -13,27 +13,27 @@ from napari_pde.engine.lanes import WIDTH, count, is_number, load, store, where
 
 def load_walled(values: np.ndarray, mask: np.ndarray | None, padded: np.ndarray) -> bool:
     """Fill ``padded`` with the values, and with NaN around and outside them. Tell whether any was outside."""
-    if not _has_plain_rows(values, padded.dtype):
+    if not has_plain_rows(values, padded.dtype):
         converted = padded[tuple(slice(size) for size in values.shape)]
         np.copyto(converted, values, casting="unsafe")
         values = converted
     if mask is not None:
-        mask = _as_kernel_input(mask if _has_plain_rows(mask, bool) else np.not_equal(mask, 0, order="C"))
-    return _load_rows(_as_kernel_input(values), mask, _with_slices(padded)) < values.size
+        mask = _read_only_slices(mask if has_plain_rows(mask, bool) else np.not_equal(mask, 0, order="C"))
+    return _load_rows(_read_only_slices(values), mask, _with_slices(padded)) < values.size
 
 
 def store_restored(result: np.ndarray, original: np.ndarray | None, out: np.ndarray) -> None:
     """Copy a working array's result out, with the original where it is NaN."""
     if original is not None:
-        plain = _has_plain_rows(original, result.dtype)
-        original = _as_kernel_input(original if plain else original.astype(result.dtype, order="C"))
-    target = out if _has_plain_rows(out, result.dtype) else result
+        plain = has_plain_rows(original, result.dtype)
+        original = _read_only_slices(original if plain else original.astype(result.dtype, order="C"))
+    target = out if has_plain_rows(out, result.dtype) else result
     _store_rows(_with_slices(result), original, _with_slices(target))
     if target is not out:
         _store_interleaved(_with_slices(result), _with_slices(out))
 
 
-def _has_plain_rows(array: np.ndarray, dtype: Any) -> bool:
+def has_plain_rows(array: np.ndarray, dtype: Any) -> bool:
     return array.dtype == dtype and array.strides[-1] == array.itemsize and array.flags.aligned
 
 
@@ -42,8 +42,12 @@ def _with_slices(array: np.ndarray) -> np.ndarray:
     return array if array.ndim == 4 else array[:, None]
 
 
-def _as_kernel_input(array: np.ndarray) -> np.ndarray:
-    view = _with_slices(array).view()
+def _read_only_slices(array: np.ndarray) -> np.ndarray:
+    return as_kernel_input(_with_slices(array))
+
+
+def as_kernel_input(array: np.ndarray) -> np.ndarray:
+    view = array.view()
     view.flags.writeable = False  # or numba would compile for both kinds
     return view
 

@@ -14,8 +14,7 @@ import numpy as np
 
 from napari_pde.engine.copying import load_walled, store_restored
 from napari_pde.engine.grid import Region
-from napari_pde.engine.jit import kernel
-from napari_pde.engine.lanes import WIDTH, is_number, load, store, where, whole_lanes
+from napari_pde.engine.lanes import WIDTH, whole_lanes
 
 Span = tuple[int, int]  # the flat indices that a kernel covers, in whole rows
 
@@ -114,11 +113,3 @@ class Lattice:
 
     def _unflatten(self, arrays: np.ndarray) -> np.ndarray:
         return arrays[:, self._start : self._stop].reshape(len(arrays), *self._padded)
-
-
-@kernel
-def fill_nan(arrays: np.ndarray, others: np.ndarray, span: Span) -> None:
-    for row in range(len(arrays)):
-        for i in range(span[0], span[1], WIDTH):
-            values = load(arrays[row], i)
-            store(arrays[row], i, where(is_number(values), values, load(others[row], i)))

@@ -133,6 +133,7 @@ class _Run:
         scheme, reach = self.scheme, self.scheme.reach(steps)
         core, shape = extent(region), extent(grown(region, reach, self.shape))
         voxels, voxel_bytes = math.prod(shape), self.voxel_bytes
+        mean_depth = (core[0] + shape[0]) / 2 / shape[0]  # the first axis's ghosts shrink, step by step
         shared = len(self.items) < self.threads and voxels > _SMALLEST_TILE_VOXELS
         uncut: Shape = ()
         if scheme.streams:
@@ -148,7 +149,7 @@ class _Run:
         held = voxels_with_ghosts(shape, counts, reach) * voxel_bytes
         step_cost = scheme.step_cost + (scheme.arrays / 2 if held > 2 * _CACHED_TILE_BYTES else 0)
         read = ghost_factor(shape, counts, reach)
-        stepped = ghost_factor(shape, counts, (reach[0] // 2, *reach[1:]))  # the first axis's ghosts shrink
+        stepped = mean_depth * ghost_factor(shape, counts, (reach[0] // 2, *reach[1:]))
         work = voxels * (stepped * steps * step_cost + read * _LOAD_AND_STORE_COST)
         if held * self.threads > max(self.out.nbytes / 2, _CACHED_TILE_BYTES * self.threads):
             work *= _GREED_PENALTY

@@ -4,6 +4,7 @@ import math
 import sys
 import time
 from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 import SimpleITK as sitk
@@ -16,6 +17,11 @@ from specimens import correlated_noise, fibres, template
 import napari_pde as pde
 
 Filter = Callable[..., np.ndarray]
+
+DIPY_WINDOWS = [  # the method, the patch radius and the block radius
+    *(("blockwise", patch, block) for patch in (2, 3) for block in (1, 2)),
+    *(("classic", 1, block) for block in (2, 3, 4)),
+]
 
 
 def cases() -> Iterator[tuple[str, np.ndarray, np.ndarray, str]]:
@@ -32,7 +38,7 @@ def cases() -> Iterator[tuple[str, np.ndarray, np.ndarray, str]]:
 
 
 def contenders(noisy: np.ndarray, level: float, model: str) -> Iterator[tuple[str, Filter, dict[str, float]]]:
-    """A name, a filter, and the settings that tuning starts from."""
+    """A name, a filter, and the settings that tuning starts from. A name stands for its best entry."""
 
     def itk(function: Filter) -> Filter:
         def run(conductance: float, steps: float) -> np.ndarray:
@@ -44,19 +50,16 @@ def contenders(noisy: np.ndarray, level: float, model: str) -> Iterator[tuple[st
 
         return run
 
-    def non_local_means(sigma: float, block_radius: int) -> np.ndarray:
-        return nlmeans(noisy, sigma, patch_radius=1, block_radius=block_radius, rician=model == "rician")
+    non_local_means = partial(nlmeans, noisy, rician=model == "rician")
 
     yield "Gaussian", lambda sigma: ndimage.gaussian_filter(noisy, sigma), {"sigma": 0.8}
     yield "SimpleITK gradient", itk(sitk.GradientAnisotropicDiffusion), {"conductance": 1.5, "steps": 8}
     yield "SimpleITK curvature", itk(sitk.CurvatureAnisotropicDiffusion), {"conductance": 3.0, "steps": 8}
     yield "scikit-image TV", lambda weight: denoise_tv_chambolle(noisy, weight), {"weight": level / 2}
-    for radius in (2, 4):
-        yield (
-            f"DIPY non-local means, radius {radius}",
-            lambda sigma, r=radius: non_local_means(sigma, r),
-            {"sigma": level},
-        )
+    yield "DIPY, default windows", non_local_means, {"sigma": level}
+    for method, patch, block in DIPY_WINDOWS:
+        with_windows = partial(non_local_means, method=method, patch_radius=patch, block_radius=block)
+        yield "DIPY, best windows", with_windows, {"sigma": level}
     yield (
         "our edge_enhancing",
         lambda **settings: pde.edge_enhancing(noisy, **settings),
@@ -71,7 +74,7 @@ def contenders(noisy: np.ndarray, level: float, model: str) -> Iterator[tuple[st
         )
 
 
-def tuned(error: Callable[..., float], start: dict[str, float]) -> dict[str, float]:
+def tuned(error: Callable[..., float], start: dict[str, float]) -> tuple[dict[str, float], float]:
     """Scale one setting at a time, in ever smaller steps, while that lowers the true error."""
     best, least = start, error(**start)
     for factor in (2, 1.4, 1.15):
@@ -85,7 +88,7 @@ def tuned(error: Callable[..., float], start: dict[str, float]) -> dict[str, flo
                         break
             if least == before:
                 break
-    return best
+    return best, least
 
 
 def score(run: Callable[[], np.ndarray], clean: np.ndarray) -> str:
@@ -100,9 +103,11 @@ def score(run: Callable[[], np.ndarray], clean: np.ndarray) -> str:
 
 def column(clean: np.ndarray, noisy: np.ndarray, model: str) -> dict[str, str]:
     cells = {"noisy": score(lambda: noisy, clean).rpartition(" / ")[0]}
+    errors: dict[str, float] = {}
     for name, function, start in contenders(noisy, float((noisy - clean).std()), model):
-        best = tuned(lambda f=function, **settings: float(np.mean((f(**settings) - clean) ** 2)), start)
-        cells[name] = score(lambda f=function, best=best: f(**best), clean)
+        best, error = tuned(lambda f=function, **given: float(np.mean((f(**given) - clean) ** 2)), start)
+        if error < errors.get(name, math.inf):
+            errors[name], cells[name] = error, score(partial(function, **best), clean)
     cells["**denoise, untuned**"] = score(lambda: pde.denoise(noisy, noise_model=model), clean)
     return cells
 

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from scipy import linalg, ndimage
+from scipy import linalg, ndimage, special
 
 import napari_pde as pde
 from napari_pde.filters.catalogue import FILTERS
@@ -60,6 +60,15 @@ def test_sigma_is_the_matrix_exponential_with_or_without_walls(shape, sigma, out
     np.testing.assert_allclose(
         pde.heat(image.astype("f4"), sigma, spacing=spacing, mask=mask), expected, rtol=1e-5
     )
+
+
+@pytest.mark.parametrize("shape", [(301, 2047), (1, 65), (33, 1), (91, 67, 130), (3, 99, 3001), (70, 2, 97)])
+@pytest.mark.parametrize("sigma", [0.6, 2.2])
+def test_sigma_has_no_seams_between_bands_and_strips(shape, sigma, rng):
+    image = expected = rng.random(shape, np.float32)
+    for axis in range(image.ndim):
+        expected = ndimage.correlate1d(expected, special.ive(np.arange(-20, 21), sigma**2), axis, float)
+    np.testing.assert_allclose(pde.heat(image, sigma), expected, atol=3e-6)
 
 
 def test_a_blob_stays_round_on_anisotropic_voxels():

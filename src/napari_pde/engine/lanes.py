@@ -161,6 +161,19 @@ def previous(builder: Any, before: Any, here: Any) -> Any:
     return _shuffle(builder, before, here, list(range(WIDTH - 1, 2 * WIDTH - 1)))
 
 
+def _rearrangement(order: np.ndarray) -> Callable[[Lanes, Lanes], tuple[Lanes, Lanes]]:
+    first, second = (
+        _operation(lambda builder, a, b, *, half=half: _shuffle(builder, a, b, half))
+        for half in order.reshape(2, WIDTH).tolist()
+    )
+    return inline(lambda a, b: (first(a, b), second(a, b)))
+
+
+# Two sets of lanes in a row to their even and their odd voxels, and back.
+unzipped = _rearrangement(np.arange(2 * WIDTH).reshape(WIDTH, 2).T)
+zipped = _rearrangement(np.arange(2 * WIDTH).reshape(2, WIDTH).T)
+
+
 @partial(_operation, result=_FLAGS)
 def is_number(builder: Any, a: Any) -> Any:
     return builder.fcmp_ordered("ord", a, a)

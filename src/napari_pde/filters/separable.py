@@ -4,7 +4,18 @@ import numpy as np
 
 from napari_pde.engine.copying import as_kernel_input
 from napari_pde.engine.jit import inline, kernel
-from napari_pde.engine.lanes import WIDTH, Lanes, count, filled, fma, load, store, whole_lanes
+from napari_pde.engine.lanes import (
+    WIDTH,
+    Lanes,
+    count,
+    filled,
+    fma,
+    load,
+    store,
+    unzipped,
+    whole_lanes,
+    zipped,
+)
 from napari_pde.engine.lattice import Tile
 
 _STRIP = 6 * WIDTH  # columns blurred together; narrower strips wait for memory
@@ -60,30 +71,21 @@ def _mirrored(index: int, size: int) -> int:
 
 
 @inline
-def _two_rows(line: np.ndarray, at: int, weights: np.ndarray) -> tuple[Lanes, Lanes]:
-    """Neighbouring rows of a strip share their loads. Summing changes keeps constants exact."""
-    first, second = load(line, at), load(line, at + _STRIP)
-    below_second, above_first, second_twice = first, second, second + second
-    first_change = second_change = filled(first, 0.0)
+def _two_sums(line: np.ndarray, at: int, odd: int, even: int, weights: np.ndarray) -> tuple[Lanes, Lanes]:
+    """The results for some voxels and for their next neighbours, which share their loads.
+
+    To go from neighbour to neighbour in ``line`` is to move by ``odd`` and by ``even`` in turns.
+    """
+    below, above = at, at + odd
+    first, second = load(line, below), load(line, above)
+    below_second, above_first = first, second
+    first_change = second_change = filled(first, 0.0)  # summing changes keeps constants exact
     for k in range(1, len(weights)):
-        below_first, above_second = load(line, at - k * _STRIP), load(line, at + (k + 1) * _STRIP)
-        # Written in two ways, for the multipliers and the adders to share the work. The bits are the same.
+        below, above, odd, even = below - even, above + even, even, odd
+        below_first, above_second = load(line, below), load(line, above)
         first_change = fma(fma(first, -2.0, below_first + above_first), weights[k], first_change)
-        second_change = fma(below_second + above_second - second_twice, weights[k], second_change)
+        second_change = fma(fma(second, -2.0, below_second + above_second), weights[k], second_change)
         below_second, above_first = below_first, above_second
-    return first + first_change, second + second_change
-
-
-@inline
-def _two_lanes(line: np.ndarray, at: int, weights: np.ndarray) -> tuple[Lanes, Lanes]:
-    """Two sets of lanes of one row at once, to hide the latency of sums."""
-    first, second = load(line, at), load(line, at + WIDTH)
-    first_change = second_change = filled(first, 0.0)
-    for k in range(1, len(weights)):
-        pair = load(line, at - k) + load(line, at + k)
-        first_change = fma(fma(first, -2.0, pair), weights[k], first_change)
-        pair = load(line, at + WIDTH - k) + load(line, at + WIDTH + k)
-        second_change = fma(pair - (second + second), weights[k], second_change)
     return first + first_change, second + second_change
 
 
@@ -106,7 +108,7 @@ def _across_rows(
                     line[j * _STRIP + x] = source[column + x]
             for j in range(0, out.shape[1], 2):
                 for x in range(0, width, WIDTH):
-                    first, second = _two_rows(line, (j + radius) * _STRIP + x, weights)
+                    first, second = _two_sums(line, (j + radius) * _STRIP + x, _STRIP, _STRIP, weights)
                     store(out[plane, j], column + x, first)
                     if j + 1 < out.shape[1]:
                         store(out[plane, j + 1], column + x, second)
@@ -119,6 +121,9 @@ def _along_rows(
     """Returns how many results are finite."""
     radius, columns = len(weights) - 1, out.shape[1]
     whole, finite = columns - columns % (2 * WIDTH), 0
+    # ``line`` holds the mirrored row, and then its even and its odd voxels, each in a part of this length.
+    radius += radius % 2
+    part = size + 2 * radius + 2 * WIDTH
     for y in range(len(out)):
         source, target = padded[y], out[y]
         for x in range(0, size, WIDTH):
@@ -126,8 +131,13 @@ def _along_rows(
         for k in range(radius):
             line[radius - 1 - k] = source[_mirrored(k, size)]
             line[radius + size + k] = source[_mirrored(size - 1 - k, size)]
+        for x in range(0, columns + 2 * radius, 2 * WIDTH):
+            evens, odds = unzipped(load(line, first_column + x), load(line, first_column + x + WIDTH))
+            store(line, part + x // 2, evens)
+            store(line, 2 * part + x // 2, odds)
         for x in range(0, columns, 2 * WIDTH):
-            first, second = _two_lanes(line, radius + first_column + x, weights)
+            evens, odds = _two_sums(line, part + (radius + x) // 2, part, 1 - part, weights)
+            first, second = zipped(evens, odds)
             if x < whole:
                 store(target, x, first)
                 store(target, x + WIDTH, second)

@@ -1,5 +1,6 @@
 """Dilation and erosion by a true ball, as a front that moves at unit speed."""
 
+import inspect
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -28,22 +29,22 @@ _TIME_STEP_CREDIT = 0.85  # 1 is second order; a little less keeps an edge withi
 
 _DOC = """
 
-    Parameters
-    ----------
-    radius : float
-        Of the ball, in the unit of `spacing`.
-    scheme : str
-        ``"sharp"`` keeps an edge about two voxels wide; ``"upwind"`` is quicker and smears it.
+Parameters
+----------
+radius : float
+    Of the ball, in the unit of `spacing`.
+scheme : str
+    ``"sharp"`` keeps an edge about two voxels wide; ``"upwind"`` is quicker and smears it.
 
-    Examples
-    --------
-    >>> pde.{name}(np.full((4, 4), 7.0), radius=1.5)[0]
-    array([7., 7., 7., 7.])
+Examples
+--------
+>>> pde.{name}(np.full((4, 4), 7.0), radius=1.5)[0]
+array([7., 7., 7., 7.])
 """
 
 
 def _documented(planner: Callable[..., Plan]) -> Callable[..., Plan]:
-    planner.__doc__ = (planner.__doc__ or "").rstrip() + _DOC.format(name=planner.__name__)
+    planner.__doc__ = (inspect.getdoc(planner) or "") + _DOC.format(name=planner.__name__)
     return planner
 
 

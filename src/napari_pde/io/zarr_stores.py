@@ -88,11 +88,6 @@ def coarser_levels(path: Path) -> list[Any]:
         return [_StoredArray(folder / dataset["path"], path).loaded(True) for dataset in datasets[1:]]
 
 
-def is_ome_zarr(path: Path) -> bool:
-    ome = _ome(_attributes(path))
-    return "multiscales" in ome or "bioformats2raw.layout" in ome
-
-
 def _attributes(folder: Path) -> dict[str, Any]:
     return dict(zarr.open(store=folder, mode="r").attrs.asdict())
 

@@ -130,11 +130,18 @@ def main():
     def idle():
         return not widget.busy
 
-    with watching(stalls, "estimating noise, compiling the plot"):
+    with watching(stalls, "first drawing, estimating noise, compiling"):
         wait_until(idle)
     with watching(stalls, "compiling the filter, adding the preview layer"):
         widget.preview.switch.value = True
         wait_until(idle)
+    with watching(stalls, "compiling other variants of the filter"):
+        for gradient in ("full", "face"):
+            widget.parameters["gradient"].value = gradient
+            for diffusivity in ("exponential", "weickert", "tukey", "rational"):
+                widget.parameters["diffusivity"].value = diffusivity
+                pause(0.1)
+                wait_until(idle)
     with watching(stalls, "moving the slider"):
         preview = slider_to_layer(widget)
     with watching(stalls, "moving through slices"):

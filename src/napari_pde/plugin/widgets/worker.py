@@ -11,6 +11,7 @@ from napari.components import LayerList
 from qtpy.QtCore import QObject, Qt, QTimer, Signal, Slot
 
 from napari_pde.engine.threads import Progress
+from napari_pde.plugin.widgets.compiling import stay_responsive_while_compiling
 
 Result = TypeVar("Result")
 
@@ -24,6 +25,7 @@ class Worker:
     """
 
     def __init__(self, layers: LayerList) -> None:
+        stay_responsive_while_compiling()
         self._thread = ThreadPoolExecutor(1, "napari-pde-widget")
         self._relay = _relay()
         self._wanted: object | None = None

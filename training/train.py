@@ -1,0 +1,120 @@
+"""Train the 2-D or the 3-D network. Run again, it carries on from its last checkpoint."""
+
+import argparse
+import time
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from training.examples import Example, batch_shape, example
+from training.network import Diffusion
+from training.soap import Soap
+
+_RATE, _DECAY = 5e-3, 0.01
+_WARM_STEPS, _COOLING_SHARE = 50, 0.8
+_STEPS_PER_CHECKPOINT = 250
+
+
+@dataclass(frozen=True)
+class Course:
+    steps: int
+    batch: int
+    design: list[dict]  # for each grid, finest first: its fields, and the axes of its layers
+
+
+COURSES = {
+    2: Course(
+        8_500,
+        4,
+        [
+            {"width": 16, "before": [0, 1, 1, 0, 0, 1], "after": [1, 0, 0, 1, 1, 0]},
+            {"width": 48, "before": [0, 1, 1, 0], "after": [0, 1, 1, 0]},
+            {"width": 64, "before": [0, 1, 1, 0] * 2, "after": []},
+        ],
+    ),
+    3: Course(
+        11_000,
+        2,
+        [
+            {"width": 16, "before": [0, 1, 2] * 2, "after": [0, 1, 2] * 2},
+            {"width": 64, "before": [0, 1, 2] * 4, "after": []},
+        ],
+    ),
+}
+
+
+def loss(network: Diffusion, examples: list[Example]) -> torch.Tensor:
+    """The log of each example's error, so that a decibel counts the same on easy and on hard ones."""
+    batch = {
+        name: torch.from_numpy(np.array([getattr(each, name) for each in examples], np.float32))
+        for name in vars(examples[0])
+    }
+    result = network(*(batch[name] for name in ("noisy", "level", "hints", "inside", "beyond")))
+    errors = (batch["weight"] * (result - batch["clean"]) ** 2).flatten(1).sum(1)
+    return torch.log(errors + 0.01).mean()
+
+
+def save_weights(network: Diffusion, path: Path) -> None:
+    """A layer is named for its grid, its part and its place there, and then for its axis."""
+    arrays, level, depth = {}, network.finest, 0
+    while level:
+        named = {"enter": level.enter, "leave": level.leave}
+        named |= {"hints": torch.vstack([level.hints.weight.T, level.hints.bias])}
+        for part, blocks in {"before": level.before, "after": level.after}.items():
+            arrays[f"{depth}.{part}.axes"] = np.array(blocks.axes, np.uint8)
+            if blocks.axes:
+                named[f"{part}.weights"] = torch.stack(list(blocks.weights))
+                named[f"{part}.biases"] = torch.stack(list(blocks.biases))
+        arrays |= {f"{depth}.{name}": each.detach().half().numpy() for name, each in named.items()}
+        level, depth = level.coarser, depth + 1
+    np.savez_compressed(path, **arrays)
+
+
+def train(ndim: int, folder: Path, steps: int) -> None:
+    course, checkpoint = COURSES[ndim], folder / f"{ndim}d.pt"
+    torch.manual_seed(ndim)
+    network = Diffusion(ndim, course.design)
+    optimiser, first = Soap(network.parameters(), _RATE, _DECAY), 0
+    if checkpoint.exists():
+        first, weights, moments = torch.load(checkpoint)
+        network.load_state_dict(weights)
+        optimiser.load_state_dict(moments)
+    started, losses = time.monotonic(), []
+    for step in range(first, steps):
+        rng = np.random.default_rng([ndim, step])
+        shape = batch_shape(rng, ndim)
+        error = loss(network, [example(rng, ndim, shape) for _ in range(course.batch)])
+        optimiser.zero_grad()
+        error.backward()
+        if torch.isfinite(torch.nn.utils.clip_grad_norm_(network.parameters(), 1.0)):
+            share = min((step + 1) / _WARM_STEPS, 1, (1 - step / steps) / _COOLING_SHARE)
+            optimiser.param_groups[0]["lr"] = _RATE * share
+            optimiser.step()
+            losses.append(error.item())
+        if (step + 1) % _STEPS_PER_CHECKPOINT == 0 or step + 1 == steps:
+            torch.save((step + 1, network.state_dict(), optimiser.state_dict()), folder / f"{ndim}d.part")
+            (folder / f"{ndim}d.part").replace(checkpoint)
+            save_weights(network, folder / f"{ndim}d.npz")
+            gain, minutes = -10 * np.mean(losses) / np.log(10), (time.monotonic() - started) / 60
+            print(
+                f"{ndim}-D, step {step + 1} of {steps}: {gain:.2f} dB gained, {minutes:.0f} min", flush=True
+            )
+            losses = []
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("ndim", type=int, choices=list(COURSES))
+    parser.add_argument("--folder", type=Path, default=Path("build/training"))
+    parser.add_argument("--steps", type=int, help="in place of the whole course")
+    given = parser.parse_args()
+    torch.set_num_threads(1)
+    torch.set_flush_denormal(True)
+    given.folder.mkdir(parents=True, exist_ok=True)
+    train(given.ndim, given.folder, given.steps or COURSES[given.ndim].steps)
+
+
+if __name__ == "__main__":
+    main()

@@ -21,15 +21,21 @@ class Case:
     def definition(self):
         return FILTERS[self.name]
 
-    def keywords(self, spatial_shape, length=1.0, automatic=False):
+    @property
+    def shares_edges(self):
+        return self.definition.takes("shared_edges") and self.variant != "trained"
+
+    def keywords(self, spatial_shape, length=1.0, automatic=False, channels=1):
         """For this shape, with lengths multiplied, and grey levels given or left to the filter."""
         keywords = dict(self.given)
         for parameter in self.definition.parameters:
             kind, name = parameter.about.kind, parameter.name
             if kind == "length" and name in keywords:
                 keywords[name] *= length
-            elif automatic and (kind == "grey" or self.name == "denoise") and name != "noise_model":
+            elif automatic and (kind == "grey" or (self.name == "denoise" and name != "method")):
                 keywords.pop(name, None)
+        if keywords.get("noise_profile"):
+            keywords["noise_profile"] = [uneven_noise(len(spatial_shape))] * channels
         if keywords.get("direction") == "vector":
             keywords["direction"] = (1.0, -2.3, 0.6)[: len(spatial_shape)]
         elif keywords.get("direction") == "field":
@@ -37,11 +43,14 @@ class Case:
         return keywords
 
     def __call__(self, image, spatial_shape=None, **common):
-        return self.definition.function(image, **self.keywords(spatial_shape or image.shape[-3:]), **common)
+        channels = image.shape[common["channel_axis"]] if "channel_axis" in common else 1
+        keywords = self.keywords(spatial_shape or image.shape[-3:], channels=channels)
+        return self.definition.function(image, **keywords, **common)
 
 
 CASES = [
     Case("denoise", {"method": "perona_malik", "kappa": 15, "sigma": 0.8, "scale": 0.7}, keeps_mean=True),
+    Case("denoise", {"method": "trained", "noise_profile": "uneven"}, "trained", keeps_mean=True),
     Case("heat", {"sigma": 0.8}, "sigma", keeps_mean=True),
     Case("heat", {"iterations": 5}, "steps", keeps_mean=True),
     Case("perona_malik", {"kappa": 25, "iterations": 4}, keeps_mean=True),
@@ -89,6 +98,17 @@ CASES = [
     Case("opening", {"radius": 1.0}),
     Case("closing", {"radius": 1.5, "scheme": "upwind"}, "upwind"),
 ]
+
+
+def uneven_noise(ndim):
+    """A noise profile that follows brightness and position."""
+    return {
+        "level": 20,
+        "dark": (60, 15),
+        "bright": (250, 25),
+        "correlation": (0.1,) * ndim,
+        "by_position": np.linspace(0.8, 1.2, 3**ndim).reshape((3,) * ndim).tolist(),
+    }
 
 
 def for_cases(keep=lambda case: True):
@@ -145,3 +165,13 @@ def organ(shape):
     """A noise-free ball of folded tissue, from 0 outside to 160, with edges about two voxels wide."""
     folds = 110 + 50 * np.tanh(4 * correlated_noise(shape, 4, seed=5))
     return folds * np.clip((0.45 * min(shape) - radii(shape)) / 2, 0, 1)
+
+
+def rough_anatomy(shape, seed=0):
+    """A coarse scan: sharp folds everywhere, two or three voxels across, in a ball with empty air around."""
+    folds = (
+        400
+        + 150 * np.tanh(3 * correlated_noise(shape, 1.1, seed))
+        + 40 * correlated_noise(shape, 2, seed + 1)
+    )
+    return folds * np.clip(0.42 * min(shape) - radii(shape), 0, 1)

@@ -15,6 +15,7 @@ from napari_pde.cli.arguments import dashed, parse
 from napari_pde.engine.job import Job
 from napari_pde.filters.catalogue import FILTERS
 from tests.batch.support import assert_same_bits, names_in, noise, values_in
+from tests.cases import rough_anatomy
 
 SHAPE, SPACING = (10, 20, 24), (2, 1, 1)
 _EXAMPLES = {"length": 1.5, "direction": (-1, 2, 0.5)}
@@ -57,7 +58,7 @@ def test_help_has_every_parameter(name, capsys):
     with pytest.raises(SystemExit, match="0"):
         main([dashed(name), "--help"])
     text = capsys.readouterr().out
-    assert all(f"--{dashed(each.name)}" in text for each in FILTERS[name].parameters)
+    assert all(f"--{dashed(each.name)}" in text for each in FILTERS[name].controlled)
 
 
 def test_help_loads_no_file_library():
@@ -85,6 +86,24 @@ def test_the_options_reach_the_filter(command):
     wanted = pde.perona_malik(noise(SHAPE), 6, iterations=3, axes=(1, 2), spacing=(0.5, 1), **keywords)
     assert_same_bits(values_in("out.tif"), np.rint(wanted).astype(np.uint8))
     assert printed == ("", "")
+
+
+@pytest.mark.parametrize("line", ["denoise --strength 0.7", "denoise --noise-model poisson", "perona-malik"])
+def test_the_printed_flags_repeat_it_for_unequal_channels(line, command):
+    pde.write("two.tif", pde.Volume(np.stack([noise(SHAPE), 30 * noise(SHAPE, seed=1)]), "czyx", unit="µm"))
+    printed = command(f"{line} two.tif out.npy")
+    assert "in channel 1 noise of about" in printed.out
+    command(f"{printed.out.splitlines()[1]} two.tif again.npy")
+    assert_same_bits(np.load("again.npy"), np.load("out.npy"))
+
+
+def test_denoise_says_what_it_doubts_and_what_would_help(command):
+    np.save("rough.npy", rough_anatomy((40, 48, 48)))
+    assert "cannot be told from the anatomy" in command("denoise rough.npy a.npy --spacing 1 -q").err
+    hot = noise(SHAPE)
+    hot[4, 5, 6] = 9000
+    np.save("hot.npy", hot)
+    assert "--repair-outliers" in command("denoise hot.npy b.npy --spacing 1").err
 
 
 def test_a_direction_field_is_a_file(command):

@@ -91,7 +91,7 @@ def test_stages(case):
     same_bits(state, job.compute())
 
 
-@for_cases(lambda case: any(parameter.name == "shared_edges" for parameter in case.definition.parameters))
+@for_cases(lambda case: case.shares_edges)
 def test_shared_edges_across_chunks_of_channels(case):
     image = noisy((3, 260, 20))
     image[1, 100, 7] = np.nan

@@ -135,9 +135,11 @@ def test_transposing_the_input_transposes_the_result(case, shape, masked):
     if "direction" in keywords:
         direction = np.asarray(keywords["direction"])[..., ::-1]
         keywords["direction"] = np.moveaxis(direction.T, 0, -1)
+    for profile in keywords.get("noise_profile", ()):
+        profile["by_position"] = np.transpose(profile["by_position"]).tolist()
     turned = case.definition.function(image.T, spacing=spacing[::-1], mask=mask.T, **keywords)
     # The edge map is blurred axis by axis, and at a curved wall the order shows a little.
-    blurs_its_guide = "presmooth" in keywords or case.name.endswith(("enhancing", "denoise"))
+    blurs_its_guide = "presmooth" in keywords or "scale" in keywords or case.name.endswith("enhancing")
     if masked and blurs_its_guide:
         assert np.abs(turned.T - result).mean() < 0.08 * np.abs(result - image).mean()
     else:
@@ -161,7 +163,7 @@ def test_three_slices_are_not_colour(case):
     assert not np.allclose(case(image), case(image, (12, 12), channel_axis=-1))
 
 
-@for_cases(lambda case: "shared_edges" in inspect.signature(case.definition.function).parameters)
+@for_cases(lambda case: case.shares_edges)
 def test_shared_edges_join_the_channels_without_mixing_them(case):
     grey = noisy((25, 31)).astype(float)
     shared = {"channel_axis": -1, "shared_edges": True}
@@ -198,7 +200,10 @@ def test_nothing_crosses_a_wall_one_voxel_thick(case, shape, slant):
     same_bits(case(np.where(side > 0, image * 50, image), mask=side != 0)[side < 0], result[side < 0])
 
 
-@for_cases(lambda case: case.name != "bilateral" and "field" not in case.variant)
+# The trained diffusion's cells lie at fixed places in the image, so a crop changes its result a little.
+@for_cases(
+    lambda case: case.name != "bilateral" and case.variant not in ("field", "central-field", "trained")
+)
 @in_2d_and_3d
 def test_a_box_mask_acts_as_the_border_does(case, shape):
     image, mask = noisy(shape).astype(float), np.zeros(shape, bool)

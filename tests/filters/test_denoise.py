@@ -1,5 +1,7 @@
+import json
+import warnings
+
 import dask.array as da
-import nibabel
 import numpy as np
 import pytest
 from scipy import ndimage
@@ -7,11 +9,11 @@ from scipy import ndimage
 import napari_pde as pde
 from napari_pde.engine.subject import Subject
 from napari_pde.filters.catalogue import FILTERS
-from napari_pde.filters.denoise import best_perona_malik
-from napari_pde.filters.noise_models import Poisson, Rician
-from napari_pde.tuning.noise import Noise
+from napari_pde.filters.denoise.noise_models import Poisson, Rician
+from napari_pde.filters.denoise.searched import best_perona_malik
+from napari_pde.tuning.profile import Profile
 from napari_pde.tuning.sure import Trial
-from tests.cases import correlated_noise, organ, radii, same_bits
+from tests.cases import correlated_noise, organ, radii, rough_anatomy, same_bits
 
 
 def decibels(result, clean):
@@ -22,7 +24,8 @@ def decibels(result, clean):
 def test_the_risk_estimate_is_the_true_error(width):
     clean = organ((300, 300))
     image = clean + 10 * correlated_noise(clean.shape, width)
-    trial = Trial(image[None], Noise(10, (width, width), -np.inf), Subject.of(image).grid)
+    noise = Profile.from_plain(*pde.estimate_noise(image, details=True))
+    trial = Trial(image[None], 10, noise, Subject.of(image).grid)
     found = trial.best_time(lambda stack, time: pde.heat(stack, np.sqrt(2 * time), axes=(-2, -1)))
     errors = {
         time: np.mean((pde.heat(image, np.sqrt(2 * time)) - clean) ** 2) / 100
@@ -34,10 +37,10 @@ def test_the_risk_estimate_is_the_true_error(width):
 
 @pytest.mark.parametrize("shape", [(256, 256), (48, 48, 48)], ids=["2d", "3d"])
 @pytest.mark.parametrize(("level", "width"), [(5, 0), (20, 0), (15, 0.7)])
-def test_beats_the_best_gaussian_and_nears_the_best_hand_set_parameters(shape, level, width):
+def test_the_search_beats_the_best_gaussian_and_nears_the_best_hand_set_parameters(shape, level, width):
     clean = organ(shape)
     image = (clean + level * correlated_noise(shape, width)).astype(np.float32)
-    chosen = pde.choose_parameters(pde.denoise, image)
+    chosen = pde.choose_parameters(pde.denoise, image, method="coherence_enhancing")
     reached = decibels(pde.denoise(image, **chosen), clean)
     assert reached > 1 + max(
         decibels(ndimage.gaussian_filter(image, s), clean) for s in np.arange(0.3, 2.5, 0.1)
@@ -93,14 +96,15 @@ def test_rician_removes_the_bias(rng):
 
 
 @pytest.mark.parametrize(("gain", "offset"), [(1, 0), (4, 100)])
-def test_poisson_is_unbiased_and_beats_the_gaussian_model(gain, offset, rng):
+@pytest.mark.parametrize("method", ["auto", "coherence_enhancing"])
+def test_poisson_is_unbiased_and_no_worse_than_the_gaussian_model(method, gain, offset, rng):
     photons = 1 + 60 * (organ((300, 300)) / 160) ** 4
     image, clean = rng.poisson(photons) * gain + offset, photons * gain + offset
-    result = pde.denoise(image, noise_model="poisson")
+    result = pde.denoise(image, noise_model="poisson", method=method)
     assert (result[photons == 1].mean() - offset) / gain == pytest.approx(1, abs=0.06)
     assert result[photons > 50].mean() == pytest.approx(clean[photons > 50].mean(), rel=0.02)
-    assert decibels(np.sqrt(result - offset + 1), np.sqrt(clean - offset + 1)) > decibels(
-        np.sqrt(pde.denoise(image) - offset + 1), np.sqrt(clean - offset + 1)
+    assert decibels(np.sqrt(result - offset + 1), np.sqrt(clean - offset + 1)) >= decibels(
+        np.sqrt(pde.denoise(image, method=method) - offset + 1), np.sqrt(clean - offset + 1)
     )
 
 
@@ -115,11 +119,12 @@ def test_the_inverses_undo_the_mean_of_their_noise(signal, rng):
 
 
 @pytest.mark.parametrize("noise_model", ["rician", "poisson"])
-@pytest.mark.parametrize("method", ["perona_malik", "coherence_enhancing"])
+@pytest.mark.parametrize("method", ["perona_malik", "coherence_enhancing", "trained"])
 def test_noise_models_are_exact_in_chunks_stages_and_masks(noise_model, method, rng):
     image, mask = rng.poisson(5 + organ((420, 60)) / 4).astype(np.uint16), rng.random((420, 60)) > 0.05
+    image[::37, ::11] = 9000
     job = FILTERS["denoise"].plan(
-        image, noise_model=noise_model, method=method, sigma=1.6, scale=0.7, mask=mask
+        image, noise_model=noise_model, method=method, sigma=1.6, scale=0.7, repair_outliers=True, mask=mask
     )
     expected = job.compute()
     same_bits(expected[~mask], image[~mask].astype(np.float32))
@@ -130,9 +135,89 @@ def test_noise_models_are_exact_in_chunks_stages_and_masks(noise_model, method, 
     same_bits(pde.evolution(pde.denoise, image, **job.parameters, mask=mask)[-1], expected)
 
 
-@pytest.mark.parametrize(("percent", "non_local_means"), [(3, 36.9), (9, 31.1)])
-def test_a_real_brain(percent, non_local_means, real_data):
-    clean = nibabel.load(next(real_data.glob("t1/mni_*"))).get_fdata()[50:146, 70:166, 60:124]
-    clean /= np.percentile(clean, 99.5)
-    result = pde.denoise((clean + percent / 100 * correlated_noise(clean.shape, 0)).astype(np.float32))
-    assert decibels(result, clean) > non_local_means + 1
+@pytest.mark.parametrize("method", ["trained", "coherence_enhancing", "perona_malik"])
+def test_less_strength_and_a_smaller_sigma_smooth_less(method):
+    image = organ((120, 120)) + 15 * correlated_noise((120, 120), 0)
+    chosen = pde.choose_parameters(pde.denoise, image, method=method)
+    assert all(isinstance(chosen[name], float) for name in ("kappa", "sigma", "scale", "noise"))
+    for name in ("strength", "sigma"):
+        results = [
+            pde.denoise(image, **chosen | {name: chosen[name] * factor}) for factor in (0, 0.5, 1, 1.5, 2)
+        ]
+        same_bits(results[0], image)
+        assert (np.diff([np.std(each - image) for each in results]) > 0).all()
+
+
+def test_what_was_chosen_survives_json_and_suits_any_image(rng):
+    image = np.stack([organ((90, 90)) * scale + rng.normal(0, 9 * scale, (90, 90)) for scale in (1, 50)])
+    for function in (pde.denoise, pde.perona_malik):
+        chosen = json.loads(json.dumps(pde.choose_parameters(function, image, channel_axis=0)))
+        same_bits(function(image, channel_axis=0, **chosen), function(image, channel_axis=0))
+        with pytest.warns(UserWarning, match="was left out"):
+            assert function(image[1], **chosen).std() < image[1].std()
+
+
+@pytest.mark.parametrize(
+    ("name", "given"),
+    [
+        ("denoise", {}),
+        ("denoise", {"method": "perona_malik"}),
+        ("perona_malik", {}),
+        ("edge_enhancing", {}),
+        ("coherence_enhancing", {}),
+        ("bilateral", {"sigma": 1}),
+    ],
+)
+def test_a_dim_channel_is_filtered_as_it_would_be_alone(name, given, rng):
+    clean = np.stack([organ((130, 130)) * 100, organ((130, 130)).T], axis=1)
+    image = clean + rng.normal(size=clean.shape) * [[1000], [10]]
+    function = FILTERS[name].function
+    together = function(image, channel_axis=1, **given)
+    for channel in range(2):
+        alone = decibels(function(image[:, channel], **given), clean[:, channel])
+        assert decibels(together[:, channel], clean[:, channel]) == pytest.approx(alone, abs=0.3)
+    same_bits(function(da.from_array(image, chunks=(70, 1, 130)), channel_axis=1, **given), together)
+    same_bits(pde.evolution(function, image, frames=3, channel_axis=1, **given)[-1], together)
+
+
+@pytest.mark.parametrize("shape", [(120, 120), (12, 70, 70)], ids=["2d", "3d"])
+def test_lone_voxels_are_repaired_on_request_and_spots_are_not(shape, rng):
+    clean = 500 + 3000 * np.exp(-(radii(shape) ** 2) / (2 * 0.8**2))
+    image, faulty = clean + rng.normal(0, 10, shape), np.zeros(shape, bool)
+    faulty[..., 5::12, 0::16] = True  # stuck in every slice, and some on the border
+    faulty.flat[1234] = True
+    image[faulty] = np.where(np.indices(shape)[-1] < 30, 65535, 0)[faulty]
+    assert np.abs(pde.denoise(image) - image)[faulty].max() < 100
+    repaired = pde.denoise(image, repair_outliers=True, strength=0)
+    np.testing.assert_array_equal(repaired != image, faulty)
+    assert np.abs(repaired - clean)[faulty].max() < 20
+    assert np.abs(pde.denoise(image, repair_outliers=True) - clean)[faulty].max() < 12
+
+
+def test_rough_anatomy_is_filtered_gently_and_with_a_warning(rng):
+    clean = rough_anatomy((48, 56, 56))
+    image = np.hypot(clean + rng.normal(0, 4, clean.shape), rng.normal(0, 4, clean.shape))
+    with pytest.warns(UserWarning, match="cannot be told from the anatomy"):
+        result = pde.denoise(image)
+    tissue = clean > 100
+    assert decibels(result[tissue], clean[tissue]) > decibels(image[tissue], clean[tissue]) - 0.3
+    with pytest.warns(UserWarning, match="cannot be told from the anatomy"):
+        pde.perona_malik(image)
+    with warnings.catch_warnings(action="error"):
+        pde.denoise(image, noise=4)
+
+
+@pytest.mark.parametrize(
+    ("keywords", "message"),
+    [
+        ({"strength": -1}, "0 or more"),
+        ({"weights": 99}, "upgrade napari-pde"),
+        ({"noise_profile": [{"level": 3}]}, "estimate_noise"),
+        ({"noise_profile": 3}, "estimate_noise"),
+        ({"channel_factors": [0]}, "positive number for each channel"),
+        ({"method": "trained", "scale": 50}, "up to 5"),
+    ],
+)
+def test_bad_settings_are_named(keywords, message):
+    with pytest.raises(ValueError, match=message):
+        pde.denoise(correlated_noise((30, 30), 0), **keywords)

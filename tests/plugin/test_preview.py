@@ -137,7 +137,7 @@ def test_it_keeps_up_while_the_slider_is_dragged(viewer, volume, dock, settle, q
 def test_moving_about_does_not_plan_again(viewer, volume, dock, apply, settle, monkeypatch):
     viewer.add_image(volume)
     widget = dock("Denoise (automatic)")
-    monkeypatch.setattr(Filter, "plan", lambda *_, **__: pytest.fail("planned again"))
+    monkeypatch.setattr(Filter, "settle", lambda *_, **__: pytest.fail("planned again"))
     viewer.dims.set_current_step(0, 2)
     settle(widget)
     previewed = widget.preview.shown.layer.data

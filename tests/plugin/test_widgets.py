@@ -11,9 +11,10 @@ from qtpy.QtWidgets import QApplication, QLabel
 import napari_pde as pde
 from napari_pde.engine.subject import Subject
 from napari_pde.filters.catalogue import FILTERS
-from napari_pde.filters.denoise import best_perona_malik
+from napari_pde.filters.denoise.searched import best_perona_malik
 from napari_pde.plugin import widgets
 from napari_pde.plugin.widgets.parts import native
+from tests.cases import rough_anatomy
 
 WIDGETS = [each.display_name for each in PluginManifest.from_distribution("napari-pde").contributions.widgets]
 AWKWARD_NAME = 'it\'s a "<b>bold</b>" \'\'\' """ name\\\n{x}'
@@ -53,7 +54,7 @@ def test_preview_apply_script_and_library_agree(viewer, volume, dock, apply, set
     record = result.metadata["napari_pde"]
     assert_array_equal(result.data, getattr(pde, record["filter"])(volume, **record["parameters"]))
     assert not np.array_equal(result.data, volume)
-    for parameter in FILTERS[record["filter"]].parameters:
+    for parameter in FILTERS[record["filter"]].controlled:
         control = widget.parameters[parameter.name]
         assert widget.parameters.expert.isAncestorOf(native(control)) == parameter.about.expert
         assert native(
@@ -74,11 +75,41 @@ def test_the_menu_opens_a_widget(viewer, volume, settle):
     settle(widget)
     assert isinstance(widget, widgets.DenoiseWidget)
     chosen = widget.preview.shown.tile.call.parameters
-    automatic = [each for each in FILTERS["denoise"].parameters if each.optional and chosen[each.name]]
-    for parameter in automatic:
-        assert parameter.about.label.lower() in widget.chosen_note.text()
+    assert widget.noise_note.text() == "Found noise of about 10."
+    assert widget.noise_note.isVisibleTo(widget.native)
     numbers = widget.parameters.numbers
     assert {name: numbers[name].shown for name in numbers} == {name: chosen[name] for name in numbers}
+
+
+def test_strength_and_what_denoise_suggests(viewer, volume, dock, apply, settle):
+    volume[:, 20, 7] = 60000
+    viewer.add_image(volume)
+    widget = dock(WIDGETS[0], preview=False)
+    assert "Repair hot voxels" in widget.advice.text()
+    widget.parameters["repair_outliers"].value = True
+    assert widget.advice.text() == ""
+    strength = widget.parameters["strength"]
+    strength.slider.setValue(strength.slider.maximum() // 4)
+    assert_array_equal(apply(widget).data, pde.denoise(volume, strength=0.5, repair_outliers=True))
+    widget.inputs.image.value = viewer.add_image(rough_anatomy((40, 48, 48)))
+    settle(widget)
+    assert "cannot be told from the anatomy" in widget.noise_note.text()
+
+
+def test_magnitude_dicom_suggests_the_rician_model(viewer, real_data, dock):
+    viewer.open(real_data / "dicom/studyforrest_T1_24slices", plugin="napari-pde")
+    widget = dock(WIDGETS[0], preview=False)
+    assert "rician" in widget.advice.text()
+    widget.parameters["noise_model"].value = "rician"
+    assert "rician" not in widget.advice.text()
+
+
+def test_a_threshold_follows_each_channel(viewer, volume, dock, apply):
+    image = np.stack([volume, 100 * volume[::-1]])
+    viewer.add_image(image, axis_labels=tuple("czyx"))
+    widget = dock(preview=False)
+    assert "in channel 1 noise of about 1000" in widget.noise_note.text()
+    assert_array_equal(apply(widget).data, pde.perona_malik(image, channel_axis=0))
 
 
 def test_controls_follow_the_noise_level_and_the_voxel_size(viewer, volume, dock, apply, settle):

@@ -1,13 +1,14 @@
 import nibabel
 import numpy as np
 import pytest
-from scipy import ndimage
+from scipy import ndimage, signal
 
 import napari_pde as pde
 from napari_pde.engine.subject import Subject
-from napari_pde.tuning.noise import fit_photon_noise, measure_noise
-from napari_pde.tuning.sample import sample_patches
-from tests.cases import correlated_noise, organ, radii
+from napari_pde.tuning.measuring import measure_channels
+from napari_pde.tuning.noise import in_words
+from napari_pde.tuning.profile import Profile
+from tests.cases import correlated_noise, organ, radii, rough_anatomy
 
 shapes = pytest.mark.parametrize("shape", [(300, 260), (70, 80, 90)], ids=["2d", "3d"])
 widths = pytest.mark.parametrize("width", [0, 0.5, 0.7, 1.0], ids=lambda width: f"width{width}")
@@ -62,28 +63,119 @@ def test_scales_and_transposes_exactly_on_whole_numbers(rng):
     assert pde.estimate_noise(image.T) == pytest.approx(level, rel=1e-12)
 
 
+def details(image, **keywords):
+    (found,) = pde.estimate_noise(image, details=True, **keywords)
+    return found
+
+
 def test_the_correlation_is_found_axis_by_axis():
-    noise = measure_noise(sample_patches(Subject.of(correlated_noise((60, 60, 60), (0, 0.8, 0.8)))))
-    assert noise.level == pytest.approx(1, rel=0.15)
-    assert noise.widths[0] < 0.3
-    np.testing.assert_allclose(noise.widths[1:], 0.8, atol=0.1)
+    noise = correlated_noise((60, 60, 60), (0, 0.5, 0.8))
+    true = [np.mean(noise * np.roll(noise, 1, axis)) for axis in range(3)]
+    found = details(organ(noise.shape) + 8 * noise)
+    assert found["level"] == pytest.approx(8, rel=0.1)
+    np.testing.assert_allclose(found["correlation"], true, atol=0.07)
+
+
+@pytest.mark.parametrize("kind", ["scan lines", "stripes"])
+def test_noise_that_runs_along_rows(kind, rng):
+    white = rng.normal(size=(24, 96, 96))
+    noise = (
+        signal.lfilter([1], [1, -0.8], white)
+        if kind == "scan lines"
+        else white + rng.normal(size=(24, 96, 1))
+    )
+    found = details(organ((96,) * 3)[36:60] + 15 * noise / noise.std())
+    assert found["level"] == pytest.approx(15, rel=0.1)
+    np.testing.assert_allclose(found["correlation"], [0, 0, 0.8 if kind == "scan lines" else 0.5], atol=0.12)
 
 
 @pytest.mark.parametrize(("gain", "offset"), [(1, 0), (3.5, 100)])
-def test_gain_and_offset_of_photon_noise(gain, offset, rng):
-    image = rng.poisson(1 + organ((70, 80, 90)) / 5) * gain + offset
-    found = fit_photon_noise(sample_patches(Subject.of(image)))
-    assert found[0] == pytest.approx(gain, rel=0.1)
-    assert found[1] == pytest.approx(offset, abs=0.4 * gain)
+@pytest.mark.parametrize("dimmest", [0.1, 1])
+def test_gain_and_offset_of_photon_noise(gain, offset, dimmest, rng):
+    image = rng.poisson(dimmest * (1 + organ((70, 80, 90)) / 5)) * gain + offset
+    found = pde.choose_parameters(pde.denoise, image, noise_model="poisson")
+    assert found["noise"] == pytest.approx(gain, rel=0.1)
+    assert found["offset"] == pytest.approx(offset, abs=0.4 * gain * dimmest)
+    assert in_words(measure_channels(Subject.of(image))).startswith("photon noise, about")
+
+
+def test_it_follows_position(rng):
+    shape = (40, 96, 96)
+    true = np.geomspace(5, 20, 96)[:, None] * np.ones(shape)
+    profile = Profile.from_plain(details(organ(shape) + true * rng.normal(size=shape)))
+    found = profile.at_brightness(organ(shape)) * profile.factors([np.arange(n) for n in shape], shape, float)
+    assert np.quantile(np.abs(np.log(found / true)), 0.95) < 0.15
+    assert not details(organ(shape) + 10 * rng.normal(size=shape))["by_position"]
+
+
+def test_each_channel_has_its_own(rng):
+    image = np.stack(
+        [organ((200, 200)) * scale + rng.normal(0, 5 * scale, (200, 200)) for scale in (100, 1)], -1
+    )
+    levels = [each["level"] for each in pde.estimate_noise(image, channel_axis=-1, details=True)]
+    assert levels == pytest.approx([500, 5], rel=0.05)
+    assert pde.estimate_noise(image, channel_axis=-1) == pytest.approx(np.sqrt(np.mean(np.square(levels))))
+
+
+@pytest.mark.parametrize("fault", ["saturated", "clipped", "padded", "hot"])
+def test_faulty_voxels_do_not_sway_it(fault, rng):
+    image = (organ((50, 80, 80)) + rng.normal(200, 10, (50, 80, 80))).round()
+    if fault == "saturated":
+        image = image.clip(max=340)
+    elif fault == "clipped":
+        image = (image - 210).clip(0)
+    elif fault == "padded":
+        image[:, radii((80, 80)) > 38] = -3024
+    else:
+        image[:, rng.random((80, 80)) < 0.002] = 65535
+    found = details(image)
+    assert found["level"] == pytest.approx(10, rel=0.1)
+    assert found["padding"] == {"padded": -3024, "saturated": 340}.get(fault)
+    assert (found["lone_voxels"] > 0) == (fault == "hot")
+    assert pde.choose_parameters(pde.perona_malik, image)["kappa"] == pytest.approx(10, rel=0.1)
+
+
+def test_a_smooth_texture_is_not_taken_for_correlated_noise(rng):
+    image = 20 * correlated_noise((60, 60, 60), 2) + rng.normal(0, 3, (60, 60, 60))
+    assert pde.estimate_noise(image) == pytest.approx(3, rel=0.15)
+
+
+def test_rough_anatomy_gives_a_low_figure_and_a_warning_until_there_are_repeats(rng):
+    series = np.abs(rough_anatomy((48, 56, 56)) + rng.normal(0, 4, (3, 48, 56, 56)))
+    with pytest.warns(UserWarning, match="cannot be told from the anatomy"):
+        alone = details(series[0])
+    assert alone["doubtful"]
+    assert 2 < alone["level"] < 1.5 * 4
+    together = details(series)
+    assert (together["evidence"], together["doubtful"]) == ("repeats", False)
+    assert together["level"] == pytest.approx(4, rel=0.1)
+
+
+def test_frames_that_are_copies_or_unrelated_are_no_evidence(rng):
+    frame = organ((150, 150)) + rng.normal(0, 5, (150, 150))
+    other = 100 * correlated_noise((150, 150), 3) + rng.normal(0, 5, (150, 150))
+    for series in ([frame, frame], [frame, other]):
+        assert pde.estimate_noise(np.stack(series), axes=(1, 2)) == pytest.approx(5, rel=0.1)
+
+
+def test_a_real_series(real_data):
+    series = np.load(real_data / "pairs/series_brain_fmri.npz")["noisy"]
+    assert pde.estimate_noise(series) == pytest.approx(5.6, rel=0.2)
 
 
 def test_a_real_t1(real_data):
     t1 = np.asarray(nibabel.load(real_data / "t1/studyforrest_T1w_0.7mm.nii.gz").dataobj)
-    # Every second voxel is uncorrelated, so the usual estimate for white noise holds there.
+    # Every second voxel is uncorrelated, so the usual estimate for white noise holds in the white matter.
     sparse = t1[::2, ::2, ::2].astype(float)
     differences = np.diff(np.diff(np.diff(sparse, axis=0), axis=1), axis=2) / np.sqrt(8)
-    tissue = ndimage.minimum_filter(sparse, 3)[1:, 1:, 1:] > 5
-    assert pde.estimate_noise(t1) == pytest.approx(np.median(np.abs(differences[tissue])) / 0.6745, rel=0.15)
+    mean = ndimage.uniform_filter(sparse, 3)
+    white_matter = (ndimage.minimum_filter(mean, 5) > 65)[1:, 1:, 1:]
+    found = details(t1)
+    assert found["level"] == pytest.approx(differences[white_matter].std(), rel=0.2)
+    assert min(found["correlation"]) > 0.2
+    assert np.max(found["by_position"]) > 2 * np.min(
+        found["by_position"]
+    )  # the coils see least of the middle
 
 
 @pytest.mark.parametrize(("level", "width"), [(2, 0), (7, 0), (7, 0.7), (21, 0), (21, 0.7), (21, 1)])

@@ -136,7 +136,7 @@ class FileJob:
         arrays = {name: field_over(volume, each, len(grid["axes"])) for name, each in fields.items()}
         if mask is not None:
             arrays["mask"] = mask_over(image.volume, guides["mask"])
-        if volume.rgb and any(each.name == "shared_edges" for each in definition.parameters):
+        if volume.rgb and definition.takes("shared_edges"):
             parameters.setdefault("shared_edges", True)
 
         stored = volume.data.dtype if isinstance(dtype, str) and dtype == "source" else dtype

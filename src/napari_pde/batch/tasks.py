@@ -37,7 +37,8 @@ class Task:
         mask = part(job.subject.mask) if steps and job.subject.mask is not None else None
         subject = Subject(image, replace(job.grid, shape=extent(needed)), mask)
         field = tuple(map(part, job.field)) if steps else ()
-        return cls(Job(subject, job.scheme, {}, field), steps, region, needed, state, target)
+        corner = tuple(part.start for part in needed)
+        return cls(Job(subject, job.scheme, {}, field, corner=corner), steps, region, needed, state, target)
 
     def run(self, threads: int = 1, progress: Progress | None = None) -> None:
         if not self.target.folder.is_dir():

@@ -12,8 +12,15 @@ from napari_pde.filters.catalogue import FILTERS
 from napari_pde.filters.definition import Filter
 from napari_pde.filters.parameters import Parameter
 
-_PARAMETERS = [each for definition in FILTERS.values() for each in definition.parameters]
-_METAVARS = {"length": "LENGTH", "grey": "GREY", "level": "GREY", "count": "N", "direction": "VECTOR|FILE"}
+_METAVARS = {
+    "factors": "X,X,...",
+    "version": "N",
+    "length": "LENGTH",
+    "grey": "GREY",
+    "level": "GREY",
+    "count": "N",
+    "direction": "VECTOR|FILE",
+}
 _EXAMPLES = """\
 examples:
   napari-pde info t1.nii.gz
@@ -50,7 +57,7 @@ def dashed(name: str) -> str:
 def as_typed(definition: Filter, parameters: dict[str, Any]) -> str:
     """The subcommand and flags that give these parameters, to the last digit."""
     words = [dashed(definition.name)]
-    for each in definition.parameters:
+    for each in _flagged(definition):
         value, flag = parameters.get(each.name), _flag(each)
         if isinstance(value, bool):
             words += [flag] if value else [f"--no-{flag[2:]}"] if each.default is not False else []
@@ -58,6 +65,11 @@ def as_typed(definition: Filter, parameters: dict[str, Any]) -> str:
             listed = value if isinstance(value, list) else [value]
             words += [flag, ",".join(str(item).removesuffix(".0") for item in listed)]
     return shlex.join(words)
+
+
+def _flagged(definition: Filter) -> list[Parameter]:
+    """A noise profile is too long to type, and the same file gives the same one."""
+    return [each for each in definition.parameters if each.about.kind != "profile"]
 
 
 def _flag(parameter: Parameter) -> str:
@@ -70,8 +82,12 @@ def _metavar(parameter: Parameter) -> str:
 
 def _tidied(words: list[str]) -> list[str]:
     """Joins each flag to its numbers: argparse takes -1,1 for a flag, and a list would swallow the files."""
-    lists = {"--spacing", *(_flag(each) for each in _PARAMETERS if each.about.kind == "direction")}
-    numeric = lists | {_flag(each) for each in _PARAMETERS if each.about.kind not in ("flag", "choice")}
+    parameters = [each for definition in FILTERS.values() for each in _flagged(definition)]
+    lists = {
+        "--spacing",
+        *(_flag(each) for each in parameters if each.about.kind in ("direction", "factors")),
+    }
+    numeric = lists | {_flag(each) for each in parameters if each.about.kind not in ("flag", "choice")}
     tidied: list[str] = []
     for index, word in enumerate(words):
         flag, has_value, _ = tidied[-1].partition("=") if tidied else ("", "", "")
@@ -128,7 +144,7 @@ def _add_filter(command: _Parser, definition: Filter) -> None:
     own = command.add_argument_group(
         "the filter", "A LENGTH is in the unit of the voxel size, such as mm or µm; GREY is in grey levels."
     )
-    for parameter in definition.parameters:
+    for parameter in _flagged(definition):
         # Left out unless it is typed, so that the default is the filter's own.
         own.add_argument(_flag(parameter), default=argparse.SUPPRESS, **_options(parameter))
 
@@ -168,7 +184,7 @@ def _options(parameter: Parameter) -> dict[str, Any]:
         return options | {"action": argparse.BooleanOptionalAction}
     if kind == "choice":
         return options | {"choices": parameter.choices, "type": str.lower}
-    parse_value = numbers.direction if kind == "direction" else numbers.number
+    parse_value = {"direction": numbers.direction, "factors": numbers.factors}.get(kind, numbers.number)
     return options | {"metavar": _metavar(parameter), "type": parse_value}
 
 

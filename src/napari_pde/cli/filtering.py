@@ -10,8 +10,10 @@ from napari_pde.batch.files import FileJob
 from napari_pde.batch.workers import connected
 from napari_pde.cli.arguments import as_typed
 from napari_pde.cli.info import shape_text, spacing_text
-from napari_pde.cli.terminal import progress_bar
+from napari_pde.cli.terminal import progress_bar, say
 from napari_pde.engine.threads import thread_count
+from napari_pde.io.dicom.contrast import is_magnitude_mr
+from napari_pde.tuning.noise import in_words
 
 
 def run_filter(arguments: Namespace) -> None:
@@ -50,3 +52,10 @@ def _announce(arguments: Namespace, planned: FileJob) -> None:
     print(f"{arguments.input}: {shape_text(volume)}, voxel {spacing_text(volume)}, filtered along {space}")
     files = {name: str(value) for name, value in vars(arguments).items() if isinstance(value, Path)}
     print(as_typed(arguments.definition, planned.record["parameters"] | files), flush=True)
+    if profiles := planned.job.subject.findings.get("noise"):
+        print(f"found {in_words(profiles)}", flush=True)
+    settled = planned.job.parameters
+    if settled.get("repair_outliers") is False and any(each.lone_voxels for each in profiles or ()):
+        say("some lone voxels lie far outside their neighbours; --repair-outliers replaces them")
+    if settled.get("noise_model") == "gaussian" and is_magnitude_mr(volume.header):
+        say("this is magnitude MRI; --noise-model rician also removes the bias in its dark parts")

@@ -30,6 +30,12 @@ def spacing(text: str) -> list[float] | dict[str, float]:
     )
 
 
+def factors(text: str) -> list[float]:
+    if found := _plain_list(text):
+        return found
+    raise ArgumentTypeError(f"cannot read {text!r}; give a number for each channel, as in 1,0.25")
+
+
 def direction(text: str) -> list[float] | Path:
     if vector := _plain_list(text):
         return vector

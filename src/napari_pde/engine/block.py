@@ -30,6 +30,7 @@ class Block:
     mask: np.ndarray | None
     field: tuple[np.ndarray, ...]
     core: Region
+    origin: tuple[int, ...]  # of ``values`` in the image
 
 
 def advance_block(
@@ -74,6 +75,10 @@ class _Run:
         self.mask = None if block.mask is None else spread(block.mask)
         self.field = tuple(spread(component) for component in block.field)
         self.core = tuple(block.core[axis] for axis in grid.axes)
+        self.origin = tuple(block.origin[axis] for axis in grid.axes)
+        self.channel_place = None
+        if grid.channel_axis in independent:
+            self.channel_place = independent.index(grid.channel_axis), block.origin[grid.channel_axis]
         self.shape = self.values.shape[-grid.ndim :]
         self.voxel_bytes = scheme.arrays * self.values.shape[len(independent)] * out.itemsize
         self.items = list(np.ndindex(self.values.shape[: len(independent)]))
@@ -123,6 +128,8 @@ class _Run:
             field=tuple(component[item][index] for component in self.field),
             core=within(core, ghosted),
             out=target[item][(slice(None), *within(core, region))],
+            origin=tuple(start + part.start for start, part in zip(self.origin, ghosted, strict=True)),
+            channel=item[self.channel_place[0]] + self.channel_place[1] if self.channel_place else 0,
             scratch=scratch,
             checkpoint=crew.checkpoint,
         )

@@ -21,6 +21,8 @@ class Job:
     parameters: dict[str, Any]  # the filter's own, automatic ones filled in; they give the same job again
     field: tuple[Array, ...] = ()  # the components of a direction field, each aligned like the mask
     threads: int = 1
+    corner: tuple[int, ...] = ()  # where the image begins, if it is cut from the one that was planned on
+    doubts: tuple[str, ...] = ()  # what the user must be told of how the parameters were chosen
 
     @property
     def grid(self) -> Grid:
@@ -94,6 +96,7 @@ class Job:
             mask=None if mask is None else parts[-1],
             field=tuple(parts[len(arrays) :][: len(self.field)]),
             core=within(core, needed),
+            origin=tuple(part.start + at for part, at in zip(needed, self.corner or (0,) * len(needed), strict=True)),
         )
         result = advance_block(block, self.scheme, self.grid, steps, self.dtype, self.threads, progress)
         return result if core == region else result[within(region, core)]

@@ -57,6 +57,8 @@ class Tile:
     field: tuple[np.ndarray, ...]  # the components of a direction field
     core: Region  # the part that is wanted
     out: np.ndarray  # where that part goes
+    origin: tuple[int, ...]  # of ``values`` in the image, on the spatial axes
+    channel: int  # the first that it holds
     scratch: Scratch
     checkpoint: Callable[[], None]  # raises once the run is cancelled
 

@@ -120,7 +120,11 @@ class _ChunkFilter:
         )
         values = np.asarray(values)
         mask = guides[-1] if len(guides) > self.components else None
-        block = Block(values, values, mask, guides[: self.components], core)
+        origin = tuple(
+            sum(sizes[:index]) - part.start
+            for index, sizes, part in zip(block_id, self.chunks, core, strict=True)
+        )
+        block = Block(values, values, mask, guides[: self.components], core, origin)
         # One thread a task: dask supplies the parallelism.
         result = advance_block(block, self.scheme, self.grid, range(self.scheme.steps), self.dtype, 1, None)
         if self.tally:

@@ -1,8 +1,7 @@
 """The contract between the engine and a filter."""
 
-from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
-from typing import ClassVar, Self
+from typing import Self
 
 import numpy as np
 
@@ -20,7 +19,7 @@ def check_step_count(steps: int) -> None:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Scheme(ABC):
+class Scheme:
     """A filter with every parameter settled: a number of steps that can be taken on any tile of the image.
 
     What a step makes of a voxel may depend only on the values within its reach, never on where the tile was
@@ -31,14 +30,17 @@ class Scheme(ABC):
     spacing: tuple[float, ...]  # in units of the finest
     joins_channels: bool = False  # whether a tile must hold all channels
 
-    reads_source: ClassVar[bool] = False  # whether later steps look at the unfiltered image
-
     def __post_init__(self) -> None:
         check_step_count(self.steps)
 
     @property
     def ndim(self) -> int:
         return len(self.spacing)
+
+    @property
+    def reads_source(self) -> bool:
+        """Whether later steps look at the unfiltered image."""
+        return False
 
     @property
     def step_reach(self) -> tuple[int, ...]:
@@ -74,9 +76,9 @@ class Scheme(ABC):
         lattice = Lattice(tile, self.margin)
         lattice.store(self.evolve(lattice, lattice.load(tile.values), steps))
 
-    @abstractmethod
     def evolve(self, lattice: Lattice, u: np.ndarray, steps: range) -> np.ndarray:
         """Take the steps on lattice arrays, a row for each channel. NaN in ``u`` must stay NaN."""
+        raise NotImplementedError("a scheme has its own `evolve`, or its own `advance`")
 
     def frames(self, count: int) -> list[Self]:
         """At most ``count`` shorter runs, evenly spread from none of this one to all of it."""

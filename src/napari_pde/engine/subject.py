@@ -1,7 +1,7 @@
 """The image that a filter is called on, checked, with its grid and mask."""
 
 import sys
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -20,6 +20,7 @@ class Subject:
     # The caller's, for a filter that runs trials to choose its parameters.
     threads: int | None = None
     progress: Progress | None = None
+    findings: dict[str, Any] = field(default_factory=dict)  # what was measured, for the next plan on it
 
     @classmethod
     def of(

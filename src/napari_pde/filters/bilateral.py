@@ -28,8 +28,8 @@ from napari_pde.engine.lattice import Lattice, Span, Tile
 from napari_pde.engine.scheme import Scheme
 from napari_pde.engine.subject import Subject
 from napari_pde.filters.definition import Plan, in_voxels, public_filter
-from napari_pde.filters.parameters import About, SharedEdges
-from napari_pde.tuning.noise import noise_scale
+from napari_pde.filters.parameters import About, ChannelFactors, SharedEdges
+from napari_pde.filters.thresholds import Threshold
 
 MAX_WINDOW_VOXELS = 250_000
 
@@ -62,6 +62,7 @@ def bilateral(
         About("choice", "Window shape", "A ball leaves out the faint corners, and is quicker.", expert=True),
     ] = "box",
     shared_edges: SharedEdges = False,
+    channel_factors: ChannelFactors = None,
 ) -> Plan:
     """Average each voxel with the neighbours that resemble it.
 
@@ -79,6 +80,8 @@ def bilateral(
         ``"box"``, or ``"ball"`` for the ellipsoid inside that.
     shared_edges : bool
         Weigh all channels alike, by their root-mean-square difference.
+    channel_factors : sequence of float, optional
+        What `sigma_range` is multiplied by in each channel. Default: they follow the noise if it does.
 
     Examples
     --------
@@ -96,18 +99,18 @@ def bilateral(
             f"the window would reach {radii} voxels, and may hold {MAX_WINDOW_VOXELS:,} in all; "
             "lower sigma or truncate, or use perona_malik for a wide blur"
         )
-    if sigma_range is None:
-        sigma_range = _AUTOMATIC_RANGE * noise_scale(subject)
+    shares = shared_edges and grid.channels > 1
+    threshold = Threshold.of(subject, sigma_range, _AUTOMATIC_RANGE, channel_factors, shares)
     scheme = Bilateral(
         steps=int(any(radii)),
         spacing=grid.relative_spacing,
         joins_channels=shared_edges and grid.channel_axis is not None,
         sigma=sigma,
-        sigma_range=sigma_range,
+        sigma_range=threshold.value,
         radii=radii,
         ball=window == "ball",
     )
-    return Plan(scheme, {"sigma_range": sigma_range})
+    return threshold.plan("sigma_range", lambda grey: replace(scheme, sigma_range=grey), {})
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -2,7 +2,8 @@
 
 import functools
 import inspect
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -49,6 +50,7 @@ class Plan:
     scheme: Scheme
     chosen: dict[str, Any] = field(default_factory=dict)  # values for the parameters that were left open
     direction_field: tuple[Array, ...] = ()
+    doubts: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -60,22 +62,55 @@ class Filter:
     planner: Callable[..., Plan]
     function: Callable[..., Array]  # the public one
 
+    @property
+    def controlled(self) -> tuple[Parameter, ...]:
+        """The parameters that a user sets."""
+        return tuple(each for each in self.parameters if not each.measured)
+
+    def takes(self, name: str) -> bool:
+        return any(each.name == name for each in self.parameters)
+
     def plan(self, image: Any, *arguments: Any, **keywords: Any) -> Job:
-        """Check a call of the public function, and settle its automatic parameters."""
-        try:
-            call = inspect.signature(self.function).bind(image, *arguments, **keywords)
-        except TypeError as error:
-            names = ", ".join([*(parameter.name for parameter in self.parameters), *_COMMON_KEYWORDS])
-            raise TypeError(f"{self.name}: {error}; it takes image, {names}") from None
-        call.apply_defaults()
-        given = call.arguments
+        """Check a call of the public function, settle its automatic parameters, and warn of any doubt."""
+        given = self._bound(image, *arguments, **keywords)
+        job = self.settle(subject_among(given.pop("image"), given), given)
+        warn_of_doubts([job])
+        return job
+
+    def settle(self, subject: Subject, keywords: dict[str, Any]) -> Job:
+        """In silence. The keywords are the filter's own, ``progress`` and ``threads``."""
+        given = self._bound(None, **keywords)
         own = {parameter.name: parameter.checked(given[parameter.name]) for parameter in self.parameters}
         threads, progress = thread_count(given["threads"]), given["progress"]
         if progress is not None and not callable(progress):
             raise ValueError(f"progress is {progress!r}; give a function that takes the fraction done")
-        subject = Subject.of(image, given["spacing"], given["axes"], given["channel_axis"], given["mask"])
         plan = self.planner(replace(subject, threads=threads, progress=progress), **own)
-        return Job(subject, plan.scheme, own | plan.chosen, plan.direction_field, threads)
+        settled = own | plan.chosen
+        for parameter in self.parameters:
+            if parameter.measured and settled[parameter.name] is None:
+                del settled[parameter.name]
+        return Job(subject, plan.scheme, settled, plan.direction_field, threads, doubts=plan.doubts)
+
+    def _bound(self, *arguments: Any, **keywords: Any) -> dict[str, Any]:
+        try:
+            call = inspect.signature(self.function).bind(*arguments, **keywords)
+        except TypeError as error:
+            names = ", ".join([*(parameter.name for parameter in self.parameters), *_COMMON_KEYWORDS])
+            raise TypeError(f"{self.name}: {error}; it takes image, {names}") from None
+        call.apply_defaults()
+        return call.arguments
+
+
+def subject_among(image: Any, keywords: dict[str, Any]) -> Subject:
+    """Takes the keywords that describe the image out of the others."""
+    return Subject.of(
+        image, *(keywords.pop(name, None) for name in ("spacing", "axes", "channel_axis", "mask"))
+    )
+
+
+def warn_of_doubts(jobs: Iterable[Job]) -> None:
+    for doubt in dict.fromkeys(each for job in jobs for each in job.doubts):
+        warnings.warn(doubt, UserWarning, stacklevel=4)
 
 
 def public_filter(title: str) -> Callable[[Callable[..., Plan]], Callable[..., Array]]:

@@ -9,9 +9,9 @@ import numpy as np
 
 from napari_pde.engine.job import Job
 from napari_pde.engine.memory import require_memory
-from napari_pde.engine.subject import Array, is_lazy
+from napari_pde.engine.subject import Array, Subject, is_lazy
 from napari_pde.engine.threads import Progress, part_of
-from napari_pde.filters.definition import definition_of
+from napari_pde.filters.definition import Filter, definition_of, subject_among, warn_of_doubts
 
 MAX_FRAMES = 1000
 
@@ -71,7 +71,11 @@ def sweep(
     >>> pde.sweep(pde.perona_malik, np.eye(8), "kappa", [0.1, 0.3, 1], iterations=3).shape
     (3, 8, 8)
     """
-    return stacked(sweep_jobs(function, image, parameter, values, parameters), progress)
+    jobs = sweep_jobs(
+        definition_of(function), subject_among(image, parameters), parameter, values, parameters
+    )
+    warn_of_doubts(jobs)
+    return stacked(jobs, progress)
 
 
 def evolution_jobs(job: Job, frames: int) -> list[Job]:
@@ -81,16 +85,15 @@ def evolution_jobs(job: Job, frames: int) -> list[Job]:
 
 
 def sweep_jobs(
-    function: Callable[..., Array], image: Any, parameter: str, values: Iterable[Any], others: dict[str, Any]
+    definition: Filter, subject: Subject, parameter: str, values: Iterable[Any], others: dict[str, Any]
 ) -> list[Job]:
-    definition = definition_of(function)
     names = [each.name for each in definition.parameters]
     if parameter not in names:
         raise ValueError(f"cannot sweep {parameter!r}; {definition.name} has {', '.join(names)}")
     listed = list(values) if np.iterable(values) and not isinstance(values, str) else []
     if not 1 <= len(listed) <= MAX_FRAMES:
         raise ValueError(f"give a list of 1 to {MAX_FRAMES} values of {parameter} to sweep")
-    return [definition.plan(image, **{**others, parameter: value}) for value in listed]
+    return [definition.settle(subject, others | {parameter: value}) for value in listed]
 
 
 def stacked(jobs: list[Job], progress: Progress | None = None) -> Array:

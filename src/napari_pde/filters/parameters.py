@@ -3,21 +3,28 @@
 import inspect
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Annotated, Any, Literal, get_args
 
 import numpy as np
 
+from napari_pde.tuning.profile import Profile
+
 Kind = Literal[
     "length",  # in the unit of spacing, zero or more
     "grey",  # a difference of grey levels, above zero
     "level",  # a grey level, of either sign
     "number",  # without a unit, above zero
+    "amount",  # without a unit, zero or more
     "count",
     "flag",
     "choice",
     "direction",
+    "factors",  # one for each channel
+    "profile",  # of each channel's noise
+    "version",
 ]
 
 
@@ -49,6 +56,11 @@ class Parameter:
         return self.default is None
 
     @property
+    def measured(self) -> bool:
+        """Whether it only carries what was found, so that a result can be repeated. It has no control."""
+        return self.about.kind in ("factors", "profile", "version")
+
+    @property
     def choices(self) -> tuple[str, ...]:
         return get_args(self.annotation) if self.about.kind == "choice" else ()
 
@@ -67,15 +79,27 @@ class Parameter:
             if isinstance(value, Integral) and value in (0, 1):
                 return bool(value)
             accepted = "True or False"
+        elif kind == "factors":
+            with suppress(TypeError, ValueError):
+                factors = np.array(value, float, ndmin=1)
+                if factors.ndim == 1 and factors.size and np.all(np.isfinite(factors) & (factors > 0)):
+                    return tuple(factors.tolist())
+            accepted = "a positive number for each channel"
+        elif kind == "profile":
+            with suppress(TypeError, ValueError, AttributeError):
+                return [Profile.from_plain(each).plain for each in value]
+            accepted = "what estimate_noise(details=True) returns"
         else:
             number = float(value) if isinstance(value, Real) and not isinstance(value, bool) else math.nan
-            if kind == "count" and number >= 0 and number.is_integer():
+            if kind in ("count", "version") and number >= 0 and number.is_integer():
                 return int(number)
-            allowed = number > 0 or (number == 0 and kind == "length") or kind == "level"
-            if kind != "count" and math.isfinite(number) and allowed:
+            allowed = number > 0 or (number == 0 and kind in ("length", "amount")) or kind == "level"
+            if kind not in ("count", "version") and math.isfinite(number) and allowed:
                 return number
             accepted = {
                 "count": "a whole number of 0 or more",
+                "version": "a whole number",
+                "amount": "one finite number of 0 or more",
                 "level": "one finite number",
                 "length": "one finite number of 0 or more, a length in the unit of spacing",
             }.get(kind, "one positive, finite number")
@@ -104,5 +128,13 @@ SharedEdges = Annotated[
         "Shared edges",
         "Find edges in all channels together, so that colours do not drift apart. Channels never mix.",
         expert=True,
+    ),
+]
+ChannelFactors = Annotated[
+    tuple[float, ...] | None,
+    About(
+        "factors",
+        "Channel factors",
+        "What the threshold is multiplied by in each channel. With an automatic one, they follow the noise.",
     ),
 ]

@@ -23,9 +23,9 @@ from napari_pde.filters.flux import (
     time_step,
 )
 from napari_pde.filters.gaussian import blur_guide, central_difference, guide_reach
-from napari_pde.filters.parameters import About, SharedEdges, TimeStep
+from napari_pde.filters.parameters import About, ChannelFactors, SharedEdges, TimeStep
 from napari_pde.filters.plain_diffusion import ColourDiffusion, PlainDiffusion
-from napari_pde.tuning.noise import noise_scale
+from napari_pde.filters.thresholds import Threshold
 
 # In noise levels. All give about the same greatest flux, so a change of diffusivity keeps the strength.
 _AUTOMATIC_KAPPA = {"rational": 1.0, "exponential": 1.6, "weickert": 1.0, "tukey": 2.4, "charbonnier": 0.4}
@@ -86,6 +86,7 @@ def perona_malik(
         ),
     ] = False,
     shared_edges: SharedEdges = False,
+    channel_factors: ChannelFactors = None,
 ) -> Plan:
     """Smooth noise away and keep edges.
 
@@ -113,6 +114,8 @@ def perona_malik(
         Take g from the input, once.
     shared_edges : bool
         Take one g for all channels, from their root-mean-square gradient.
+    channel_factors : sequence of float, optional
+        What `kappa` is multiplied by in each channel. Default: they follow the noise if `kappa` does.
 
     Examples
     --------
@@ -123,25 +126,21 @@ def perona_malik(
     grid = subject.grid
     dt = time_step(dt, grid.relative_spacing)
     presmooth = in_voxels(presmooth, grid, "presmooth")
-    if kappa is None:
-        kappa = _AUTOMATIC_KAPPA[diffusivity] * noise_scale(subject)
-    channels = grid.shape[grid.channel_axis] if shared_edges and grid.channel_axis is not None else 1
-    common: dict[str, Any] = {
-        "steps": iterations,
-        "spacing": grid.relative_spacing,
-        "joins_channels": channels > 1,
-    }
-    common |= {"kappa": kappa, "dt": dt, "law": LAWS[diffusivity]}
+    channels = grid.channels if shared_edges else 1
+    threshold = Threshold.of(subject, kappa, _AUTOMATIC_KAPPA[diffusivity], channel_factors, channels > 1)
+    common: dict[str, Any] = {"steps": iterations, "spacing": grid.relative_spacing, "dt": dt}
+    common |= {"joins_channels": channels > 1, "law": LAWS[diffusivity]}
     plain = gradient == "face" and not presmooth and not fixed_diffusivity
-    scheme: Scheme
-    if plain and channels == 1:
-        scheme = PlainDiffusion(**common)
-    elif plain and (channels, grid.ndim) == (3, 2):
-        scheme = ColourDiffusion(**common)
-    else:
+
+    def scheme_for(kappa: float) -> Scheme:
+        if plain and channels == 1:
+            return PlainDiffusion(**common, kappa=kappa)
+        if plain and (channels, grid.ndim) == (3, 2):
+            return ColourDiffusion(**common, kappa=kappa)
         kind = FixedEdgeMap if fixed_diffusivity else EdgeMapDiffusion
-        scheme = kind(**common, full_gradient=gradient == "full", presmooth=presmooth)
-    return Plan(scheme, {"kappa": kappa, "dt": dt})
+        return kind(**common, kappa=kappa, full_gradient=gradient == "full", presmooth=presmooth)
+
+    return threshold.plan("kappa", scheme_for, {"dt": dt})
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -191,7 +190,9 @@ class EdgeMapDiffusion(Scheme):
 
 
 class FixedEdgeMap(EdgeMapDiffusion):
-    reads_source = True
+    @property
+    def reads_source(self) -> bool:
+        return True
 
     def reach(self, steps: int) -> tuple[int, ...]:
         return tuple(steps - 1 + first if steps else 0 for first in self.step_reach)

@@ -2,7 +2,7 @@
 
 import math
 from abc import abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Annotated, Any
 
@@ -14,9 +14,9 @@ from napari_pde.engine.subject import Subject
 from napari_pde.filters import tensor_kernels as kernels
 from napari_pde.filters.definition import Plan, in_voxels, public_filter
 from napari_pde.filters.gaussian import blur_guide, guide_reach
-from napari_pde.filters.parameters import About, SharedEdges
+from napari_pde.filters.parameters import About, ChannelFactors, SharedEdges
 from napari_pde.filters.selling import Selling, components, unit_vectors
-from napari_pde.tuning.noise import noise_scale
+from napari_pde.filters.thresholds import Factors, Threshold
 
 _LEAST_DIFFUSIVITY = {2: 0.01, 3: 0.04}  # by dimension; less would need longer offsets, and so deeper ghosts
 _COUPLED_RATIO = 3.0
@@ -67,6 +67,7 @@ def edge_enhancing(
     presmooth: Presmooth = None,
     iterations: Updates = None,
     shared_edges: SharedEdges = False,
+    channel_factors: ChannelFactors = None,
 ) -> Plan:
     """Smooth flat regions, and smooth edges along their length.
 
@@ -86,6 +87,8 @@ def edge_enhancing(
         How many times D is measured. Default: once for every three explicit steps.
     shared_edges : bool
         Take one D for all channels.
+    channel_factors : sequence of float, optional
+        What `kappa` is multiplied by in each channel. Default: they follow the noise if `kappa` does.
 
     Examples
     --------
@@ -94,7 +97,7 @@ def edge_enhancing(
     True
     """
     given = {"kappa": kappa, "sigma": sigma, "presmooth": presmooth}
-    return _plan(EdgeEnhancing, subject, given, _EDGE, iterations, shared_edges)
+    return _plan(EdgeEnhancing, subject, given, _EDGE, iterations, shared_edges, channel_factors)
 
 
 @public_filter("Coherence-enhancing diffusion")
@@ -131,6 +134,7 @@ def coherence_enhancing(
     presmooth: Presmooth = None,
     iterations: Updates = None,
     shared_edges: SharedEdges = False,
+    channel_factors: ChannelFactors = None,
 ) -> Plan:
     """Smooth along fibres and ridges, and close gaps in them.
 
@@ -152,6 +156,8 @@ def coherence_enhancing(
         How many times D is measured. Default: once for every three explicit steps.
     shared_edges : bool
         Take one D for all channels.
+    channel_factors : sequence of float, optional
+        What `kappa` is multiplied by in each channel. Default: they follow the noise if `kappa` does.
 
     Examples
     --------
@@ -161,7 +167,7 @@ def coherence_enhancing(
     True
     """
     given = {"kappa": kappa, "sigma": sigma, "presmooth": presmooth, "integration": integration}
-    return _plan(CoherenceEnhancing, subject, given, _COHERENCE, iterations, shared_edges)
+    return _plan(CoherenceEnhancing, subject, given, _COHERENCE, iterations, shared_edges, channel_factors)
 
 
 def _plan(
@@ -171,6 +177,7 @@ def _plan(
     defaults: dict[str, float],
     updates: int | None,
     shared_edges: bool,
+    factors: Factors,
 ) -> Plan:
     grid = subject.grid
     lengths = {
@@ -178,7 +185,9 @@ def _plan(
         for name in given.keys() - {"kappa"}
     }
     voxels = {name: in_voxels(length, grid, name) for name, length in lengths.items()}
-    kappa = given["kappa"] or defaults["kappa"] * noise_scale(subject)
+    threshold = Threshold.of(
+        subject, given["kappa"], defaults["kappa"], factors, shared_edges and grid.channels > 1
+    )
     time = voxels["sigma"] ** 2 / 2
     explicit_steps = math.ceil(time / kind.longest_step(grid.relative_spacing))
     updates = math.ceil(explicit_steps / _STEPS_PER_TENSOR) if updates is None else updates
@@ -190,12 +199,12 @@ def _plan(
         joins_channels=shared_edges and grid.channel_axis is not None,
         substeps=substeps,
         dt=time / max(updates * substeps, 1),
-        kappa=kappa,
+        kappa=threshold.value,
         presmooth=voxels["presmooth"],
         integration=voxels.get("integration", 0.0),
     )
     # The number of updates is left open, so that it follows sigma when these parameters are reused.
-    return Plan(scheme, {"kappa": kappa, **lengths})
+    return threshold.plan("kappa", lambda kappa: replace(scheme, kappa=kappa), lengths)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -53,8 +53,8 @@ class LayerCall:
         progress: Progress | None = None,
     ) -> "LayerCall":
         """Settles automatic parameters, which can take seconds. ``field`` is the direction's, if at hand."""
-        keywords = {**given, **source.grid.keywords, "mask": source.subject.mask, "progress": progress}
-        if source.layer.rgb and any(each.name == "shared_edges" for each in definition.parameters):
+        keywords = given | {"progress": progress}
+        if source.layer.rgb and definition.takes("shared_edges"):
             keywords.setdefault("shared_edges", True)
         direction = given.get("direction")
         if direction is not None:
@@ -62,17 +62,19 @@ class LayerCall:
                 as_direction(direction, source.geometry, source.grid) if field is None else field
             )
         if sweep is None:
-            job = definition.plan(source.subject.image, **keywords)
+            job = definition.settle(source.subject, keywords)
             jobs = [job] if evolution is None else evolution_jobs(job, evolution)
         elif evolution is None and isinstance(sweep, tuple | list) and len(sweep) == 2:
-            jobs = sweep_jobs(definition.function, source.subject.image, sweep[0], sweep[1], keywords)
+            jobs = sweep_jobs(definition, source.subject, sweep[0], sweep[1], keywords)
             sweep = (sweep[0], [job.parameters[sweep[0]] for job in jobs])
         else:
             raise ValueError("give sweep as (parameter name, values), and not together with evolution")
         parameters = {
             name: value
             for name, value in jobs[0].parameters.items()
-            if all(job.parameters[name] is value or _same(job.parameters[name], value) for job in jobs)
+            if all(
+                job.parameters.get(name) is value or _same(job.parameters.get(name), value) for job in jobs
+            )
         }
         if jobs[0].field and direction is not None:
             parameters["direction"] = direction
@@ -81,6 +83,10 @@ class LayerCall:
     @property
     def is_stack(self) -> bool:
         return self.evolution is not None or self.sweep is not None
+
+    @property
+    def doubts(self) -> tuple[str, ...]:
+        return self.jobs[0].doubts
 
     @property
     def keywords(self) -> dict[str, Any]:
@@ -134,7 +140,7 @@ def short_title(definition: Filter) -> str:
 
 
 def _same(one: Any, other: Any) -> bool:
-    return isinstance(one, int | float | str | tuple) and isinstance(other, type(one)) and one == other
+    return isinstance(one, int | float | str | tuple | list) and isinstance(other, type(one)) and one == other
 
 
 def _described(value: Any) -> dict[str, Any]:

@@ -6,7 +6,7 @@ from typing import Any
 from napari.layers import Image
 
 from napari_pde.engine.threads import Progress
-from napari_pde.filters.definition import definition_of
+from napari_pde.filters.definition import definition_of, warn_of_doubts
 from napari_pde.plugin.layer_call import LayerCall, Sweep
 from napari_pde.plugin.layer_input import INPUT_KEYWORDS, LayerInput
 
@@ -56,4 +56,5 @@ def filter_layer(
     definition = definition_of(function)
     source = LayerInput.of(layer, **{key: parameters.pop(key) for key in INPUT_KEYWORDS if key in parameters})
     call = LayerCall.plan(source, definition, parameters, evolution, sweep, progress=progress)
+    warn_of_doubts(call.jobs)
     return call.layer(call.run(progress))

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,29 +11,63 @@ from napari_pde.engine.subject import Subject, cut, read
 
 _SAMPLE_VOXELS = 27 * 40**3
 _ENOUGH_VOXELS = 30_000
-_PATCHES_PER_AXIS = {2: (5, 11, 22), 3: (3, 5, 8)}  # the denser grids are for images that are mostly blank
+_PATCHES_PER_AXIS = {2: (5, 11, 22), 3: (4, 6, 10)}  # the denser grids are for images that are mostly blank
 _PATCHES_PER_READ = 32
 
 
+@dataclass(frozen=True)
+class Sample:
+    patches: np.ndarray  # in float64, with NaN outside the mask and none of them blank
+    regions: list[Region]  # where each lies in the image
+
+
 def sample_patches(subject: Subject) -> np.ndarray:
-    """A stack of spatial patches, in float64, with NaN outside the mask and none of them blank."""
+    return sample_of(subject).patches
+
+
+def sample_of(subject: Subject, channel: int | None = None) -> Sample:
+    """Spatial patches from all channels, or from one."""
     grid = subject.grid
-    patches: list[np.ndarray] = []
+    kept: list[tuple[np.ndarray, Region]] = []
     densities = _PATCHES_PER_AXIS[grid.ndim]
     shape = grid.spatial_shape
     if math.prod(shape) > _SAMPLE_VOXELS // 4:
         shape = patch_shape(shape, _SAMPLE_VOXELS // densities[0] ** grid.ndim)
+    sizes = [
+        1 if axis == grid.channel_axis and channel is not None else n for axis, n in enumerate(grid.shape)
+    ]
     most = _SAMPLE_VOXELS // math.prod(shape)
     for density in densities:
-        regions = _regions(grid, shape, density, most * density**grid.ndim // densities[0] ** grid.ndim)
-        patches = []
+        count = most * density**grid.ndim // densities[0] ** grid.ndim
+        regions = _regions(replace(grid, shape=tuple(sizes)), shape, density, count)
+        if channel is not None and grid.channel_axis is not None:
+            regions = [_moved(region, grid.channel_axis, channel) for region in regions]
+        kept = []
         for first in range(0, len(regions), _PATCHES_PER_READ):
-            found = _read_patches(subject, regions[first : first + _PATCHES_PER_READ], shape)
-            patches += [patch for patch in found if _varying_voxels(patch)][: most - len(patches)]
-        saw_everything = len(regions) * math.prod(shape) >= math.prod(grid.shape)
-        if saw_everything or sum(map(_varying_voxels, patches)) >= _ENOUGH_VOXELS:
+            batch = regions[first : first + _PATCHES_PER_READ]
+            found = zip(_read_patches(subject, batch, shape), batch, strict=True)
+            kept += [each for each in found if _varying_voxels(each[0])][: most - len(kept)]
+        saw_everything = len(regions) * math.prod(shape) >= math.prod(sizes)
+        if saw_everything or sum(_varying_voxels(patch) for patch, _ in kept) >= _ENOUGH_VOXELS:
             break
-    return np.array(patches).reshape(-1, *shape)
+    return Sample(np.array([patch for patch, _ in kept]).reshape(-1, *shape), [region for _, region in kept])
+
+
+def repeats_of(subject: Subject, sample: Sample) -> np.ndarray | None:
+    """The same patches a frame later or earlier, if the image is a series."""
+    grid = subject.grid
+    series = [a for a, n in enumerate(grid.shape) if n > 1 and a not in (*grid.axes, grid.channel_axis)]
+    if not series or not sample.regions:
+        return None
+    axis = series[0]
+    regions = [
+        _moved(each, axis, -1 if each[axis].stop == grid.shape[axis] else 1) for each in sample.regions
+    ]
+    return np.array(_read_patches(subject, regions, sample.patches.shape[1:]))
+
+
+def _moved(region: Region, axis: int, by: int) -> Region:
+    return (*region[:axis], slice(region[axis].start + by, region[axis].stop + by), *region[axis + 1 :])
 
 
 def patch_shape(shape: tuple[int, ...], voxels: int) -> tuple[int, ...]:

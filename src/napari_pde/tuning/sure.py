@@ -14,7 +14,7 @@ import numpy as np
 from scipy import ndimage
 
 from napari_pde.engine.grid import Grid
-from napari_pde.tuning.noise import Noise
+from napari_pde.tuning.profile import Profile
 from napari_pde.tuning.sample import patch_shape
 
 Diffusion = Callable[[np.ndarray, float], np.ndarray]  # takes a stack of patches on by a time
@@ -25,6 +25,7 @@ _LARGEST_PATCH = 32**3
 _PROBE_STRENGTH = 0.05  # in noise levels
 _WORTH_A_MOVE = 0.01  # of the risk: 0.04 dB
 _RIM = 2  # voxels of a patch, where its cut faces show most
+_AIR = 3.0  # in noise levels: a magnitude has less noise below this
 _TIMES = (0.1, 0.35, 0.7, 1.4, 2.45, 4.2, 7.0, 11.0, 18.0)
 
 
@@ -37,17 +38,18 @@ class Outcome:
 class Trial:
     """Part of a sample, in units of its noise level, on which to try diffusions."""
 
-    def __init__(self, patches: np.ndarray, noise: Noise, grid: Grid) -> None:
+    def __init__(self, patches: np.ndarray, level: float, noise: Profile, grid: Grid) -> None:
         budget = int(np.clip(_TRIAL_SHARE * math.prod(grid.shape), *_TRIAL_VOXELS))
         if patches.size > budget:
             patches = _smaller(patches)
-        judged = np.array([_judged_voxels(patch, noise.darkest) for patch in patches])
+        darkest = _AIR * noise.dark[1] if noise.follows_brightness and np.nanmin(patches) >= 0 else -np.inf
+        judged = np.array([_judged_voxels(patch, darkest) for patch in patches])
         if not judged.any():
             judged = np.isfinite(patches)
         chosen = _representatives(patches, judged, budget)
         self._judged = judged[chosen]
-        noisy = (patches[chosen] - np.nanmean(patches[chosen])) / noise.level
-        probe = _probe(noisy, noise.widths, grid.relative_spacing)
+        noisy = (patches[chosen] - np.nanmean(patches[chosen])) / level
+        probe = _probe(noisy, _widths(noise.correlation), grid.relative_spacing)
         self._start = np.stack([noisy, noisy + _PROBE_STRENGTH * probe]).astype(np.float32)
         self._noisy, self._probe = noisy[self._judged], probe[self._judged]
 
@@ -126,6 +128,14 @@ def _representatives(patches: np.ndarray, judged: np.ndarray, voxels: int) -> np
     shares = np.cumsum(judged.reshape(len(judged), -1).sum(axis=1)[order])
     count = max(voxels // patches[0].size, 1)
     return order[np.unique(np.searchsorted(shares, (np.arange(count) + 0.5) / count * shares[-1]))]
+
+
+def _widths(correlations: tuple[float, ...]) -> tuple[float, ...]:
+    """Of the Gaussians that make white noise so correlated."""
+    widths = np.linspace(0.2, 2, 91)
+    taps = np.exp(-(np.arange(-8, 9) ** 2) / (2 * widths[:, None] ** 2))
+    lag_one = (taps[:, 1:] * taps[:, :-1]).sum(axis=1) / (taps**2).sum(axis=1)
+    return tuple(np.interp(correlations, lag_one, widths, left=0).tolist())
 
 
 def _probe(noisy: np.ndarray, widths: tuple[float, ...], spacing: tuple[float, ...]) -> np.ndarray:

@@ -2,32 +2,10 @@
 
 from typing import Any
 
-from napari.components import ViewerModel
-
-from napari_pde.plugin.layer_call import LayerCall
 from napari_pde.plugin.layer_input import LayerInput
+from napari_pde.plugin.widgets.denoise_widget import DenoiseWidget as DenoiseWidget
 from napari_pde.plugin.widgets.filter_widget import FilterWidget
-from napari_pde.plugin.widgets.parts import Note
 from napari_pde.plugin.widgets.perona_malik_widget import PeronaMalikWidget as PeronaMalikWidget
-
-
-class DenoiseWidget(FilterWidget):
-    filter_names = ("denoise",)
-
-    def __init__(self, napari_viewer: ViewerModel) -> None:
-        self.chosen_note = Note()
-        super().__init__(napari_viewer)
-        self.parameters.column.addWidget(self.chosen_note)
-        self.noise_row.hide()  # the noise level is among what is chosen
-        self.parameters.changed.connect(self.chosen_note.clear)
-        self.inputs.changed.connect(self.chosen_note.clear)
-
-    def show_plan(self, call: LayerCall) -> None:
-        super().show_plan(call)
-        chosen = {
-            name: value for name, value in call.parameters.items() if self.parameters.is_automatic(name)
-        }
-        self.chosen_note.say(f"Chose {self.parameters.describe(chosen)}." if chosen else "")
 
 
 class HeatWidget(FilterWidget):

@@ -17,15 +17,17 @@ from napari_pde.plugin.script import as_python
 from napari_pde.plugin.widgets import results
 from napari_pde.plugin.widgets.dock import Presence, ScrollingColumn, rule
 from napari_pde.plugin.widgets.input_panel import InputPanel
-from napari_pde.plugin.widgets.number import NumberBox, number_text
+from napari_pde.plugin.widgets.number import NumberBox
 from napari_pde.plugin.widgets.output_panel import OutputPanel
 from napari_pde.plugin.widgets.parameter_panel import ParameterPanel
 from napari_pde.plugin.widgets.parts import Choice, Note, Panel, Subscriptions, side_by_side
 from napari_pde.plugin.widgets.planner import Planner, Request
 from napari_pde.plugin.widgets.preview_panel import PreviewPanel
 from napari_pde.plugin.widgets.run_panel import Finish, RunPanel, Work
-from napari_pde.plugin.widgets.worker import Worker, explain
-from napari_pde.tuning.noise import estimate_noise, noise_scale
+from napari_pde.plugin.widgets.worker import Worker, explain, sentence
+from napari_pde.tuning.measuring import measure_channels
+from napari_pde.tuning.noise import NoiseScale, doubts, in_words
+from napari_pde.tuning.profile import Profile
 
 
 class FilterWidget(Container):
@@ -41,9 +43,10 @@ class FilterWidget(Container):
         self._planner: Planner | None = None
         self._layer: Callable[[], object] = lambda: None  # the last one that the controls were fitted to
         self._running_on: LayerInput | None = None
-        self._noise_worker, self._noise_known = Worker(viewer.layers), False
+        self._noise_worker = Worker(viewer.layers)
+        self.noise: list[Profile] = []  # of each channel, once it is known
         self.inputs = InputPanel(viewer)
-        self.parameters = ParameterPanel(viewer, FILTERS[self.filter_names[0]].parameters)
+        self.parameters = ParameterPanel(viewer, FILTERS[self.filter_names[0]].controlled)
         self.output = OutputPanel(self.parameters)
         self.preview = PreviewPanel(viewer, self._preview_request)
         self.run = RunPanel(viewer.layers)
@@ -97,7 +100,15 @@ class FilterWidget(Container):
         self.run.start(doing, lambda: prepare(self._ready_planner()))
 
     def read_parameters(self, source: LayerInput) -> dict[str, Any]:
-        return self.parameters.read(source)
+        """A threshold that is set is for the overall noise level, and each channel's follows its own."""
+        values = self.parameters.read(source)
+        if len(self.noise) == source.grid.channels > 1 and values.keys() & {"kappa", "sigma_range"}:
+            factors = NoiseScale.of(self.noise, values.get("shared_edges", False)).factors
+            values |= {"channel_factors": factors} if factors and values.get("method") != "trained" else {}
+        return values
+
+    def noise_in_words(self) -> str:
+        return " ".join(map(sentence, [f"found {in_words(self.noise)}", *doubts(self.noise)]))
 
     def show_plan(self, call: LayerCall) -> None:
         """Called with each settled call."""
@@ -137,7 +148,7 @@ class FilterWidget(Container):
         )
 
     def _preview_request(self) -> Request | None:
-        if self.inputs.image.value is None or (self._noise_worker.busy and not self._noise_known):
+        if self.inputs.image.value is None or (self._noise_worker.busy and not self.noise):
             return None
         return self._request()
 
@@ -191,22 +202,19 @@ class FilterWidget(Container):
         self._advise()
         self.noise_note.say("")
         if new_layer:
-            self._noise_known = False
+            self.noise = []
             self.show_study(None)
         if any(number.kind == "grey" for number in self.parameters.numbers.values()):
             self.noise_note.say("Measuring the noise…")
             self._noise_worker.submit(lambda _: self._measure(source), self._on_noise, self._on_noise_error)
 
-    def _measure(self, source: LayerInput) -> tuple[float, float, Any]:
-        subject = source.subject
-        noise = estimate_noise(subject.image, mask=subject.mask, **source.grid.keywords)
-        return noise, noise_scale(subject), self.study(subject)
+    def _measure(self, source: LayerInput) -> tuple[list[Profile], Any]:
+        return measure_channels(source.subject), self.study(source.subject)
 
-    def _on_noise(self, measured: tuple[float, float, Any]) -> None:
-        noise, scale, findings = measured
-        self._noise_known = True
-        self.noise_note.say(f"Noise level: {number_text(noise)}" if noise else "No noise was found.")
-        self.parameters.set_noise(scale)
+    def _on_noise(self, measured: tuple[list[Profile], Any]) -> None:
+        self.noise, findings = measured
+        self.noise_note.say(self.noise_in_words())
+        self.parameters.set_noise(NoiseScale.of(self.noise).level)
         self.output.suggest_range()
         self.show_study(findings)
         self.preview.refresh()

@@ -11,8 +11,15 @@ from napari_pde.plugin.widgets.parts import leave_wheel_to_scrolling
 
 _TICKS = 200
 # By kind: the slider's end in typical values, and the power that gives small values more of its length.
-_RANGES = {"grey": (30, 3), "length": (8, 2), "number": (2, 1), "count": (10, 1), "level": (1, 1)}
-_FALLBACK_TYPICAL = {"grey": 1.0, "length": 1.0, "number": 0.125, "count": 10, "level": 0.0}
+_RANGES = {
+    "amount": (2, 1),
+    "grey": (30, 3),
+    "length": (8, 2),
+    "number": (2, 1),
+    "count": (10, 1),
+    "level": (1, 1),
+}
+_FALLBACK_TYPICAL = {"amount": 1.0, "grey": 1.0, "length": 1.0, "number": 0.125, "count": 10, "level": 0.0}
 
 
 def number_text(value: float) -> str:
@@ -78,7 +85,8 @@ class Number(QWidget):
             layout.insertStretch(0)
         self.slider.setMinimumWidth(50)
         self.slider.setRange(
-            0 if self.kind == "length" else 1, round(self._top) if self.kind == "count" else _TICKS
+            0 if self.kind in ("length", "amount") else 1,
+            round(self._top) if self.kind == "count" else _TICKS,
         )
         leave_wheel_to_scrolling(self.slider)
         self.slider.valueChanged.connect(self._on_slide)

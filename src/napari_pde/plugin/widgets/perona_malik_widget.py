@@ -7,7 +7,7 @@ from magicgui.widgets import PushButton
 from napari.components import ViewerModel
 
 from napari_pde.engine.subject import Subject
-from napari_pde.filters.denoise import best_perona_malik
+from napari_pde.filters.denoise.searched import best_perona_malik
 from napari_pde.plugin.widgets.diffusivity_plot import DiffusivityPlot, PlotData
 from napari_pde.plugin.widgets.filter_widget import FilterWidget
 from napari_pde.plugin.widgets.parts import wrapped
@@ -31,14 +31,17 @@ class PeronaMalikWidget(FilterWidget):
 
     def choose_automatically(self) -> None:
         def prepare(planner: Planner) -> tuple[Work, Finish]:
+            shared = self.parameters["shared_edges"].value
+
             def finish(best: dict[str, Any]) -> str:
                 if self.inputs.image.value is not planner.source.layer:
                     return "The image was changed meanwhile; press Auto again."
+                best.pop("channel_factors", None)  # these follow the noise anyway
                 self.parameters.fill(best)
                 return f"Chose {self.parameters.describe(best)}."
 
             return lambda progress: best_perona_malik(
-                replace(planner.source.subject, progress=progress)
+                replace(planner.source.subject, progress=progress), shared
             ), finish
 
         if not self.run.busy:

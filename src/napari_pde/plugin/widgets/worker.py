@@ -95,7 +95,10 @@ def explain(error: Exception) -> str:
     if not text or not isinstance(error, ValueError | MemoryError | OSError):
         logging.getLogger("napari_pde").error("A filter failed", exc_info=error)
         text = f"{type(error).__name__}: {text}".removesuffix(": ")
-    text = text if len(text) <= 300 else text[:300] + "…"
+    return sentence(text if len(text) <= 300 else text[:300] + "…")
+
+
+def sentence(text: str) -> str:
     return text[0].upper() + text[1:] + ("" if text[-1] in ".…?!" else ".")
 
 

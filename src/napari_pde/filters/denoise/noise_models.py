@@ -3,12 +3,11 @@
 import math
 from dataclasses import dataclass
 from functools import cache
-from typing import Self
 
 import numpy as np
 
 from napari_pde.engine.lattice import Lattice
-from napari_pde.engine.scheme import Scheme
+from napari_pde.engine.wrappers import Wrapper
 
 
 @dataclass(frozen=True)
@@ -21,6 +20,8 @@ class Rician:
         return u
 
     def after(self, mean: np.ndarray) -> np.ndarray:
+        if not self.noise:
+            return mean
         snr = np.maximum(mean / self.noise, 0)
         excess = np.interp(snr, *_rician_excess())
         return self.noise * np.sqrt(np.maximum(snr * snr - excess, 0))
@@ -58,40 +59,19 @@ class Poisson:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Modelled(Scheme):
+class Modelled(Wrapper):
     """A diffusion with a noise model's work before its first step and after its last."""
 
-    diffusion: Scheme
     model: Rician | Poisson
-
-    @classmethod
-    def around(cls, diffusion: Scheme, model: Rician | Poisson) -> Self:
-        shared = {name: getattr(diffusion, name) for name in ("steps", "spacing", "joins_channels")}
-        return cls(diffusion=diffusion, model=model, **shared)
-
-    @property
-    def step_reach(self) -> tuple[int, ...]:
-        return self.diffusion.step_reach
-
-    @property
-    def margin(self) -> tuple[int, ...]:
-        return self.diffusion.margin
 
     @property
     def arrays(self) -> int:
-        return self.diffusion.arrays + 4
-
-    @property
-    def step_cost(self) -> float:
-        return self.diffusion.step_cost
-
-    def continues(self, earlier: Self) -> bool:
-        return False
+        return self.inner.arrays + 4
 
     def evolve(self, lattice: Lattice, u: np.ndarray, steps: range) -> np.ndarray:
         if steps.start == 0:
             lattice.voxels(u)[...] = self.model.before(lattice.voxels(u))
-        u = self.diffusion.evolve(lattice, u, steps)
+        u = self.inner.evolve(lattice, u, steps)
         if steps.stop == self.steps:
             core = lattice.voxels(u)[(slice(None), *lattice.tile.core)]
             core[...] = self.model.after(core)

@@ -1,0 +1,72 @@
+"""Schemes that are made of other schemes."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+from napari_pde.engine.lattice import Tile
+from napari_pde.engine.scheme import Scheme
+
+
+@dataclass(frozen=True, kw_only=True)
+class Wrapper(Scheme):
+    """Has the reach and the costs of the scheme inside it."""
+
+    inner: Scheme
+
+    @classmethod
+    def around(cls, inner: Scheme, **own: Any) -> Self:
+        shared = {name: getattr(inner, name) for name in ("steps", "spacing", "joins_channels")}
+        return cls(inner=inner, **shared | own)
+
+    def reach(self, steps: int) -> tuple[int, ...]:
+        return self.inner.reach(steps)
+
+    @property
+    def reads_source(self) -> bool:
+        return self.inner.reads_source
+
+    @property
+    def margin(self) -> tuple[int, ...]:
+        return self.inner.margin
+
+    @property
+    def arrays(self) -> int:
+        return self.inner.arrays
+
+    @property
+    def step_cost(self) -> float:
+        return self.inner.step_cost
+
+    def frames(self, count: int) -> list[Self]:
+        return [replace(self, inner=each, steps=each.steps) for each in self.inner.frames(count)]
+
+    def continues(self, earlier: Self) -> bool:
+        return False
+
+
+@dataclass(frozen=True, kw_only=True)
+class ByChannel(Wrapper):
+    """A scheme for each channel. They differ in grey levels alone, never in their steps or their reach."""
+
+    channels: tuple[Scheme, ...]
+
+    @classmethod
+    def of(cls, channels: Sequence[Scheme]) -> Scheme:
+        return channels[0] if len(set(channels)) == 1 else cls.around(channels[0], channels=tuple(channels))
+
+    @property
+    def streams(self) -> bool:
+        return self.inner.streams
+
+    def advance(self, tile: Tile, steps: range) -> None:
+        self.channels[tile.channel].advance(tile, steps)
+
+    def frames(self, count: int) -> list[Self]:
+        stages = zip(*(each.frames(count) for each in self.channels), strict=True)
+        return [self.around(channels[0], channels=channels) for channels in stages]
+
+    def continues(self, earlier: Self) -> bool:
+        if not isinstance(earlier, ByChannel):
+            return False
+        return all(new.continues(old) for new, old in zip(self.channels, earlier.channels, strict=True))

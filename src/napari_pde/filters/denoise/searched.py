@@ -1,0 +1,126 @@
+"""The hand-made methods of `denoise`: each is tried on a sample, and the one with the least error is run."""
+
+import math
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from napari_pde.engine.grid import Grid
+from napari_pde.engine.scheme import Scheme
+from napari_pde.engine.subject import Subject
+from napari_pde.filters.definition import Filter, definition_of, in_voxels
+from napari_pde.filters.denoise.noise_models import Poisson
+from napari_pde.filters.flux import time_step
+from napari_pde.filters.perona_malik import perona_malik
+from napari_pde.filters.tensor import coherence_enhancing
+from napari_pde.tuning.measuring import measure, measure_channels
+from napari_pde.tuning.noise import NoiseScale
+from napari_pde.tuning.profile import Profile
+from napari_pde.tuning.sample import Sample, sample_of
+from napari_pde.tuning.sure import Outcome, Trial, descend
+
+# The settings to try, with the one to start from: kappa in noise levels, and the scale in finest voxels.
+_KAPPAS = (0.1, 0.15, 0.22, 0.33, 0.5, 0.75, 1.1, 1.6, 2.4, 3.6, 5.4)
+_FIRST_KAPPA = 0.75
+_SCALES = {"coherence_enhancing": (0.7, 1.3, 2.2, 3.5), "perona_malik": (0.0, 0.7, 1.0, 1.5)}
+_STEP_SHARE = 0.7  # of the default step, which damps the finest noise too slowly for so short a run
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """A sample as the diffusion will see it, with the channels brought to one noise level."""
+
+    patches: np.ndarray
+    noise: Profile  # of the noisiest channel, at that level
+    scale: NoiseScale
+
+    @classmethod
+    def of(cls, subject: Subject, shared_edges: bool, model: Poisson | None = None) -> "Evidence":
+        count, stacks, profiles = subject.grid.channels, [], []
+        for channel, profile in enumerate(measure_channels(subject)):
+            sample = sample_of(subject, channel)
+            patches = np.where(sample.patches == profile.padding, np.nan, sample.patches)
+            if model:
+                patches = model.before(patches)
+                profile = measure(subject, Sample(patches, sample.regions))
+            stacks.append(patches[np.isfinite(patches).any(axis=tuple(range(1, patches.ndim)))][::count])
+            profiles.append(profile)
+        scale = NoiseScale.of(profiles, shared_edges)
+        factors = scale.factors or (1.0,) * count
+        patches = np.concatenate([each / factor for each, factor in zip(stacks, factors, strict=True)])
+        noisiest = int(np.argmax([each.level for each in profiles]))
+        return cls(patches, profiles[noisiest].scaled(1 / factors[noisiest]), scale)
+
+
+def best_perona_malik(subject: Subject, shared_edges: bool = False) -> dict[str, Any]:
+    """The keywords with which ``perona_malik`` does what ``denoise(method="perona_malik")`` does."""
+    evidence = Evidence.of(subject, shared_edges)
+    keywords = _call(subject.grid, **search(evidence, subject, "perona_malik"))[1]
+    return keywords | ({"channel_factors": evidence.scale.factors} if evidence.scale.factors else {})
+
+
+def search(
+    evidence: Evidence,
+    subject: Subject,
+    method: str,
+    kappa: float | None = None,
+    sigma: float | None = None,
+    scale: float | None = None,
+    level: float | None = None,
+) -> dict[str, Any]:
+    """Fill in what is None."""
+    grid = subject.grid
+    methods = list(_SCALES) if method == "auto" else [method]
+    level = level or evidence.noise.level
+    if level < evidence.scale.level / 100 or not len(evidence.patches):  # there is nothing to remove
+        kappa = kappa or evidence.scale.level / 100
+        return {"method": methods[-1], "kappa": kappa, "sigma": sigma or 0.0, "scale": scale or 0.0}
+    trial = Trial(evidence.patches, level, evidence.noise, grid)
+    kappas = [each * level for each in _KAPPAS] if kappa is None else [kappa]
+
+    def best_of(method: str) -> tuple[Outcome, dict[str, Any]]:
+        scales = [each * grid.finest for each in _SCALES[method]] if scale is None else [scale]
+
+        def diffuse(setting: tuple[int, ...], stack: np.ndarray, time: float) -> np.ndarray:
+            if subject.progress:
+                subject.progress(0.0)  # nothing is done yet, but the caller may cancel
+            blur = math.sqrt(2 * time) * grid.finest
+            definition, keywords = _call(grid, method, kappas[setting[0]] / level, blur, scales[setting[1]])
+            common = {"spacing": grid.spacing, "axes": range(-grid.ndim, 0), "threads": subject.threads}
+            return definition.function(stack, **keywords, **common)
+
+        start = (_KAPPAS.index(_FIRST_KAPPA) if kappa is None else 0, 1 if scale is None else 0)
+        outcome, best = descend(
+            lambda setting: trial.best_time(partial(diffuse, setting)), start, (len(kappas), len(scales))
+        )
+        # Two digits are all that the estimate holds, and rounding in the image then leaves the choice alone.
+        blur = float(f"{math.sqrt(2 * outcome.time):.2g}") * grid.finest if sigma is None else sigma
+        return outcome, {"method": method, "kappa": kappas[best[0]], "sigma": blur, "scale": scales[best[1]]}
+
+    return min(map(best_of, methods), key=lambda found: found[0])[1]
+
+
+def scheme_of(
+    subject: Subject, method: str, kappa: float, sigma: float, scale: float, shared_edges: bool
+) -> Scheme:
+    definition, keywords = _call(subject.grid, method, kappa, sigma, scale)
+    return definition.settle(subject, keywords | {"shared_edges": shared_edges}).scheme
+
+
+def _call(grid: Grid, method: str, kappa: float, sigma: float, scale: float) -> tuple[Filter, dict[str, Any]]:
+    if method == "coherence_enhancing":
+        return definition_of(coherence_enhancing), {"kappa": kappa, "sigma": sigma, "integration": scale}
+    time, longest = (
+        in_voxels(sigma, grid, "sigma") ** 2 / 2,
+        time_step(None, grid.relative_spacing) * _STEP_SHARE,
+    )
+    steps = math.ceil(time / longest)
+    keywords = {
+        "kappa": kappa,
+        "iterations": steps,
+        "dt": time / steps if steps else longest,
+        "presmooth": scale,
+    }
+    return definition_of(perona_malik), keywords | {"diffusivity": "rational", "gradient": "face"}

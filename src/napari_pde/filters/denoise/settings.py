@@ -1,0 +1,161 @@
+"""From what `denoise` was given to each channel's scheme, with all that was left open filled in."""
+
+import math
+from dataclasses import dataclass, replace
+from statistics import fmean
+from typing import Any, Self, cast
+
+from napari_pde.engine.scheme import Scheme
+from napari_pde.engine.subject import Subject
+from napari_pde.filters.definition import in_voxels
+from napari_pde.filters.denoise import searched
+from napari_pde.filters.denoise.noise_models import Modelled, Poisson, Rician
+from napari_pde.filters.denoise.trained.scheme import USUAL_SCALE, TrainedDiffusion, network_axes
+from napari_pde.filters.denoise.trained.weights import VERSIONS
+from napari_pde.filters.thresholds import Factors
+from napari_pde.tuning.measuring import measure_channels
+from napari_pde.tuning.noise import NoiseScale, doubts
+from napari_pde.tuning.profile import Profile, overall
+
+_WHOLE_SIGMA = 2.0  # finest voxels: the stopping time at which the trained diffusion has run its course
+_SHARE_IN_DOUBT = 0.5
+_LARGEST_SCALE = 5.0  # finest voxels
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """The parameters of `denoise`, by their names there."""
+
+    noise_model: str
+    strength: float
+    repair_outliers: bool
+    method: str
+    kappa: float | None
+    sigma: float | None
+    scale: float | None
+    noise: float | None
+    offset: float | None
+    shared_edges: bool
+    channel_factors: Factors
+    noise_profile: list[dict[str, Any]] | None
+    weights: int | None
+
+    def profiles(self, subject: Subject) -> list[Profile]:
+        """Those that were given, or else measured and then made to agree with `noise` and `offset`."""
+        if self.noise_profile is not None:
+            return [Profile.from_plain(each) for each in self.noise_profile]
+        measured = measure_channels(subject)
+        noise, offset = self._figures(measured)
+        if self.noise in (None, noise) and self.offset in (None, offset):
+            return measured
+        offset = offset if self.offset is None else self.offset
+        return [_imposed(each, self.noise or noise, offset) for each in measured]
+
+    def with_figures(self, profiles: list[Profile]) -> Self:
+        noise, offset = self._figures(profiles)
+        return replace(self, noise=self.noise or noise, offset=offset if self.offset is None else self.offset)
+
+    def doubts(self, subject: Subject) -> tuple[str, ...]:
+        """For a call that had to measure the noise."""
+        return doubts(measure_channels(subject)) if self.noise is None and self.noise_profile is None else ()
+
+    def _figures(self, profiles: list[Profile]) -> tuple[float, float | None]:
+        noisy = [each for each in profiles if each.level]
+        if self.noise_model != "poisson":
+            return overall([each.level for each in noisy] or [NoiseScale.of(profiles).level]), None
+        if not noisy:
+            return NoiseScale.of(profiles).level, 0.0
+        gains, offsets = zip(*(each.photons for each in noisy), strict=True)
+        return overall(gains), fmean(offsets)
+
+    def _modelled(self, scheme: Scheme, factor: float) -> Scheme:
+        assert self.noise is not None
+        return Modelled.around(scheme, model=Rician(self.noise * factor))
+
+    def trained(self, subject: Subject) -> tuple[Self, list[Scheme]]:
+        grid, profiles = subject.grid, self.profiles(subject)
+        if self.weights not in (None, *VERSIONS):
+            raise ValueError(
+                f"weights is {self.weights}, and this release has {VERSIONS}; upgrade napari-pde"
+            )
+        figure, offset = self._figures(profiles)
+        own = self.with_figures(profiles)
+        assert own.noise is not None
+        counts_photons = self.noise_model == "poisson"
+        usual_scale = USUAL_SCALE[len(network_axes(grid.spatial_shape, grid.relative_spacing))]
+        kappa = self.kappa or (1.0 if counts_photons else own.noise)
+        sigma = _WHOLE_SIGMA * grid.finest if self.sigma is None else self.sigma
+        scale = usual_scale * grid.finest if self.scale is None else self.scale
+        amount = self.strength * in_voxels(sigma, grid, "sigma") / _WHOLE_SIGMA
+        if (blur := in_voxels(scale, grid, "scale")) > _LARGEST_SCALE:
+            raise ValueError(f"scale is {blur:g} voxels; the trained method takes up to {_LARGEST_SCALE:g}")
+        # Past its whole course, the network is told of more noise than there is.
+        louder = max(amount, 1) * kappa * (math.sqrt(own.noise / figure) if counts_photons else 1 / figure)
+        shift = (own.offset or 0) - (offset or 0)
+        schemes = []
+        for profile, factor in zip(profiles, self.channel_factors or [1.0] * len(profiles), strict=True):
+            scheme: Scheme = TrainedDiffusion(
+                steps=int(amount > 0 and any(each.level for each in profiles)),
+                spacing=grid.relative_spacing,
+                version=self.weights or VERSIONS[-1],
+                shape=grid.spatial_shape,
+                noise=profile.scaled(louder * factor, shift),
+                share=min(amount, 1) * (_SHARE_IN_DOUBT if profile.doubtful else 1),
+                scale=blur,
+            )
+            if self.noise_model == "rician":
+                scheme = own._modelled(scheme, profile.level / figure)
+            schemes.append(scheme)
+        plain = [each.plain for each in profiles]
+        lengths: dict[str, Any] = {"kappa": kappa, "sigma": sigma, "scale": scale}
+        return replace(
+            own, method="trained", noise_profile=plain, weights=self.weights or VERSIONS[-1], **lengths
+        ), schemes
+
+    @property
+    def searches(self) -> bool:
+        return self.method == "auto" or None in (self.kappa, self.sigma, self.scale)
+
+    @property
+    def measures(self) -> bool:
+        """Whether a hand-made method needs to know the noise."""
+        wanted = {"gaussian": [], "rician": [self.noise], "poisson": [self.noise, self.offset]}
+        return self.searches or self.repair_outliers or None in wanted[self.noise_model]
+
+    def hand_made(self, subject: Subject) -> tuple[Self, list[Scheme]]:
+        own = self
+        if self.measures:
+            profiles = self.profiles(subject)
+            own = self.with_figures(profiles)
+            if self.repair_outliers:
+                own = replace(own, noise_profile=[each.plain for each in profiles])
+        photons = Poisson(own.noise, own.offset) if self.noise_model == "poisson" else None  # type: ignore[arg-type]
+        if self.searches:
+            evidence = searched.Evidence.of(subject, self.shared_edges, photons)
+            level = None if photons else self.noise
+            own = replace(
+                own,
+                **searched.search(evidence, subject, self.method, self.kappa, self.sigma, self.scale, level),
+            )
+            if self.kappa is None and self.channel_factors is None:
+                own = replace(own, channel_factors=evidence.scale.factors)
+        kappa, sigma, scale = cast("tuple[float, ...]", (own.kappa, own.sigma, own.scale))
+        schemes = []
+        for factor in own.channel_factors or (1.0,):
+            lengths = sigma * self.strength, scale
+            scheme = searched.scheme_of(subject, own.method, kappa * factor, *lengths, self.shared_edges)
+            if photons:
+                scheme = Modelled.around(scheme, model=photons)
+            schemes.append(own._modelled(scheme, factor) if self.noise_model == "rician" else scheme)
+        return own, schemes
+
+
+def _imposed(profile: Profile, noise: float, offset: float | None) -> Profile:
+    """With the user's word for the noise level or, given an offset, for the grey levels of a photon."""
+    if offset is not None:
+        dimmest = max(profile.dark[0] - offset, noise / 10) if profile.follows_brightness else noise / 10
+        dark, bright = ((offset + light, math.sqrt(noise * light)) for light in (dimmest, 1e7 * dimmest))
+        return replace(profile, level=profile.level or noise, dark=dark, bright=bright, doubtful=False)
+    if profile.level and not profile.doubtful:
+        return profile.scaled(noise / profile.level)
+    return replace(Profile.even(noise, len(profile.correlation)), padding=profile.padding)

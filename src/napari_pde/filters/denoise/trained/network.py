@@ -1,0 +1,214 @@
+"""Runs the network on a box, a slice at a time, so that only a few slices of its many fields are held.
+
+Everything has three axes here; a 2-D network leaves the first alone. A slice of fields has a row for each
+voxel, and then a row of zeros. Only the rows that a later layer reads are filled.
+"""
+
+import itertools
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from napari_pde.engine.grid import Region, grown
+from napari_pde.engine.jit import kernel
+from napari_pde.filters.denoise.trained.mixing import mix, packed
+from napari_pde.filters.denoise.trained.weights import Layer, Level
+
+_LINEAR, _RELU = np.float32(-np.inf), np.float32(0)
+
+
+class Slices(dict[int, np.ndarray]):
+    """Each is computed when it is first asked for, in rising order, and kept until it is forgotten."""
+
+    def __init__(self, compute: Callable[[int], np.ndarray]) -> None:
+        self._compute = compute
+
+    def __missing__(self, z: int) -> np.ndarray:
+        self[z] = self._compute(z)
+        return self[z]
+
+    def forget(self, last: int) -> None:
+        for z in [z for z in self if z <= last]:
+            del self[z]
+
+
+Source = Callable[[Region], Slices]  # gives the slices of a box
+
+
+@dataclass(frozen=True, eq=False)
+class Cells:
+    """One of the network's grids."""
+
+    inside: np.ndarray
+    beyond: np.ndarray  # padding up to whole cells of the coarsest grid
+    edges: tuple[int, ...]  # of a cell of the next coarser grid
+    checkpoint: Callable[[], None]
+
+    def coarser(self) -> "Cells":
+        """A cell with any wall in it is a wall, or a thin one could be crossed."""
+        free = self.inside | self.beyond
+        parts = [tuple(map(slice, corner, (None,) * 3, self.edges)) for corner in np.ndindex(self.edges)]
+        whole, beyond = (
+            np.logical_and.reduce([each[part] for part in parts]) for each in (free, self.beyond)
+        )
+        return Cells(whole & ~beyond, beyond, self.edges, self.checkpoint)
+
+    def around(self, box: Region, axis: int) -> Region:
+        return grown(box, tuple(int(each == axis) for each in range(3)), self.inside.shape)
+
+    def taps(self, z: int, box: Region, axis: int) -> np.ndarray:
+        """The rows before, at and after each of the slice's voxels that are in the box and not wall."""
+        self.checkpoint()
+        _, rows, columns = box
+        table = np.empty(3 * (rows.stop - rows.start) * (columns.stop - columns.start), np.uint32)
+        count = _fill_taps(
+            self.inside, z, (rows.start, rows.stop), (columns.start, columns.stop), axis, table
+        )
+        return table[: 3 * count].reshape(3, count)
+
+    def rows(self, z: int, box: Region) -> np.ndarray:
+        return self.taps(z, box, 2)[1]
+
+    def fields(self, width: int) -> np.ndarray:
+        fields = np.empty((self.inside[0].size + 1, width), np.float32)
+        fields[-1] = 0
+        return fields
+
+
+def outputs(level: Level, cells: Cells, hints: np.ndarray, inputs: Source, box: Region) -> Slices:
+    enter, leave = packed(level.enter), packed(level.leave)
+
+    def pointwise(source: Source, weights: np.ndarray, bias: np.ndarray, box: Region) -> Slices:
+        given = source(box)
+
+        def compute(z: int) -> np.ndarray:
+            fields, rows, out = given[z], cells.rows(z, box), cells.fields(len(bias))
+            mix((fields,) * 3, rows[None], weights, bias, _LINEAR, None, out, rows)
+            given.forget(z)
+            return out
+
+        return Slices(compute)
+
+    def entered(box: Region) -> Slices:
+        return pointwise(inputs, enter, _bias(level, hints), box)
+
+    return pointwise(_work(level, cells, hints, entered), leave, np.zeros(level.leave.shape[2], "f4"), box)
+
+
+def _bias(level: Level, hints: np.ndarray) -> np.ndarray:
+    return (hints[:, None] * level.hints[:-1]).sum(axis=0).astype(np.float32) + level.hints[-1]
+
+
+def _work(level: Level, cells: Cells, hints: np.ndarray, source: Source) -> Source:
+    for pair in zip(level.before[::2], level.before[1::2], strict=True):
+        source = _residual(cells, *pair, source)
+    if level.coarser:
+        source = _through_cells(level.coarser, cells, hints, source)
+    for pair in zip(level.after[::2], level.after[1::2], strict=True):
+        source = _residual(cells, *pair, source)
+    return source
+
+
+def _residual(cells: Cells, first: Layer, second: Layer, source: Source) -> Source:
+    def apply(layer: Layer, given: Slices, z: int, box: Region, base: Slices | None) -> np.ndarray:
+        last, step = len(cells.inside) - 1, int(layer.axis == 0)
+        near = (given[max(z - step, 0)], given[z], given[min(z + step, last)])
+        taps, out = cells.taps(z, box, layer.axis), cells.fields(len(layer.bias))
+        floor, added = (_RELU, None) if base is None else (_LINEAR, base[z])
+        mix(near, taps, layer.weights, layer.bias, floor, added, out, taps[1])
+        return out
+
+    def slices(box: Region) -> Slices:
+        wider = cells.around(box, second.axis)
+        v = source(cells.around(wider, first.axis))
+        hidden = Slices(lambda z: apply(first, v, z, wider, None))
+
+        def compute(z: int) -> np.ndarray:
+            out = apply(second, hidden, z, box, v)
+            hidden.forget(z - (second.axis == 0))
+            v.forget(z - (first.axis == 0))
+            return out
+
+        return Slices(compute)
+
+    return slices
+
+
+def _through_cells(level: Level, cells: Cells, hints: np.ndarray, source: Source) -> Source:
+    """v += what the coarser level makes of v."""
+    coarse, depth, columns = cells.coarser(), cells.edges[0], cells.inside.shape[2]
+    enter = [packed(each) for each in np.split(level.enter, depth)]
+    leave = [packed(each[None]) for each in level.leave]
+    bias, zeros = _bias(level, hints), np.zeros(max(level.leave.shape[1:]), np.float32)
+
+    def voxels_of(cell_rows: np.ndarray) -> np.ndarray:
+        y, x = np.divmod(cell_rows, np.uint32(columns // 2))
+        return 2 * (y * columns + x) + np.array([[0], [1], [columns], [columns + 1]], np.uint32)
+
+    def slices(box: Region) -> Slices:
+        found: list[Slices] = []  # v, once the coarser level has said how much of it is needed
+
+        def entered(cell_box: Region) -> Slices:
+            v = source(
+                tuple(slice(a.start * n, a.stop * n) for a, n in zip(cell_box, cells.edges, strict=True))
+            )
+            found.append(v)
+
+            def compute(z: int) -> np.ndarray:
+                rows, out = coarse.rows(z, cell_box), coarse.fields(len(bias))
+                taps = voxels_of(rows)
+                for half, weights in enumerate(enter):
+                    fine = z * depth + half
+                    kept = np.where(cells.inside[fine].reshape(-1)[taps], taps, np.uint32(len(v[fine]) - 1))
+                    start, base = (zeros, out) if half else (bias, None)
+                    mix((v[fine],) * 3, kept, weights, start, _LINEAR, base, out, rows)
+                return out
+
+            return Slices(compute)
+
+        cell_box = tuple(slice(a.start // n, -(-a.stop // n)) for a, n in zip(box, cells.edges, strict=True))
+        worked, (v,) = _work(level, coarse, hints, entered)(cell_box), found
+
+        def compute(z: int) -> np.ndarray:
+            cell, half = divmod(z, depth)
+            fields, out, rows = worked[cell], v[z], coarse.rows(cell, cell_box)
+            for weights, targets in zip(
+                itertools.islice(leave, 4 * half, None), voxels_of(rows), strict=False
+            ):
+                mix((fields,) * 3, rows[None], weights, zeros, _LINEAR, out, out, targets)
+            worked.forget(cell - (half < depth - 1))
+            v.forget(z)
+            return out
+
+        return Slices(compute)
+
+    return slices
+
+
+@kernel
+def _fill_taps(
+    inside: np.ndarray, z: int, rows: tuple[int, int], columns: tuple[int, int], axis: int, table: np.ndarray
+) -> int:
+    depth, height, width = inside.shape
+    dz, dy, dx = int(axis == 0), int(axis == 1), int(axis == 2)
+    count, wall, step = 0, height * width, dy * width + dx
+    for y in range(rows[0], rows[1]):
+        for x in range(np.uintp(columns[0]), np.uintp(columns[1])):
+            count += inside[z, y, x]
+    j = 0
+    for y in range(rows[0], rows[1]):
+        has_back, has_next = z >= dz and y >= dy, z + dz < depth and y + dy < height
+        here = inside[z, y]
+        back, ahead = (
+            inside[z - dz, y - dy] if has_back else here,
+            inside[z + dz, y + dy] if has_next else here,
+        )
+        for x in range(columns[0], columns[1]):
+            if here[x]:
+                row = y * width + x
+                table[j] = row - step if has_back and x >= dx and back[x - dx] else wall
+                table[count + j] = row
+                table[2 * count + j] = row + step if has_next and x + dx < width and ahead[x + dx] else wall
+                j += 1
+    return count

@@ -1,0 +1,161 @@
+"""The trained diffusion as a scheme of one step."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from napari_pde.engine.grid import Region, grown
+from napari_pde.engine.lattice import Lattice
+from napari_pde.engine.scheme import Scheme
+from napari_pde.filters.denoise.trained import faces
+from napari_pde.filters.denoise.trained.limiter import move_within_range
+from napari_pde.filters.denoise.trained.network import Cells, Slices, outputs
+from napari_pde.filters.denoise.trained.weights import Level, network
+from napari_pde.tuning.profile import Profile
+
+# These are part of what version 1 of the weights means. The pairs are by the network's dimension.
+USUAL_SCALE = {2: 1.25, 3: 0.75}  # the blur of the brightness that it was trained with, in voxels
+_RANGE_RADIUS = {2: 8, 3: 4}
+_LIMITER_ROUNDS = {2: 6, 3: 3}
+_THICKEST = {2: 5.0, 3: 10.0}  # of the spacings that it was trained on
+_FEWEST_SLICES = 4
+
+
+def network_axes(shape: tuple[int, ...], spacing: tuple[float, ...]) -> tuple[int, ...]:
+    """The image's axes as the network takes them, coarsest first. Few or far slices go one by one."""
+    axes = sorted(range(len(shape)), key=lambda axis: -spacing[axis])
+    if len(axes) == 3 and min(shape) < _FEWEST_SLICES:
+        axes.remove(min(axes, key=shape.__getitem__))
+    elif len(axes) == 3 and spacing[axes[0]] > _THICKEST[3] * spacing[axes[1]]:
+        del axes[0]
+    return tuple(axes)
+
+
+@dataclass(frozen=True, kw_only=True)
+class TrainedDiffusion(Scheme):
+    version: int
+    shape: tuple[int, ...]  # of the whole image, over which the noise's map is spread
+    noise: Profile
+    share: float  # of the network's flux, up to 1
+    scale: float  # the blur of the brightness that the noise follows, in voxels
+
+    @property
+    def _axes(self) -> tuple[int, ...]:
+        return network_axes(self.shape, self.spacing)
+
+    @property
+    def _network(self) -> Level:
+        return network(self.version, len(self._axes))
+
+    @property
+    def _smoothing_steps(self) -> int:
+        return round(self.scale**2 * (len(self._axes) + 0.5))
+
+    @property
+    def step_reach(self) -> tuple[int, ...]:
+        axes = self._axes
+        # One voxel for the differences, and one from a voxel to its faces.
+        around = self._smoothing_steps + 2 + _LIMITER_ROUNDS[len(axes)]
+        reaches = {axis: around + self._network.reach(own) for own, axis in enumerate(axes, 3 - len(axes))}
+        return tuple(reaches.get(axis, 0) for axis in range(self.ndim))
+
+    @property
+    def arrays(self) -> int:
+        return 8 if self.ndim == 3 else 100  # a 2-D tile is one slice, with all its fields
+
+    @property
+    def step_cost(self) -> float:
+        return 2000.0
+
+    def frames(self, count: int) -> list[Self]:
+        shares = np.linspace(0, self.share, count).tolist() if self.steps else [0.0]
+        return [replace(self, share=share, steps=int(share > 0)) for share in shares]
+
+    def evolve(self, lattice: Lattice, u: np.ndarray, steps: range) -> np.ndarray:
+        if not self.noise.level:
+            return u
+        ndim = len(self._axes)
+        strides = tuple(lattice.strides[axis] for axis in self._axes)
+        if self.noise.padding is not None:
+            u[u == self.noise.padding] = np.nan
+            lattice.has_walls = True
+        level, gates, *spare = lattice.new(4)
+        self._noise_levels(lattice, u[0], strides, level, spare)
+        flux = lattice.new(ndim)
+        flux[...] = 0
+        self._ask_network(lattice, u[0], level, gates, flux)
+        flux[:, : lattice.span()[0]] = 0  # the faces before the first slice
+        faces.to_grey_levels(flux, level, gates, lattice.span(), strides, self.share)
+        spare += [level, gates]
+        move_within_range(lattice, u[0], flux, strides, _RANGE_RADIUS[ndim], _LIMITER_ROUNDS[ndim], spare)
+        return u
+
+    def _noise_levels(
+        self,
+        lattice: Lattice,
+        u: np.ndarray,
+        strides: tuple[int, ...],
+        out: np.ndarray,
+        spare: list[np.ndarray],
+    ) -> None:
+        for step in range(self._smoothing_steps if self.noise.follows_brightness else 0):
+            faces.smooth(u, spare[step % 2], lattice.span(), strides)
+            u = spare[step % 2]
+        self.noise.at_brightness(u, out)
+        if self.noise.varies:
+            starts, sizes = lattice.tile.origin, lattice.shape
+            places = [np.arange(start, start + size) for start, size in zip(starts, sizes, strict=True)]
+            lattice.voxels(out[None])[0] *= self.noise.factors(places, self.shape, out.dtype)
+
+    def _ask_network(
+        self, lattice: Lattice, u: np.ndarray, level: np.ndarray, gates: np.ndarray, flux: np.ndarray
+    ) -> None:
+        axes, tile = self._axes, lattice.tile
+        flat = [axis for axis in range(self.ndim) if axis not in axes]
+        order, lead = [*flat, *axes], 3 - self.ndim
+
+        def arranged(values: tuple, first: object) -> list:
+            return [first] * lead + [values[axis] for axis in order]
+
+        # Cells lie at fixed places in the image, so that it does not matter where the tile was cut.
+        periods = [1] * (3 - len(axes)) + [self._network.period] * len(axes)
+        sizes, strides = arranged(lattice.shape, 1), arranged(lattice.strides, 0)
+        fronts = [start % period for start, period in zip(arranged(tile.origin, 0), periods, strict=True)]
+        padding = [(a, -(a + size) % period) for a, size, period in zip(fronts, sizes, periods, strict=True)]
+        inside = ~np.isnan(lattice.voxels(u[None])[0].transpose(order).reshape(sizes))
+        cells = Cells(
+            inside=np.pad(np.ascontiguousarray(inside), padding),
+            beyond=np.pad(np.zeros(sizes, bool), padding, constant_values=True),
+            edges=tuple(min(period, 2) for period in periods),
+            checkpoint=tile.checkpoint,
+        )
+        corner = lattice.span()[0] - sum(a * stride for a, stride in zip(fronts, strides, strict=True))
+        own_strides = tuple(strides[-len(axes) :])
+
+        def place(z: int) -> faces.Place:
+            return corner + z * strides[0], cells.inside.shape[2], strides[1], strides[2]
+
+        def inputs(box: Region) -> Slices:
+            def compute(z: int) -> np.ndarray:
+                fields = cells.fields(3 * len(axes) + 1)
+                faces.read_differences(u, level, own_strides, place(z), cells.rows(z, box), fields, gates)
+                return fields
+
+            return Slices(compute)
+
+        rim = tuple((_LIMITER_ROUNDS[len(axes)] + 1) * (axis in axes) for axis in range(self.ndim))
+        wanted = arranged(grown(tile.core, rim, lattice.shape), slice(0, 1))
+        box = tuple(slice(part.start + a, part.stop + a) for part, a in zip(wanted, fronts, strict=True))
+        votes = outputs(self._network, cells, self._hints, inputs, box)
+        for z in range(box[0].start, box[0].stop):
+            faces.add_votes(votes[z], own_strides, place(z), cells.rows(z, box), flux)
+            votes.forget(z)
+
+    @property
+    def _hints(self) -> np.ndarray:
+        axes = self._axes
+        ratios = (min(self.spacing[axis] / self.spacing[axes[-1]], _THICKEST[len(axes)]) for axis in axes)
+        correlations = (self.noise.correlation[axis] for axis in axes)
+        return np.array([*map(math.log, ratios), *correlations])

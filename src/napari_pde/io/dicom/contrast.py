@@ -1,0 +1,15 @@
+"""What a scan's values are, by its header."""
+
+from typing import Any
+
+_NOT_MAGNITUDE = {"DERIVED", "P", "PHASE", "PHASE MAP", "R", "REAL", "I", "IMAGINARY", "VELOCITY MAP", "ADC"}
+
+
+def is_magnitude_mr(header: Any) -> bool:
+    """For the header of any `Volume`. Where DICOM's image type names no other component, it is magnitude."""
+    if getattr(header, "Modality", None) != "MR":
+        return False
+    kinds = {*(header.get("ImageType") or ()), header.get("ComplexImageComponent")}
+    # GE keeps the component in a private tag, where 0 is magnitude.
+    private = header.get((0x0043, 0x102F)) if str(header.get("Manufacturer", "")).startswith("GE") else None
+    return not kinds & {*_NOT_MAGNITUDE, "MIXED"} and getattr(private, "value", 0) in (0, b"\0\0")

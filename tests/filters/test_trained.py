@@ -1,0 +1,129 @@
+"""The trained diffusion: its kernels against plain NumPy, and that it invents nothing."""
+
+from importlib.resources import files
+
+import numpy as np
+import pytest
+from scipy import ndimage
+
+import napari_pde as pde
+from napari_pde.filters.denoise.trained import scheme
+from tests.cases import correlated_noise, noisy, organ, radii, same_bits
+
+WEIGHTS = files("napari_pde.filters.denoise.trained")
+in_2d_and_3d = pytest.mark.parametrize("shape", [(200, 200), (48, 48, 48)], ids=["2d", "3d"])
+
+
+def moved(x, axis, by):
+    """The value so many voxels on, and zero past the end."""
+    padded = np.pad(x, [(1, 1) if each == axis else (0, 0) for each in range(x.ndim)])
+    return padded.take(range(1 + by, 1 + by + x.shape[axis]), axis)
+
+
+def plain_level(weights, depth, x, hints, inside):
+    def blocks(v, part):
+        def layer(i, x):
+            axis, taps = weights[f"{depth}.{part}.axes"][i], weights[f"{depth}.{part}.weights"][i]
+            mixed = sum(moved(x * inside, axis, by) @ taps[by + 1] for by in (-1, 0, 1))
+            return mixed + weights[f"{depth}.{part}.biases"][i]
+
+        for i in range(0, len(weights[f"{depth}.{part}.axes"]), 2):
+            v = v + layer(i + 1, np.maximum(layer(i, v), 0))
+        return v
+
+    v = x @ weights[f"{depth}.enter"][0, : x.shape[-1]] + np.append(hints, 1) @ weights[f"{depth}.hints"]
+    v = blocks(v, "before")
+    if f"{depth + 1}.enter" in weights:
+        corners = [tuple(slice(a, None, 2) for a in corner) for corner in np.ndindex((2,) * (x.ndim - 1))]
+        whole = np.all([inside[corner] for corner in corners], axis=0)
+        cells = np.concatenate([v[corner] for corner in corners], axis=-1)
+        coarse = plain_level(weights, depth + 1, cells, hints, whole) * whole
+        for corner, part in zip(corners, np.split(coarse, len(corners), axis=-1), strict=True):
+            v[corner] += part
+    return blocks(v, "after") @ weights[f"{depth}.leave"][0]
+
+
+def plain_diffusion(image, inside, level, hints):
+    """For even noise, and with no limiter."""
+    axes = range(image.ndim)
+    faces = [inside * moved(inside, axis, 1) for axis in axes]
+    ahead = [(moved(image, axis, 1) - image) * faces[axis] / level for axis in axes]
+    slopes = np.stack([each for axis in axes for each in (ahead[axis], moved(ahead[axis], axis, -1))], -1)
+    gate = 1 / np.sqrt(1 + np.mean(slopes**2, axis=-1) / 64)
+    inputs = np.concatenate(
+        [slopes * gate[..., None], np.zeros((*image.shape, image.ndim)), 4 * (1 - gate[..., None])], -1
+    )
+    votes = plain_level(dict(np.load(WEIGHTS / f"v1_{image.ndim}d.npz")), 0, inputs, hints, inside[..., None])
+    for axis in axes:
+        flux = votes[..., 2 * axis] + moved(votes[..., 2 * axis + 1], axis, 1)
+        flux *= faces[axis] * level * np.minimum(gate, moved(gate, axis, 1))
+        image = image + flux - moved(flux, axis, -1)
+    return image
+
+
+@pytest.mark.parametrize("shape", [(36, 44), (12, 14, 18)], ids=["2d", "3d"])
+def test_the_kernels_are_the_plain_network(shape, rng, monkeypatch):
+    monkeypatch.setattr(scheme, "_LIMITER_ROUNDS", {2: 40, 3: 40})
+    image, inside = noisy(shape).astype(float), rng.random(shape) > 0.02
+    spacing, correlation = (2.0, 1.3, 1.0)[-len(shape) :], (0.0, 0.2, 0.1)[-len(shape) :]
+    profile = {"level": 20, "dark": (0, 20), "bright": (0, 20), "correlation": correlation}
+    result = pde.denoise(image, spacing=spacing, mask=inside, noise_profile=[profile])
+    wanted = plain_diffusion(image, inside, 20, [*np.log(spacing), *correlation])
+    assert np.abs(wanted - image).mean() > 10
+    np.testing.assert_allclose(result, wanted, atol=2e-3)
+
+
+def test_the_weights_are_small():
+    assert sum(len(each.read_bytes()) for each in WEIGHTS.iterdir() if each.name.endswith(".npz")) < 10**6
+
+
+@pytest.mark.parametrize("shape", [(3, 60, 70), (60, 2, 70)])
+def test_too_few_slices_go_one_by_one(shape):
+    image, axis = noisy(shape), int(np.argmin(shape))
+
+    def given(ndim):
+        return {
+            "noise_profile": [{"level": 20, "dark": (0, 20), "bright": (0, 20), "correlation": (0,) * ndim}]
+        }
+
+    by_slice = pde.denoise(image, axes=[each for each in range(3) if each != axis], **given(2))
+    same_bits(pde.denoise(image, **given(3)), by_slice)
+
+
+@in_2d_and_3d
+@pytest.mark.parametrize("kind", ["white", "correlated", "photons"])
+def test_pure_noise_gives_no_specks(shape, kind, rng):
+    noise = (
+        rng.poisson(2, shape) - 2.0 if kind == "photons" else correlated_noise(shape, 0.7 * (kind != "white"))
+    )
+    left = np.abs(pde.denoise(100 + noise) - 100)[(slice(4, -4),) * len(shape)] / noise.std()
+    # No more of a peak than a Gaussian blur of one and a half voxels leaves.
+    blurred = np.abs(ndimage.gaussian_filter(noise, 1.5))[(slice(4, -4),) * len(shape)] / noise.std()
+    assert left.max() < blurred.max()
+
+
+@in_2d_and_3d
+@pytest.mark.filterwarnings("ignore:the noise cannot be told")
+def test_a_clean_image_comes_back(shape):
+    for clean in (organ(shape), organ(shape).round(), 50 * correlated_noise(shape, 2)):
+        assert np.std(pde.denoise(clean) - clean) < 0.002 * np.ptp(clean)
+
+
+@in_2d_and_3d
+def test_padding_stays_exactly_as_it_is(shape):
+    outside = radii(shape) > 0.4 * shape[0]
+    image = np.where(outside, 0, 100 + 10 * correlated_noise(shape, 0))
+    result = pde.denoise(image)
+    assert not result[outside].any()
+    assert result[~outside].std() < 3
+
+
+@pytest.mark.parametrize("shape", [(320, 320), (64, 64, 64)], ids=["2d", "3d"])
+@pytest.mark.parametrize("kind", ["spot", "line"])
+def test_faint_things_keep_most_of_their_summed_brightness(shape, kind):
+    """Peaks of four times the noise and 1 voxel in sigma, summed within 3 voxels."""
+    period, across = (32, len(shape) - (kind == "line"))
+    distance = np.sqrt(sum((each % period - 15.5) ** 2 for each in np.indices(shape)[-across:]))
+    things, noise = 4 * np.exp(-(distance**2) / 2), correlated_noise(shape, 0)
+    added = pde.denoise(100 + things + noise) - pde.denoise(100 + noise)
+    assert 0.7 < added[distance < 3].sum() / things[distance < 3].sum() < 1.05

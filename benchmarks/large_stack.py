@@ -24,8 +24,8 @@ import psutil
 import zarr
 
 import napari_pde as pde
-from napari_pde.batch.stages import plan_stages
-from napari_pde.filters.catalogue import FILTERS
+from napari_pde.blockwise.stages import plan_stages
+from napari_pde.catalogue import FILTERS
 from napari_pde.io.streaming import tiles
 
 GIB = 2**30

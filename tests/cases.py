@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from napari_pde.filters.catalogue import FILTERS
+from napari_pde.catalogue import FILTERS
 
 
 @dataclass(frozen=True)

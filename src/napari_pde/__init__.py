@@ -8,17 +8,17 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from napari_pde.batch import filter_file
+    from napari_pde.declaring.explore import choose_parameters, evolution, sweep
+    from napari_pde.files.single import filter_file
     from napari_pde.filters.bilateral import bilateral
     from napari_pde.filters.denoise import denoise
     from napari_pde.filters.directional import directional_blur
-    from napari_pde.filters.explore import choose_parameters, evolution, sweep
     from napari_pde.filters.heat import heat
     from napari_pde.filters.morphology import closing, dilation, erosion, opening
     from napari_pde.filters.perona_malik import perona_malik
     from napari_pde.filters.tensor import coherence_enhancing, edge_enhancing
     from napari_pde.io import Volume, read, write
-    from napari_pde.plugin.layers import filter_layer
+    from napari_pde.plugin.layers.filtering import filter_layer
     from napari_pde.tuning.noise import estimate_noise
 
 __all__ = [
@@ -45,17 +45,17 @@ __all__ = [
 ]
 
 _MODULES = {
-    "batch": ["filter_file"],
+    "files.single": ["filter_file"],
     "filters.bilateral": ["bilateral"],
     "filters.denoise": ["denoise"],
     "filters.directional": ["directional_blur"],
-    "filters.explore": ["choose_parameters", "evolution", "sweep"],
+    "declaring.explore": ["choose_parameters", "evolution", "sweep"],
     "filters.heat": ["heat"],
     "filters.morphology": ["closing", "dilation", "erosion", "opening"],
     "filters.perona_malik": ["perona_malik"],
     "filters.tensor": ["coherence_enhancing", "edge_enhancing"],
     "io": ["Volume", "read", "write"],
-    "plugin.layers": ["filter_layer"],
+    "plugin.layers.filtering": ["filter_layer"],
     "tuning.noise": ["estimate_noise"],
 }
 

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 from napari_pde.engine.lanes import WIDTH, decay, load, store
-from napari_pde.filters.flux import LAWS, diffuse
+from napari_pde.numerics.flux import LAWS, diffuse
 
 
 @numba.njit

@@ -11,9 +11,9 @@ import numpy as np
 import pytest
 
 import napari_pde as pde
+from napari_pde.catalogue import FILTERS
 from napari_pde.engine import memory
 from napari_pde.engine.lazy import working_chunks
-from napari_pde.filters.catalogue import FILTERS
 from tests.cases import noisy
 
 

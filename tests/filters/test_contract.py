@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import napari_pde as pde
-from napari_pde.filters.catalogue import FILTERS
+from napari_pde.catalogue import FILTERS
 from tests.cases import CASES, every_case, for_cases, in_2d_and_3d, noisy, radii, same_bits
 
 

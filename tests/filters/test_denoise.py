@@ -7,8 +7,8 @@ import pytest
 from scipy import ndimage
 
 import napari_pde as pde
+from napari_pde.catalogue import FILTERS
 from napari_pde.engine.subject import Subject
-from napari_pde.filters.catalogue import FILTERS
 from napari_pde.filters.denoise.noise_models import Poisson, Rician
 from napari_pde.filters.denoise.searched import best_perona_malik
 from napari_pde.tuning.profile import Profile

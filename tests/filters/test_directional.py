@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import napari_pde as pde
-from napari_pde.filters.selling import Selling, components
+from napari_pde.numerics.selling import Selling, components
 from tests.cases import covariance, impulse, in_2d_and_3d, noisy, radii, same_bits
 
 schemes = pytest.mark.parametrize("scheme", ["monotone", "central"])

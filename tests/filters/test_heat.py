@@ -3,7 +3,7 @@ import pytest
 from scipy import linalg, ndimage, special
 
 import napari_pde as pde
-from napari_pde.filters.catalogue import FILTERS
+from napari_pde.catalogue import FILTERS
 from tests.cases import covariance, impulse, in_2d_and_3d, noisy, radii
 
 

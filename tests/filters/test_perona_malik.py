@@ -3,7 +3,7 @@ import pytest
 from scipy import ndimage, special
 
 import napari_pde as pde
-from napari_pde.filters.flux import diffusivity_curve
+from napari_pde.numerics.flux import diffusivity_curve
 from tests.cases import in_2d_and_3d, noisy, radii
 
 G = {

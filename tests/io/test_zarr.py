@@ -6,7 +6,8 @@ import pytest
 import yaozarrs
 import zarr
 
-from napari_pde.io import Volume, ome_zarr, read, write
+from napari_pde.io import Volume, read, write
+from napari_pde.io.formats.zarr import writing as ome_zarr
 from napari_pde.io.pyramid import level_factors
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")

@@ -8,8 +8,8 @@ from napari.layers import Image, Labels, Points, Shapes, Vectors
 from numpy.testing import assert_allclose, assert_array_equal
 
 import napari_pde as pde
-from napari_pde.plugin.directions import as_direction, from_angles, from_line
-from napari_pde.plugin.layer_input import LayerInput
+from napari_pde.plugin.layers.directions import as_direction, from_angles, from_line
+from napari_pde.plugin.layers.layer_input import LayerInput
 
 SKEW = np.array([[2.0, 0, 0, 5], [0, 0, -0.5, 1], [0, 0.25, 0, -3], [0, 0, 0, 1]])
 PLACEMENTS = {

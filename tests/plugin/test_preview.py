@@ -9,8 +9,8 @@ from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QApplication
 
 import napari_pde as pde
-from napari_pde.filters.definition import Filter
-from napari_pde.plugin.widgets import preview_tile
+from napari_pde.declaring.definition import Filter
+from napari_pde.plugin.widgets.preview import tile as preview_tile
 
 
 def expected(widget, **parameters):
@@ -121,7 +121,7 @@ def test_it_keeps_up_while_the_slider_is_dragged(viewer, volume, dock, settle, q
     viewer.add_image(volume)
     widget = dock()
     monkeypatch.setattr(QApplication, "mouseButtons", lambda: Qt.MouseButton.LeftButton)
-    monkeypatch.setattr("napari_pde.plugin.widgets.preview_panel._PATIENCE_SECONDS", 1000)
+    monkeypatch.setattr("napari_pde.plugin.widgets.preview.panel._PATIENCE_SECONDS", 1000)
     shown = []
     widget.preview.planned.connect(lambda call: shown.append(call.parameters["kappa"]))
     gate.shut()

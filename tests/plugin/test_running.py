@@ -13,7 +13,7 @@ import napari_pde as pde
 from napari_pde.engine import lazy, memory
 from napari_pde.engine.job import Job
 from napari_pde.plugin.samples import mri
-from napari_pde.plugin.widgets.worker import Worker
+from napari_pde.plugin.widgets.qt.worker import Worker
 
 
 @pytest.fixture

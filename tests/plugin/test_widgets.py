@@ -9,11 +9,11 @@ from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QApplication, QLabel
 
 import napari_pde as pde
+from napari_pde.catalogue import FILTERS
 from napari_pde.engine.subject import Subject
-from napari_pde.filters.catalogue import FILTERS
 from napari_pde.filters.denoise.searched import best_perona_malik
 from napari_pde.plugin import widgets
-from napari_pde.plugin.widgets.parts import native
+from napari_pde.plugin.widgets.qt.parts import native
 from tests.cases import rough_anatomy
 
 WIDGETS = [each.display_name for each in PluginManifest.from_distribution("napari-pde").contributions.widgets]

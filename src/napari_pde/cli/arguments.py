@@ -6,11 +6,11 @@ import shlex
 from importlib.metadata import version
 from typing import Any, NoReturn
 
+from napari_pde.catalogue import FILTERS
 from napari_pde.cli import numbers
 from napari_pde.cli.terminal import UsageError
-from napari_pde.filters.catalogue import FILTERS
-from napari_pde.filters.definition import Filter
-from napari_pde.filters.parameters import Parameter
+from napari_pde.declaring.definition import Filter
+from napari_pde.declaring.parameters import Parameter
 
 _METAVARS = {
     "factors": "X,X,...",

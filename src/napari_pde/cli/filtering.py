@@ -6,13 +6,13 @@ from pathlib import Path
 
 import dask
 
-from napari_pde.batch.files import FileJob
-from napari_pde.batch.workers import connected
+from napari_pde.blockwise.workers import connected
 from napari_pde.cli.arguments import as_typed
 from napari_pde.cli.info import shape_text, spacing_text
 from napari_pde.cli.terminal import progress_bar, say
 from napari_pde.engine.threads import thread_count
-from napari_pde.io.dicom.contrast import is_magnitude_mr
+from napari_pde.files.single import FileJob
+from napari_pde.io.formats.dicom.contrast import is_magnitude_mr
 from napari_pde.tuning.noise import in_words
 
 

@@ -16,7 +16,9 @@ _INLINE_OPTIONS: dict[str, Any] = {"forceinline": True, "no_cpython_wrapper": Tr
 
 def _source_checksum() -> int:
     package = Path(__file__).parents[1]
-    files = sorted([*package.glob("engine/*.py"), *package.glob("filters/**/*.py")])
+    files = sorted(
+        file for room in ("engine", "numerics", "filters") for file in (package / room).rglob("*.py")
+    )
     return zlib.crc32(b"".join(file.read_bytes() for file in files))
 
 

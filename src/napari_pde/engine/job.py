@@ -96,7 +96,9 @@ class Job:
             mask=None if mask is None else parts[-1],
             field=tuple(parts[len(arrays) :][: len(self.field)]),
             core=within(core, needed),
-            origin=tuple(part.start + at for part, at in zip(needed, self.corner or (0,) * len(needed), strict=True)),
+            origin=tuple(
+                part.start + at for part, at in zip(needed, self.corner or (0,) * len(needed), strict=True)
+            ),
         )
         result = advance_block(block, self.scheme, self.grid, steps, self.dtype, self.threads, progress)
         return result if core == region else result[within(region, core)]

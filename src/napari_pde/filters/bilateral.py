@@ -9,6 +9,9 @@ from typing import Annotated, Literal, Self
 
 import numpy as np
 
+from napari_pde.declaring.definition import Plan, in_voxels, public_filter
+from napari_pde.declaring.parameters import About, ChannelFactors, SharedEdges
+from napari_pde.declaring.thresholds import Threshold
 from napari_pde.engine.grid import Region, grown
 from napari_pde.engine.jit import kernel
 from napari_pde.engine.lanes import (
@@ -27,9 +30,6 @@ from napari_pde.engine.lanes import (
 from napari_pde.engine.lattice import Lattice, Span, Tile
 from napari_pde.engine.scheme import Scheme
 from napari_pde.engine.subject import Subject
-from napari_pde.filters.definition import Plan, in_voxels, public_filter
-from napari_pde.filters.parameters import About, ChannelFactors, SharedEdges
-from napari_pde.filters.thresholds import Threshold
 
 MAX_WINDOW_VOXELS = 250_000
 

@@ -8,14 +8,14 @@ from typing import Annotated, Literal
 
 import numpy as np
 
+from napari_pde.declaring.definition import Plan, in_voxels, public_filter
+from napari_pde.declaring.parameters import About
 from napari_pde.engine.jit import inline, kernel
 from napari_pde.engine.lanes import WIDTH, Lanes, filled, fma, larger, load, or_zero, smaller, sqrt, store
 from napari_pde.engine.lattice import Lattice, Span
 from napari_pde.engine.scheme import Scheme
 from napari_pde.engine.subject import Subject
-from napari_pde.filters.definition import Plan, in_voxels, public_filter
-from napari_pde.filters.gaussian import central_difference
-from napari_pde.filters.parameters import About
+from napari_pde.numerics.gaussian import central_difference
 
 Radius = Annotated[
     float, About("length", "Radius", "The radius of the ball; need not be whole voxels.", typical=2)

@@ -6,13 +6,15 @@ from typing import Annotated, Any, Literal
 
 import numpy as np
 
+from napari_pde.declaring.definition import Plan, in_voxels, public_filter
+from napari_pde.declaring.parameters import About, ChannelFactors, SharedEdges, TimeStep
+from napari_pde.declaring.thresholds import Threshold
 from napari_pde.engine.jit import kernel
 from napari_pde.engine.lanes import WIDTH, filled, fma, load, or_zero, sqrt, store
 from napari_pde.engine.lattice import Lattice, Span
 from napari_pde.engine.scheme import Scheme
 from napari_pde.engine.subject import Subject
-from napari_pde.filters.definition import Plan, in_voxels, public_filter
-from napari_pde.filters.flux import (
+from napari_pde.numerics.flux import (
     LAWS,
     LINEAR,
     Diffusivity,
@@ -22,10 +24,8 @@ from napari_pde.filters.flux import (
     slope_gains,
     time_step,
 )
-from napari_pde.filters.gaussian import blur_guide, central_difference, guide_reach
-from napari_pde.filters.parameters import About, ChannelFactors, SharedEdges, TimeStep
-from napari_pde.filters.plain_diffusion import ColourDiffusion, PlainDiffusion
-from napari_pde.filters.thresholds import Threshold
+from napari_pde.numerics.gaussian import blur_guide, central_difference, guide_reach
+from napari_pde.numerics.plain_diffusion import ColourDiffusion, PlainDiffusion
 
 # In noise levels. All give about the same greatest flux, so a change of diffusivity keeps the strength.
 _AUTOMATIC_KAPPA = {"rational": 1.0, "exponential": 1.6, "weickert": 1.0, "tukey": 2.4, "charbonnier": 0.4}

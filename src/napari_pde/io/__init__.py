@@ -1,6 +1,6 @@
 """Image files, to and from one `Volume`."""
 
-from napari_pde.io.formats import read, write
+from napari_pde.io.access import read, write
 from napari_pde.io.volume import Volume
 
 __all__ = ["Volume", "read", "write"]

@@ -6,10 +6,10 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from napari_pde.io import read
-from napari_pde.io.formats import format_of
+from napari_pde.io.access import format_of
 from napari_pde.io.problems import FileError
 from napari_pde.io.signatures import dicom_candidates, wrapped_folder
-from napari_pde.plugin.volume_to_layer import LayerData, to_layer_data
+from napari_pde.plugin.layers.volume_to_layer import LayerData, to_layer_data
 
 PathArgument = str | os.PathLike[str]
 
@@ -35,8 +35,8 @@ def layer_data(path: PathArgument) -> list[LayerData]:
     if volume.data.dtype.kind == "c":
         raise FileError(f"{path.name} holds complex numbers, which napari cannot show; save their magnitude")
     name, coarser = _SUFFIXES.sub("", path.name), []
-    if format_of(path) == "zarr_stores":
-        from napari_pde.io.zarr_stores import coarser_levels
+    if format_of(path) == "zarr":
+        from napari_pde.io.formats.zarr import coarser_levels
 
         coarser = coarser_levels(path)
     elif format_of(path) == "dicom":

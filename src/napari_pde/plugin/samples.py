@@ -5,7 +5,7 @@ from importlib.resources import as_file, files
 import numpy as np
 
 from napari_pde.io import Volume, read
-from napari_pde.plugin.volume_to_layer import LayerData, to_layer_data
+from napari_pde.plugin.layers.volume_to_layer import LayerData, to_layer_data
 
 _PHANTOM_SHAPE = (96, 128, 128)
 _PHANTOM_NOISE = 15.0

@@ -3,7 +3,7 @@
 from typing import Any
 
 from napari_pde.io import write
-from napari_pde.plugin.layer_to_volume import to_volume
+from napari_pde.plugin.layers.layer_to_volume import to_volume
 
 
 def write_image(path: str, data: Any, attributes: dict[str, Any]) -> list[str]:

@@ -3,13 +3,13 @@
 from dataclasses import asdict
 from typing import Annotated, Any, Literal
 
+from napari_pde.declaring.definition import Plan, in_voxels, public_filter
+from napari_pde.declaring.parameters import About, ChannelFactors, SharedEdges
+from napari_pde.declaring.thresholds import fitting_factors
 from napari_pde.engine.subject import Subject
 from napari_pde.engine.wrappers import ByChannel
-from napari_pde.filters.definition import Plan, in_voxels, public_filter
 from napari_pde.filters.denoise.repair import Repaired
 from napari_pde.filters.denoise.settings import Settings
-from napari_pde.filters.parameters import About, ChannelFactors, SharedEdges
-from napari_pde.filters.thresholds import fitting_factors
 
 _CHOSEN = " Left alone, it is chosen from the image."
 

@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
+from napari_pde.declaring.definition import Filter, definition_of, in_voxels
 from napari_pde.engine.grid import Grid
 from napari_pde.engine.scheme import Scheme
 from napari_pde.engine.subject import Subject
-from napari_pde.filters.definition import Filter, definition_of, in_voxels
 from napari_pde.filters.denoise.noise_models import Poisson
-from napari_pde.filters.flux import time_step
 from napari_pde.filters.perona_malik import perona_malik
 from napari_pde.filters.tensor import coherence_enhancing
+from napari_pde.numerics.flux import time_step
 from napari_pde.tuning.measuring import measure, measure_channels
 from napari_pde.tuning.noise import NoiseScale
 from napari_pde.tuning.profile import Profile

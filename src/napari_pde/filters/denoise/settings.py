@@ -5,14 +5,14 @@ from dataclasses import dataclass, replace
 from statistics import fmean
 from typing import Any, Self, cast
 
+from napari_pde.declaring.definition import in_voxels
+from napari_pde.declaring.thresholds import Factors
 from napari_pde.engine.scheme import Scheme
 from napari_pde.engine.subject import Subject
-from napari_pde.filters.definition import in_voxels
 from napari_pde.filters.denoise import searched
 from napari_pde.filters.denoise.noise_models import Modelled, Poisson, Rician
 from napari_pde.filters.denoise.trained.scheme import USUAL_SCALE, TrainedDiffusion, network_axes
 from napari_pde.filters.denoise.trained.weights import VERSIONS
-from napari_pde.filters.thresholds import Factors
 from napari_pde.tuning.measuring import measure_channels
 from napari_pde.tuning.noise import NoiseScale, doubts
 from napari_pde.tuning.profile import Profile, overall

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from napari_pde.plugin.layer_input import LayerInput
+from napari_pde.plugin.layers.layer_input import LayerInput
 from napari_pde.plugin.widgets.denoise_widget import DenoiseWidget as DenoiseWidget
 from napari_pde.plugin.widgets.filter_widget import FilterWidget
 from napari_pde.plugin.widgets.perona_malik_widget import PeronaMalikWidget as PeronaMalikWidget

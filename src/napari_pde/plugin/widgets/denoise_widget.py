@@ -4,12 +4,12 @@ from typing import Any
 
 from napari.components import ViewerModel
 
-from napari_pde.io.dicom.contrast import is_magnitude_mr
-from napari_pde.plugin.layer_call import LayerCall
-from napari_pde.plugin.volume_to_layer import SOURCE_KEY
+from napari_pde.io.formats.dicom.contrast import is_magnitude_mr
+from napari_pde.plugin.layers.layer_call import LayerCall
+from napari_pde.plugin.layers.volume_to_layer import SOURCE_KEY
 from napari_pde.plugin.widgets.filter_widget import FilterWidget
-from napari_pde.plugin.widgets.parts import Note
-from napari_pde.plugin.widgets.worker import sentence
+from napari_pde.plugin.widgets.qt.parts import Note
+from napari_pde.plugin.widgets.qt.worker import sentence
 from napari_pde.tuning.noise import doubts
 
 

@@ -8,23 +8,23 @@ from magicgui.widgets import Container
 from napari.components import ViewerModel
 from qtpy.QtWidgets import QApplication
 
+from napari_pde.catalogue import FILTERS
 from napari_pde.engine.subject import Subject
 from napari_pde.engine.threads import Progress
-from napari_pde.filters.catalogue import FILTERS
-from napari_pde.plugin.layer_call import LayerCall
-from napari_pde.plugin.layer_input import LayerInput
-from napari_pde.plugin.script import as_python
+from napari_pde.plugin.layers.layer_call import LayerCall
+from napari_pde.plugin.layers.layer_input import LayerInput
+from napari_pde.plugin.layers.script import as_python
 from napari_pde.plugin.widgets import results
-from napari_pde.plugin.widgets.dock import Presence, ScrollingColumn, rule
-from napari_pde.plugin.widgets.input_panel import InputPanel
-from napari_pde.plugin.widgets.number import NumberBox
-from napari_pde.plugin.widgets.output_panel import OutputPanel
-from napari_pde.plugin.widgets.parameter_panel import ParameterPanel
-from napari_pde.plugin.widgets.parts import Choice, Note, Panel, Subscriptions, side_by_side
+from napari_pde.plugin.widgets.panels.input import InputPanel
+from napari_pde.plugin.widgets.panels.output import OutputPanel
+from napari_pde.plugin.widgets.panels.parameter import ParameterPanel
+from napari_pde.plugin.widgets.panels.run import Finish, RunPanel, Work
 from napari_pde.plugin.widgets.planner import Planner, Request
-from napari_pde.plugin.widgets.preview_panel import PreviewPanel
-from napari_pde.plugin.widgets.run_panel import Finish, RunPanel, Work
-from napari_pde.plugin.widgets.worker import Worker, explain, sentence
+from napari_pde.plugin.widgets.preview.panel import PreviewPanel
+from napari_pde.plugin.widgets.qt.dock import Presence, ScrollingColumn, rule
+from napari_pde.plugin.widgets.qt.number import NumberBox
+from napari_pde.plugin.widgets.qt.parts import Choice, Note, Panel, Subscriptions, side_by_side
+from napari_pde.plugin.widgets.qt.worker import Worker, explain, sentence
 from napari_pde.tuning.measuring import measure_channels
 from napari_pde.tuning.noise import NoiseScale, doubts, in_words
 from napari_pde.tuning.profile import Profile

@@ -8,11 +8,11 @@ from napari.components import ViewerModel
 
 from napari_pde.engine.subject import Subject
 from napari_pde.filters.denoise.searched import best_perona_malik
-from napari_pde.plugin.widgets.diffusivity_plot import DiffusivityPlot, PlotData
 from napari_pde.plugin.widgets.filter_widget import FilterWidget
-from napari_pde.plugin.widgets.parts import wrapped
+from napari_pde.plugin.widgets.panels.diffusivity_plot import DiffusivityPlot, PlotData
+from napari_pde.plugin.widgets.panels.run import Finish, Work
 from napari_pde.plugin.widgets.planner import Planner
-from napari_pde.plugin.widgets.run_panel import Finish, Work
+from napari_pde.plugin.widgets.qt.parts import wrapped
 
 
 class PeronaMalikWidget(FilterWidget):

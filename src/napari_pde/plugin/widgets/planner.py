@@ -4,11 +4,11 @@ import threading
 from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
+from napari_pde.catalogue import FILTERS
 from napari_pde.engine.threads import Progress
-from napari_pde.filters.catalogue import FILTERS
-from napari_pde.plugin.directions import as_direction
-from napari_pde.plugin.layer_call import LayerCall, Sweep
-from napari_pde.plugin.layer_input import LayerInput
+from napari_pde.plugin.layers.directions import as_direction
+from napari_pde.plugin.layers.layer_call import LayerCall, Sweep
+from napari_pde.plugin.layers.layer_input import LayerInput
 
 _KEPT_PLANS = 16
 

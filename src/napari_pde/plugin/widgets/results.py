@@ -8,11 +8,11 @@ from napari.components import ViewerModel
 from napari_pde.engine import memory
 from napari_pde.engine.subject import Array, is_lazy
 from napari_pde.engine.threads import Progress
-from napari_pde.plugin.layer_call import LayerCall
-from napari_pde.plugin.layer_input import LayerInput
-from napari_pde.plugin.widgets.async_slicing import add_lazy_layer
-from napari_pde.plugin.widgets.number import number_text
-from napari_pde.plugin.widgets.output_panel import ON_DISK
+from napari_pde.plugin.layers.layer_call import LayerCall
+from napari_pde.plugin.layers.layer_input import LayerInput
+from napari_pde.plugin.widgets.panels.output import ON_DISK
+from napari_pde.plugin.widgets.qt.async_slicing import add_lazy_layer
+from napari_pde.plugin.widgets.qt.number import number_text
 
 _WORKING_COPIES = 2
 
@@ -37,7 +37,7 @@ def memory_advice(source: LayerInput, frames: int) -> str:
 
 def compute(call: LayerCall, store: Path | None, progress: Progress) -> Array | list[Array]:
     if store is not None:
-        from napari_pde.plugin.to_store import run_to_store
+        from napari_pde.plugin.layers.to_store import run_to_store
 
         return run_to_store(call, store, progress)
     if is_lazy(call.source.subject.image):

@@ -1,0 +1,73 @@
+"""Where a result goes, and in what form."""
+
+import tempfile
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from napari_pde.engine.subject import Array, as_dask, is_lazy
+from napari_pde.io import Volume, write
+from napari_pde.io.access import check_output
+from napari_pde.io.formats.zarr import writing as ome_zarr
+from napari_pde.io.layout import standardised
+from napari_pde.io.lazy import block_chunks
+
+
+@dataclass(frozen=True)
+class Output:
+    path: Path
+    volume: Volume  # gives the geometry and the record of filters; its data is the unfiltered image
+    dtype: DTypeLike
+    overwrite: bool
+
+    @property
+    def is_store(self) -> bool:
+        return self.path.name.lower().endswith(".zarr")
+
+    @property
+    def blank(self) -> Volume:
+        """The volume on zeros that take no memory and, unlike a bare zarr array, can be transposed."""
+        return self.volume.with_data(np.broadcast_to(np.float32(0), self.volume.data.shape))
+
+    @property
+    def chunks(self) -> tuple[int, ...] | None:
+        """Those that `write` would give an OME-Zarr, in the volume's axis order."""
+        if not self.is_store:
+            return None
+        stored = standardised(self.blank, "tczyx")
+        chunks = block_chunks(stored.data.shape, stored.axes)
+        return tuple(chunks[axis] for axis in ome_zarr.volume_order(self.volume))
+
+    def check(self) -> None:
+        """Raise now what writing would raise after the work: the writer is tried on a corner of zeros."""
+        check_output(self.path, overwrite=self.overwrite)
+        trial = self.blank
+        if self.path.suffix.lower() != ".png":  # which must see the true shape to refuse a stack by it
+            corner = tuple(slice(None if name == "c" else 2) for name in trial.axes)
+            trial = trial.with_data(trial.data[corner])
+        with tempfile.TemporaryDirectory() as folder:
+            write(Path(folder, self.path.name), trial, dtype=self.dtype)
+
+    def write(self, result: Array, progress: Callable[[float], None]) -> None:
+        """Write a whole result, in memory or lazy."""
+        if (alpha := self.alpha_beside(result.shape)) is not None:
+            result = np.concatenate([result, alpha.astype(result.dtype)], self.volume.channel_axis)
+        volume = self.volume.with_data(result)
+        write(self.path, volume, overwrite=self.overwrite, dtype=self.dtype, progress=progress)
+
+    def alpha_beside(self, filtered_shape: tuple[int, ...]) -> Array | None:
+        """The channel that a job on only the colours of an RGBA image leaves to be copied."""
+        is_whole = tuple(filtered_shape) == tuple(self.volume.data.shape)
+        return None if is_whole else _channels(self.volume, slice(3, 4))
+
+
+def without_alpha(volume: Volume) -> Array:
+    return _channels(volume, slice(3)) if volume.rgb else volume.data
+
+
+def _channels(volume: Volume, which: slice) -> Array:
+    data = as_dask(volume.data) if is_lazy(volume.data) else volume.data
+    return data[tuple(which if name == "c" else slice(None) for name in volume.axes)]

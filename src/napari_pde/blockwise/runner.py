@@ -1,0 +1,156 @@
+"""Running a job into a file or store, stage by stage and block by block."""
+
+import logging
+import os
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import dask.array as da
+import numpy as np
+
+from napari_pde.blockwise.output import Output, without_alpha
+from napari_pde.blockwise.stages import Stage, plan_stages
+from napari_pde.blockwise.stores import FullResolution, Scratch
+from napari_pde.blockwise.tasks import Task
+from napari_pde.blockwise.workers import Cluster, Threads, connected, run_tasks
+from napari_pde.blockwise.workspace import Workspace, opened_workspace
+from napari_pde.engine.job import Job
+from napari_pde.engine.threads import Progress
+from napari_pde.io import Volume
+from napari_pde.io.formats.zarr import writing as ome_zarr
+from napari_pde.io.publish import check_target
+
+log = logging.getLogger(__name__)
+
+FILTERING_SHARE = 0.85  # of the progress; the pyramid or the file takes the rest
+
+
+def job_to_store(
+    job: Job,
+    volume: Volume,
+    path: str | os.PathLike[str],
+    *,
+    progress: Progress | None = None,
+    overwrite: bool = False,
+) -> None:
+    """Run a job into an OME-Zarr, on its threads or on the current dask.distributed client.
+
+    The job is planned on ``volume.data``, or on the three colours of an RGBA volume, whose alpha is copied.
+    The store gets the volume's geometry and ``filters``, so add the job's record to those first. An array
+    cannot tell whether it has changed, so a failed or cancelled run leaves nothing to resume.
+    """
+    output = Output(Path(path).expanduser().absolute(), volume, job.dtype, overwrite)
+    if not output.is_store:
+        raise ValueError(f"{output.path.name} is no name for an OME-Zarr; end it in .zarr")
+    shape = tuple(volume.data.shape)
+    if job.grid.shape not in (shape, without_alpha(volume).shape):
+        raise ValueError(f"the job is for shape {job.grid.shape}, but the volume has shape {shape}")
+    output.check()
+    with connected() as client:
+        run_in_blocks(job, output, client, progress or (lambda fraction: None))
+
+
+def run_in_blocks(
+    job: Job, output: Output, client: Any, progress: Progress, identify: Callable[[], Any] = lambda: None
+) -> None:
+    """``identify`` describes the inputs and parameters as they are now; work is resumed only for the same."""
+    stages, identity = plan_stages(job, output.chunks), identify()
+    layout = [[stage.steps.start, stage.steps.stop, *stage.block] for stage in stages]
+    with opened_workspace(output.path, identity and [identity, output.chunks, layout]) as workspace:
+        check_target(output.path, overwrite=output.overwrite)  # another run may have just finished it
+        run = _Run(job, output, stages, workspace, client)
+        run.take_stages(part_of(progress, 0, FILTERING_SHARE))
+        if identify() != identity:
+            raise ValueError("an input changed while it was being filtered; run again once it is complete")
+        run.finish(part_of(progress, FILTERING_SHARE, 1))
+    progress(1.0)
+
+
+def part_of(progress: Progress, start: float, stop: float) -> Callable[[float], None]:
+    """Reports the fraction done of one phase as a fraction of the whole."""
+
+    def report(fraction: float) -> None:
+        progress(min(start + (stop - start) * fraction, stop))
+
+    return report
+
+
+@dataclass(frozen=True)
+class _Run:
+    job: Job
+    output: Output
+    stages: list[Stage]
+    workspace: Workspace
+    client: Any
+
+    @property
+    def last(self) -> int:
+        return len(self.stages) - 1
+
+    def take_stages(self, progress: Progress) -> None:
+        if finished := sum(len(self.workspace.finished_blocks(index)) for index in range(len(self.stages))):
+            total = sum(len(stage.regions()) for stage in self.stages)
+            log.info("resuming: %d of %d blocks are already done", finished, total)
+        costs = np.cumsum([0, *(stage.cost for stage in self.stages)])
+        shares = (costs / costs[-1]).tolist()
+        for index in range(len(self.stages)):
+            self._take_stage(index, part_of(progress, *shares[index : index + 2]))
+            if index:
+                self.workspace.remove_blocks(index - 1)
+
+    def finish(self, progress: Callable[[float], None]) -> None:
+        if not self.output.is_store:
+            scratch = self._scratch(self.last)
+            meta = np.empty((0,) * scratch.ndim, scratch.dtype)
+            self.output.write(da.from_array(scratch, scratch.block, name=False, meta=meta), progress)
+            return
+        self._copy_alpha()
+        ome_zarr.finish(self.workspace.stage_folder(self.last), self.output.blank, progress)
+        self.workspace.publish(self.last, self.output.path, overwrite=self.output.overwrite)
+
+    def _take_stage(self, index: int, progress: Progress) -> None:
+        stage, finished = self.stages[index], self.workspace.finished_blocks(index)
+        regions = stage.regions()
+        if not finished:
+            self._create_store(index)
+        state, target = self._scratch(index - 1) if index else None, self._store(index)
+        numbers = [number for number in range(len(regions)) if number not in finished]
+        run_tasks(
+            Cluster(self.client)
+            if self.client
+            else Threads(self.job.threads, len(numbers), stage.task_bytes),
+            ((number, Task.of(self.job, stage.steps, regions[number], state, target)) for number in numbers),
+            partial(self.workspace.finish_block, index),
+            lambda done: progress((len(finished) + done) / len(regions)),
+        )
+
+    def _scratch(self, index: int) -> Scratch:
+        stage = self.stages[index]
+        return Scratch(self.workspace.stage_folder(index), stage.shape, stage.block, self.job.dtype)
+
+    def _store(self, index: int) -> Scratch | FullResolution:
+        if index == self.last and self.output.is_store:
+            return FullResolution(
+                self.workspace.stage_folder(index), ome_zarr.store_order(self.output.volume)
+            )
+        return self._scratch(index)
+
+    def _create_store(self, index: int) -> None:
+        self.workspace.remove_blocks(index)
+        store = self._store(index)
+        if isinstance(store, Scratch):
+            store.folder.mkdir(exist_ok=True)
+        else:
+            ome_zarr.create(store.folder, self.output.blank, self.output.chunks, self.output.dtype)
+
+    def _copy_alpha(self) -> None:
+        alpha, axis = self.output.alpha_beside(self.job.grid.shape), self.output.volume.channel_axis
+        if alpha is None or axis is None:
+            return
+        for region in self.stages[-1].regions():
+            if region[axis].start == 0:
+                target = (*region[:axis], slice(3, 4), *region[axis + 1 :])
+                self._store(self.last).write(target, np.asarray(alpha[region]))

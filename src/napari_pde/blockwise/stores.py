@@ -1,0 +1,67 @@
+"""Where a stage's blocks go. Each store is only a description, which any worker can use."""
+
+import itertools
+import uuid
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from napari_pde.engine.grid import Region, extent, within
+from napari_pde.engine.tiling import Shape
+from napari_pde.io.formats.zarr import writing as ome_zarr
+from napari_pde.io.streaming import cast
+
+
+@dataclass(frozen=True)
+class Scratch:
+    """An array between stages, as a raw file for each block.
+
+    Not zarr, which would decode a whole chunk for a thin layer of ghosts, and read a lost one as zeros.
+    """
+
+    folder: Path
+    shape: Shape
+    block: Shape
+    dtype: np.dtype
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    def write(self, region: Region, values: np.ndarray) -> None:
+        # Under a name of its own first: a cluster may run a task twice, while others read its block.
+        draft = self.folder / f"{uuid.uuid4().hex}.partial"
+        draft.write_bytes(np.ascontiguousarray(values, self.dtype).data)
+        draft.replace(self._file(region))
+
+    def __getitem__(self, key: Region) -> np.ndarray:
+        region = tuple(slice(*part.indices(size)[:2]) for part, size in zip(key, self.shape, strict=True))
+        values = np.empty(extent(region), self.dtype)
+        for block in itertools.product(*map(_blocks_along, region, self.block, self.shape)):
+            shared = tuple(
+                slice(max(a.start, b.start), min(a.stop, b.stop)) for a, b in zip(region, block, strict=True)
+            )
+            stored = np.memmap(self._file(block), self.dtype, "r", shape=extent(block))
+            values[within(shared, region)] = stored[within(shared, block)]
+        return values
+
+    def _file(self, block: Region) -> Path:
+        return self.folder / "-".join(str(part.start) for part in block)
+
+
+@dataclass(frozen=True)
+class FullResolution:
+    """The first level of an unfinished OME-Zarr. Regions are in the volume's axis order, and whole chunks."""
+
+    folder: Path
+    order: tuple[int, ...]
+
+    def write(self, region: Region, values: np.ndarray) -> None:
+        array = ome_zarr.full_resolution(self.folder)
+        array[tuple(region[axis] for axis in self.order)] = cast(values, array.dtype).transpose(self.order)
+
+
+def _blocks_along(part: slice, length: int, size: int) -> list[slice]:
+    starts = range(part.start // length * length, part.stop, length)
+    return [slice(start, min(start + length, size)) for start in starts]

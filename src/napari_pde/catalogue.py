@@ -1,0 +1,27 @@
+"""Every filter, in the order of the menu. Widgets, subcommands and the shared tests follow from this."""
+
+from napari_pde.declaring.definition import Filter, definition_of
+from napari_pde.filters.bilateral import bilateral
+from napari_pde.filters.denoise import denoise
+from napari_pde.filters.directional import directional_blur
+from napari_pde.filters.heat import heat
+from napari_pde.filters.morphology import closing, dilation, erosion, opening
+from napari_pde.filters.perona_malik import perona_malik
+from napari_pde.filters.tensor import coherence_enhancing, edge_enhancing
+
+FILTERS: dict[str, Filter] = {
+    function.__name__: definition_of(function)
+    for function in (
+        denoise,
+        heat,
+        perona_malik,
+        edge_enhancing,
+        coherence_enhancing,
+        bilateral,
+        directional_blur,
+        dilation,
+        erosion,
+        opening,
+        closing,
+    )
+}

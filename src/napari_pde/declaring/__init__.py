@@ -1,0 +1,1 @@
+"""How a filter is declared, and what follows from that for any filter."""

@@ -1,0 +1,166 @@
+"""Turns a function that plans a scheme into a public filter."""
+
+import functools
+import inspect
+import warnings
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from napari_pde.declaring.parameters import Parameter, declared_by
+from napari_pde.engine.grid import Grid
+from napari_pde.engine.job import Job
+from napari_pde.engine.scheme import Scheme
+from napari_pde.engine.subject import Array, Subject
+from napari_pde.engine.threads import thread_count
+
+MAX_LENGTH_VOXELS = 1000
+
+_COMMON_KEYWORDS = ("spacing", "axes", "channel_axis", "mask", "progress", "threads")
+_IMAGE_DOC = """\
+image : array
+    Two or more dimensions of any real dtype: NumPy, dask or zarr. It is never changed.
+"""
+_COMMON_DOC = """
+spacing : float or sequence of float, optional
+    Voxel size: one number, or one for each of `axes`. Default 1.
+axes : sequence of int, optional
+    The two or three spatial axes; by default the last three that are not `channel_axis`. Other axes are
+    filtered independently.
+channel_axis : int, optional
+    The axis of the channels, which never mix.
+mask : array, optional
+    Filter only where it is non-zero; the rest is a wall, returned as it came, as are NaN and infinities.
+progress : callable, optional
+    Called with the fraction done. Raising from it cancels.
+threads : int, optional
+    For an image in memory. Default: ``NAPARI_PDE_THREADS``, or else all cores.
+
+Returns
+-------
+array
+    float64 for float64, otherwise float32, on the input's grey scale. Lazy for a dask or zarr input.
+
+Examples
+"""
+
+
+@dataclass(frozen=True)
+class Plan:
+    scheme: Scheme
+    chosen: dict[str, Any] = field(default_factory=dict)  # values for the parameters that were left open
+    direction_field: tuple[Array, ...] = ()
+    doubts: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Filter:
+    name: str
+    title: str
+    summary: str
+    parameters: tuple[Parameter, ...]
+    planner: Callable[..., Plan]
+    function: Callable[..., Array]  # the public one
+
+    @property
+    def controlled(self) -> tuple[Parameter, ...]:
+        """The parameters that a user sets."""
+        return tuple(each for each in self.parameters if not each.measured)
+
+    def takes(self, name: str) -> bool:
+        return any(each.name == name for each in self.parameters)
+
+    def plan(self, image: Any, *arguments: Any, **keywords: Any) -> Job:
+        """Check a call of the public function, settle its automatic parameters, and warn of any doubt."""
+        given = self._bound(image, *arguments, **keywords)
+        job = self.settle(subject_among(given.pop("image"), given), given)
+        warn_of_doubts([job])
+        return job
+
+    def settle(self, subject: Subject, keywords: dict[str, Any]) -> Job:
+        """In silence. The keywords are the filter's own, ``progress`` and ``threads``."""
+        given = self._bound(None, **keywords)
+        own = {parameter.name: parameter.checked(given[parameter.name]) for parameter in self.parameters}
+        threads, progress = thread_count(given["threads"]), given["progress"]
+        if progress is not None and not callable(progress):
+            raise ValueError(f"progress is {progress!r}; give a function that takes the fraction done")
+        plan = self.planner(replace(subject, threads=threads, progress=progress), **own)
+        settled = own | plan.chosen
+        for parameter in self.parameters:
+            if parameter.measured and settled[parameter.name] is None:
+                del settled[parameter.name]
+        return Job(subject, plan.scheme, settled, plan.direction_field, threads, doubts=plan.doubts)
+
+    def _bound(self, *arguments: Any, **keywords: Any) -> dict[str, Any]:
+        try:
+            call = inspect.signature(self.function).bind(*arguments, **keywords)
+        except TypeError as error:
+            names = ", ".join([*(parameter.name for parameter in self.parameters), *_COMMON_KEYWORDS])
+            raise TypeError(f"{self.name}: {error}; it takes image, {names}") from None
+        call.apply_defaults()
+        return call.arguments
+
+
+def subject_among(image: Any, keywords: dict[str, Any]) -> Subject:
+    """Takes the keywords that describe the image out of the others."""
+    return Subject.of(
+        image, *(keywords.pop(name, None) for name in ("spacing", "axes", "channel_axis", "mask"))
+    )
+
+
+def warn_of_doubts(jobs: Iterable[Job]) -> None:
+    for doubt in dict.fromkeys(each for job in jobs for each in job.doubts):
+        warnings.warn(doubt, UserWarning, stacklevel=4)
+
+
+def public_filter(title: str) -> Callable[[Callable[..., Plan]], Callable[..., Array]]:
+    """The planner takes the checked image and its own parameters; callers get the common keywords too."""
+
+    def decorate(planner: Callable[..., Plan]) -> Callable[..., Array]:
+        @functools.wraps(planner, assigned=("__module__", "__name__", "__qualname__"))
+        def function(image: Any, *arguments: Any, progress: Any = None, **keywords: Any) -> Array:
+            return definition.plan(image, *arguments, progress=progress, **keywords).run(progress)
+
+        doc = inspect.getdoc(planner) or ""
+        definition = Filter(
+            planner.__name__, title, doc.partition("\n")[0], declared_by(planner), planner, function
+        )
+        function.__doc__ = doc.replace("----------\n", "----------\n" + _IMAGE_DOC, 1).replace(
+            "\n\nExamples\n", _COMMON_DOC
+        )
+        vars(function).update(__signature__=_public_signature(definition), definition=definition)
+        return function
+
+    return decorate
+
+
+def definition_of(function: Any) -> Filter:
+    definition = getattr(function, "definition", None)
+    if not isinstance(definition, Filter):
+        raise ValueError(f"{function!r} is not one of our filters; give one such as napari_pde.perona_malik")
+    return definition
+
+
+def in_voxels(length: float, grid: Grid, name: str) -> float:
+    """A length in units of the finest spacing."""
+    voxels = float(f"{length / grid.finest:.13g}")  # rounded like the relative spacing
+    if voxels > MAX_LENGTH_VOXELS:
+        raise ValueError(
+            f"{name} is {length:g}, which is {voxels:,.0f} voxels, and the limit is {MAX_LENGTH_VOXELS}; "
+            "give it in the unit of spacing"
+        )
+    return voxels
+
+
+def _public_signature(definition: Filter) -> inspect.Signature:
+    first, *own = inspect.signature(definition.planner).parameters.values()
+    return inspect.Signature(
+        [
+            first.replace(name="image", annotation=first.empty),
+            *(
+                each.replace(annotation=known.annotation)
+                for each, known in zip(own, definition.parameters, strict=True)
+            ),
+            *(inspect.Parameter(name, first.KEYWORD_ONLY, default=None) for name in _COMMON_KEYWORDS),
+        ]
+    )

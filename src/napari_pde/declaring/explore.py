@@ -1,0 +1,120 @@
+"""See what a filter does: the parameters it chooses, its run in frames, and a sweep of one parameter."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from napari_pde.declaring.definition import Filter, definition_of, subject_among, warn_of_doubts
+from napari_pde.engine.job import Job
+from napari_pde.engine.memory import require_memory
+from napari_pde.engine.subject import Array, Subject, is_lazy
+from napari_pde.engine.threads import Progress, part_of
+
+MAX_FRAMES = 1000
+
+
+def choose_parameters(function: Callable[..., Array], image: Any, /, **parameters: Any) -> dict[str, Any]:
+    """The parameters that a filter would use on an image, automatic ones filled in, without running it.
+
+    Passed back to the filter, with the same common keywords, they give the same bits; on another image they
+    give the same treatment.
+
+    Examples
+    --------
+    >>> image = np.random.default_rng(0).normal(0, 5, (64, 64))
+    >>> chosen = pde.choose_parameters(pde.perona_malik, image)
+    >>> np.array_equal(pde.perona_malik(image, **chosen), pde.perona_malik(image))
+    True
+    """
+    return definition_of(function).plan(image, **parameters).parameters
+
+
+def evolution(
+    function: Callable[..., Array],
+    image: Any,
+    /,
+    *,
+    frames: int = 11,
+    progress: Progress | None = None,
+    **parameters: Any,
+) -> Array:
+    """A filter's run along a new first axis, from the input to the result, evenly spread in diffusion time.
+
+    A run of few steps gives fewer than `frames`: one for each step, after the input. A chunked image gives a
+    lazy stack. One in memory gives a NumPy stack, or a MemoryError that names its size.
+
+    Examples
+    --------
+    >>> pde.evolution(pde.heat, np.eye(8), sigma=2, frames=5).shape
+    (5, 8, 8)
+    """
+    return stacked(evolution_jobs(definition_of(function).plan(image, **parameters), frames), progress)
+
+
+def sweep(
+    function: Callable[..., Array],
+    image: Any,
+    parameter: str,
+    values: Iterable[Any],
+    /,
+    *,
+    progress: Progress | None = None,
+    **parameters: Any,
+) -> Array:
+    """A filter's result for each value of one parameter, along a new first axis. Lazy or not as `evolution`.
+
+    Examples
+    --------
+    >>> pde.sweep(pde.perona_malik, np.eye(8), "kappa", [0.1, 0.3, 1], iterations=3).shape
+    (3, 8, 8)
+    """
+    jobs = sweep_jobs(
+        definition_of(function), subject_among(image, parameters), parameter, values, parameters
+    )
+    warn_of_doubts(jobs)
+    return stacked(jobs, progress)
+
+
+def evolution_jobs(job: Job, frames: int) -> list[Job]:
+    if not isinstance(frames, Integral) or not 2 <= frames <= MAX_FRAMES:
+        raise ValueError(f"frames is {frames!r}; give a whole number from 2 to {MAX_FRAMES}")
+    return [replace(job, scheme=scheme) for scheme in job.scheme.frames(frames)]
+
+
+def sweep_jobs(
+    definition: Filter, subject: Subject, parameter: str, values: Iterable[Any], others: dict[str, Any]
+) -> list[Job]:
+    names = [each.name for each in definition.parameters]
+    if parameter not in names:
+        raise ValueError(f"cannot sweep {parameter!r}; {definition.name} has {', '.join(names)}")
+    listed = list(values) if np.iterable(values) and not isinstance(values, str) else []
+    if not 1 <= len(listed) <= MAX_FRAMES:
+        raise ValueError(f"give a list of 1 to {MAX_FRAMES} values of {parameter} to sweep")
+    return [definition.settle(subject, others | {parameter: value}) for value in listed]
+
+
+def stacked(jobs: list[Job], progress: Progress | None = None) -> Array:
+    """The jobs' results along a new first axis. Each carries on from the one before, where it can."""
+    first = jobs[0]
+    if is_lazy(first.subject.image):
+        import dask.array as da
+
+        return da.stack([job.run() for job in jobs])
+    require_memory(
+        (len(jobs) + 2) * first.nbytes,
+        f"a stack of {len(jobs)} frames",
+        "ask for fewer, or pass dask.array.from_array(image) for a lazy stack",
+    )
+    stack = np.empty((len(jobs), *first.grid.shape), first.dtype)
+    for index, job in enumerate(jobs):
+        report = part_of(progress, index, len(jobs))
+        earlier = jobs[index - 1]
+        if index and job.field is earlier.field and job.scheme.continues(earlier.scheme):
+            steps = range(earlier.scheme.steps, job.scheme.steps)
+            stack[index] = job.compute(progress=report, steps=steps, state=stack[index - 1])
+        else:
+            stack[index] = job.compute(progress=report)
+    return stack

@@ -1,0 +1,78 @@
+"""The arrays that a run reads: where they came from, and how to tell that they have not changed."""
+
+import hashlib
+import os
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from napari_pde.engine.subject import as_array, is_lazy
+from napari_pde.io import Volume, read
+from napari_pde.io.access import format_of
+from napari_pde.io.signatures import dicom_candidates, is_zarr_store, wrapped_folder
+
+
+@dataclass(frozen=True)
+class Input:
+    volume: Volume
+    path: Path | None  # None for an array
+
+    @classmethod
+    def of(cls, given: Any, name: str, *, needs_spacing: bool = False) -> "Input":
+        if not isinstance(given, str | os.PathLike):
+            return cls(Volume(as_array(given, name)), None)
+        with warnings.catch_warnings():
+            if not needs_spacing:
+                warnings.filterwarnings("ignore", ".* has no voxel size")
+            return cls(read(given), Path(given).expanduser().resolve())
+
+    @property
+    def description(self) -> dict[str, Any]:
+        return {"file": self.path.name} if self.path else {"array": list(self.volume.data.shape)}
+
+    def check_spared_by(self, target: Path) -> None:
+        if self.path is None:
+            return
+        is_same = target.exists() and target.samefile(self.path)
+        target = target.resolve()
+        is_inside = self.path in target.parents and is_zarr_store(self.path)
+        if is_same or is_inside or target in self.path.parents:
+            raise ValueError(f"writing {target.name} would change the input {self.path}; choose another name")
+
+    def fingerprint(self) -> str | None:
+        """Of the values if they are in memory, else of their files' sizes and times; or None."""
+        data = self.volume.data
+        digest = hashlib.sha256(repr((data.shape, data.dtype)).encode())
+        if not is_lazy(data):
+            digest.update(repr(data.strides).encode())
+            digest.update(np.ascontiguousarray(data.ravel(order="K")).view(np.uint8).data)
+        elif self.path is None:
+            return None
+        else:
+            for file in sorted(_files_of(self.path, self.volume)):
+                status = file.stat()
+                # The change time too: a copy can bring its modification time along.
+                digest.update(repr((file, status.st_size, status.st_mtime_ns, status.st_ctime_ns)).encode())
+        return digest.hexdigest()
+
+
+def _files_of(path: Path, volume: Volume) -> Iterator[Path]:
+    """Every file that the voxels may be in."""
+    kind = format_of(path)
+    if kind == "dicom":
+        yield from dicom_candidates(wrapped_folder(path) if path.is_dir() else path.parent)
+    elif path.is_dir():
+        for folder, _, names in os.walk(path, followlinks=True):
+            yield from (Path(folder, name) for name in names if name != ".DS_Store")
+    else:
+        yield path
+        stem = path.name.lower().removesuffix(".gz").removesuffix(".hdr").removesuffix(".img")
+        ome_xml = volume.header if kind == "tiff" and isinstance(volume.header, str) else ""
+        for other in path.parent.iterdir():
+            is_other_half = other.name.lower().removesuffix(".gz") in (f"{stem}.hdr", f"{stem}.img")
+            if other.is_file() and (is_other_half or f'FileName="{other.name}"' in ome_xml):
+                yield other

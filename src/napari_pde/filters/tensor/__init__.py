@@ -1,0 +1,315 @@
+"""Diffusion along edges and fibres and not across them: ∂u = div(D ∇u), with D from the structure tensor."""
+
+import math
+from abc import abstractmethod
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import Annotated, Any
+
+import numpy as np
+
+from napari_pde.declaring.definition import Plan, in_voxels, public_filter
+from napari_pde.declaring.parameters import About, ChannelFactors, SharedEdges
+from napari_pde.declaring.thresholds import Factors, Threshold
+from napari_pde.engine.lattice import Lattice, Span
+from napari_pde.engine.scheme import Scheme, check_step_count
+from napari_pde.engine.subject import Subject
+from napari_pde.filters.tensor import kernels
+from napari_pde.numerics.gaussian import blur_guide, guide_reach
+from napari_pde.numerics.selling import Selling, components, unit_vectors
+
+_LEAST_DIFFUSIVITY = {2: 0.01, 3: 0.04}  # by dimension; less would need longer offsets, and so deeper ghosts
+_COUPLED_RATIO = 3.0
+_STEPS_PER_TENSOR = 3
+
+_EDGE = {"kappa": 0.4, "sigma": 1.5, "presmooth": 0.7}  # defaults, in noise levels and finest voxels
+_COHERENCE = {"kappa": 0.3, "sigma": 3.0, "presmooth": 0.7, "integration": 3.0}
+
+_PRESMOOTH = About(
+    "length",
+    "Presmoothing",
+    "Look for structure in a copy blurred this much, so that noise is not taken for it.",
+    expert=True,
+    typical=0.7,
+)
+Presmooth = Annotated[float | None, _PRESMOOTH]
+Updates = Annotated[
+    int | None,
+    About(
+        "count",
+        "Updates",
+        "How often the directions are measured anew on the way. Fewer is quicker.",
+        expert=True,
+        typical=4,
+    ),
+]
+
+
+@public_filter("Edge-enhancing diffusion")
+def edge_enhancing(
+    subject: Subject,
+    kappa: Annotated[
+        float | None,
+        About(
+            "grey",
+            "Edge threshold",
+            "Slopes steeper than this (kappa) are edges, smoothed along their length only.",
+            typical=_EDGE["kappa"],
+        ),
+    ] = None,
+    *,
+    sigma: Annotated[
+        float | None,
+        About(
+            "length", "Blur width", "How far to blur in flat regions and along edges.", typical=_EDGE["sigma"]
+        ),
+    ] = None,
+    presmooth: Presmooth = None,
+    iterations: Updates = None,
+    shared_edges: SharedEdges = False,
+    channel_factors: ChannelFactors = None,
+) -> Plan:
+    """Smooth flat regions, and smooth edges along their length.
+
+    D is 1 along an edge. Across it, D is Weickert's diffusivity of the smoothed gradient. The mean is kept,
+    and no value leaves the input's range.
+
+    Parameters
+    ----------
+    kappa : float, optional
+        The smoothed gradient, in grey levels across the finest spacing, at which an edge begins. Default:
+        follows the noise.
+    sigma : float, optional
+        The blur reached where D = 1, in the unit of `spacing`. Default: 1.5 finest voxels.
+    presmooth : float, optional
+        The blur before the gradient is taken. Default: 0.7 finest voxels.
+    iterations : int, optional
+        How many times D is measured. Default: once for every three explicit steps.
+    shared_edges : bool
+        Take one D for all channels.
+    channel_factors : sequence of float, optional
+        What `kappa` is multiplied by in each channel. Default: they follow the noise if `kappa` does.
+
+    Examples
+    --------
+    >>> noise = np.random.default_rng(0).normal(size=(64, 64))
+    >>> bool(pde.edge_enhancing(noise).std() < 0.3)
+    True
+    """
+    given = {"kappa": kappa, "sigma": sigma, "presmooth": presmooth}
+    return _plan(EdgeEnhancing, subject, given, _EDGE, iterations, shared_edges, channel_factors)
+
+
+@public_filter("Coherence-enhancing diffusion")
+def coherence_enhancing(
+    subject: Subject,
+    *,
+    sigma: Annotated[
+        float | None,
+        About(
+            "length",
+            "Blur length",
+            "How far to blur along fibres; longer closes wider gaps.",
+            typical=_COHERENCE["sigma"],
+        ),
+    ] = None,
+    integration: Annotated[
+        float | None,
+        About(
+            "length",
+            "Neighbourhood",
+            "How far fibres are taken to run straight. Make it as large as the gaps to close.",
+            typical=_COHERENCE["integration"],
+        ),
+    ] = None,
+    kappa: Annotated[
+        float | None,
+        About(
+            "grey",
+            "Faintest fibre",
+            "Contrast below this (kappa) is smoothed evenly, so that noise grows no fibres.",
+            typical=_COHERENCE["kappa"],
+        ),
+    ] = None,
+    presmooth: Presmooth = None,
+    iterations: Updates = None,
+    shared_edges: SharedEdges = False,
+    channel_factors: ChannelFactors = None,
+) -> Plan:
+    """Smooth along fibres and ridges, and close gaps in them.
+
+    D points where the structure tensor is least: along a fibre, or within a sheet. The mean is kept, and no
+    value leaves the input's range.
+
+    Parameters
+    ----------
+    sigma : float, optional
+        The blur reached along a fibre, in the unit of `spacing`. Default: 3 finest voxels.
+    integration : float, optional
+        The blur of the structure tensor. Default: 3 finest voxels.
+    kappa : float, optional
+        Gradients well below this, in grey levels across the finest spacing, have no direction. Default:
+        follows the noise.
+    presmooth : float, optional
+        The blur before the gradient is taken. Default: 0.7 finest voxels.
+    iterations : int, optional
+        How many times D is measured. Default: once for every three explicit steps.
+    shared_edges : bool
+        Take one D for all channels.
+    channel_factors : sequence of float, optional
+        What `kappa` is multiplied by in each channel. Default: they follow the noise if `kappa` does.
+
+    Examples
+    --------
+    >>> line = np.zeros((21, 41))
+    >>> line[10], line[10, 19:22] = 1, 0
+    >>> bool(pde.coherence_enhancing(line)[10, 20] > 0.4)
+    True
+    """
+    given = {"kappa": kappa, "sigma": sigma, "presmooth": presmooth, "integration": integration}
+    return _plan(CoherenceEnhancing, subject, given, _COHERENCE, iterations, shared_edges, channel_factors)
+
+
+def _plan(
+    kind: type["TensorDiffusion"],
+    subject: Subject,
+    given: dict[str, Any],
+    defaults: dict[str, float],
+    updates: int | None,
+    shared_edges: bool,
+    factors: Factors,
+) -> Plan:
+    grid = subject.grid
+    lengths = {
+        name: defaults[name] * grid.finest if given[name] is None else given[name]
+        for name in given.keys() - {"kappa"}
+    }
+    voxels = {name: in_voxels(length, grid, name) for name, length in lengths.items()}
+    threshold = Threshold.of(
+        subject, given["kappa"], defaults["kappa"], factors, shared_edges and grid.channels > 1
+    )
+    time = voxels["sigma"] ** 2 / 2
+    explicit_steps = math.ceil(time / kind.longest_step(grid.relative_spacing))
+    updates = math.ceil(explicit_steps / _STEPS_PER_TENSOR) if updates is None else updates
+    substeps = math.ceil(explicit_steps / max(updates, 1))
+    check_step_count(updates * substeps)
+    scheme = kind(
+        steps=updates if time else 0,
+        spacing=grid.relative_spacing,
+        joins_channels=shared_edges and grid.channel_axis is not None,
+        substeps=substeps,
+        dt=time / max(updates * substeps, 1),
+        kappa=threshold.value,
+        presmooth=voxels["presmooth"],
+        integration=voxels.get("integration", 0.0),
+    )
+    # The number of updates is left open, so that it follows sigma when these parameters are reused.
+    return threshold.plan("kappa", lambda kappa: replace(scheme, kappa=kappa), lengths)
+
+
+@dataclass(frozen=True, kw_only=True)
+class TensorDiffusion(Scheme):
+    """One step measures D, and takes ``substeps`` explicit steps with it."""
+
+    substeps: int
+    dt: float
+    kappa: float
+    presmooth: float
+    integration: float
+
+    @staticmethod
+    @abstractmethod
+    def longest_step(spacing: tuple[float, ...]) -> float: ...
+
+    @staticmethod
+    @abstractmethod
+    def to_diffusion(tensors: np.ndarray, span: Span, least: float) -> None:
+        """Replace structure tensors, in units of kappa², by D."""
+
+    @property
+    def margin(self) -> tuple[int, ...]:
+        return _selling(self.spacing).longest
+
+    @property
+    def step_reach(self) -> tuple[int, ...]:
+        blurs = zip(
+            guide_reach(self.presmooth, self.spacing),
+            guide_reach(self.integration, self.spacing),
+            strict=True,
+        )
+        # An offset for each substep and one for the limiter, and then what a voxel's stencil depends on.
+        return tuple(
+            (self.substeps + 1) * offset + max(sum(blur) + 1, offset)
+            for offset, blur in zip(self.margin, blurs, strict=True)
+        )
+
+    @property
+    def arrays(self) -> int:
+        return 4 + 2 * len(components(self.ndim))
+
+    @property
+    def step_cost(self) -> float:
+        return 10.0 * len(components(self.ndim)) * (self.substeps + 2)
+
+    def evolve(self, lattice: Lattice, u: np.ndarray, steps: range) -> np.ndarray:
+        selling = _selling(self.spacing)
+        weights, codes = (lattice.new(len(components(self.ndim))) for _ in range(2))
+        blurred, change, shares = lattice.new(len(u)), lattice.new(1)[0], lattice.new(len(u))
+        offset = selling.longest[0]
+        for left in reversed(range(len(steps))):
+            ghosts = left * self.step_reach[0]
+            stencil_ghosts = ghosts + (self.substeps + 1) * offset
+            self._measure(lattice, u, blurred, weights, codes[:2], stencil_ghosts)
+            jumps = selling.on_lattice(lattice, u, weights, codes, lattice.span(stencil_ghosts))
+            for channel, share in zip(u, shares, strict=True):
+                kernels.limit_exchange(channel, share, lattice.span(stencil_ghosts), weights, jumps, self.dt)
+                for substeps_left in range(self.substeps, 0, -1):
+                    span = lattice.span(ghosts + substeps_left * offset)
+                    kernels.exchange(channel, change, share, span, lattice.strides, weights, jumps)
+        return u
+
+    def _measure(
+        self,
+        lattice: Lattice,
+        u: np.ndarray,
+        blurred: np.ndarray,
+        tensors: np.ndarray,
+        spare: np.ndarray,
+        ghosts: int,
+    ) -> None:
+        wider = ghosts + guide_reach(self.integration, self.spacing)[0]
+        guide = blur_guide(lattice, u, blurred, spare, self.presmooth, self.spacing, wider + 1)
+        gains = tuple(1 / (2 * h * self.kappa * math.sqrt(len(u))) for h in self.spacing)
+        kernels.structure_tensors(guide, tensors, lattice.span(wider), lattice.strides, gains)
+        blur_guide(lattice, tensors, tensors, spare, self.integration, self.spacing, ghosts)
+        self.to_diffusion(tensors, lattice.span(ghosts), _LEAST_DIFFUSIVITY[self.ndim])
+
+
+class EdgeEnhancing(TensorDiffusion):
+    @staticmethod
+    def longest_step(spacing: tuple[float, ...]) -> float:
+        return 0.4 / sum(h**-2 for h in spacing)
+
+    @staticmethod
+    def to_diffusion(tensors: np.ndarray, span: Span, least: float) -> None:
+        kernels.along_edges(tensors, span, least)
+
+
+class CoherenceEnhancing(TensorDiffusion):
+    @staticmethod
+    def longest_step(spacing: tuple[float, ...]) -> float:
+        return 0.36  # the trace of D is about 1
+
+    @staticmethod
+    def to_diffusion(tensors: np.ndarray, span: Span, least: float) -> None:
+        kernels.along_fibres(tensors, span, least)
+
+
+@lru_cache(maxsize=64)
+def _selling(spacing: tuple[float, ...]) -> Selling:
+    """With room for the most anisotropic tensors, those of a fibre and of a sheet, in any direction."""
+    least, v = _LEAST_DIFFUSIVITY[len(spacing)], unit_vectors(len(spacing))
+    along = np.array([v[a] * v[b] for a, b in components(len(spacing))])
+    identity = np.array([[a == b] for a, b in components(len(spacing))], float)
+    tensors = least * identity + (1 - least) * np.hstack([along, identity - along])
+    return Selling.fitted(spacing, _COUPLED_RATIO, tensors)

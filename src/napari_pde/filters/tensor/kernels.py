@@ -1,0 +1,188 @@
+"""The kernels of tensor diffusion. A symmetric tensor is six lanes, zz yy xx zy zx yx, with z zero in 2-D."""
+
+import numpy as np
+
+from napari_pde.engine.jit import inline, kernel
+from napari_pde.engine.lanes import WIDTH, Lanes, filled, is_number, larger, load, smaller, store, where
+from napari_pde.engine.lattice import Span
+from napari_pde.numerics.flux import LAWS, damped
+from napari_pde.numerics.gaussian import central_difference
+
+Tensor = tuple[Lanes, Lanes, Lanes, Lanes, Lanes, Lanes]
+
+_WEICKERT = LAWS["weickert"]
+_STEEPEST = 1e12  # in kappas; keeps squares finite
+_INDISTINCT = 0.02  # eigenvalues this small beside the trace count as equal, so that a sheet has no grain
+
+
+@inline
+def _get(tensors: np.ndarray, i: int) -> Tensor:
+    a, b, c = load(tensors[0], i), load(tensors[1], i), load(tensors[2], i)
+    if len(tensors) == 3:
+        zero = filled(a, 0.0)
+        return zero, a, b, zero, zero, c
+    return a, b, c, load(tensors[3], i), load(tensors[4], i), load(tensors[5], i)
+
+
+@inline
+def _put(tensors: np.ndarray, i: int, t: Tensor) -> None:
+    if len(tensors) == 3:
+        store(tensors[0], i, t[1])
+        store(tensors[1], i, t[2])
+        store(tensors[2], i, t[5])
+    else:
+        for k in range(6):
+            store(tensors[k], i, t[k])
+
+
+@inline
+def _trace(t: Tensor) -> Lanes:
+    return t[0] + t[1] + t[2]
+
+
+@inline
+def _scaled(t: Tensor, factor: Lanes, diagonal: Lanes) -> Tensor:
+    """factor t + diagonal I."""
+    zz, yy, xx, zy, zx, yx = t
+    return (
+        zz * factor + diagonal,
+        yy * factor + diagonal,
+        xx * factor + diagonal,
+        zy * factor,
+        zx * factor,
+        yx * factor,
+    )
+
+
+@inline
+def _slope(u: np.ndarray, i: int, stride: int, gain: float) -> Lanes:
+    return smaller(larger(central_difference(u, i, stride) * gain, -_STEEPEST), _STEEPEST)
+
+
+@kernel
+def structure_tensors(
+    u: np.ndarray, tensors: np.ndarray, span: Span, strides: tuple[int, ...], gains: tuple[float, ...]
+) -> None:
+    """Σ ∇u ∇uᵀ over the channels; NaN where all of them are wall."""
+    for i in range(span[0], span[1], WIDTH):
+        zz = yy = xx = zy = zx = yx = z = filled(load(u[0], i), 0.0)
+        inside = is_number(load(u[0], i))
+        for channel in range(len(u)):
+            inside = inside | is_number(load(u[channel], i))
+            y, x = _slope(u[channel], i, strides[-2], gains[-2]), _slope(u[channel], i, 1, gains[-1])
+            if len(strides) == 3:
+                z = _slope(u[channel], i, strides[0], gains[0])
+            zz, yy, xx, zy, zx, yx = zz + z * z, yy + y * y, xx + x * x, zy + z * y, zx + z * x, yx + y * x
+        _put(tensors, i, _scaled((zz, yy, xx, zy, zx, yx), where(inside, filled(z, 1.0), np.nan), 0.0))
+
+
+@kernel
+def along_edges(tensors: np.ndarray, span: Span, least: float) -> None:
+    """D = I − (1 − g) n nᵀ, where n nᵀ is the structure tensor over its trace."""
+    for i in range(span[0], span[1], WIDTH):
+        t = _get(tensors, i)
+        s2 = _trace(t)
+        blocked = (1.0 - damped(_WEICKERT, filled(s2, 1.0), s2)) * (1 - least)
+        _put(tensors, i, _scaled(t, -blocked / larger(s2, 1e-6), 1.0))
+
+
+@inline
+def _sharpened(t: Tensor) -> Tensor:
+    """The square, scaled to a trace of 1."""
+    zz, yy, xx, zy, zx, yx = t
+    square = (
+        zz * zz + zy * zy + zx * zx,
+        zy * zy + yy * yy + yx * yx,
+        zx * zx + yx * yx + xx * xx,
+        zy * (zz + yy) + zx * yx,
+        zx * (zz + xx) + zy * yx,
+        yx * (yy + xx) + zy * zx,
+    )
+    return _scaled(square, 1.0 / _trace(square), 0.0)
+
+
+@kernel
+def along_fibres(tensors: np.ndarray, span: Span, least: float) -> None:
+    """D is the structure tensor plus I to the power −8, scaled to a trace of 1.
+
+    That has its eigenvectors and favours the least, yet unlike a choice of one it is continuous.
+    """
+    for i in range(span[0], span[1], WIDTH):
+        t = _get(tensors, i)
+        scale = 1.0 / (_trace(t) + 1.0)
+        zz, yy, xx, zy, zx, yx = _scaled(t, scale, scale + _INDISTINCT)
+        zero = filled(zz, 0.0)
+        if len(tensors) == 3:
+            inverse = zero, xx, yy, zero, zero, -yx  # up to a factor
+        else:
+            inverse = (
+                yy * xx - yx * yx,
+                zz * xx - zx * zx,
+                zz * yy - zy * zy,
+                zx * yx - zy * xx,
+                zy * yx - zx * yy,
+                zy * zx - zz * yx,
+            )
+        _put(tensors, i, _scaled(_sharpened(_sharpened(_sharpened(inverse))), 1 - least, least))
+
+
+# Each voxel links itself to both ends of each of its offsets, with half the weight. What one end of a link
+# gains the other loses, so the mean is kept. Indices are unsigned, so that numba does not test for wrapping.
+
+
+@kernel
+def limit_exchange(
+    u: np.ndarray, shares: np.ndarray, span: Span, weights: np.ndarray, jumps: np.ndarray, dt: float
+) -> None:
+    """How long each voxel's links may act: dt/2, or less where so many meet that it would overshoot."""
+    shares[:] = 0
+    zero = u.dtype.type(0)
+    for k in range(len(weights)):
+        for i in range(np.uintp(span[0]), np.uintp(span[1])):
+            if u[i] == u[i]:
+                jump, weight = np.uintp(jumps[k, i]), weights[k, i]
+                shares[i + jump] += weight
+                shares[i - jump] += weight
+                if np.isnan(u[i + jump] - u[i - jump]):
+                    shares[i] += zero if np.isnan(u[i + jump]) and np.isnan(u[i - jump]) else weight
+                else:
+                    shares[i] += weight + weight
+    for j in range(span[0], span[1], WIDTH):
+        store(shares, j, smaller(0.99 / load(shares, j), dt / 2))
+
+
+@inline
+def _link(
+    u: np.ndarray, change: np.ndarray, shares: np.ndarray, j: int, centre: float, share: float, weight: float
+) -> float:
+    flux = (u[j] - centre) * (weight * (share if share < shares[j] else shares[j]))
+    if np.isnan(flux):
+        return u.dtype.type(0)
+    change[j] -= flux
+    return flux
+
+
+@kernel
+def exchange(
+    u: np.ndarray,
+    change: np.ndarray,
+    shares: np.ndarray,
+    span: Span,
+    strides: tuple[int, ...],
+    weights: np.ndarray,
+    jumps: np.ndarray,
+) -> None:
+    """One explicit step, in place."""
+    change[:] = 0
+    for i in range(np.uintp(span[0]), np.uintp(span[1])):
+        centre, share, gain = u[i], shares[i], u.dtype.type(0)
+        if centre == centre:
+            for k in range(
+                3 * len(strides) - 3
+            ):  # known when compiling, unlike len(weights), and so unrolled
+                jump, weight = np.uintp(jumps[k, i]), weights[k, i]
+                ahead = _link(u, change, shares, i + jump, centre, share, weight)
+                gain += ahead + _link(u, change, shares, i - jump, centre, share, weight)
+            change[i] += gain
+    for j in range(span[0], span[1], WIDTH):
+        store(u, j, load(u, j) + load(change, j))

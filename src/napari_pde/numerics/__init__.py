@@ -1,0 +1,1 @@
+"""Stencils and kernels that several filters share."""

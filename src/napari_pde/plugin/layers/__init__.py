@@ -1,0 +1,1 @@
+"""Between napari's layers and our volumes and jobs. Nothing here has a window."""

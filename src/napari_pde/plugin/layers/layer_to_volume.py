@@ -1,0 +1,131 @@
+"""The `Volume` that an Image layer stands for: in its file's axis order, if our reader opened it."""
+
+from dataclasses import replace
+from typing import Any
+
+import dask.array as da
+import numpy as np
+from napari.utils.transforms import CompositeAffine
+
+from napari_pde.io import Volume
+from napari_pde.io.layout import flipped, transposed
+from napari_pde.io.units import in_seconds, length_ratio
+from napari_pde.io.volume import SPATIAL_NAMES, default_axes
+from napari_pde.plugin.layers.volume_to_layer import RECORD_KEY, SOURCE_KEY, Source, layer_labels
+
+_AXES_BY_LABEL = {"time": "t", "frame": "t", "channel": "c", "channels": "c", "ch": "c"}
+
+
+def to_volume(data: Any, attributes: dict[str, Any]) -> Volume:
+    """From the first two items of ``layer.as_layer_data_tuple()``. The layer's present geometry counts."""
+    data = data[0] if attributes.get("multiscale") else data
+    if not isinstance(data, np.ndarray | da.Array):
+        data = da.from_array(data, getattr(data, "chunks", None) or "auto")
+    metadata, rgb = attributes.get("metadata") or {}, bool(attributes.get("rgb"))
+    source = metadata.get(SOURCE_KEY) if isinstance(metadata.get(SOURCE_KEY), Source) else None
+    volume = Volume(data, _axis_names(attributes, source, data.ndim - rgb), rgb=rgb)
+    volume = replace(volume, filters=_filters(metadata, source))
+    volume, to_world = _calibrated(volume, attributes)
+    if source is not None:
+        channels = 1 if volume.channel_axis is None else data.shape[volume.channel_axis]
+        names = source.channel_names if len(source.channel_names) == channels else ()
+        volume = replace(volume, channel_names=names, time_step=volume.time_step or source.time_step)
+        if tuple(data.shape[axis] for axis in volume.spatial_axes) == source.spatial_shape:
+            return _as_in_file(_placed(volume, to_world, source.affine, source.world_axes), source)
+        if source.affine is not None and len(volume.spacing) == len(source.spatial_shape):
+            # Cropped or resampled since: the header no longer fits, but the screen is still anatomical.
+            return _placed(volume, to_world, _upright(source.world_axes), source.world_axes)
+    return _placed(volume, to_world, None, ())
+
+
+def _axis_names(attributes: dict[str, Any], source: Source | None, ndim: int) -> list[str]:
+    labels = [str(label).strip().lower() for label in attributes.get("axis_labels") or [""] * ndim]
+    labels = [_AXES_BY_LABEL.get(label, label) for label in labels]
+    if sum(label in SPATIAL_NAMES for label in labels) < 2 or len(set(labels)) < ndim:
+        labels = _guessed_names(labels, source)
+    if attributes.get("rgb"):
+        return [*("channel" if label == "c" else label for label in labels), "c"]
+    return labels
+
+
+def _guessed_names(labels: list[str], source: Source | None) -> list[str]:
+    """Keep the labels that say time or channel, and name the other axes as in the source or by default."""
+    kept = {labels.index(name): name for name in "tc" if name in labels[:-2]}
+    usual = layer_labels(source) if source else default_axes(len(labels))
+    if len(kept) == 1 and not source:
+        usual = default_axes(max(len(labels), 5))
+    free = [name for name in usual if name not in kept.values()]
+    names = [
+        kept.get(index) or (free.pop() if free else f"extra{index}") for index in reversed(range(len(labels)))
+    ]
+    return names[::-1]
+
+
+def _filters(metadata: dict[str, Any], source: Source | None) -> tuple[dict[str, Any], ...]:
+    earlier, record = source.filters if source else (), metadata.get(RECORD_KEY)
+    # By identity: the same filter run a second time makes an equal record.
+    is_new = isinstance(record, dict) and not (earlier and record is earlier[-1])
+    return (*earlier, metadata[RECORD_KEY]) if is_new else earlier
+
+
+def _calibrated(volume: Volume, attributes: dict[str, Any]) -> tuple[Volume, np.ndarray]:
+    """The volume in the layer's voxel size and unit, and the matrix from spatial indices to the world."""
+    ndim = len(volume.axes) - volume.rgb
+    parts = {key: attributes[key] for key in ("scale", "translate", "rotate", "shear") if key in attributes}
+    matrix = CompositeAffine(
+        ndim=ndim, **{"scale": (1,) * ndim, "translate": (0,) * ndim, **parts}
+    ).affine_matrix
+    if attributes.get("affine") is not None:
+        matrix = np.asarray(attributes["affine"]) @ matrix
+    units, spatial = attributes.get("units") or [None] * ndim, list(volume.spatial_axes)
+    unit = units[spatial[-1]]
+    to_world = matrix[np.ix_(spatial, [*spatial, ndim])] * [
+        [length_ratio(units[axis], unit)] for axis in spatial
+    ]
+    time = volume.axes.index("t") if "t" in volume.axes else None
+    calibrated = replace(
+        volume,
+        spacing=np.linalg.norm(to_world[:, :-1], axis=0).tolist(),
+        unit=None if unit is None else str(unit),
+        time_step=None if time is None else in_seconds(matrix[time, time], units[time]),
+    )
+    return calibrated, to_world
+
+
+def _placed(
+    volume: Volume, to_world: np.ndarray, affine: np.ndarray | None, world_axes: tuple[int, ...]
+) -> Volume:
+    """Move `affine` as the user has moved the layer; an untouched layer gives it back unchanged."""
+    count = len(volume.spacing)
+    turn = np.eye(3)
+    turn[:count, :count] = to_world[:, :-1] / volume.spacing
+    if affine is None:
+        if np.allclose(turn, np.eye(3)):
+            return replace(volume, origin=to_world[:, -1].tolist())
+        world_axes = (2, 1, 0) if count == 3 else (1, 0, 2)
+        affine = _upright(world_axes)
+    screen = _upright(world_axes)[:3, :3]
+    middle = np.zeros(3)
+    middle[:count] = [(volume.data.shape[axis] - 1) / 2 for axis in volume.spatial_axes]
+    centre = screen.T @ (affine[:3, :3] @ middle + affine[:3, 3])
+    centre[:count] = to_world @ [*middle[:count], 1]
+    moved = np.eye(4)
+    moved[:3, :3] = screen @ turn @ screen.T @ affine[:3, :3]
+    moved[:3, :count] *= volume.spacing / np.linalg.norm(moved[:3, :count], axis=0)
+    moved[:3, 3] = screen @ centre - moved[:3, :3] @ middle
+    return replace(volume, affine=moved)
+
+
+def _upright(world_axes: tuple[int, ...]) -> np.ndarray:
+    """The affine of the screen's axes, which run against R, A and S."""
+    affine = np.eye(4)
+    affine[:3, :3] = -np.eye(3)[:, list(world_axes)]
+    return affine
+
+
+def _as_in_file(volume: Volume, source: Source) -> Volume:
+    """Undo the reader's turning. An axis that the file lacked, such as an evolution's, goes first."""
+    in_file = iter(name for name in source.shown_axes if name in SPATIAL_NAMES)
+    names = [next(in_file) if name in SPATIAL_NAMES else name for name in volume.axes]
+    volume = flipped(replace(volume, axes=names, header=source.header), source.flipped_axes)
+    return transposed(volume, [*(name for name in names if name not in source.file_axes), *source.file_axes])

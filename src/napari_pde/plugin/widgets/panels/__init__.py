@@ -1,0 +1,1 @@
+"""The groups of controls that a filter's widget is made of."""

@@ -1,0 +1,92 @@
+"""The controls for a parameter of the kind "direction"."""
+
+from typing import Any
+
+from magicgui.widgets import Slider
+from napari.components import ViewerModel
+from napari.layers import Image, Shapes, Vectors
+from qtpy.QtCore import Signal
+
+from napari_pde.declaring.parameters import About
+from napari_pde.plugin.layers.directions import PRESETS, from_angles, from_line
+from napari_pde.plugin.layers.geometry import PLACEMENT_EVENTS
+from napari_pde.plugin.layers.layer_input import LayerInput
+from napari_pde.plugin.widgets.qt.parts import Choice, Panel, Subscriptions, layer_choices
+
+_KINDS = [
+    ("At an angle", "angles"),
+    ("Along a drawn line", "line"),
+    ("Along a field", "field"),
+    ("Swirl", "swirl"),
+    ("Radial", "radial"),
+]
+
+
+class DirectionPanel(Panel):
+    field_edited = Signal()
+
+    def __init__(self, viewer: ViewerModel, about: About) -> None:
+        super().__init__()
+        self._viewer, self._ndim = viewer, 3
+        self._layer_events = Subscriptions()
+        self.kind, self.guide = Choice(_KINDS), Choice()
+        self.angle, self.tilt = Slider(min=0, max=180), Slider(min=-90, max=90, value=0)
+        self.add_row(about.label, self.kind, f"{about.help} Swirl and radial are about the image's centre.")
+        self.add_row("Angle (°)", self.angle, "Within a slice: 0 is left to right, 90 is up and down.")
+        self.add_row("Tilt (°)", self.tilt, "Out of the slice: 0 stays in it, 90 goes straight through.")
+        self.add_row(
+            "From layer",
+            self.guide,
+            "For a line, a Shapes layer: the last line drawn counts. For a field, a Vectors layer, or an "
+            "Image layer with one component for each axis.",
+        )
+        self.kind.changed.connect(self._on_kind)
+        self.guide.changed.connect(self._follow_guide)
+        self.angle.changed.connect(self.announce)
+        self.tilt.changed.connect(self.announce)
+        self._on_kind()
+
+    def read(self, source: LayerInput) -> Any:
+        """The direction, as `filter_layer` takes it."""
+        kind, guide = self.kind.value, self.guide.value
+        if kind in PRESETS:
+            return kind
+        if kind == "angles":
+            return from_angles(self.angle.value, self.tilt.value, source.grid.ndim)
+        if guide is None:
+            needed = "a Shapes layer and draw a line in it" if kind == "line" else "a Vectors or Image layer"
+            raise ValueError(f"for the direction, add {needed}")
+        return from_line(guide, source.geometry, source.grid) if kind == "line" else guide
+
+    def set_ndim(self, ndim: int) -> None:
+        self._ndim = ndim
+        self.show_row(self.tilt, self.kind.value == "angles" and ndim == 3)
+
+    def update_layers(self) -> None:
+        before, layers = self.guide.value, self._viewer.layers
+        offered = {
+            "line": layer_choices(layers, Shapes),
+            "field": layer_choices(layers, Vectors) + layer_choices(layers, Image),
+        }
+        self.guide.offer(offered.get(self.kind.value, []))
+        if self.guide.value is not before:
+            self._follow_guide()
+
+    def disconnect_layers(self) -> None:
+        self._layer_events.clear()
+
+    def _on_kind(self) -> None:
+        self.show_row(self.angle, self.kind.value == "angles")
+        self.show_row(self.guide, self.kind.value in ("line", "field"))
+        self.set_ndim(self._ndim)
+        self.update_layers()
+        self.changed.emit()
+
+    def _follow_guide(self) -> None:
+        self._layer_events.clear()
+        self._layer_events.add(self.guide.value, ("data", *PLACEMENT_EVENTS), self._on_guide_edit)
+        self._on_guide_edit()
+
+    def _on_guide_edit(self) -> None:
+        self.field_edited.emit()
+        self.changed.emit()

@@ -1,0 +1,98 @@
+"""What Apply makes: a layer, an evolution, a sweep or a store on disk."""
+
+from pathlib import Path
+
+import numpy as np
+from magicgui.types import FileDialogMode
+from magicgui.widgets import FileEdit, SpinBox
+from qtpy.QtWidgets import QLabel
+
+from napari_pde.declaring.explore import MAX_FRAMES
+from napari_pde.plugin.layers.layer_call import Sweep
+from napari_pde.plugin.widgets.panels.parameter import ParameterPanel
+from napari_pde.plugin.widgets.qt.number import NumberBox
+from napari_pde.plugin.widgets.qt.parts import Choice, Panel, leave_wheel_to_scrolling, side_by_side
+
+ON_DISK = "OME-Zarr on disk"
+_KINDS = [
+    ("New layer", "layer"),
+    ("Evolution in time", "evolution"),
+    ("Parameter sweep", "sweep"),
+    (ON_DISK, "disk"),
+]
+
+
+class OutputPanel(Panel):
+    def __init__(self, parameters: ParameterPanel) -> None:
+        super().__init__()
+        self._numbers = parameters.numbers
+        self.kind = Choice(_KINDS)
+        self.swept = Choice([(parameters.declared[name].about.label, name) for name in self._numbers])
+        self.first, self.last = NumberBox(), NumberBox()
+        spacer = QLabel()
+        self._ends = side_by_side(self.first, QLabel("to"), self.last, spacer, stretch=spacer)
+        self.frames = SpinBox(min=2, max=MAX_FRAMES, value=6)
+        leave_wheel_to_scrolling(self.frames.native)
+        self.path = FileEdit(mode=FileDialogMode.OPTIONAL_FILE, filter="OME-Zarr (*.zarr)")
+        self.path.choose_btn.text = "…"
+        self.path.line_edit.min_width = 60
+        self.add_row(
+            "Output",
+            self.kind,
+            "An evolution has a slider from the original to the result, and a sweep a slider over one "
+            "setting. On disk, a result can be larger than memory.",
+        )
+        self.add_row("Vary", self.swept, "The setting that changes along the new slider.")
+        self.add_row("From", self._ends, "Its first and last value.")
+        self.add_row("Frames", self.frames, "Stops on the new slider. Each is a whole filtered image.")
+        self.add_row("Save as", self.path, "A new folder, such as filtered.ome.zarr. Nothing is replaced.")
+        self.kind.changed.connect(self._on_kind)
+        self.swept.changed.connect(self.suggest_range)
+        self.frames.changed.connect(self.announce)
+        self._on_kind()
+
+    @property
+    def frame_count(self) -> int:
+        return self.frames.value if self.kind.value in ("evolution", "sweep") else 1
+
+    @property
+    def evolution(self) -> int | None:
+        return self.frames.value if self.kind.value == "evolution" else None
+
+    @property
+    def sweep(self) -> Sweep | None:
+        if self.kind.value != "sweep":
+            return None
+        if self.first.value is None or self.last.value is None:
+            raise ValueError("give the first and last value of the sweep")
+        values = np.linspace(self.first.value, self.last.value, self.frames.value).tolist()
+        whole = self._numbers[self.swept.value].kind == "count"
+        rounded = (round(value) if whole else float(f"{value:.6g}") for value in values)
+        return self.swept.value, tuple(dict.fromkeys(rounded))
+
+    @property
+    def store(self) -> Path | None:
+        if self.kind.value != "disk":
+            return None
+        text = self.path.line_edit.value.strip()
+        if not text or not Path(text).name:
+            raise ValueError("choose where to save the OME-Zarr")
+        path = Path(text).expanduser().absolute()
+        return path if path.suffix.lower() == ".zarr" else path.with_name(f"{path.name}.ome.zarr")
+
+    def suggest_range(self) -> None:
+        """With the six frames to start with, the present value is the second."""
+        if self._numbers:
+            number = self._numbers[self.swept.value]
+            value = number.shown or number.typical
+            self.first.display(value and float(f"{value / 2:.3g}"))
+            self.last.display(value and float(f"{value * 3:.3g}"))
+
+    def _on_kind(self) -> None:
+        kind = self.kind.value
+        self.show_row(self.swept, kind == "sweep")
+        self.show_row(self._ends, kind == "sweep")
+        self.show_row(self.frames, kind in ("evolution", "sweep"))
+        self.show_row(self.path, kind == "disk")
+        self.suggest_range()
+        self.changed.emit()

@@ -1,0 +1,82 @@
+"""The part of a result that a preview shows. Nothing here touches the GUI."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from napari_pde.engine.grid import Region, extent
+from napari_pde.engine.job import Job
+from napari_pde.engine.subject import cut, read
+from napari_pde.engine.threads import Progress
+from napari_pde.plugin.layers.layer_call import LayerCall
+
+COMPARISONS = ("Filtered", "Original", "Removed")
+
+MOST_WORK = 8e9  # as `Job.cost` counts it: a second or two
+_MOST_VOXELS_READ = 2**26
+_MOST_VOXELS_SHOWN = 2**23  # drawing more would hold the GUI thread
+_SMALLEST_EDGE = 32
+
+
+@dataclass(frozen=True, eq=False)
+class Tile:
+    call: LayerCall
+    region: Region
+    filtered: np.ndarray
+    comparison: str
+    picture: np.ndarray
+    removed_range: float | None = None  # the residual is shown from minus this to plus this
+
+
+def affordable(job: Job, region: Region) -> Region | None:
+    """The region, or its middle if the whole would take too long, or None if even that would."""
+    while (
+        job.cost(region) > MOST_WORK
+        or math.prod(extent(job.needed_for(region))) > _MOST_VOXELS_READ
+        or math.prod(extent(region)) > _MOST_VOXELS_SHOWN
+    ):
+        longest = max(extent(region))
+        if longest <= _SMALLEST_EDGE:
+            return None
+        region = tuple(_middle(part, max(longest * 3 // 4, _SMALLEST_EDGE)) for part in region)
+    return region
+
+
+def compute_tile(
+    call: LayerCall, wanted: Region, comparison: str, last: Tile | None, progress: Progress
+) -> Tile | None:
+    """Filters nothing again if the last tile will do, as it does on zooming in or comparing."""
+    (job,) = call.jobs
+    region = affordable(job, wanted)
+    if region is None:
+        return None
+    if last is not None and last.call is call and holds(last.region, region):
+        if last.comparison == comparison:
+            return last
+        region, filtered = last.region, last.filtered
+    else:
+        filtered = job.compute(region, progress)
+    tile = Tile(call, region, filtered, comparison, filtered)
+    if comparison != "Filtered":
+        original = read([cut(job.subject.image, region)])[0].astype(job.dtype)
+        tile = replace(tile, picture=original)
+        if comparison == "Removed":
+            with np.errstate(invalid="ignore"):
+                removed = original - filtered
+            tile = replace(tile, picture=removed, removed_range=_usual_size(removed))
+    return replace(tile, picture=call.source.with_alpha(tile.picture, region))
+
+
+def holds(outer: Region, inner: Region) -> bool:
+    return all(a.start <= b.start and b.stop <= a.stop for a, b in zip(outer, inner, strict=True))
+
+
+def _middle(part: slice, length: int) -> slice:
+    start = part.start + max(part.stop - part.start - length, 0) // 2
+    return slice(start, min(start + length, part.stop))
+
+
+def _usual_size(removed: np.ndarray) -> float:
+    sizes = np.abs(removed[np.isfinite(removed) & (removed != 0)])
+    return float(np.percentile(sizes[:: sizes.size // 2**16 + 1], 99.5)) if sizes.size else 1.0

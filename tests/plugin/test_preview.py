@@ -123,7 +123,7 @@ def test_it_keeps_up_while_the_slider_is_dragged(viewer, volume, dock, settle, q
     monkeypatch.setattr(QApplication, "mouseButtons", lambda: Qt.MouseButton.LeftButton)
     monkeypatch.setattr("napari_pde.plugin.widgets.preview.panel._PATIENCE_SECONDS", 1000)
     shown = []
-    widget.preview.planned.connect(lambda call: shown.append(call.parameters["kappa"]))
+    widget.preview.planned.connect(lambda call: shown.append(call.recipe.parameters["kappa"]))
     gate.shut()
     for kappa in (20, 30, 40):
         widget.parameters["kappa"].value = kappa

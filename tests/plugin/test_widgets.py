@@ -74,7 +74,7 @@ def test_the_menu_opens_a_widget(viewer, volume, settle):
     (widget,) = viewer.window.dock_widgets.values()
     settle(widget)
     assert isinstance(widget, widgets.DenoiseWidget)
-    chosen = widget.preview.shown.tile.call.parameters
+    chosen = widget.preview.shown.tile.call.recipe.parameters
     assert widget.noise_note.text() == "Found noise of about 10."
     assert widget.noise_note.isVisibleTo(widget.native)
     numbers = widget.parameters.numbers

@@ -8,12 +8,13 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import DTypeLike
 
-from napari_pde.engine.subject import Array, as_dask, is_lazy
+from napari_pde.engine.subject import Array
 from napari_pde.io import Volume, write
 from napari_pde.io.access import check_output
 from napari_pde.io.formats.zarr import writing as ome_zarr
 from napari_pde.io.layout import standardised
 from napari_pde.io.lazy import block_chunks
+from napari_pde.recipe import Material
 
 
 @dataclass(frozen=True)
@@ -53,21 +54,5 @@ class Output:
 
     def write(self, result: Array, progress: Callable[[float], None]) -> None:
         """Write a whole result, in memory or lazy."""
-        if (alpha := self.alpha_beside(result.shape)) is not None:
-            result = np.concatenate([result, alpha.astype(result.dtype)], self.volume.channel_axis)
-        volume = self.volume.with_data(result)
+        volume = self.volume.with_data(Material.of(self.volume).with_alpha(result))
         write(self.path, volume, overwrite=self.overwrite, dtype=self.dtype, progress=progress)
-
-    def alpha_beside(self, filtered_shape: tuple[int, ...]) -> Array | None:
-        """The channel that a job on only the colours of an RGBA image leaves to be copied."""
-        is_whole = tuple(filtered_shape) == tuple(self.volume.data.shape)
-        return None if is_whole else _channels(self.volume, slice(3, 4))
-
-
-def without_alpha(volume: Volume) -> Array:
-    return _channels(volume, slice(3)) if volume.rgb else volume.data
-
-
-def _channels(volume: Volume, which: slice) -> Array:
-    data = as_dask(volume.data) if is_lazy(volume.data) else volume.data
-    return data[tuple(which if name == "c" else slice(None) for name in volume.axes)]

@@ -6,12 +6,12 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import dask.array as da
 import numpy as np
 
-from napari_pde.blockwise.output import Output, without_alpha
+from napari_pde.blockwise.output import Output
 from napari_pde.blockwise.stages import Stage, plan_stages
 from napari_pde.blockwise.stores import FullResolution, Scratch
 from napari_pde.blockwise.tasks import Task
@@ -22,6 +22,10 @@ from napari_pde.engine.threads import Progress
 from napari_pde.io import Volume
 from napari_pde.io.formats.zarr import writing as ome_zarr
 from napari_pde.io.publish import check_target
+from napari_pde.recipe import Material
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 log = logging.getLogger(__name__)
 
@@ -46,7 +50,7 @@ def job_to_store(
     if not output.is_store:
         raise ValueError(f"{output.path.name} is no name for an OME-Zarr; end it in .zarr")
     shape = tuple(volume.data.shape)
-    if job.grid.shape not in (shape, without_alpha(volume).shape):
+    if job.grid.shape != Material.of(volume).subject.grid.shape:
         raise ValueError(f"the job is for shape {job.grid.shape}, but the volume has shape {shape}")
     output.check()
     with connected() as client:
@@ -54,7 +58,11 @@ def job_to_store(
 
 
 def run_in_blocks(
-    job: Job, output: Output, client: Any, progress: Progress, identify: Callable[[], Any] = lambda: None
+    job: Job,
+    output: Output,
+    client: "Client | None",
+    progress: Progress,
+    identify: Callable[[], Any] = lambda: None,
 ) -> None:
     """``identify`` describes the inputs and parameters as they are now; work is resumed only for the same."""
     stages, identity = plan_stages(job, output.chunks), identify()
@@ -84,7 +92,7 @@ class _Run:
     output: Output
     stages: list[Stage]
     workspace: Workspace
-    client: Any
+    client: "Client | None"
 
     @property
     def last(self) -> int:
@@ -147,7 +155,7 @@ class _Run:
             ome_zarr.create(store.folder, self.output.blank, self.output.chunks, self.output.dtype)
 
     def _copy_alpha(self) -> None:
-        alpha, axis = self.output.alpha_beside(self.job.grid.shape), self.output.volume.channel_axis
+        alpha, axis = Material.of(self.output.volume).alpha, self.output.volume.channel_axis
         if alpha is None or axis is None:
             return
         for region in self.stages[-1].regions():

@@ -137,6 +137,4 @@ def _outer(factors: Sequence[ArrayLike]) -> np.ndarray:
 
 
 def _chunk_shape(array: Array) -> Shape:
-    if not is_lazy(array):
-        return (1,) * array.ndim
-    return tuple(int(np.max(lengths)) for lengths in array.chunks)
+    return tuple(int(np.max(lengths)) for lengths in getattr(array, "chunks", (1,) * array.ndim))

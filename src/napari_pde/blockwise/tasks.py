@@ -1,6 +1,7 @@
 """The work on one block: read it with its ghosts, take a stage's steps, and write it."""
 
 from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 
@@ -29,7 +30,7 @@ class Task:
         needed = job.needed_for(region, len(steps))
 
         def part(array: Array) -> Array:
-            return _Unread(cut(as_dask(array), needed)) if is_lazy(array) else cut(array, needed)
+            return cast(Array, _Unread(cut(as_dask(array), needed))) if is_lazy(array) else cut(array, needed)
 
         image = (
             part(job.subject.image) if state is None or job.scheme.reads_source else np.empty(0, job.dtype)
@@ -56,7 +57,7 @@ class _Unread:
     """A dask array computed on the thread that slices it, not by the scheduler that this task may be on."""
 
     def __init__(self, array: Array) -> None:
-        self._array, self.shape, self.dtype = array, array.shape, array.dtype
+        self._array, self.shape, self.dtype = as_dask(array), array.shape, array.dtype
 
     def __getitem__(self, region: Region) -> np.ndarray:
         return np.asarray(self._array[region].compute(scheduler="synchronous"))

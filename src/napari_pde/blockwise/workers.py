@@ -9,10 +9,13 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import contextmanager
 from itertools import islice
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from napari_pde.blockwise.tasks import Task
 from napari_pde.engine.memory import available_memory
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 log = logging.getLogger(__name__)
 
@@ -65,7 +68,7 @@ class Threads:
 class Cluster:
     """The scheduler runs a lost worker's tasks again, which only writes the same bits again."""
 
-    def __init__(self, client: Any) -> None:
+    def __init__(self, client: "Client") -> None:
         self._client, self._count, self._recount_at = client, 1, 0.0
 
     def count(self) -> int:
@@ -128,7 +131,7 @@ def run_tasks(
 
 
 @contextmanager
-def connected(scheduler: Any = None) -> Iterator[Any]:
+def connected(scheduler: "str | Client | None" = None) -> Iterator["Client | None"]:
     """A client for the address given, or the client given, or else the current one; None if there is none."""
     if not isinstance(scheduler, str):
         if scheduler is not None and not hasattr(scheduler, "nthreads"):
@@ -156,9 +159,9 @@ def connected(scheduler: Any = None) -> Iterator[Any]:
         client.close()
 
 
-def _current_client() -> Any:
+def _current_client() -> "Client | None":
     distributed = sys.modules.get("distributed")  # with no import there is no client
     try:
-        return distributed and distributed.Client.current()
+        return distributed.Client.current() if distributed else None
     except ValueError:
         return None

@@ -36,7 +36,7 @@ def _facts(volume: Volume) -> Iterator[tuple[str, str]]:
             ", ".join(f"{name} to {code}" for name, code in zip(spatial, towards, strict=False)),
         )
     if volume.rgb or volume.channel_names:
-        yield "channels", ", ".join(volume.channel_names) or "RGBA"[: data.shape[volume.channel_axis]]
+        yield "channels", ", ".join(volume.channel_names) or "RGBA"[: data.shape[volume.axes.index("c")]]
     if volume.time_step:
         yield "time step", f"{volume.time_step:g} s"
     for record in volume.filters:

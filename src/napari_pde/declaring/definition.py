@@ -2,17 +2,20 @@
 
 import functools
 import inspect
-import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
+
+from numpy.typing import ArrayLike
 
 from napari_pde.declaring.parameters import Parameter, declared_by
 from napari_pde.engine.grid import Grid
 from napari_pde.engine.job import Job
+from napari_pde.engine.results import result_of
 from napari_pde.engine.scheme import Scheme
 from napari_pde.engine.subject import Array, Subject
-from napari_pde.engine.threads import thread_count
+from napari_pde.engine.threads import Progress, thread_count
+from napari_pde.notices import warn
 
 MAX_LENGTH_VOXELS = 1000
 
@@ -60,7 +63,7 @@ class Filter:
     summary: str
     parameters: tuple[Parameter, ...]
     planner: Callable[..., Plan]
-    function: Callable[..., Array]  # the public one
+    function: Callable[..., Any]  # the public one
 
     @property
     def controlled(self) -> tuple[Parameter, ...]:
@@ -70,11 +73,11 @@ class Filter:
     def takes(self, name: str) -> bool:
         return any(each.name == name for each in self.parameters)
 
-    def plan(self, image: Any, *arguments: Any, **keywords: Any) -> Job:
+    def plan(self, image: ArrayLike, *arguments: Any, **keywords: Any) -> Job:
         """Check a call of the public function, settle its automatic parameters, and warn of any doubt."""
         given = self._bound(image, *arguments, **keywords)
         job = self.settle(subject_among(given.pop("image"), given), given)
-        warn_of_doubts([job])
+        warn(*job.doubts)
         return job
 
     def settle(self, subject: Subject, keywords: dict[str, Any]) -> Job:
@@ -101,25 +104,22 @@ class Filter:
         return call.arguments
 
 
-def subject_among(image: Any, keywords: dict[str, Any]) -> Subject:
+def subject_among(image: ArrayLike, keywords: dict[str, Any]) -> Subject:
     """Takes the keywords that describe the image out of the others."""
     return Subject.of(
         image, *(keywords.pop(name, None) for name in ("spacing", "axes", "channel_axis", "mask"))
     )
 
 
-def warn_of_doubts(jobs: Iterable[Job]) -> None:
-    for doubt in dict.fromkeys(each for job in jobs for each in job.doubts):
-        warnings.warn(doubt, UserWarning, stacklevel=4)
-
-
-def public_filter(title: str) -> Callable[[Callable[..., Plan]], Callable[..., Array]]:
+def public_filter(title: str) -> Callable[[Callable[..., Plan]], Callable[..., Any]]:
     """The planner takes the checked image and its own parameters; callers get the common keywords too."""
 
-    def decorate(planner: Callable[..., Plan]) -> Callable[..., Array]:
+    def decorate(planner: Callable[..., Plan]) -> Callable[..., Any]:
         @functools.wraps(planner, assigned=("__module__", "__name__", "__qualname__"))
-        def function(image: Any, *arguments: Any, progress: Any = None, **keywords: Any) -> Array:
-            return definition.plan(image, *arguments, progress=progress, **keywords).run(progress)
+        def function(
+            image: Array, *arguments: Any, progress: Progress | None = None, **keywords: Any
+        ) -> Array:
+            return result_of(definition.plan(image, *arguments, progress=progress, **keywords), progress)
 
         doc = inspect.getdoc(planner) or ""
         definition = Filter(

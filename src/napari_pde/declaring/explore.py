@@ -6,17 +6,22 @@ from numbers import Integral
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from napari_pde.declaring.definition import Filter, definition_of, subject_among, warn_of_doubts
+from napari_pde.declaring.definition import Filter, definition_of, subject_among
 from napari_pde.engine.job import Job
 from napari_pde.engine.memory import require_memory
+from napari_pde.engine.results import result_of
 from napari_pde.engine.subject import Array, Subject, is_lazy
 from napari_pde.engine.threads import Progress, part_of
+from napari_pde.notices import warn
 
 MAX_FRAMES = 1000
 
 
-def choose_parameters(function: Callable[..., Array], image: Any, /, **parameters: Any) -> dict[str, Any]:
+def choose_parameters(
+    function: Callable[..., Array], image: ArrayLike, /, **parameters: Any
+) -> dict[str, Any]:
     """The parameters that a filter would use on an image, automatic ones filled in, without running it.
 
     Passed back to the filter, with the same common keywords, they give the same bits; on another image they
@@ -34,7 +39,7 @@ def choose_parameters(function: Callable[..., Array], image: Any, /, **parameter
 
 def evolution(
     function: Callable[..., Array],
-    image: Any,
+    image: ArrayLike,
     /,
     *,
     frames: int = 11,
@@ -56,7 +61,7 @@ def evolution(
 
 def sweep(
     function: Callable[..., Array],
-    image: Any,
+    image: ArrayLike,
     parameter: str,
     values: Iterable[Any],
     /,
@@ -74,7 +79,7 @@ def sweep(
     jobs = sweep_jobs(
         definition_of(function), subject_among(image, parameters), parameter, values, parameters
     )
-    warn_of_doubts(jobs)
+    warn(*(doubt for job in jobs for doubt in job.doubts))
     return stacked(jobs, progress)
 
 
@@ -102,7 +107,7 @@ def stacked(jobs: list[Job], progress: Progress | None = None) -> Array:
     if is_lazy(first.subject.image):
         import dask.array as da
 
-        return da.stack([job.run() for job in jobs])
+        return da.stack([result_of(job) for job in jobs])
     require_memory(
         (len(jobs) + 2) * first.nbytes,
         f"a stack of {len(jobs)} frames",

@@ -10,7 +10,7 @@ from napari_pde.engine.block import Block, advance_block
 from napari_pde.engine.grid import Grid, Region, extent, grown, whole, within
 from napari_pde.engine.memory import require_memory
 from napari_pde.engine.scheme import Scheme
-from napari_pde.engine.subject import Array, Subject, cut, is_lazy, read
+from napari_pde.engine.subject import Array, Subject, cut, read
 from napari_pde.engine.threads import Progress
 
 
@@ -55,14 +55,6 @@ class Job:
         """About how much work a region is, in heat steps of one voxel; a core does a few billion a second."""
         halfway = self.needed_for(region, -(-self.scheme.steps // 2))
         return math.prod(extent(halfway)) * self.scheme.steps * self.scheme.step_cost
-
-    def run(self, progress: Progress | None = None) -> Array:
-        """NumPy for an image in memory, lazy for a chunked one."""
-        if is_lazy(self.subject.image):
-            from napari_pde.engine.lazy import lazy_result
-
-            return lazy_result(self, progress)
-        return self.compute(progress=progress)
 
     def compute(
         self,

@@ -2,14 +2,20 @@
 
 import sys
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeGuard
 
 import numpy as np
 
 from napari_pde.engine.grid import Grid, Region
 from napari_pde.engine.threads import Progress
 
-Array = Any  # NumPy, dask, zarr, or anything else with a shape and a dtype that can be sliced
+if TYPE_CHECKING:
+    import dask.array as da
+
+    # Until it is made `reshapable`, a lazy one may be zarr or the like, which can only be sliced.
+    Array = np.ndarray | da.Array
+else:
+    Array = Any  # dask is slow to import
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,12 +58,12 @@ class Subject:
         return np.dtype(np.float64 if given.kind == "f" and given.itemsize == 8 else np.float32)
 
 
-def is_dask(array: Array) -> bool:
+def is_dask(array: Array) -> "TypeGuard[da.Array]":
     dask_array = sys.modules.get("dask.array")
     return isinstance(array, getattr(dask_array, "Array", ()))
 
 
-def is_lazy(array: Array) -> bool:
+def is_lazy(array: object) -> bool:
     return not isinstance(array, np.ndarray)
 
 
@@ -81,7 +87,7 @@ def as_array(given: Any, name: str) -> Array:
     return array
 
 
-def as_dask(array: Array) -> Array:
+def as_dask(array: Array) -> "da.Array":
     import dask.array as da
 
     if is_dask(array):
@@ -90,10 +96,14 @@ def as_dask(array: Array) -> Array:
     return da.from_array(array, chunks=getattr(array, "chunks", "auto"), name=False)
 
 
+def reshapable(array: Array) -> Array:
+    return as_dask(array) if is_lazy(array) else array
+
+
 def with_unit_axes(array: Array, shape: tuple[int, ...]) -> Array:
     if tuple(array.shape) == shape:
         return array
-    return (as_dask(array) if is_lazy(array) else array).reshape(shape)
+    return reshapable(array).reshape(shape)
 
 
 def cut(array: Array, region: Region) -> Array:

@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from napari_pde.engine.subject import Array, as_dask, is_lazy
+from napari_pde.engine.subject import Array, reshapable
 from napari_pde.files.inputs import Input
 from napari_pde.io import Volume
 from napari_pde.io.layout import flipped, transposed
-from napari_pde.io.problems import warn
+from napari_pde.notices import warn
 
 _SAME_PLACE_VOXELS = 0.1
 
@@ -16,14 +16,16 @@ _SAME_PLACE_VOXELS = 0.1
 def mask_over(image: Volume, given: Input) -> Array:
     """The mask with an axis for each of the image's, and no channel for alpha."""
     mask = given.volume
-    data = _sliceable(mask.data)
+    data = reshapable(mask.data)
     layouts, doubt = [(names, data) for names in _likely_axes(image)], None
     # An array and a .npy have no names for their axes, so they are taken in the image's order.
     if given.path and given.path.suffix.lower() != ".npy":
         if mask.rgb:  # a mask that was painted in an image editor
-            colours = np.moveaxis(data, mask.axes.index("c"), 0)[:3]
+            colours = data[(slice(None),) * mask.axes.index("c") + (slice(3),)]
             names = [name for name in mask.axes if name != "c"]
-            mask = replace(mask, data=colours.any(axis=0), axes=names, rgb=False, channel_names=())
+            mask = replace(
+                mask, data=colours.max(axis=mask.axes.index("c")), axes=names, rgb=False, channel_names=()
+            )
         if (turned := _turned_like(image, mask)) is None:
             doubt = (
                 f"{given.path.name} lies elsewhere in the patient than the image: taking it voxel for voxel"
@@ -43,11 +45,11 @@ def mask_over(image: Volume, given: Input) -> Array:
 
 def field_over(image: Volume, given: Input, components: int) -> Array:
     """The field with an axis for each of the image's, then one for the components."""
-    field, data = given.volume, _sliceable(given.volume.data)
+    field, data = given.volume, reshapable(given.volume.data)
     # The components come last, or are the channels of a format that puts those first.
     for axis in (data.ndim - 1, field.channel_axis):
         if axis is not None and data.shape[axis] == components:
-            parts = np.moveaxis(data, axis, 0)
+            parts = data.transpose(axis, *(each for each in range(data.ndim) if each != axis))
             # NIfTI keeps vectors behind a time axis of length 1.
             parts = parts[..., 0] if parts.shape[-1] == 1 and field.axes[-2:] == ("t", "c") else parts
             for names in _likely_axes(image):
@@ -57,10 +59,6 @@ def field_over(image: Volume, given: Input, components: int) -> Array:
     raise ValueError(
         f"the direction field has shape {tuple(data.shape)}; give one of shape {(*spatial_shape, components)}"
     )
-
-
-def _sliceable(data: Array) -> Array:
-    return as_dask(data) if is_lazy(data) else data
 
 
 def _likely_axes(image: Volume) -> list[list[str]]:

@@ -2,7 +2,6 @@
 
 import hashlib
 import os
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,10 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from napari_pde.engine.subject import as_array, is_lazy
+from napari_pde.engine.subject import as_array
 from napari_pde.io import Volume, read
-from napari_pde.io.access import format_of
+from napari_pde.io.formats import DICOM, TIFF, format_of
 from napari_pde.io.signatures import dicom_candidates, is_zarr_store, wrapped_folder
+from napari_pde.notices import gathering, warn
 
 
 @dataclass(frozen=True)
@@ -25,10 +25,10 @@ class Input:
     def of(cls, given: Any, name: str, *, needs_spacing: bool = False) -> "Input":
         if not isinstance(given, str | os.PathLike):
             return cls(Volume(as_array(given, name)), None)
-        with warnings.catch_warnings():
-            if not needs_spacing:
-                warnings.filterwarnings("ignore", ".* has no voxel size")
-            return cls(read(given), Path(given).expanduser().resolve())
+        with gathering() as said:
+            volume = read(given)
+        warn(*(each for each in said if needs_spacing or "has no voxel size" not in each))
+        return cls(volume, Path(given).expanduser().resolve())
 
     @property
     def description(self) -> dict[str, Any]:
@@ -47,7 +47,7 @@ class Input:
         """Of the values if they are in memory, else of their files' sizes and times; or None."""
         data = self.volume.data
         digest = hashlib.sha256(repr((data.shape, data.dtype)).encode())
-        if not is_lazy(data):
+        if isinstance(data, np.ndarray):
             digest.update(repr(data.strides).encode())
             digest.update(np.ascontiguousarray(data.ravel(order="K")).view(np.uint8).data)
         elif self.path is None:
@@ -63,7 +63,7 @@ class Input:
 def _files_of(path: Path, volume: Volume) -> Iterator[Path]:
     """Every file that the voxels may be in."""
     kind = format_of(path)
-    if kind == "dicom":
+    if kind is DICOM:
         yield from dicom_candidates(wrapped_folder(path) if path.is_dir() else path.parent)
     elif path.is_dir():
         for folder, _, names in os.walk(path, followlinks=True):
@@ -71,7 +71,7 @@ def _files_of(path: Path, volume: Volume) -> Iterator[Path]:
     else:
         yield path
         stem = path.name.lower().removesuffix(".gz").removesuffix(".hdr").removesuffix(".img")
-        ome_xml = volume.header if kind == "tiff" and isinstance(volume.header, str) else ""
+        ome_xml = volume.header if kind is TIFF and isinstance(volume.header, str) else ""
         for other in path.parent.iterdir():
             is_other_half = other.name.lower().removesuffix(".gz") in (f"{stem}.hdr", f"{stem}.img")
             if other.is_file() and (is_other_half or f'FileName="{other.name}"' in ome_xml):

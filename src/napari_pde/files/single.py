@@ -5,12 +5,12 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from napari_pde.blockwise.output import Output, without_alpha
+from napari_pde.blockwise.output import Output
 from napari_pde.blockwise.runner import FILTERING_SHARE, part_of, run_in_blocks
 from napari_pde.blockwise.workers import connected
 from napari_pde.declaring.definition import Filter, definition_of
@@ -21,12 +21,16 @@ from napari_pde.files.guides import field_over, mask_over
 from napari_pde.files.inputs import Input
 from napari_pde.io import Volume
 from napari_pde.io.access import check_output
+from napari_pde.notices import warn
+from napari_pde.recipe import Material, Recipe
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 PathLike = str | os.PathLike[str]
 Spacing = float | Sequence[float] | Mapping[str, float]
 
 IN_MEMORY_BYTES = 256 * 2**20  # of a result; one pass over so little is quicker than scratch files
-_RECORD_VERSION = 1
 
 
 def filter_file(
@@ -40,7 +44,7 @@ def filter_file(
     dtype: DTypeLike | None = None,
     overwrite: bool = False,
     threads: int | None = None,
-    scheduler: Any = None,
+    scheduler: "str | Client | None" = None,
     progress: Progress | None = None,
     **parameters: Any,
 ) -> dict[str, Any]:
@@ -127,23 +131,25 @@ class FileJob:
         check_output(path, overwrite=overwrite)
         image = Input.of(Path(source), "the image", needs_spacing=spacing is None)
         volume = _with_spacing(image.volume, spacing)
-        grid = _grid_keywords(volume, slice_by_slice)
-
         fields = _fields_among(definition, parameters)
         guides = fields | ({} if mask is None else {"mask": Input.of(mask, "mask")})
         for each in (image, *guides.values()):
             each.check_spared_by(path)
-        arrays = {name: field_over(volume, each, len(grid["axes"])) for name, each in fields.items()}
-        if mask is not None:
-            arrays["mask"] = mask_over(image.volume, guides["mask"])
-        if volume.rgb and definition.takes("shared_edges"):
-            parameters.setdefault("shared_edges", True)
+        laid = None if mask is None else mask_over(image.volume, guides["mask"])
+        axes = [
+            axis
+            for axis in volume.spatial_axes
+            if not (slice_by_slice and len(volume.spacing) == 3 and volume.axes[axis] == "z")
+        ]
+        material = Material.of(volume, laid, axes=axes)
+        arrays = {name: field_over(volume, each, len(axes)) for name, each in fields.items()}
 
         stored = volume.data.dtype if isinstance(dtype, str) and dtype == "source" else dtype
         Output(path, volume, np.float32 if stored is None else stored, overwrite).check()
-        job = definition.plan(without_alpha(volume), **parameters | arrays, **grid, threads=threads)
-        settled = job.parameters | {name: each.description for name, each in guides.items()} | grid
-        record = {"format_version": _RECORD_VERSION, "filter": definition.name, "parameters": _plain(settled)}
+        recipe = Recipe(definition, parameters | fields, {"mask": guides.get("mask"), "axes": axes})
+        job = recipe.plan(material, **arrays, threads=threads)
+        warn(*job.doubts)
+        record = recipe.settled([job]).record(lambda guide: guide.description)
         stored = job.dtype if stored is None else _storable(stored)
         output = Output(path, volume.with_data(volume.data, record), stored, overwrite)
         return cls(job, [image, *guides.values()], output)
@@ -152,7 +158,7 @@ class FileJob:
     def record(self) -> dict[str, Any]:
         return self.output.volume.filters[-1]
 
-    def run(self, client: Any, progress: Progress) -> None:
+    def run(self, client: "Client | None", progress: Progress) -> None:
         if client or self.output.is_store or self.job.nbytes > IN_MEMORY_BYTES:
             run_in_blocks(self.job, self.output, client, progress, self._identity)
         else:
@@ -206,19 +212,7 @@ def _with_spacing(volume: Volume, spacing: Any) -> Volume:
     )
 
 
-def _grid_keywords(volume: Volume, slice_by_slice: bool) -> dict[str, Any]:
-    sizes = dict(zip(volume.spatial_axes, volume.spacing, strict=True))
-    if slice_by_slice and len(sizes) == 3:
-        del sizes[volume.axes.index("z")]
-    return {"axes": list(sizes), "spacing": list(sizes.values()), "channel_axis": volume.channel_axis}
-
-
 def _storable(dtype: DTypeLike) -> np.dtype:
     """As `write` would store it."""
     native = np.dtype(dtype).newbyteorder("=")
     return np.dtype(np.uint8) if native.kind == "b" else native
-
-
-def _plain(parameters: dict[str, Any]) -> dict[str, Any]:
-    """As they come back from JSON, without those that do not apply."""
-    return {name: np.asarray(value).tolist() for name, value in parameters.items() if value is not None}

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from napari_pde.io.problems import warn
 from napari_pde.io.volume import Volume
+from napari_pde.notices import warn
 
 KEY = "napari_pde"
 FORMAT_VERSION = 1

@@ -1,17 +1,14 @@
 """How faults and findings in a file reach the user."""
 
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from napari_pde.notices import warn
+
 
 class FileError(ValueError):
     """A file that cannot be read; the message names it and the cause."""
-
-
-def warn(message: str) -> None:
-    warnings.warn(message, UserWarning, stacklevel=3)
 
 
 def warn_of_missing_voxel_size(path: Path, axes: str) -> None:

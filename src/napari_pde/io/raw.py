@@ -9,6 +9,7 @@ from typing import Any, Literal
 
 import numpy as np
 
+from napari_pde.engine.subject import Array
 from napari_pde.io.lazy import check_unchanged, file_stamp
 from napari_pde.io.problems import truncated
 from napari_pde.io.streaming import Progress, Region, copy_regions, tiles
@@ -60,7 +61,7 @@ class _RawWriter:
             self.layout.mapped("r+")[region][piece] = values[piece]
 
 
-def write_raw(layout: RawLayout, data: Any, progress: Progress | None) -> None:
+def write_raw(layout: RawLayout, data: Array, progress: Progress | None) -> None:
     """Store `data` in an existing file, whose other bytes stay as they are."""
     _reserve(layout)
     copy_regions(data, _RawWriter(layout), progress)

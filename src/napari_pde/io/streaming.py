@@ -8,6 +8,8 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
+from napari_pde.engine.subject import Array
+
 Progress = Callable[[float], None]
 Region = tuple[slice, ...]
 
@@ -41,7 +43,7 @@ def tiles(shape: Sequence[int], tile_shape: Sequence[int]) -> list[Region]:
     return list(itertools.product(*spans))
 
 
-def copy_regions(data: Any, target: Any, progress: Progress | None, grain: Sequence[int] = ()) -> None:
+def copy_regions(data: Array, target: Any, progress: Progress | None, grain: Sequence[int] = ()) -> None:
     """Assign `data` to the array-like `target`, computing each chunk of a lazy array once.
 
     `grain` is the target's chunk shape, if it has one. Only this thread writes, so the two need not line up.
@@ -53,7 +55,7 @@ def copy_regions(data: Any, target: Any, progress: Progress | None, grain: Seque
             progress(done / len(regions))
 
 
-def _regions(data: Any, grain: Sequence[int]) -> Iterator[Region]:
+def _regions(data: Array, grain: Sequence[int]) -> Iterator[Region]:
     chunks = data.chunks if isinstance(data, da.Array) else da.core.normalize_chunks(tuple(grain), data.shape)
     largest = [max(lengths) for lengths in chunks]
     budget = REGION_BYTES // max(data.dtype.itemsize, 4)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from napari_pde.engine.subject import Array
 from napari_pde.io.units import unit_symbol
 
 SPATIAL_NAMES = ("z", "y", "x")
@@ -44,7 +45,7 @@ class Volume:
         Seconds between time points, if known.
     """
 
-    data: Any
+    data: Array
     axes: Sequence[str] = ()
     spacing: Sequence[float] = ()
     unit: str | None = None
@@ -81,7 +82,7 @@ class Volume:
         """The index of the channel axis, if there is one."""
         return self.axes.index("c") if "c" in self.axes else None
 
-    def with_data(self, data: Any, record: dict[str, Any] | None = None) -> "Volume":
+    def with_data(self, data: Array, record: dict[str, Any] | None = None) -> "Volume":
         """The same volume holding `data`, with the `record` of the filter that made it added to `filters`."""
         return replace(self, data=data, filters=(*self.filters, record) if record else self.filters)
 
@@ -103,7 +104,7 @@ def default_axes(ndim: int, rgb: bool = False) -> tuple[str, ...]:
     return (*(f"axis{index}" for index in range(ndim - 5)), *"tczyx"[-ndim:])
 
 
-def _checked_data(volume: Volume) -> Any:
+def _checked_data(volume: Volume) -> Array:
     data = volume.data if hasattr(volume.data, "dtype") else np.asarray(volume.data)
     if len(data.shape) < 2 + volume.rgb or 0 in data.shape:
         raise ValueError(f"an image needs two spatial axes and no empty one, not the shape {data.shape}")

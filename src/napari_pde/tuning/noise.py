@@ -1,13 +1,14 @@
 """The noise as users and filters ask for it: one figure, a factor for each channel, or words."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, overload
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from napari_pde.engine.subject import Subject
+from napari_pde.notices import warn
 from napari_pde.tuning.measuring import measure_channels
 from napari_pde.tuning.profile import Profile, overall
 
@@ -16,11 +17,11 @@ _CORRELATED = 0.15
 
 
 @overload
-def estimate_noise(image: Any, *, details: Literal[False] = False, **common: Any) -> float: ...
+def estimate_noise(image: ArrayLike, *, details: Literal[False] = False, **common: Any) -> float: ...
 @overload
-def estimate_noise(image: Any, *, details: Literal[True], **common: Any) -> list[dict[str, Any]]: ...
+def estimate_noise(image: ArrayLike, *, details: Literal[True], **common: Any) -> list[dict[str, Any]]: ...
 def estimate_noise(  # type: ignore[misc]
-    image: Any,
+    image: ArrayLike,
     *,
     spacing: Any = None,
     axes: Any = None,
@@ -56,8 +57,7 @@ def estimate_noise(  # type: ignore[misc]
     5
     """
     profiles = measure_channels(Subject.of(image, spacing, axes, channel_axis, mask))
-    for doubt in doubts(profiles):
-        warnings.warn(doubt, UserWarning, stacklevel=2)
+    warn(*doubts(profiles))
     return [each.plain for each in profiles] if details else overall([each.level for each in profiles])
 
 

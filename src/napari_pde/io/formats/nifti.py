@@ -19,11 +19,12 @@ from numpy.lib.recfunctions import structured_to_unstructured
 from napari_pde.io import notes
 from napari_pde.io.layout import padded_shape, standardised
 from napari_pde.io.lazy import block_chunks, load
-from napari_pde.io.problems import FileError, warn, warn_of_missing_voxel_size
+from napari_pde.io.problems import FileError, warn_of_missing_voxel_size
 from napari_pde.io.raw import RawLayout, RawReader, write_raw
 from napari_pde.io.streaming import Progress
 from napari_pde.io.units import LENGTHS, in_seconds, length_ratio, unit_symbol
 from napari_pde.io.volume import Volume
+from napari_pde.notices import warn
 
 _AXES = ("x", "y", "z", "t", "c", "axis5", "axis6")
 _UNIT_NAMES = {"m": "meter", "mm": "mm", "µm": "micron"}

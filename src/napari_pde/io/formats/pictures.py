@@ -9,9 +9,9 @@ from PIL import Image, ImageOps, PngImagePlugin
 
 from napari_pde.io import notes
 from napari_pde.io.layout import standardised
-from napari_pde.io.problems import warn
 from napari_pde.io.streaming import Progress, cast
 from napari_pde.io.volume import Volume
+from napari_pde.notices import warn
 
 _PNG_BIT_DEPTH_AT = 24
 

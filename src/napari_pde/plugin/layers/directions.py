@@ -9,7 +9,7 @@ import numpy as np
 from napari.layers import Image, Shapes, Vectors
 
 from napari_pde.engine.grid import Grid
-from napari_pde.engine.subject import Array, as_array, as_dask, is_lazy
+from napari_pde.engine.subject import Array, as_array, reshapable
 from napari_pde.plugin.layers.geometry import Geometry, finest_level
 
 PRESETS = ("swirl", "radial")
@@ -56,9 +56,8 @@ def as_direction(given: Any, geometry: Geometry, grid: Grid) -> Any:
 
 
 def _from_image(layer: Image, grid: Grid) -> Array:
-    data = as_array(finest_level(layer), "the direction field")
-    data = as_dask(data) if is_lazy(data) else data
-    for field in (data, np.moveaxis(data, 0, -1)):
+    data = reshapable(as_array(finest_level(layer), "the direction field"))
+    for field in (data, data.transpose(*range(1, data.ndim), 0)):
         if field.shape[-1] == grid.ndim and grid.aligned_shape(field.shape[:-1]):
             return field
     raise ValueError(

@@ -5,8 +5,9 @@ from typing import Any
 
 from napari.layers import Image
 
-from napari_pde.declaring.definition import definition_of, warn_of_doubts
+from napari_pde.declaring.definition import definition_of
 from napari_pde.engine.threads import Progress
+from napari_pde.notices import warn
 from napari_pde.plugin.layers.layer_call import LayerCall, Sweep
 from napari_pde.plugin.layers.layer_input import INPUT_KEYWORDS, LayerInput
 
@@ -56,5 +57,5 @@ def filter_layer(
     definition = definition_of(function)
     source = LayerInput.of(layer, **{key: parameters.pop(key) for key in INPUT_KEYWORDS if key in parameters})
     call = LayerCall.plan(source, definition, parameters, evolution, sweep, progress=progress)
-    warn_of_doubts(call.jobs)
+    warn(*call.doubts)
     return call.layer(call.run(progress))

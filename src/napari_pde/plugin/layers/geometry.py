@@ -8,6 +8,8 @@ import numpy as np
 from napari.layers import Image, Layer
 from napari.utils.transforms import CompositeAffine
 
+from napari_pde.engine.subject import Array
+from napari_pde.io import Volume
 from napari_pde.io.units import length_ratio
 from napari_pde.plugin.layers.layer_to_volume import to_volume
 
@@ -27,8 +29,7 @@ class Geometry:
     @classmethod
     def of(cls, layer: Image) -> "Geometry":
         """Read as the writer reads it, so that filtering and saving agree on what is space."""
-        placement = placement_of(layer)
-        volume = to_volume(np.broadcast_to(0, finest_level(layer).shape), {**placement, "rgb": layer.rgb})
+        placement, volume = placement_of(layer), volume_as_shown(layer)
         spacing = np.abs([*layer.scale, 1.0])[: len(volume.axes)]
         spacing[list(volume.spatial_axes)] = volume.spacing
         return cls(
@@ -84,7 +85,12 @@ class Geometry:
         return self.placement["affine"] @ self._inner.affine_matrix
 
 
-def finest_level(layer: Layer) -> Any:
+def volume_as_shown(layer: Image) -> Volume:
+    """In the layer's own axis order, and with no voxels: a lazy layer may be costly even to wrap."""
+    return to_volume(np.broadcast_to(0, finest_level(layer).shape), {**placement_of(layer), "rgb": layer.rgb})
+
+
+def finest_level(layer: Layer) -> Array:
     return layer.data[0] if layer.multiscale else layer.data
 
 

@@ -3,10 +3,10 @@
 from dataclasses import replace
 from typing import Any
 
-import dask.array as da
 import numpy as np
 from napari.utils.transforms import CompositeAffine
 
+from napari_pde.engine.subject import Array, reshapable
 from napari_pde.io import Volume
 from napari_pde.io.layout import flipped, transposed
 from napari_pde.io.units import in_seconds, length_ratio
@@ -16,11 +16,9 @@ from napari_pde.plugin.layers.volume_to_layer import RECORD_KEY, SOURCE_KEY, Sou
 _AXES_BY_LABEL = {"time": "t", "frame": "t", "channel": "c", "channels": "c", "ch": "c"}
 
 
-def to_volume(data: Any, attributes: dict[str, Any]) -> Volume:
+def to_volume(data: Array, attributes: dict[str, Any]) -> Volume:
     """From the first two items of ``layer.as_layer_data_tuple()``. The layer's present geometry counts."""
-    data = data[0] if attributes.get("multiscale") else data
-    if not isinstance(data, np.ndarray | da.Array):
-        data = da.from_array(data, getattr(data, "chunks", None) or "auto")
+    data = reshapable(data[0] if attributes.get("multiscale") else data)
     metadata, rgb = attributes.get("metadata") or {}, bool(attributes.get("rgb"))
     source = metadata.get(SOURCE_KEY) if isinstance(metadata.get(SOURCE_KEY), Source) else None
     volume = Volume(data, _axis_names(attributes, source, data.ndim - rgb), rgb=rgb)

@@ -10,8 +10,8 @@ from napari_pde.plugin.layers.layer_call import LayerCall
 def as_python(call: LayerCall) -> str:
     arguments = [
         _literal(call.source.layer),
-        f"pde.{call.definition.name}",
-        *(f"{name}={_literal(value)}" for name, value in call.keywords.items()),
+        f"pde.{call.recipe.filter.name}",
+        *(f"{name}={_literal(value)}" for name, value in call.recipe.keywords.items()),
     ]
     return (
         "import napari\n"

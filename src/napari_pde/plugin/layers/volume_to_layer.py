@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from nibabel.orientations import io_orientation
 
+from napari_pde.engine.subject import Array
 from napari_pde.io import Volume
 from napari_pde.io.layout import flipped, transposed
 from napari_pde.io.units import LENGTHS
@@ -108,7 +109,7 @@ def _translation(shown: Volume, shape: tuple[int, ...], world_axes: tuple[int, .
     return tuple((-centre[list(world_axes[: len(shape)])] - middle * shown.spacing).tolist())
 
 
-def _contiguous(data: Any) -> Any:
+def _contiguous(data: Array) -> Array:
     return np.ascontiguousarray(data) if isinstance(data, np.ndarray) else data
 
 

@@ -112,7 +112,7 @@ class FilterWidget(Container):
 
     def show_plan(self, call: LayerCall) -> None:
         """Called with each settled call."""
-        self.parameters.show_chosen(call.parameters)
+        self.parameters.show_chosen(call.recipe.parameters)
 
     def study(self, subject: Subject) -> Any:
         """Called off the GUI thread for each new input; `show_study` gets the result."""

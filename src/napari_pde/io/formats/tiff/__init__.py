@@ -14,9 +14,10 @@ import zarr
 from napari_pde.io import notes
 from napari_pde.io.formats.tiff.calibration import calibration_of
 from napari_pde.io.lazy import block_chunks, check_unchanged, file_stamp, is_lazy, load
-from napari_pde.io.problems import FileError, reading, truncated, warn, warn_of_missing_voxel_size
+from napari_pde.io.problems import FileError, reading, truncated, warn_of_missing_voxel_size
 from napari_pde.io.raw import RawLayout, RawReader
 from napari_pde.io.volume import SPATIAL_NAMES, Volume
+from napari_pde.notices import warn
 
 _SIGNS_OF_LOST_PLANES = ("page offset", "first page", "corrupted", "missing", "failed to read")
 _COLOUR = (tifffile.PHOTOMETRIC.RGB, tifffile.PHOTOMETRIC.YCBCR)

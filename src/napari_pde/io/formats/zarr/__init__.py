@@ -9,10 +9,11 @@ import zarr
 
 from napari_pde.io import notes
 from napari_pde.io.lazy import file_stamp, load
-from napari_pde.io.problems import FileError, reading, warn, warn_of_missing_voxel_size
+from napari_pde.io.problems import FileError, reading, warn_of_missing_voxel_size
 from napari_pde.io.signatures import ZARR_MARKERS, is_zarr_store
 from napari_pde.io.units import in_seconds, length_ratio
 from napari_pde.io.volume import SPATIAL_NAMES, Volume, default_axes
+from napari_pde.notices import warn
 
 _NAMES_BY_TYPE = {"time": "t", "channel": "c"}
 

@@ -1,5 +1,6 @@
 """A control for each parameter that a filter declares."""
 
+from collections.abc import Mapping
 from typing import Any
 
 from magicgui.widgets import CheckBox
@@ -105,7 +106,7 @@ class ParameterPanel(Panel):
             if number.kind == "grey":
                 number.set_scale(level)
 
-    def show_chosen(self, parameters: dict[str, Any]) -> None:
+    def show_chosen(self, parameters: Mapping[str, Any]) -> None:
         for name, number in self.numbers.items():
             number.show_chosen(parameters.get(name))
 

@@ -28,7 +28,7 @@ class PreviewLayer:
         if self.layer is not None and (self.layer.ndim, self.layer.rgb) != (ndim, source.layer.rgb):
             self.remove()
         before, self.tile = self.tile, tile
-        name = f"{short_title(tile.call.definition)} preview"
+        name = f"{short_title(tile.call.recipe.filter)} preview"
         if self.layer is None or before is None:
             # Not the source's blending or opacity: the preview has to hide what it replaces.
             self._add(
@@ -40,7 +40,7 @@ class PreviewLayer:
                 setattr(self.layer, key, value)
         elif not np.array_equal(self.layer.translate, translate):
             self.layer.translate = translate
-        if before.call.definition is not tile.call.definition:
+        if before.call.recipe.filter is not tile.call.recipe.filter:
             self.layer.name = name
         if before is not tile:
             _replace_data(self.layer, tile.picture)

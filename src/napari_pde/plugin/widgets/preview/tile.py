@@ -65,7 +65,7 @@ def compute_tile(
             with np.errstate(invalid="ignore"):
                 removed = original - filtered
             tile = replace(tile, picture=removed, removed_range=_usual_size(removed))
-    return replace(tile, picture=call.source.with_alpha(tile.picture, region))
+    return replace(tile, picture=np.asarray(call.source.material.with_alpha(tile.picture, region)))
 
 
 def holds(outer: Region, inner: Region) -> bool:

@@ -1,0 +1,98 @@
+"""The one road from an image to its result, for layers, files, the command and scripts alike.
+
+A `Material` is a volume as a filter takes it. A `Recipe` plans a job on that, and then is the record.
+"""
+
+import json
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+import numpy as np
+
+from napari_pde.declaring.definition import Filter
+from napari_pde.engine.grid import Grid, Region
+from napari_pde.engine.job import Job
+from napari_pde.engine.subject import Array, Subject, as_array, cut, read, reshapable
+from napari_pde.io import Volume
+
+RECORD_VERSION = 1
+GRID_KEYWORDS = ("axes", "spacing", "channel_axis")
+
+
+@dataclass(frozen=True, eq=False)
+class Material:
+    volume: Volume
+    subject: Subject  # without the alpha channel
+    alpha: Array | None
+
+    @classmethod
+    def of(cls, volume: Volume, mask: Array | None = None, steps: Sequence[float] = (), **taken: Any) -> Self:
+        """Any of ``GRID_KEYWORDS`` that is not given comes from the volume.
+
+        ``steps`` has a size for every axis, in case one that is not space is to be filtered.
+        """
+        image, alpha = as_array(volume.data, "the image"), None
+        if volume.rgb and image.shape[volume.axes.index("c")] == 4:
+            before = (slice(None),) * volume.axes.index("c")
+            image, alpha = (reshapable(image)[(*before, part)] for part in (slice(3), slice(3, 4)))
+        channel_axis, axes = taken.get("channel_axis", volume.channel_axis), taken.get("axes")
+        if axes is None and channel_axis == volume.channel_axis:
+            axes = volume.spatial_axes
+        if "spacing" in taken:
+            spacing = taken["spacing"]
+        else:
+            axes = Grid.of(tuple(image.shape), None, axes, channel_axis).axes
+            sizes = dict(enumerate(steps)) | dict(zip(volume.spatial_axes, volume.spacing, strict=True))
+            spacing = [sizes.get(axis, 1.0) for axis in axes]
+        return cls(volume, Subject.of(image, spacing, axes, channel_axis, mask), alpha)
+
+    def with_alpha(self, colours: Array, region: Region | None = None) -> Array:
+        """A result, a stack of them or a region of one, with the alpha channel put back."""
+        if self.alpha is None:
+            return colours
+        alpha = self.alpha if region is None else read([cut(self.alpha, region)])[0]
+        axis = self.volume.axes.index("c") - len(self.volume.axes)
+        shape = [*colours.shape[:axis], 1, *colours.shape[axis:][1:]]
+        return np.concatenate([colours, np.broadcast_to(alpha.astype(colours.dtype), shape)], axis)
+
+
+@dataclass(frozen=True, eq=False)
+class Recipe:
+    filter: Filter
+    parameters: Mapping[str, Any]  # its own
+    taken: Mapping[str, Any] = field(default_factory=dict)  # ``GRID_KEYWORDS``; and a mask or a stack, if any
+
+    def keywords_for(self, material: Material) -> dict[str, Any]:
+        """The colours of a picture share their edges, unless that is refused."""
+        shares = material.volume.rgb and self.filter.takes("shared_edges")
+        return ({"shared_edges": True} if shares else {}) | dict(self.parameters)
+
+    def plan(self, material: Material, **others: Any) -> Job:
+        """``others`` are ``progress``, ``threads``, and the arrays that parameters only name."""
+        return self.filter.settle(material.subject, self.keywords_for(material) | others)
+
+    def settled(self, jobs: list[Job]) -> Self:
+        """With all that the jobs agree on filled in, so that it gives their bits again."""
+        first, *others = (job.parameters for job in jobs)
+        agreed = {
+            name: value
+            for name, value in first.items()
+            if all(_same(each.get(name), value) for each in others)
+        }
+        if jobs[0].field:
+            agreed["direction"] = self.parameters["direction"]
+        return replace(self, parameters=agreed, taken={**self.taken, **jobs[0].grid.keywords})
+
+    @property
+    def keywords(self) -> dict[str, Any]:
+        return {name: value for name, value in {**self.parameters, **self.taken}.items() if value is not None}
+
+    def record(self, describe: Callable[[Any], dict[str, Any]]) -> dict[str, Any]:
+        """As it comes back from JSON. ``describe`` names a layer, a file or an array, which is not stored."""
+        parameters = json.loads(json.dumps(self.keywords, default=describe))
+        return {"format_version": RECORD_VERSION, "filter": self.filter.name, "parameters": parameters}
+
+
+def _same(one: Any, other: Any) -> bool:
+    return one is other or (isinstance(one, int | float | str | tuple | list) and one == other)

@@ -26,7 +26,7 @@ class Course:
 
 COURSES = {
     2: Course(
-        8_500,
+        13_000,
         4,
         [
             {"width": 16, "before": [0, 1, 1, 0, 0, 1], "after": [1, 0, 0, 1, 1, 0]},
@@ -35,7 +35,7 @@ COURSES = {
         ],
     ),
     3: Course(
-        11_000,
+        17_000,
         2,
         [
             {"width": 16, "before": [0, 1, 2] * 2, "after": [0, 1, 2] * 2},

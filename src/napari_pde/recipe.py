@@ -24,7 +24,6 @@ GRID_KEYWORDS = ("axes", "spacing", "channel_axis")
 class Material:
     volume: Volume
     subject: Subject  # without the alpha channel
-    alpha: Array | None
 
     @classmethod
     def of(cls, volume: Volume, mask: Array | None = None, steps: Sequence[float] = (), **taken: Any) -> Self:
@@ -32,10 +31,7 @@ class Material:
 
         ``steps`` has a size for every axis, in case one that is not space is to be filtered.
         """
-        image, alpha = as_array(volume.data, "the image"), None
-        if volume.rgb and image.shape[volume.axes.index("c")] == 4:
-            before = (slice(None),) * volume.axes.index("c")
-            image, alpha = (reshapable(image)[(*before, part)] for part in (slice(3), slice(3, 4)))
+        image = split_alpha(volume)[0]
         channel_axis, axes = taken.get("channel_axis", volume.channel_axis), taken.get("axes")
         if axes is None and channel_axis == volume.channel_axis:
             axes = volume.spatial_axes
@@ -45,16 +41,39 @@ class Material:
             axes = Grid.of(tuple(image.shape), None, axes, channel_axis).axes
             sizes = dict(enumerate(steps)) | dict(zip(volume.spatial_axes, volume.spacing, strict=True))
             spacing = [sizes.get(axis, 1.0) for axis in axes]
-        return cls(volume, Subject.of(image, spacing, axes, channel_axis, mask), alpha)
+        subject = Subject.of(image, spacing, axes, channel_axis, mask)
+        if volume.details.uneven_gaps and "z" in (volume.axes[axis] for axis in subject.grid.axes):
+            least, most = volume.details.uneven_gaps
+            raise ValueError(
+                f"the slices lie from {least:.3g} to {most:.3g} apart, and a 3-D filter needs them even; "
+                "filter slice by slice"
+            )
+        if volume.details.padding:
+            (low, high), values = volume.details.padding, reshapable(image)
+            inside, mask = (values < low) | (values > high), subject.mask
+            subject = replace(subject, mask=inside if mask is None else inside & (reshapable(mask) != 0))
+        return cls(volume, subject)
 
     def with_alpha(self, colours: Array, region: Region | None = None) -> Array:
         """A result, a stack of them or a region of one, with the alpha channel put back."""
-        if self.alpha is None:
-            return colours
-        alpha = self.alpha if region is None else read([cut(self.alpha, region)])[0]
-        axis = self.volume.axes.index("c") - len(self.volume.axes)
-        shape = [*colours.shape[:axis], 1, *colours.shape[axis:][1:]]
-        return np.concatenate([colours, np.broadcast_to(alpha.astype(colours.dtype), shape)], axis)
+        return with_alpha(self.volume, colours, region)
+
+
+def split_alpha(volume: Volume) -> tuple[Array, Array | None]:
+    image = as_array(volume.data, "the image")
+    if not volume.rgb or volume.lengths["c"] == 3:
+        return image, None
+    image, before = reshapable(image), (slice(None),) * volume.axes.index("c")
+    return image[(*before, slice(3))], image[(*before, slice(3, 4))]
+
+
+def with_alpha(volume: Volume, colours: Array, region: Region | None = None) -> Array:
+    if (alpha := split_alpha(volume)[1]) is None:
+        return colours
+    alpha = alpha if region is None else read([cut(alpha, region)])[0]
+    axis = volume.axes.index("c") - len(volume.axes)
+    shape = [*colours.shape[:axis], 1, *colours.shape[axis:][1:]]
+    return np.concatenate([colours, np.broadcast_to(alpha.astype(colours.dtype), shape)], axis)
 
 
 @dataclass(frozen=True, eq=False)

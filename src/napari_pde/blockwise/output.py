@@ -14,7 +14,7 @@ from napari_pde.io.access import check_output
 from napari_pde.io.formats.zarr import writing as ome_zarr
 from napari_pde.io.layout import standardised
 from napari_pde.io.lazy import block_chunks
-from napari_pde.recipe import Material
+from napari_pde.recipe import with_alpha
 
 
 @dataclass(frozen=True)
@@ -54,5 +54,5 @@ class Output:
 
     def write(self, result: Array, progress: Callable[[float], None]) -> None:
         """Write a whole result, in memory or lazy."""
-        volume = self.volume.with_data(Material.of(self.volume).with_alpha(result))
+        volume = self.volume.with_data(with_alpha(self.volume, result))
         write(self.path, volume, overwrite=self.overwrite, dtype=self.dtype, progress=progress)

@@ -22,7 +22,7 @@ from napari_pde.engine.threads import Progress
 from napari_pde.io import Volume
 from napari_pde.io.formats.zarr import writing as ome_zarr
 from napari_pde.io.publish import check_target
-from napari_pde.recipe import Material
+from napari_pde.recipe import split_alpha
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -50,7 +50,7 @@ def job_to_store(
     if not output.is_store:
         raise ValueError(f"{output.path.name} is no name for an OME-Zarr; end it in .zarr")
     shape = tuple(volume.data.shape)
-    if job.grid.shape != Material.of(volume).subject.grid.shape:
+    if job.grid.shape != split_alpha(volume)[0].shape:
         raise ValueError(f"the job is for shape {job.grid.shape}, but the volume has shape {shape}")
     output.check()
     with connected() as client:
@@ -155,7 +155,7 @@ class _Run:
             ome_zarr.create(store.folder, self.output.blank, self.output.chunks, self.output.dtype)
 
     def _copy_alpha(self) -> None:
-        alpha, axis = Material.of(self.output.volume).alpha, self.output.volume.channel_axis
+        alpha, axis = split_alpha(self.output.volume)[1], self.output.volume.channel_axis
         if alpha is None or axis is None:
             return
         for region in self.stages[-1].regions():

@@ -11,7 +11,8 @@ import numpy as np
 
 from napari_pde.engine.subject import as_array
 from napari_pde.io import Volume, read
-from napari_pde.io.formats import DICOM, TIFF, format_of
+from napari_pde.io.formats import DICOM, TIFF
+from napari_pde.io.recognising import format_of
 from napari_pde.io.signatures import dicom_candidates, is_zarr_store, wrapped_folder
 from napari_pde.notices import gathering, warn
 

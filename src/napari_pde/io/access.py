@@ -2,19 +2,24 @@
 
 import os
 from pathlib import Path
+from types import ModuleType
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 from napari_pde.engine.subject import reshapable
-from napari_pde.io.formats import READ_TITLES, format_of, writer_of
+from napari_pde.io.formats import READ_TITLES, split_name, writer_of
 from napari_pde.io.problems import FileError, reading
 from napari_pde.io.publish import check_target, publishing
+from napari_pde.io.recognising import format_of
+from napari_pde.io.series import Series, number_of
 from napari_pde.io.streaming import Progress
 from napari_pde.io.volume import Volume
 
 
-def read(path: str | os.PathLike[str], *, lazy: bool | None = None) -> Volume:
+def read(
+    path: str | os.PathLike[str], *, lazy: bool | None = None, series: int | str | None = None
+) -> Volume:
     """Read NIfTI, Analyze, DICOM, TIFF, zarr, OME-Zarr, .npy, PNG or JPEG.
 
     Parameters
@@ -24,6 +29,8 @@ def read(path: str | os.PathLike[str], *, lazy: bool | None = None) -> Volume:
     lazy
         True leaves the voxels on disk behind a dask array, where the format allows (all but compressed
         NIfTI, PNG and JPEG); False loads them. By default zarr is lazy, and so is any image over 256 MiB.
+    series
+        Which of several images to read: its number, from 0, or its name, as ``napari-pde info`` lists them.
 
     Raises
     ------
@@ -31,6 +38,22 @@ def read(path: str | os.PathLike[str], *, lazy: bool | None = None) -> Volume:
         With one line that names the cause. What can be worked around, such as a missing voxel size, is a
         warning.
     """
+    place, module = _located(path)
+    with reading(place):
+        if series is None:
+            return module.read(place, lazy)
+        number = number_of(series, series_in(path), place.name)
+        return module.read(place, lazy, number) if hasattr(module, "series") else module.read(place, lazy)
+
+
+def series_in(path: str | os.PathLike[str]) -> list[Series]:
+    """The images at a path, without reading their voxels. Most files hold one."""
+    place, module = _located(path)
+    with reading(place):
+        return module.series(place) if hasattr(module, "series") else [Series(split_name(place.name)[0], "")]
+
+
+def _located(path: str | os.PathLike[str]) -> tuple[Path, ModuleType]:
     # Absolute, because a lazy array is read later, and perhaps by a process in another folder.
     path = Path(os.path.abspath(Path(path).expanduser()))  # noqa: PTH100
     if not path.exists():
@@ -38,10 +61,7 @@ def read(path: str | os.PathLike[str], *, lazy: bool | None = None) -> Volume:
     found = format_of(path)
     if found is None:
         raise FileError(f"{path.name} is not in a format we read: {READ_TITLES}")
-    module = found.module
-    with reading(path):
-        volume: Volume = module.read(path, lazy)
-    return volume
+    return path, found.module
 
 
 def write(

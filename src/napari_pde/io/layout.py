@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from napari_pde.io.details import AxisContent
 from napari_pde.io.volume import SPATIAL_NAMES, Volume
 
 
@@ -55,10 +56,14 @@ def standard_names(axes: Sequence[str]) -> tuple[str, ...]:
 
 def standardised(volume: Volume, order: str) -> Volume:
     """The volume under `standard_names`, transposed to `order`."""
-    return transposed(replace(volume, axes=standard_names(volume.axes)), order)
+    names = dict(zip(volume.axes, standard_names(volume.axes), strict=True))
+    # What stands in for time or channels goes on saying what it holds.
+    others = {name: AxisContent(name) for name in names if name not in ("t", "c", *SPATIAL_NAMES)}
+    contents = {names[name]: each for name, each in (others | dict(volume.details.contents)).items()}
+    details = replace(volume.details, contents=contents)
+    return transposed(replace(volume, axes=tuple(names.values()), details=details), order)
 
 
 def padded_shape(volume: Volume, order: str) -> tuple[int, ...]:
     """The length of each axis in `order`, 1 for those the volume lacks."""
-    lengths = dict(zip(volume.axes, np.shape(volume.data), strict=True))
-    return tuple(lengths.get(name, 1) for name in order)
+    return tuple(volume.lengths.get(name, 1) for name in order)

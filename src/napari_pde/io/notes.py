@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from napari_pde.io.details import Details
 from napari_pde.io.volume import Volume
 from napari_pde.notices import warn
 
@@ -28,6 +29,7 @@ def note_of(volume: Volume) -> dict[str, Any]:
         "origin": volume.origin,
         "rgb": volume.rgb,
         "channel_names": volume.channel_names,
+        "details": volume.details.plain,
     }
     # Strict JSON has no NaN or infinity, so they are kept as text.
     return dict(json.loads(json.dumps(note, default=_plain), parse_constant=str))
@@ -67,7 +69,8 @@ def with_note(volume: Volume, note: dict[str, Any]) -> Volume:
 
     Another program may have cropped or recalibrated the image and kept the note, so the file's fields win.
     """
-    volume = replace(volume, filters=note.get("filters", ()))
+    details = volume.details.over(Details.from_plain(note.get("details", {})))
+    volume = replace(volume, filters=note.get("filters", ()), details=details)
     channels = 1 if volume.channel_axis is None else volume.data.shape[volume.channel_axis]
     if note.get("rgb") and channels in (3, 4):
         volume = replace(volume, rgb=True)

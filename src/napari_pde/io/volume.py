@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from napari_pde.engine.subject import Array
+from napari_pde.io.details import Details
 from napari_pde.io.units import unit_symbol
 
 SPATIAL_NAMES = ("z", "y", "x")
@@ -43,6 +44,9 @@ class Volume:
         A name for each channel, or none.
     time_step
         Seconds between time points, if known.
+    details
+        What else the file said, such as its channels' colours or its b-values, for `write` to keep. Pass it
+        on as it is: its fields are internal.
     """
 
     data: Array
@@ -57,6 +61,7 @@ class Volume:
     rgb: bool = False
     channel_names: Sequence[str] = ()
     time_step: float | None = None
+    details: Details = field(default_factory=Details, repr=False)
 
     def __post_init__(self) -> None:
         # In this order: each check relies on the fields settled before it.
@@ -68,9 +73,15 @@ class Volume:
             ("origin", _checked_origin),
             ("channel_names", _checked_channels),
             ("unit", lambda volume: unit_symbol(volume.unit)),
+            ("details", lambda volume: volume.details.fitted(volume.lengths)),
             ("filters", lambda volume: tuple(volume.filters)),
         ):
             object.__setattr__(self, name, settle(self))
+
+    @property
+    def lengths(self) -> dict[str, int]:
+        """The length of each axis, by its name."""
+        return dict(zip(self.axes, self.data.shape, strict=True))
 
     @property
     def spatial_axes(self) -> tuple[int, ...]:

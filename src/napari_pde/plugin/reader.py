@@ -5,8 +5,9 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from napari_pde.io import read
-from napari_pde.io.formats import DICOM, ZARR, Format, format_of, split_name
+from napari_pde.io.formats import DICOM, ZARR, Format, split_name
 from napari_pde.io.problems import FileError
+from napari_pde.io.recognising import format_of
 from napari_pde.io.signatures import dicom_candidates, wrapped_folder
 from napari_pde.plugin.layers.volume_to_layer import LayerData, to_layer_data
 

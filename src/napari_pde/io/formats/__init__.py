@@ -1,6 +1,8 @@
 """A file or a folder for each format, and the table of them. Each is imported on first use.
 
 A format's module has ``read(path, lazy) -> Volume``. A writer is ``write(path, volume, dtype, progress)``.
+One that can hold several images also has ``series(path) -> list[Series]``, and its ``read`` takes the number
+of one as a third argument.
 """
 
 from collections.abc import Callable
@@ -9,7 +11,7 @@ from importlib import import_module
 from pathlib import Path
 from types import ModuleType
 
-from napari_pde.io.signatures import DICOM_SUFFIXES, is_zarr_store, starts_like_dicom
+from napari_pde.io.signatures import DICOM_SUFFIXES
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,28 +39,20 @@ DICOM = Format("dicom", "DICOM", DICOM_SUFFIXES, result_suffix=".nii.gz")
 TIFF = Format(
     "tiff",
     "TIFF",
-    (".tif", ".tiff", ".btf", ".tf2", ".tf8"),
+    (".tif", ".tiff", ".btf", ".tf2", ".tf8", ".lsm", ".companion.ome"),
     dict.fromkeys((".tif", ".tiff"), "writing.write")
     | dict.fromkeys((".ome.tif", ".ome.tiff"), "writing.write_ome"),
 )
-ZARR = Format("zarr", "zarr", (".zarr",), {".zarr": "writing.write"}, result_suffix=".zarr")
+ZARR = Format(
+    "zarr", "zarr", (".zarr", ".zarr.zip", ".ozx"), {".zarr": "writing.write"}, result_suffix=".zarr"
+)
 NPY = Format("npy", ".npy", (".npy",), {".npy": "write"}, in_napari=False)
 PICTURES = Format("pictures", "PNG, JPEG", (".png", ".jpg", ".jpeg"), {".png": "write"}, in_napari=False)
+SLICES = Format("slices", "folders of numbered TIFF or PNG slices", ())
 
-FORMATS = (NIFTI, DICOM, TIFF, ZARR, NPY, PICTURES)
+FORMATS = (NIFTI, DICOM, TIFF, ZARR, NPY, PICTURES, SLICES)
 READ_TITLES = ", ".join(each.title for each in FORMATS)
 WRITTEN_SUFFIXES = tuple(suffix for each in FORMATS for suffix in each.writers)
-
-
-def format_of(path: Path) -> Format | None:
-    """Found without loading any library."""
-    if path.is_dir():
-        return ZARR if is_zarr_store(path) or path.suffix.lower() == ".zarr" else DICOM
-    name = path.name.lower()
-    if starts_like_dicom(path, marked_only=True) and not name.endswith(TIFF.suffixes):
-        return DICOM  # Whatever its name: some scanners' files end in .img.
-    named = next((each for each in FORMATS if name.endswith(each.suffixes)), None)
-    return named or (DICOM if starts_like_dicom(path) else None)
 
 
 def writer_of(path: Path) -> Callable[..., None]:

@@ -1,0 +1,77 @@
+"""What a file says of an image beyond its grid. It goes with the image, so that what we write keeps it."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field, replace
+from pathlib import Path
+from typing import Any, Self
+
+
+@dataclass(frozen=True)
+class Channel:
+    colour: tuple[int, int, int] | None = None  # of its brightest value, from 0 to 255
+    lut: tuple[tuple[int, ...], ...] | None = None  # 3 × 256, where it is no plain ramp to `colour`
+    display_range: tuple[float, float] | None = None
+    excitation_nm: float | None = None
+    emission_nm: float | None = None
+
+
+@dataclass(frozen=True)
+class AxisContent:
+    """What an axis that is not space holds, where its name does not say it all."""
+
+    holds: str  # in words, with the unit: "echo time in ms"
+    values: tuple[float | str, ...] = ()  # one for each index, if known
+
+
+@dataclass(frozen=True)
+class Details:
+    """Nothing here depends on the order or the direction of the array's spatial axes."""
+
+    channels: tuple[Channel, ...] = ()
+    contents: Mapping[str, AxisContent] = field(default_factory=dict)  # by the axis's name
+    stage_position: Mapping[str, float] = field(default_factory=dict)  # by x, y and z, in µm
+    labels: bool = False  # whether the values number objects, and so must never be averaged
+    info: str = ""  # ImageJ's Info
+    b_values: tuple[float, ...] = ()  # along t, in s/mm²
+    b_vectors: tuple[tuple[float, float, float], ...] = ()  # along t, in RAS+
+    padding: tuple[float, float] | None = None  # the least and greatest value that is no data: a wall
+    uneven_gaps: tuple[float, float] | None = None  # the least and greatest gap between uneven slices
+    # Where the voxels were read from, if in more than the path that was given. It is never stored.
+    files: tuple[Path, ...] = field(default=(), compare=False, repr=False)
+
+    def fitted(self, lengths: Mapping[str, int]) -> Self:
+        """Without what no longer fits an image whose axes have these lengths."""
+        diffusion = len(self.b_values) == lengths.get("t", 1)
+        return replace(
+            self,
+            channels=self.channels if len(self.channels) == lengths.get("c", 1) else (),
+            contents={
+                name: each
+                for name, each in self.contents.items()
+                if name in lengths and len(each.values) in (0, lengths[name])
+            },
+            b_values=self.b_values if diffusion else (),
+            b_vectors=self.b_vectors if diffusion else (),
+        )
+
+    @property
+    def plain(self) -> dict[str, Any]:
+        """For JSON, without what is empty."""
+        return {name: value for name, value in asdict(replace(self, files=())).items() if value}
+
+    @classmethod
+    def from_plain(cls, plain: Mapping[str, Any]) -> Self:
+        known = {name: _frozen(plain[name]) for name in cls.__dataclass_fields__ if name in plain}
+        known["channels"] = tuple(Channel(**each) for each in known.get("channels", ()))
+        known["contents"] = {name: AxisContent(**each) for name, each in known.get("contents", {}).items()}
+        return replace(cls(**known), files=())
+
+    def over(self, other: "Details") -> Self:
+        """These, with whatever they leave open taken from `other`."""
+        return replace(self, **{name: value or getattr(other, name) for name, value in vars(self).items()})
+
+
+def _frozen(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {name: _frozen(each) for name, each in value.items()}
+    return tuple(map(_frozen, value)) if isinstance(value, list) else value

@@ -1,0 +1,37 @@
+"""Picking one of the images that a file or a folder holds."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from numbers import Integral
+
+from napari_pde.io.problems import FileError
+
+_MOST_LISTED = 12
+
+
+@dataclass(frozen=True)
+class Series:
+    name: str
+    description: str  # such as its shape and axes
+
+
+def listing(found: Sequence[Series]) -> str:
+    listed = "; ".join(f"{number}: {each.name}" for number, each in enumerate(found[:_MOST_LISTED]))
+    return listed + ("; …" if len(found) > _MOST_LISTED else "")
+
+
+def number_of(wanted: int | str, found: Sequence[Series], holder: str) -> int:
+    """Series count from 0. Digits are a number, unless only a name fits them."""
+    text = str(wanted).strip()
+    is_number = isinstance(wanted, Integral) or text.isdecimal()
+    if is_number and not isinstance(wanted, bool) and 0 <= int(text) < len(found):
+        return int(text)
+    for fold in (str, str.casefold) if isinstance(wanted, str) else ():
+        named = [
+            number for number, each in enumerate(found) if fold(each.name.strip("/")) == fold(text.strip("/"))
+        ]
+        if len(named) > 1:
+            raise FileError(f"{holder} has several series called {text!r}; give one of the numbers {named}")
+        if named:
+            return named[0]
+    raise FileError(f"{holder} has no series {wanted!r}; give one of {listing(found)}")

@@ -119,3 +119,15 @@ def test_lazy_masks_and_fields_on_a_time_series(rng):
     assert lazy.npartitions > 4
     same_bits(lazy, expected)
     same_bits(pde.directional_blur(image, stored[1], 1.2, axes=(1, 2), mask=stored[2]), expected)
+
+
+@every_case
+def test_removed_is_the_image_less_the_result(case):
+    image = noisy((9, 20, 150))
+    expected = image.astype(np.float32) - case(image)
+    same_bits(case(image, removed=True), expected)
+    same_bits(case(da.from_array(image, chunks=(9, 7, 60)), removed=True), expected)
+
+
+def test_no_steps_remove_nothing():
+    assert not pde.heat(noisy((8, 8)), iterations=0, removed=True).any()

@@ -8,18 +8,19 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from napari_pde.declaring.parameters import Parameter, declared_by
+from napari_pde.declaring.parameters import REMOVED, Parameter, declared_by
 from napari_pde.engine.grid import Grid
 from napari_pde.engine.job import Job
 from napari_pde.engine.results import result_of
 from napari_pde.engine.scheme import Scheme
 from napari_pde.engine.subject import Array, Subject
 from napari_pde.engine.threads import Progress, thread_count
+from napari_pde.engine.wrappers import Removed
 from napari_pde.notices import warn
 
 MAX_LENGTH_VOXELS = 1000
 
-_COMMON_KEYWORDS = ("spacing", "axes", "channel_axis", "mask", "progress", "threads")
+_COMMON_KEYWORDS = ("spacing", "axes", "channel_axis", "mask", "progress", "threads", "removed")
 _IMAGE_DOC = """\
 image : array
     Two or more dimensions of any real dtype: NumPy, dask or zarr. It is never changed.
@@ -38,6 +39,8 @@ progress : callable, optional
     Called with the fraction done. Raising from it cancels.
 threads : int, optional
     For an image in memory. Default: ``NAPARI_PDE_THREADS``, or else all cores.
+removed : bool, optional
+    Return what the filter takes away: the image less the result.
 
 Returns
 -------
@@ -64,6 +67,7 @@ class Filter:
     parameters: tuple[Parameter, ...]
     planner: Callable[..., Plan]
     function: Callable[..., Any]  # the public one
+    on_labels: bool = False  # whether it takes and gives a segmentation
 
     @property
     def controlled(self) -> tuple[Parameter, ...]:
@@ -81,7 +85,7 @@ class Filter:
         return job
 
     def settle(self, subject: Subject, keywords: dict[str, Any]) -> Job:
-        """In silence. The keywords are the filter's own, ``progress`` and ``threads``."""
+        """In silence. The keywords are the filter's own, ``progress``, ``threads`` and ``removed``."""
         given = self._bound(None, **keywords)
         own = {parameter.name: parameter.checked(given[parameter.name]) for parameter in self.parameters}
         threads, progress = thread_count(given["threads"]), given["progress"]
@@ -92,7 +96,10 @@ class Filter:
         for parameter in self.parameters:
             if parameter.measured and settled[parameter.name] is None:
                 del settled[parameter.name]
-        return Job(subject, plan.scheme, settled, plan.direction_field, threads, doubts=plan.doubts)
+        scheme = plan.scheme
+        if REMOVED.checked(given["removed"]):
+            scheme, settled["removed"] = Removed.by(scheme), True
+        return Job(subject, scheme, settled, plan.direction_field, threads, doubts=plan.doubts)
 
     def _bound(self, *arguments: Any, **keywords: Any) -> dict[str, Any]:
         try:

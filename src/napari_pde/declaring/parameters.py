@@ -138,3 +138,10 @@ ChannelFactors = Annotated[
         "What the threshold is multiplied by in each channel. With an automatic one, they follow the noise.",
     ),
 ]
+# Every filter of grey levels takes it, and no planner sees it.
+REMOVED = Parameter(
+    "removed",
+    About("flag", "Removed", "Give what the filter takes away: the image less the result."),
+    bool,
+    None,
+)

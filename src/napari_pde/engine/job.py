@@ -1,6 +1,7 @@
 """A filter call with everything settled, ready to be computed in whole or in part."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -23,6 +24,8 @@ class Job:
     threads: int = 1
     corner: tuple[int, ...] = ()  # where the image begins, if it is cut from the one that was planned on
     doubts: tuple[str, ...] = ()  # what the user must be told of how the parameters were chosen
+    # What the user must be told of the whole result, in memory or lazy, by whoever comes to hold it.
+    review: Callable[[Array], tuple[str, ...]] | None = None
 
     @property
     def grid(self) -> Grid:

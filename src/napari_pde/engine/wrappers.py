@@ -4,6 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
+import numpy as np
+
 from napari_pde.engine.lattice import Tile
 from napari_pde.engine.scheme import Scheme
 
@@ -70,3 +72,32 @@ class ByChannel(Wrapper):
         if not isinstance(earlier, ByChannel):
             return False
         return all(new.continues(old) for new, old in zip(self.channels, earlier.channels, strict=True))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Removed(Wrapper):
+    """The image less what the scheme makes of it."""
+
+    @classmethod
+    def by(cls, inner: Scheme) -> Self:
+        return cls.around(inner, steps=max(inner.steps, 1))  # no steps at all would copy the image
+
+    @property
+    def reads_source(self) -> bool:
+        return True
+
+    @property
+    def streams(self) -> bool:
+        return self.inner.streams
+
+    def advance(self, tile: Tile, steps: range) -> None:
+        source = tile.source[(slice(None), *tile.core)]
+        if self.inner.steps:
+            self.inner.advance(tile, steps)
+        else:
+            tile.out[...] = source
+        if steps.stop == self.steps:
+            np.subtract(source, tile.out, out=tile.out, dtype=tile.out.dtype, casting="unsafe")
+
+    def frames(self, count: int) -> list[Self]:
+        return [self.by(each) for each in self.inner.frames(count)]

@@ -1,12 +1,18 @@
 """Telling at a glance, with no library loaded, what a path holds."""
 
 import os
+from collections import deque
 from collections.abc import Iterator
+from contextlib import suppress
 from itertools import islice
 from pathlib import Path
 
 DICOM_SUFFIXES = (".dcm", ".dicom", ".ima")
 ZARR_MARKERS = ("zarr.json", ".zgroup", ".zarray")
+_DEEPEST = 8  # folders below the one given; the standard's own limit for a disc
+_GLANCED_FOLDERS = 200
+_GLANCED_ENTRIES = 2000  # of one folder
+_GLANCED_FILES = 20  # of one folder, of those with no telling name
 
 
 def is_zarr_store(path: Path) -> bool:
@@ -23,11 +29,56 @@ def starts_like_dicom(path: Path, *, marked_only: bool = False) -> bool:
 
 def dicom_candidates(folder: Path) -> Iterator[Path]:
     """The files of a folder that begin like DICOM or are named so. Hidden ones are a file manager's."""
-    for path in folder.iterdir():
-        if not path.name.startswith(".") and path.is_file() and os.access(path, os.R_OK):
-            is_named_so = path.suffix.lower() in DICOM_SUFFIXES
-            if is_named_so or starts_like_dicom(path):
-                yield path
+    return filter(_is_dicom_candidate, folder.iterdir())
+
+
+def _is_dicom_candidate(path: Path) -> bool:
+    if path.name.startswith(".") or not os.access(path, os.R_OK) or not path.is_file():
+        return False
+    return path.suffix.lower() in DICOM_SUFFIXES or starts_like_dicom(path)
+
+
+def folders_below(folder: Path, most_entries: int | None = None) -> Iterator[tuple[Path, list[str]]]:
+    """A folder and those in it, the nearest first, each once and with the names of its files."""
+    waiting, seen = deque([(folder, 0)]), set()
+    while waiting:
+        place, depth = waiting.popleft()
+        try:
+            if (real := place.resolve()) in seen or (depth and (folder.resolve() / "_").is_relative_to(real)):
+                continue  # A link back, or up.
+            seen.add(real)
+            with os.scandir(place) as listing:
+                entries = {
+                    each.name: os.path.isdir(each) if each.is_symlink() else each.is_dir()  # noqa: PTH112
+                    for each in islice(listing, most_entries)
+                    if each.name[0] != "."
+                }
+        except PermissionError:
+            if depth:  # Such as a disk's lost+found.
+                continue
+            raise
+        if depth and "zarr.json" in entries:
+            continue
+        yield place, sorted(name for name, is_folder in entries.items() if not is_folder)
+        if depth < _DEEPEST:
+            inner = (name for name, is_folder in entries.items() if is_folder and not name.endswith(".zarr"))
+            waiting.extend((place / name, depth + 1) for name in sorted(inner))
+
+
+def holds_dicom(folder: Path, *, below: bool = True) -> bool:
+    """Whether a bounded glance finds DICOM in a folder or, with `below`, in those within it."""
+    with suppress(OSError):
+        for place, names in islice(folders_below(folder, _GLANCED_ENTRIES), _GLANCED_FOLDERS if below else 1):
+            # DICOM files often end in nothing, or in the last number of a UID.
+            likely = sorted(names, key=_unlikeliness)[:_GLANCED_FILES]
+            if any(_is_dicom_candidate(place / name) for name in likely):
+                return True
+    return False
+
+
+def _unlikeliness(name: str) -> int:
+    suffix = Path(name).suffix.lower()
+    return 0 if suffix in DICOM_SUFFIXES else 1 + suffix[1:].isalpha()
 
 
 def wrapped_folder(folder: Path) -> Path:

@@ -1,6 +1,8 @@
 """Reading and writing any format."""
 
+import inspect
 import os
+from contextlib import ExitStack
 from pathlib import Path
 from types import ModuleType
 
@@ -15,6 +17,7 @@ from napari_pde.io.recognising import format_of
 from napari_pde.io.series import Series, number_of
 from napari_pde.io.streaming import Progress
 from napari_pde.io.volume import Volume
+from napari_pde.notices import warn
 
 
 def read(
@@ -94,14 +97,39 @@ def write(
     volume = volume if isinstance(volume, Volume) else Volume(volume)
     volume = volume.with_data(reshapable(volume.data))
     stored = _stored_dtype(volume, dtype)
-    with publishing(path, overwrite=overwrite) as draft:
-        writer(draft, volume, stored, progress)
+    check_target(path, overwrite=overwrite)
+    companions = _companions(path, volume)
+    with ExitStack() as drafts:  # They are published last to first, so the image leads.
+        for target, text in companions.items():
+            if text is not None:
+                drafts.enter_context(publishing(target, overwrite=overwrite)).write_bytes(text)
+        writer(drafts.enter_context(publishing(path, overwrite=overwrite)), volume, stored, progress)
+    for target in (each for each, text in companions.items() if text is None):
+        warn(f"{target.name} was not written with {path.name}, and may not fit it; remove it if it is stale")
 
 
-def check_output(path: Path, *, overwrite: bool) -> None:
-    """Raise, before any work is done, if `write` would refuse this path."""
+def check_output(path: Path, *, overwrite: bool, volume: Volume | None = None) -> None:
+    """Raise, before any work is done, if `write` would refuse this path, or the companions of `volume`."""
     writer_of(path)
     check_target(path, overwrite=overwrite)
+    for target, text in _companions(path, volume).items() if volume else ():
+        if text is not None:
+            check_target(target, overwrite=overwrite)
+
+
+def _companions(path: Path, volume: Volume) -> dict[Path, bytes | None]:
+    """The files to put beside `path`, less those that are already right; None marks one that is left over.
+
+    A writer's module may have ``companions(volume) -> {suffix: text}``, with None where there is no text.
+    """
+    hook = getattr(inspect.getmodule(writer_of(path)), "companions", None)
+    found = {}
+    for suffix, text in (hook(volume) if hook else {}).items():
+        target = path.with_name(split_name(path.name)[0] + suffix)
+        wanted = None if text is None else text.encode()
+        if wanted != (target.read_bytes() if target.is_file() else None):
+            found[target] = wanted
+    return found
 
 
 def _stored_dtype(volume: Volume, dtype: DTypeLike | None) -> np.dtype:

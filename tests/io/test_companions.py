@@ -1,0 +1,48 @@
+"""Small files that a writer puts beside its image."""
+
+import numpy as np
+import pytest
+
+from napari_pde.io import Volume, write
+from napari_pde.io.access import check_output
+from napari_pde.io.formats import npy
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+IMAGE = Volume(np.ones((2, 2)))
+
+
+@pytest.fixture(autouse=True)
+def _with_companions(monkeypatch):
+    monkeypatch.setattr(npy, "companions", lambda volume: {".one": "1\n", ".none": None}, raising=False)
+
+
+def names(folder):
+    return sorted(each.name for each in folder.iterdir())
+
+
+def test_a_companion_is_replaced_only_on_request(tmp_path):
+    (tmp_path / "a.b.one").write_text("mine")
+    with pytest.raises(FileExistsError, match=r"a\.b\.one"):
+        check_output(tmp_path / "a.b.npy", overwrite=False, volume=IMAGE)
+    with pytest.raises(FileExistsError, match=r"a\.b\.one"):
+        write(tmp_path / "a.b.npy", IMAGE)
+    assert (names(tmp_path), (tmp_path / "a.b.one").read_text()) == (["a.b.one"], "mine")
+    write(tmp_path / "a.b.npy", IMAGE, overwrite=True)
+    assert (names(tmp_path), (tmp_path / "a.b.one").read_text()) == (["a.b.npy", "a.b.one"], "1\n")
+
+
+def test_one_that_is_right_is_no_obstacle_and_one_left_over_is_named(tmp_path):
+    (tmp_path / "a.one").write_bytes(b"1\n")
+    (tmp_path / "a.none").write_text("old")
+    with pytest.warns(UserWarning, match=r"a\.none was not written with a\.npy"):
+        write(tmp_path / "a.npy", IMAGE)
+    assert names(tmp_path) == ["a.none", "a.npy", "a.one"]
+
+
+def test_a_cancelled_write_leaves_no_companion(tmp_path):
+    def cancel(fraction):
+        raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        write(tmp_path / "a.npy", IMAGE, progress=cancel)
+    assert names(tmp_path) == []

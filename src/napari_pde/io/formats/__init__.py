@@ -8,9 +8,11 @@ of one as a third argument.
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from importlib import import_module
+from importlib.util import find_spec
 from pathlib import Path
 from types import ModuleType
 
+from napari_pde.io.problems import FileError
 from napari_pde.io.signatures import DICOM_SUFFIXES
 
 
@@ -22,9 +24,12 @@ class Format:
     writers: dict[str, str] = field(default_factory=dict)  # by suffix: the function, below that module
     result_suffix: str = ".tif"  # for a file that cannot be written as it came, in floating point
     in_napari: bool = True  # whether our reader is offered; napari opens some well itself
+    library: str = ""  # one of the extra `formats` that it needs, as pip and import both name it
 
     @property
     def module(self) -> ModuleType:
+        if self.library and find_spec(self.library) is None:
+            raise FileError(f"reading {self.title} needs another library: pip install {self.library}")
         return import_module(f"{__name__}.{self.name}")
 
 
@@ -49,10 +54,41 @@ ZARR = Format(
 NPY = Format("npy", ".npy", (".npy",), {".npy": "write"}, in_napari=False)
 PICTURES = Format("pictures", "PNG, JPEG", (".png", ".jpg", ".jpeg"), {".png": "write"}, in_napari=False)
 SLICES = Format("slices", "folders of numbered TIFF or PNG slices", ())
+NRRD = Format("nrrd", "NRRD", (".nrrd", ".nhdr"), {".nrrd": "writing.write"}, result_suffix=".nrrd")
+MGH = Format(
+    "mgh", "MGH", (".mgz", ".mgh"), {".mgz": "write_compressed", ".mgh": "write"}, result_suffix=".mgz"
+)
+METAIMAGE = Format("metaimage", "MetaImage", (".mha", ".mhd"), result_suffix=".nrrd", library="SimpleITK")
+MINC = Format("minc", "MINC", (".mnc", ".mnc.gz"), result_suffix=".nii.gz")
+PARREC = Format("parrec", "PAR/REC", (".par",), result_suffix=".nii.gz")
+MRC = Format(
+    "mrc",
+    "MRC",
+    (".mrc", ".map", ".rec", ".st", ".mrcs", ".ali", ".mrc.gz", ".map.gz"),
+    dict.fromkeys((".mrc", ".map", ".rec"), "writing.write")
+    | dict.fromkeys((".st", ".mrcs", ".ali"), "writing.write_stack"),
+    result_suffix=".mrc",
+)
+HDF5 = Format("hdf5", "HDF5", (".h5", ".hdf5", ".hdf"))
+ND2 = Format("nd2", "ND2", (".nd2",), result_suffix=".ome.tif", library="nd2")
+LIF = Format("lif", "LIF", (".lif",), result_suffix=".ome.tif")
+CZI = Format("czi", "CZI", (".czi",), result_suffix=".ome.tif")
 
-FORMATS = (NIFTI, DICOM, TIFF, ZARR, NPY, PICTURES, SLICES)
+FORMATS = (
+    *(NIFTI, DICOM, NRRD, MGH, METAIMAGE, MINC, PARREC),
+    *(TIFF, ZARR, MRC, HDF5, ND2, LIF, CZI),
+    *(NPY, PICTURES, SLICES),
+)
 READ_TITLES = ", ".join(each.title for each in FORMATS)
 WRITTEN_SUFFIXES = tuple(suffix for each in FORMATS for suffix in each.writers)
+
+
+def named_format(path: Path) -> Format | None:
+    """That of a file's suffix. A .rec is a tomogram, unless a Philips header lies beside it."""
+    name = path.name.lower()
+    if name.endswith(".rec") and any(path.with_suffix(end).is_file() for end in (".PAR", ".par")):
+        return PARREC
+    return next((each for each in FORMATS if name.endswith(each.suffixes)), None)
 
 
 def writer_of(path: Path) -> Callable[..., None]:

@@ -1,32 +1,97 @@
 """How faults and findings in a file reach the user."""
 
-from collections.abc import Iterator
+import math
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from types import ModuleType
 
+import numpy as np
+from numpy.typing import DTypeLike
+
+from napari_pde.io.units import LENGTHS
 from napari_pde.notices import warn
+
+_MOST_BYTES = 2**54  # ten times the largest image yet taken
+_BEST_COMPRESSION = 100_000  # zstd shrinks zeros about 30,000 times
+_HARMLESS_BYTES = 2**28
+_PLAUSIBLE_METRES = (1e-12, 0.1)
+_MOST_ELONGATED = 5000
+_SCREEN_DOTS_AN_INCH = (72, 96)
 
 
 class FileError(ValueError):
     """A file that cannot be read; the message names it and the cause."""
 
 
+class LibraryError(FileError, ImportError):
+    """A file that cannot be read for want of a library, or of another version of one."""
+
+
 def warn_of_missing_voxel_size(path: Path, axes: str) -> None:
     warn(f"{path.name} has no voxel size for {', '.join(axes)}: taking 1; give the spacing if that is wrong")
+
+
+def warn_of_absurd_voxel_size(path: Path, sizes: Mapping[str, float], unit: str | None) -> None:
+    """`sizes` are those that the file gives, by axis name."""
+    if not sizes:
+        return
+    least, most = min(sizes.values()), max(sizes.values())
+    metres = LENGTHS[unit].metres if unit in LENGTHS else None
+    dots = LENGTHS["inch"].metres / (sizes.get("x", math.inf) * metres) if metres else 0
+    if any(math.isclose(dots, each, rel_tol=2e-4) for each in _SCREEN_DOTS_AN_INCH):
+        doubt = f"is a screen's {dots:.0f} dots an inch"
+    elif most > _MOST_ELONGATED * least or (
+        metres and not _PLAUSIBLE_METRES[0] <= least * metres <= most * metres <= _PLAUSIBLE_METRES[1]
+    ):
+        doubt = "is absurd for a microscope or a scanner"
+    else:
+        return
+    warn(f"the voxel size of {path.name}, {size_text(sizes, unit)}, {doubt}; give the spacing if it is wrong")
+
+
+def size_text(sizes: Mapping[str, float], unit: str | None) -> str:
+    return f"{', '.join(f'{name} {size:.4g}' for name, size in sizes.items())} {unit or ''}".strip()
 
 
 def truncated(path: Path, detail: str) -> FileError:
     return FileError(f"{path.name} is truncated or damaged ({detail}); copy or export it again")
 
 
+def check_claim(path: Path, shape: Sequence[int], dtype: DTypeLike, stored_bytes: int | None = None) -> None:
+    """Refuse a shape that no image has, or that no compression could fit into `stored_bytes`."""
+    claimed = math.prod(map(int, shape)) * np.dtype(dtype).itemsize
+    most = _MOST_BYTES if stored_bytes is None else max(stored_bytes * _BEST_COMPRESSION, _HARMLESS_BYTES)
+    if claimed > min(most, _MOST_BYTES) or min(shape, default=0) < 0:
+        raise truncated(path, f"its header claims an absurd size, {' × '.join(map(str, shape))} voxels")
+
+
 @contextmanager
 def reading(path: Path) -> Iterator[None]:
-    """Turn the many things that libraries raise on a broken file into one line that names it."""
+    """Turn the many things that libraries raise into one line that names the file, and who is at fault."""
     try:
         yield
-    except (FileError, FileNotFoundError, MemoryError, Warning):
+    except (FileError, FileNotFoundError, ConnectionError, MemoryError, Warning):
         raise
     except Exception as error:
         if isinstance(error, OSError) and error.errno is not None:
             raise  # The system's own complaint, such as a denied permission, is already clear.
-        raise truncated(path, " ".join(str(error).split())[:200] or type(error).__name__) from error
+        detail = " ".join(str(error).split())[:200] or type(error).__name__
+        if _is_installations_fault(error):
+            raise LibraryError(
+                f"{path.name} cannot be read with the libraries installed ({detail}); install or upgrade them"
+            ) from error
+        if isinstance(error, NotImplementedError):
+            raise FileError(f"{path.name} is of a kind that we cannot read ({detail}); convert it") from error
+        raise truncated(path, detail) from error
+
+
+def _is_installations_fault(error: BaseException) -> bool:
+    """A library is missing, or is not the version that its caller was written for."""
+    return (
+        isinstance(error, ImportError | NameError)
+        or (isinstance(error, AttributeError) and isinstance(error.obj, ModuleType | type))
+        or (isinstance(error, TypeError) and "unexpected keyword argument" in str(error))
+        or type(error).__name__ == "UnknownCodecError"
+        or (error.__cause__ is not None and _is_installations_fault(error.__cause__))
+    )

@@ -3,6 +3,7 @@ import shlex
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import nibabel
 import numpy as np
@@ -11,9 +12,10 @@ import tifffile
 
 import napari_pde as pde
 from napari_pde.catalogue import FILTERS
-from napari_pde.cli import main
-from napari_pde.cli.arguments import dashed, parse
+from napari_pde.cli import main, waiting
+from napari_pde.cli.arguments import parse
 from napari_pde.engine.job import Job
+from napari_pde.files.commands import dashed
 from tests.cases import rough_anatomy
 from tests.files.support import assert_same_bits, names_in, noise, values_in
 
@@ -150,9 +152,20 @@ def test_spacing_by_name(typed):
         ("dilation in.tif out.tif", 2, "required: --radius"),
         ("heat in.tif out.tif --kappa 3", 2, "see napari-pde heat --help"),
         ("heat in.tif out.tif --sigma 1,5", 2, "decimals with a point"),
-        ("heat in.tif out.tif --sigma 2mm", 2, "no unit"),
+        ("heat in.tif out.tif --sigma 2furlongs", 2, "give nm, um, mm"),
+        ("heat in.tif out.tif --sigma 1,1,2", 2, "one number for all axes"),
+        ("heat in.tif out.tif --iterations 1,000", 2, "write 1000 with no comma"),
+        ("perona-malik in.tif out.tif --kappa 2mm", 2, "no unit"),
+        ("heat in.tif out.tif --sigma 1 --spacing 1,5", 2, "1.5 for one size, or 1x5 for two"),
+        ("heat in.tif b.tif c.tif --sigma 1", 2, "--output-dir"),
+        ("heat i*.tif out.tif --sigma 1", 2, "--output-dir"),
+        ("heat in.tif out.tif --sigma 1 --suffix _a", 2, "--suffix is for a study"),
+        ("heat in.tif --output-dir out --sigma 1 --format gif", 1, "give one of .nii"),
+        ("heat x*.tif --output-dir out --sigma 1", 1, "nothing matches"),
+        ("heat in.tif --output-dir . --sigma 1 --overwrite", 1, "would replace the input"),
+        ("replay in.tif in.tif out.tif", 1, "holds no record"),
         ("heat in.tif out.tif --sigma 1 --spacing 2 0,5 0,5", 2, "ambiguous"),
-        ("heat in.tif out.tif --sigma 1 --spacing 0.5um", 2, "in the file's unit"),
+        ("heat in.tif out.tif --sigma 1 --spacing 2mm,1um,1um", 2, "mixes units"),
         ("directional-blur in.tif out.tif --sigma 1 --direction up", 2, "neither numbers"),
         ("directional-blur in.tif out.tif --sigma 1 --direction 1,0", 1, "give 3 finite numbers"),
         ("directional-blur in.tif out.tif --sigma 1 --direction in.tif", 1, "of shape (10, 20, 24, 3)"),
@@ -161,7 +174,7 @@ def test_spacing_by_name(typed):
         ("heat in.tif out.tif --sigma nan", 1, "finite"),
         ("heat in.tif out.tif --iterations 2.5", 1, "whole number"),
         ("heat in.tif out.tif --iterations 2 --dt 5", 1, "dt"),
-        ("heat in.tif out.tif --sigma 1 --spacing 1,2", 1, "z, y, x"),
+        ("heat in.tif out.tif --sigma 1 --spacing 1x2", 1, "z, y, x"),
         ("heat in.tif out.tif --sigma 1 --threads 0", 1, "1 or more"),
         ("heat in.tif out.tif --sigma 1 --mask none.tif", 1, "none.tif does not exist"),
         ("heat none.tif out.tif --sigma 1", 1, "none.tif does not exist"),
@@ -181,10 +194,57 @@ def test_a_failure_is_one_line_that_names_the_cause(line, status, message, comma
 
 def test_a_file_is_replaced_only_with_overwrite(command):
     Path("out.npy").write_bytes(b"earlier")
-    assert "add --overwrite" in command("heat in.tif out.npy --sigma 1", 1).err
+    command("heat in.tif out.npy --sigma 1", 1)
     assert Path("out.npy").read_bytes() == b"earlier"
     command("heat in.tif out.npy --sigma 1 --overwrite")
     assert np.load("out.npy").shape == SHAPE
+
+
+def test_overwriting_is_advised_only_for_a_result_of_ours(command):
+    pde.write("sub2.nii", noise(SHAPE))
+    said = command("heat in.tif sub2.nii --sigma 1", 1).err
+    assert "--overwrite" not in said
+    assert "--output-dir" in said
+    command("heat in.tif out.nii --sigma 1")
+    assert "add --overwrite" in command("heat in.tif out.nii --sigma 1", 1).err
+
+
+@pytest.mark.parametrize(
+    "typed", ["1.5um", "1500nm", "1500 nm", "'0.0015 mm'", "1.5µm", "1.5μm", "1.5 microns", "1.5PX"]
+)
+def test_a_length_may_have_a_unit(typed, command):
+    printed = command(f"heat in.tif --sigma {typed} out.npy")
+    assert "heat --sigma 1.5\n" in printed.out
+    assert_same_bits(np.load("out.npy"), pde.heat(noise(SHAPE), 1.5, spacing=SPACING))
+
+
+def test_a_unit_needs_a_voxel_size_which_may_have_one_too(command):
+    np.save("bare.npy", noise(SHAPE))
+    assert "give the spacing too" in command("heat bare.npy out.tif --sigma 2mm", 1).err
+    command("heat bare.npy out.tif --sigma 1.5um --spacing 2000x1000x1000 nm")
+    result = pde.read("out.tif")
+    assert (result.unit, result.spacing) == ("nm", pytest.approx((2000, 1000, 1000)))
+    assert_same_bits(result.data, pde.heat(noise(SHAPE), 1.5, spacing=SPACING))
+
+
+def test_names_as_people_type_them(command):
+    assert parse(shlex.split("denoise a b --method Perona-Malik")).method == "perona_malik"
+    command("heat in.tif out.npy --sigma 1 --dtype 16-bit")
+    assert np.load("out.npy").dtype == np.uint16
+
+
+def test_a_long_run_says_how_long(monkeypatch, capsys):
+    monkeypatch.setattr(waiting, "time", SimpleNamespace(monotonic=iter([0, 3, 5, 0, 0]).__next__))
+    with waiting.waiting(hidden=True) as slow:
+        slow(0.0001)
+        slow(0.0003)
+        slow.forecast()
+    assert "about 3 hours" in capsys.readouterr().err  # 2 s for a five-thousandth
+    for cost, said in ((1e9, ""), (1e13, "very roughly 56 minutes")):
+        with waiting.waiting(hidden=True) as silent:
+            silent.expect(cost, 2)
+            silent.forecast()
+        assert capsys.readouterr().err.partition("to take ")[2].strip() == said
 
 
 def test_even_a_bug_is_one_line_unless_a_traceback_is_asked_for(command, monkeypatch):

@@ -15,6 +15,7 @@ from napari_pde.engine.grid import Grid, Region
 from napari_pde.engine.job import Job
 from napari_pde.engine.subject import Array, Subject, as_array, cut, read, reshapable
 from napari_pde.io import Volume
+from napari_pde.io.layout import towards
 
 RECORD_VERSION = 1
 GRID_KEYWORDS = ("axes", "spacing", "channel_axis")
@@ -107,10 +108,18 @@ class Recipe:
     def keywords(self) -> dict[str, Any]:
         return {name: value for name, value in {**self.parameters, **self.taken}.items() if value is not None}
 
-    def record(self, describe: Callable[[Any], dict[str, Any]]) -> dict[str, Any]:
-        """As it comes back from JSON. ``describe`` names a layer, a file or an array, which is not stored."""
+    def record(
+        self, describe: Callable[[Any], dict[str, Any]], volume: Volume | None = None
+    ) -> dict[str, Any]:
+        """As it comes back from JSON. ``describe`` names a layer, a file or an array, which is not stored.
+
+        ``volume`` is the one that was filtered: its layout says what the numbers of axes stand for.
+        """
         parameters = json.loads(json.dumps(self.keywords, default=describe))
-        return {"format_version": RECORD_VERSION, "filter": self.filter.name, "parameters": parameters}
+        record = {"format_version": RECORD_VERSION, "filter": self.filter.name, "parameters": parameters}
+        if volume is not None:
+            record["layout"] = {"axes": list(volume.axes), "towards": towards(volume), "unit": volume.unit}
+        return record
 
 
 def _same(one: Any, other: Any) -> bool:

@@ -11,7 +11,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     words = list(sys.argv[1:] if argv is None else argv)
     with terminal_session():
         try:
-            _run(words)
+            return _run(words)
         except UsageError as error:
             say_failure(error)
             return 2
@@ -20,10 +20,9 @@ def main(argv: Sequence[str] | None = None) -> int:
                 raise
             say_failure(error)
             return 130 if isinstance(error, KeyboardInterrupt) else 1
-    return 0
 
 
-def _run(words: list[str]) -> None:
+def _run(words: list[str]) -> int:
     # Imported late, so that Ctrl-C is handled from the start and --help loads no file library.
     from napari_pde.cli.arguments import parse
 
@@ -31,8 +30,8 @@ def _run(words: list[str]) -> None:
     if arguments.command == "info":
         from napari_pde.cli.info import show_info
 
-        show_info(arguments.file)
-    else:
-        from napari_pde.cli.filtering import run_filter
+        show_info(arguments.file, arguments.series)
+        return 0
+    from napari_pde.cli.filtering import run_filter
 
-        run_filter(arguments)
+    return run_filter(arguments)

@@ -2,15 +2,16 @@
 
 import argparse
 import difflib
-import shlex
 from importlib.metadata import version
 from typing import Any, NoReturn
 
 from napari_pde.catalogue import FILTERS
 from napari_pde.cli import numbers
+from napari_pde.cli.paths import sort_paths
 from napari_pde.cli.terminal import UsageError
 from napari_pde.declaring.definition import Filter
 from napari_pde.declaring.parameters import Parameter
+from napari_pde.files.commands import dashed, flag_of, flagged
 
 _METAVARS = {
     "factors": "X,X,...",
@@ -26,6 +27,8 @@ examples:
   napari-pde info t1.nii.gz
   napari-pde denoise t1.nii.gz clean.nii.gz
   napari-pde perona-malik stack.tif out.zarr --kappa 60 --iterations 3
+  napari-pde denoise "sub-*/anat/*.nii.gz" --output-dir clean --report
+  napari-pde replay tuned.nii.gz next.nii.gz out.nii.gz
   napari-pde perona-malik --help
 """
 
@@ -45,35 +48,14 @@ def parse(words: list[str]) -> argparse.Namespace:
         advice = f"did you mean {close[0]}?" if close else f"start with one of {', '.join(commands)}"
         raise UsageError(f"{words[0]!r} is not a command; {advice}")
     try:
-        return commands[command].parse_args(_tidied(words[1:]), argparse.Namespace(command=command))
+        arguments = commands[command].parse_intermixed_args(
+            _tidied(words[1:]), argparse.Namespace(command=command)
+        )
     except argparse.ArgumentTypeError as error:
         raise UsageError(error) from None
-
-
-def dashed(name: str) -> str:
-    return name.replace("_", "-")
-
-
-def as_typed(definition: Filter, parameters: dict[str, Any]) -> str:
-    """The subcommand and flags that give these parameters, to the last digit."""
-    words = [dashed(definition.name)]
-    for each in _flagged(definition):
-        value, flag = parameters.get(each.name), _flag(each)
-        if isinstance(value, bool):
-            words += [flag] if value else [f"--no-{flag[2:]}"] if each.default is not False else []
-        elif value is not None:
-            listed = value if isinstance(value, list) else [value]
-            words += [flag, ",".join(str(item).removesuffix(".0") for item in listed)]
-    return shlex.join(words)
-
-
-def _flagged(definition: Filter) -> list[Parameter]:
-    """A noise profile is too long to type, and the same file gives the same one."""
-    return [each for each in definition.parameters if each.about.kind != "profile"]
-
-
-def _flag(parameter: Parameter) -> str:
-    return f"--{dashed(parameter.name)}"
+    if command != "info":
+        sort_paths(arguments)
+    return arguments
 
 
 def _metavar(parameter: Parameter) -> str:
@@ -82,12 +64,12 @@ def _metavar(parameter: Parameter) -> str:
 
 def _tidied(words: list[str]) -> list[str]:
     """Joins each flag to its numbers: argparse takes -1,1 for a flag, and a list would swallow the files."""
-    parameters = [each for definition in FILTERS.values() for each in _flagged(definition)]
+    parameters = [each for definition in FILTERS.values() for each in flagged(definition)]
     lists = {
         "--spacing",
-        *(_flag(each) for each in parameters if each.about.kind in ("direction", "factors")),
+        *(flag_of(each) for each in parameters if each.about.kind in ("direction", "factors")),
     }
-    numeric = lists | {_flag(each) for each in parameters if each.about.kind not in ("flag", "choice")}
+    numeric = lists | {flag_of(each) for each in parameters if each.about.kind not in ("flag", "choice")}
     tidied: list[str] = []
     for index, word in enumerate(words):
         flag, has_value, _ = tidied[-1].partition("=") if tidied else ("", "", "")
@@ -95,10 +77,12 @@ def _tidied(words: list[str]) -> list[str]:
             return [*tidied, *words[index:]]
         if word.startswith("--"):
             name, equals, value = word.partition("=")
-            tidied.append(dashed(name) + equals + value)
-        elif flag in numeric and not has_value:
+            tidied.append(("--report-as" if name == "--report" and equals else dashed(name)) + equals + value)
+        elif flag == "--report" and not has_value and word.lower().endswith((".html", ".htm")):
+            tidied[-1] = f"--report-as={word}"  # any other word after it is an input
+        elif (flag == "--suffix" and not has_value) or (flag in numeric and not has_value):
             tidied[-1] += f"={word}"
-        elif flag in lists and numbers.continues_list(word):
+        elif (flag in lists and numbers.continues_list(word)) or (flag in numeric and numbers.is_unit(word)):
             tidied[-1] += f" {word}"
         else:
             tidied.append(word)
@@ -108,7 +92,10 @@ def _tidied(words: list[str]) -> list[str]:
 def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
     parser = _Parser(
         prog="napari-pde",
-        usage="napari-pde FILTER INPUT OUTPUT [options]\n       napari-pde info FILE",
+        usage="napari-pde FILTER INPUT OUTPUT [options]\n"
+        "       napari-pde FILTER INPUT... --output-dir DIR [options]\n"
+        "       napari-pde replay RESULT INPUT OUTPUT [options]\n"
+        "       napari-pde info FILE",
         description="PDE filters for MRI and microscopy, from file to file.",
         epilog=_EXAMPLES,
         formatter_class=argparse.RawDescriptionHelpFormatter,
@@ -123,8 +110,13 @@ def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
             allow_abbrev=False,
         )
         _add_filter(command, definition)
+    about = "Apply the filters that are recorded in an earlier RESULT, in their order and with their values."
+    replay = commands.add_parser("replay", help=about, description=about, allow_abbrev=False)
+    _add_paths(replay, "RESULT ", "")
+    _add_common(replay, chooses=False)
     info = commands.add_parser("info", help="Say what is read from a file.", allow_abbrev=False)
     info.add_argument("file", metavar="FILE", help="an image file, a zarr store or a DICOM folder")
+    info.add_argument("--series", help="which of several images, by its number or its name")
     for command in commands.choices.values():
         command.add_argument("--traceback", action="store_true", help="on failure, show where it happened")
     return parser, commands.choices
@@ -132,22 +124,33 @@ def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
 
 def _add_filter(command: _Parser, definition: Filter) -> None:
     command.set_defaults(definition=definition)
-    required = (f" {_flag(each)} {_metavar(each)}" for each in definition.parameters if each.required)
-    command.usage = f"%(prog)s INPUT OUTPUT{''.join(required)} [options]"
-    command.add_argument(
-        "input", metavar="INPUT", help="NIfTI, Analyze, DICOM, TIFF, zarr, .npy, PNG or JPEG"
-    )
-    command.add_argument(
-        "output", metavar="OUTPUT", help="ends in .nii, .nii.gz, .tif, .ome.tif, .zarr, .npy or .png"
-    )
-
+    required = (f" {flag_of(each)} {_metavar(each)}" for each in definition.parameters if each.required)
+    _add_paths(command, "", "".join(required))
     own = command.add_argument_group(
-        "the filter", "A LENGTH is in the unit of the voxel size, such as mm or µm; GREY is in grey levels."
+        "the filter",
+        "A LENGTH is in the voxel size's unit, or has its own: 2mm, 300nm, 3px. GREY is in grey levels.",
     )
-    for parameter in _flagged(definition):
+    for parameter in flagged(definition):
         # Left out unless it is typed, so that the default is the filter's own.
-        own.add_argument(_flag(parameter), default=argparse.SUPPRESS, **_options(parameter))
+        own.add_argument(flag_of(parameter), default=argparse.SUPPRESS, **_options(parameter))
+    _add_common(command, chooses=True)
 
+
+def _add_paths(command: _Parser, before: str, after: str) -> None:
+    command.usage = (
+        f"%(prog)s {before}INPUT OUTPUT{after} [options]\n"
+        f"       %(prog)s {before}INPUT... --output-dir DIR{after} [options]"
+    )
+    command.add_argument(
+        "paths",
+        nargs="+",
+        metavar=f"{before}INPUT OUTPUT",
+        help="INPUT is an image file, a folder of DICOM or of slices, or a zarr store. OUTPUT ends in "
+        ".nii, .nii.gz, .tif, .ome.tif, .zarr, .nrrd, .mrc, .mgz, .npy or .png",
+    )
+
+
+def _add_common(command: _Parser, *, chooses: bool) -> None:
     add = command.add_argument_group("the image").add_argument
     add(
         "--spacing",
@@ -156,13 +159,32 @@ def _add_filter(command: _Parser, definition: Filter) -> None:
         help="voxel size in place of the file's: one number, one for each axis in the order that `info` "
         "shows (2,0.5,0.5), or some by name (z=2)",
     )
-    add("--slice-by-slice", action="store_true", help="filter each z slice on its own")
+    if chooses:
+        add("--slice-by-slice", action="store_true", help="filter each z slice on its own")
+    add("--series", help="which of several images in INPUT, by the number or the name that `info` shows")
     add("--mask", metavar="FILE", help="filter only where this image is non-zero")
     add(
         "--dtype",
-        type=str.lower,
-        help="what to store, rounded and clipped: source, uint16, ... (default: float32)",
+        type=numbers.dtype,
+        help="what to store, rounded and clipped: source, 16-bit, int16, ... (default: float32)",
     )
+
+    add = command.add_argument_group(
+        "a study", "INPUT may be several files, patterns, or folders to search."
+    ).add_argument
+    add("--output-dir", metavar="DIR", help="where the results go, in the same tree as the inputs")
+    add("--suffix", default="", help="added to each name, such as _clean")
+    add("--format", metavar="EXTENSION", help="such as nii.gz, tif or zarr (default: each file's own)")
+    command.set_defaults(choose="each")
+    if chooses:
+        about = "choose automatic values for each image (the default), or once, on the first, for all"
+        add("--choose", choices=("each", "once"), default="each", type=str.lower, help=about)
+    add(
+        "--report",
+        action="store_true",
+        help="write a page of slices before and after; a NAME.html may follow",
+    )
+    add("--report-as", dest="report", help=argparse.SUPPRESS)
 
     add = command.add_argument_group("the run").add_argument
     add("--overwrite", action="store_true", help="replace OUTPUT if it exists")
@@ -183,8 +205,17 @@ def _options(parameter: Parameter) -> dict[str, Any]:
     if kind == "flag":
         return options | {"action": argparse.BooleanOptionalAction}
     if kind == "choice":
-        return options | {"choices": parameter.choices, "type": str.lower}
-    parse_value = {"direction": numbers.direction, "factors": numbers.factors}.get(kind, numbers.number)
+        return options | {
+            "choices": parameter.choices,
+            "type": lambda word: word.lower().replace("-", "_").replace("–", "_"),
+        }
+    parsers = {
+        "direction": numbers.direction,
+        "factors": numbers.factors,
+        "length": numbers.length,
+        "count": numbers.count,
+    }
+    parse_value = parsers.get(kind, numbers.number)
     return options | {"metavar": _metavar(parameter), "type": parse_value}
 
 

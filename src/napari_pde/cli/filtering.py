@@ -1,61 +1,143 @@
-"""``napari-pde FILTER INPUT OUTPUT``."""
+"""``napari-pde FILTER`` and ``napari-pde replay``, on one file or on a study."""
 
 import logging
+import sys
+import time
 from argparse import Namespace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import dask
+from tqdm import tqdm
 
 from napari_pde.blockwise.workers import connected
-from napari_pde.cli.arguments import as_typed
 from napari_pde.cli.info import shape_text, spacing_text
-from napari_pde.cli.terminal import progress_bar, say
+from napari_pde.cli.terminal import say, with_flags
+from napari_pde.cli.waiting import waiting
 from napari_pde.engine.threads import thread_count
-from napari_pde.files.single import FileJob
-from napari_pde.io.formats.dicom.contrast import is_magnitude_mr
+from napari_pde.files.commands import as_typed, flagged
+from napari_pde.files.inputs import absolute
+from napari_pde.files.ledger import Row
+from napari_pde.files.report import Report
+from napari_pde.files.single import FileJob, Options
+from napari_pde.files.steps import Step, recorded_steps
+from napari_pde.files.study import Study, described
+from napari_pde.io.formats import DICOM, split_name
+from napari_pde.io.publish import is_our_result
+from napari_pde.io.recognising import format_of
+from napari_pde.notices import gathering, warn
 from napari_pde.tuning.noise import in_words
 
+if TYPE_CHECKING:
+    from distributed import Client
 
-def run_filter(arguments: Namespace) -> None:
-    definition, typed = arguments.definition, vars(arguments)
-    parameters = {each.name: typed[each.name] for each in definition.parameters if each.name in typed}
+
+def run_filter(arguments: Namespace) -> int:
+    """Gives the exit status."""
     if arguments.quiet:
         logging.getLogger("napari_pde").setLevel(logging.WARNING)
+    options = Options(
+        arguments.spacing, arguments.series, arguments.dtype, arguments.overwrite, arguments.threads
+    )
     # dask has threads of its own, which read the sample and feed the writers.
     with (
         dask.config.set(num_workers=thread_count(arguments.threads)),
         connected(arguments.scheduler) as client,
     ):
-        planned = FileJob.plan(
-            definition,
-            arguments.input,
-            arguments.output,
-            parameters,
-            spacing=arguments.spacing,
-            slice_by_slice=arguments.slice_by_slice,
-            mask=arguments.mask,
-            dtype=arguments.dtype,
-            overwrite=arguments.overwrite,
-            threads=arguments.threads,
+        run = _run_one if arguments.output_dir is None else _run_study
+        return run(arguments, _steps(arguments), options, client)
+
+
+def _steps(arguments: Namespace) -> list[Step]:
+    if arguments.command == "replay":
+        return recorded_steps(arguments.result, arguments.mask)
+    definition, typed = arguments.definition, vars(arguments)
+    parameters = {each.name: typed[each.name] for each in flagged(definition) if each.name in typed}
+    return [Step.typed(definition, parameters, arguments.slice_by_slice, arguments.mask)]
+
+
+def _run_one(arguments: Namespace, steps: list[Step], options: Options, client: "Client | None") -> int:
+    target, started, report = absolute(arguments.output), time.monotonic(), None
+    if target.is_file() and not options.overwrite and not is_our_result(target):
+        raise FileExistsError(
+            f"{arguments.output} already exists, and may be an original; choose another name or, "
+            "if it is a second input, give --output-dir"
         )
+    if arguments.report:
+        beside = target.with_name(f"{split_name(target.name)[0]}.html")
+        report = Report(
+            beside if arguments.report is True else absolute(arguments.report), target.parent, False
+        )
+    with gathering(echo=True) as said:
+        planned = FileJob.of(steps, arguments.input, arguments.output, options)
         if not arguments.quiet:
             _announce(arguments, planned)
-        with progress_bar(hidden=arguments.quiet) as progress:
-            planned.run(client, progress)
+        with waiting(hidden=arguments.quiet) as progress:
+            progress.expect(planned.cost, planned.first.job.threads)
+            result = planned.run(client, progress)
+    if report:
+        row = Row(
+            arguments.input, arguments.output, "done", seconds=time.monotonic() - started, warnings=said
+        )
+        row = described(row, planned)
+        report.add(row, lambda: planned.first.volume, result or target)
+        report.write([row], "One image.")
     if not arguments.quiet:
-        print(f"wrote {arguments.output}")
+        print(f"wrote {arguments.output}" + (f" and {report.path}" if report else ""))
+    return 0
 
 
 def _announce(arguments: Namespace, planned: FileJob) -> None:
-    volume = planned.output.volume
-    space = ", ".join(volume.axes[axis] for axis in planned.job.grid.axes)
+    volume, space = planned.output.volume, ", ".join(planned.first.filtered_axes)
     print(f"{arguments.input}: {shape_text(volume)}, voxel {spacing_text(volume)}, filtered along {space}")
     files = {name: str(value) for name, value in vars(arguments).items() if isinstance(value, Path)}
-    print(as_typed(arguments.definition, planned.record["parameters"] | files), flush=True)
-    if profiles := planned.job.subject.findings.get("noise"):
+    for step, each in zip(planned.steps, planned.plans, strict=True):
+        print(as_typed(step.definition, each.record["parameters"] | files), flush=True)
+    if profiles := planned.first.job.subject.findings.get("noise"):
         print(f"found {in_words(profiles)}", flush=True)
-    settled = planned.job.parameters
-    if settled.get("repair_outliers") is False and any(each.lone_voxels for each in profiles or ()):
-        say("some lone voxels lie far outside their neighbours; --repair-outliers replaces them")
-    if settled.get("noise_model") == "gaussian" and is_magnitude_mr(volume.header):
-        say("this is magnitude MRI; --noise-model rician also removes the bias in its dark parts")
+    for advice in _advice(planned):
+        say(advice)
+
+
+def _advice(planned: FileJob) -> list[str]:
+    job, advice, path = planned.first.job, [], planned.image.path
+    if planned.steps[0].frame:  # the values are no longer the user's to set
+        return []
+    profiles = job.subject.findings.get("noise", ())
+    if job.parameters.get("repair_outliers") is False and any(each.lone_voxels for each in profiles):
+        advice.append("some lone voxels lie far outside their neighbours; --repair-outliers replaces them")
+    if job.parameters.get("noise_model") == "gaussian" and path and format_of(path) is DICOM:
+        from napari_pde.io.formats.dicom.contrast import is_magnitude_mr  # pydicom is slow to import
+
+        if is_magnitude_mr(planned.image.volume.header):
+            advice.append(
+                "this is magnitude MRI; --noise-model rician also removes the bias in its dark parts"
+            )
+    return advice
+
+
+def _run_study(arguments: Namespace, steps: list[Step], options: Options, client: "Client | None") -> int:
+    naming = {name: vars(arguments)[name] for name in ("suffix", "format", "choose", "report")}
+    values = f"as recorded in {arguments.result}" if arguments.command == "replay" else ""
+    study = Study(steps, arguments.inputs, arguments.output_dir, options, **naming, values=values)
+    advice: dict[str, None] = {}
+
+    def on_plan(left: int, planned: FileJob) -> None:
+        progress.expect(planned.cost * left, planned.first.job.threads)
+        advice.update(dict.fromkeys(_advice(planned)))
+
+    def on_row(row: Row) -> None:
+        if row.status != "skipped":
+            warn(*(f"{row.input}: {each}" for each in row.warnings))
+        if row.error:
+            say(f"error: {row.input}: {with_flags(row.error)}")
+        elif row.status == "done" and not arguments.quiet:
+            tqdm.write(f"{row.input}: {f'{row.found}; ' * bool(row.found)}{row.seconds:.1f} s", sys.stdout)
+
+    with waiting(hidden=arguments.quiet) as progress:
+        outcome = study.run(progress, client, on_plan, on_row)
+    if not arguments.quiet:
+        for each in advice:
+            say(each)
+        print(outcome.summary)
+    return int(bool(outcome.failed))

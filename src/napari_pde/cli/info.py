@@ -3,16 +3,25 @@
 import json
 import math
 import sys
-from collections.abc import Iterator
-
-from nibabel.orientations import aff2axcodes
+from collections.abc import Iterator, Sequence
 
 from napari_pde.engine.memory import size_text
 from napari_pde.io import Volume, read
+from napari_pde.io.access import series_in
+from napari_pde.io.layout import towards
+
+_MOST_VALUES = 12
 
 
-def show_info(path: str) -> None:
-    facts = [("file", path), *_facts(read(path, lazy=True))]
+def show_info(path: str, series: str | None = None) -> None:
+    facts, held = [("file", path)], series_in(path) if series is None else []
+    if len(held) > 1:
+        facts += [
+            (f"series {number}", f"{each.name}: {each.description}") for number, each in enumerate(held)
+        ]
+        facts += [("", "pick one with --series, by its number or its name")]
+    else:
+        facts += _facts(read(path, lazy=True, series=series))
     sys.stdout.write("".join(f"{label:<12} {text}\n" for label, text in facts))  # at once, to suit `| head`
 
 
@@ -30,17 +39,32 @@ def _facts(volume: Volume) -> Iterator[tuple[str, str]]:
     yield "voxel size", f"{spacing_text(volume)} ({', '.join(spatial)})"
     yield "values", f"{data.dtype}, {size_text(math.prod(data.shape) * data.dtype.itemsize)}"
     if volume.affine is not None:
-        towards = aff2axcodes(volume.affine)
         yield (
             "orientation",
-            ", ".join(f"{name} to {code}" for name, code in zip(spatial, towards, strict=False)),
+            ", ".join(f"{name} to {code}" for name, code in zip(spatial, towards(volume), strict=True)),
         )
     if volume.rgb or volume.channel_names:
         yield "channels", ", ".join(volume.channel_names) or "RGBA"[: data.shape[volume.axes.index("c")]]
     if volume.time_step:
         yield "time step", f"{volume.time_step:g} s"
+    details = volume.details
+    for name, each in details.contents.items():
+        yield f"axis {name}", each.holds + _listed(each.values, ": ")
+    if details.b_values:
+        yield "b-values", _listed(details.b_values)
+    if details.uneven_gaps:
+        yield "slices", "unevenly spaced, from {:.3g} to {:.3g} apart".format(*details.uneven_gaps)
+    if details.padding:
+        yield "padding", " to ".join(f"{each:g}" for each in dict.fromkeys(details.padding))
+    if details.labels:
+        yield "holds", "labels"
     for record in volume.filters:
         yield (
             "filtered by",
             f"{record.get('filter')} {json.dumps(record.get('parameters'), ensure_ascii=False)}",
         )
+
+
+def _listed(values: Sequence[float | str], lead: str = "") -> str:
+    shown = [each if isinstance(each, str) else f"{each:g}" for each in values[:_MOST_VALUES]]
+    return lead * bool(values) + ", ".join(shown + ["…"] * (len(values) > _MOST_VALUES))

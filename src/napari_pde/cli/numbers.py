@@ -4,30 +4,93 @@ import re
 from argparse import ArgumentTypeError
 from pathlib import Path
 
+from napari_pde.notices import warn
+
 _NUMBER = r"[-+−]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?"
 _BETWEEN = r"[\s,;x×]+"
 _BRACKETS = "()[] ,;"
+_THOUSANDS = r"[1-9]\d{0,2}(?:,\d{3})+"
+_UNIT = r"(?:(?:nano|micro|milli|centi)met(?:er|re)s?|microns?|angstroms?|pixels?|voxels?|px|[pnuµμmc]m|å)"
 
 
 def continues_list(word: str) -> bool:
     """Whether a word is more of a list that the shell has split at its spaces."""
+    word = _split_unit(word)[0]
     return bool(_plain_list(word) or _named_list(word)) or word in ("x", "×", ",")
+
+
+def is_unit(word: str) -> bool:
+    return bool(re.fullmatch(_UNIT, word.lower())) and not Path(word).exists()
 
 
 def number(text: str) -> float:
     try:
         return float(text.replace("−", "-"))
     except ValueError:
-        hint = "write decimals with a point" if "," in text else "give one plain number, with no unit"
-        raise ArgumentTypeError(f"{text!r} is not a number; {hint}") from None
+        raise ArgumentTypeError(f"{text!r} is not a number; {_hint(text)}") from None
 
 
-def spacing(text: str) -> list[float] | dict[str, float]:
-    if sizes := _plain_list(text) or _named_list(text):
-        return sizes
+def _hint(text: str) -> str:
+    digits = _split_unit(text)[0]
+    if re.fullmatch(_THOUSANDS, digits):
+        plain, decimal = digits.replace(",", ""), digits.replace(",", ".")
+        return f"write {plain} with no comma" + f", or {decimal} with a point" * (digits.count(",") == 1)
+    if re.fullmatch(r"[-+−]?\d*,\d+", digits):
+        return "write decimals with a point"
+    if len(re.findall(_NUMBER, text)) > 1 and re.search(f"\\d{_BETWEEN}", text):
+        return "give one number for all axes; --spacing tells their voxel sizes apart"
+    return "give one plain number, with no unit"
+
+
+def count(text: str) -> float:
+    if re.fullmatch(_THOUSANDS, text):
+        raise ArgumentTypeError(f"{text!r} is not a number; write {text.replace(',', '')} with no comma")
+    if re.fullmatch(r"[1-9]\d{0,2}\.000", text):
+        warn(f"{text} is taken as {text[:-4]}; write {text.replace('.', '')} if you meant that")
+    if "," in text:
+        raise ArgumentTypeError(f"{text!r} is not a number; give one whole number")
+    return number(text)
+
+
+def length(text: str) -> float | str:
+    """With a unit it stays text, until the image's own unit is known."""
+    digits, unit = _split_unit(text)
+    if not unit and re.fullmatch(rf"{_NUMBER}\s*[^\W\d]+", text):
+        raise ArgumentTypeError(f"{text!r} has no unit that we know; give nm, um, mm, cm or px, or none")
+    return f"{number(digits)!r}{unit}" if unit else number(text)
+
+
+def spacing(text: str) -> list[float | str] | dict[str, float | str]:
+    units = set(re.findall(rf"(?<=[\d.\s]){_UNIT}(?![a-wyz])", text.lower()))
+    if len(units) > 1:
+        raise ArgumentTypeError(f"{text!r} mixes units; give all sizes in one")
+    unit = units.pop() if units else ""
+    bare = re.sub(rf"\s*{unit}", "", text.lower()) if unit else text
+    if pair := re.fullmatch(r"(\d+),(\d+)", bare.strip()):
+        said = f"the spacing {text} is ambiguous"
+        forms = f"{pair[1]}.{pair[2]} for one size, or {pair[1]}x{pair[2]} for two"
+        if pair[1] != pair[2]:
+            raise ArgumentTypeError(f"{said}; write {forms}")
+        warn(f"{said}, and is taken as two sizes; write {forms}")
+    if sizes := _plain_list(bare):
+        return [f"{each!r}{unit}" if unit else each for each in sizes]
+    if named := _named_list(bare):
+        return {name: f"{each!r}{unit}" if unit else each for name, each in named.items()}
     raise ArgumentTypeError(
-        f"cannot read {text!r}; give plain numbers in the file's unit, as in 0.5 or 2,0.5,0.5 or z=2"
+        f"cannot read {text!r}; give sizes as in 0.5 or 2,0.5,0.5 or z=2, or 0.5um with a unit"
     )
+
+
+def dtype(text: str) -> str:
+    """As ImageJ names them, too."""
+    word = re.sub(r"[-_ ]", "", text.lower())
+    bits = {"8": "uint8", "16": "uint16", "32": "float32", "64": "float64"}
+    return bits.get(re.sub(r"bits?$", "", word), text.lower())
+
+
+def _split_unit(text: str) -> tuple[str, str]:
+    match = re.fullmatch(rf"(.*[\d.])\s*({_UNIT})", text.strip().lower())
+    return (match[1], match[2]) if match else (text, "")
 
 
 def factors(text: str) -> list[float]:

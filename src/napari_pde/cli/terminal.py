@@ -6,16 +6,16 @@ import signal
 import sys
 import threading
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
 from tqdm import tqdm
 
-_LOG_FILE_SECONDS = 30  # between updates of the bar, where it is not on a screen
+from napari_pde.notices import cause_of, is_foreseen
 
 
-class UsageError(Exception):
+class UsageError(ValueError):
     """The command line itself is wrong."""
 
 
@@ -24,31 +24,16 @@ def say(message: str) -> None:
 
 
 def say_failure(error: BaseException) -> None:
-    say("; ".join([_cause(error), *getattr(error, "__notes__", ())]))
-
-
-def _cause(error: BaseException) -> str:
     if isinstance(error, KeyboardInterrupt):
-        return "interrupted"
-    if isinstance(error, OSError) and error.strerror:
-        return f"error: {error.filename}: {error.strerror}" if error.filename else f"error: {error.strerror}"
-    if isinstance(error, UsageError | ValueError | OSError | MemoryError) and str(error):
-        return "error: " + str(error).replace("ask to overwrite it", "add --overwrite")
-    return f"error: {type(error).__name__}: {error}; --traceback shows where"
+        say("; ".join(["interrupted", *getattr(error, "__notes__", ())]))
+    else:
+        say(f"error: {with_flags(cause_of(error))}" + "; --traceback shows where" * (not is_foreseen(error)))
 
 
-@contextmanager
-def progress_bar(*, hidden: bool) -> Iterator[Callable[[float], object]]:
-    with tqdm(
-        total=1000,
-        bar_format="{percentage:3.0f}%|{bar}| {elapsed} elapsed, {remaining} left",
-        disable=hidden,
-        mininterval=0.1 if sys.stderr.isatty() else _LOG_FILE_SECONDS,
-        maxinterval=2 * _LOG_FILE_SECONDS,
-        miniters=0,
-        smoothing=0.02,
-    ) as bar:
-        yield lambda fraction: bar.update(int(1000 * fraction) - bar.n)
+def with_flags(message: str) -> str:
+    return message.replace("ask to overwrite it", "add --overwrite").replace(
+        "filter slice by slice", "add --slice-by-slice"
+    )
 
 
 @contextmanager

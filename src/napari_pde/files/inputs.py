@@ -17,19 +17,37 @@ from napari_pde.io.signatures import dicom_candidates, is_zarr_store, wrapped_fo
 from napari_pde.notices import gathering, warn
 
 
+def is_url(source: object) -> bool:
+    return isinstance(source, str) and "://" in source
+
+
+def absolute(path: str | os.PathLike[str]) -> Path:
+    """Without `..`, and without following links."""
+    return Path(os.path.abspath(Path(path).expanduser()))  # noqa: PTH100
+
+
 @dataclass(frozen=True)
 class Input:
     volume: Volume
-    path: Path | None  # None for an array
+    path: Path | None  # None for an array or a URL
+    named: Path | None = None  # the same before links are followed: a dataset may be links into a store
+    lacks_spacing: bool = False
 
     @classmethod
-    def of(cls, given: Any, name: str, *, needs_spacing: bool = False) -> "Input":
+    def of(
+        cls, given: Any, name: str, *, series: int | str | None = None, needs_spacing: bool = False
+    ) -> "Input":
         if not isinstance(given, str | os.PathLike):
             return cls(Volume(as_array(given, name)), None)
         with gathering() as said:
-            volume = read(given)
-        warn(*(each for each in said if needs_spacing or "has no voxel size" not in each))
-        return cls(volume, Path(given).expanduser().resolve())
+            volume = read(given, series=series)
+        lacking = [each for each in said if "has no voxel size" in each]
+        warn(*(each for each in said if needs_spacing or each not in lacking))
+        lacks_spacing = bool(lacking) or (volume.unit is None and set(volume.spacing) == {1})
+        if is_url(given):
+            return cls(volume, None, None, lacks_spacing)
+        named = absolute(given)
+        return cls(volume, named.resolve(), named, lacks_spacing)
 
     @property
     def description(self) -> dict[str, Any]:
@@ -38,7 +56,7 @@ class Input:
     def check_spared_by(self, target: Path) -> None:
         if self.path is None:
             return
-        is_same = target.exists() and target.samefile(self.path)
+        is_same = target.exists() and any(map(target.samefile, (self.path, *self.volume.details.files)))
         target = target.resolve()
         is_inside = self.path in target.parents and is_zarr_store(self.path)
         if is_same or is_inside or target in self.path.parents:

@@ -1,11 +1,11 @@
 """Filtering any file that we read into any that we write."""
 
 import os
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from importlib.metadata import version
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -13,24 +13,28 @@ from numpy.typing import DTypeLike
 from napari_pde.blockwise.output import Output
 from napari_pde.blockwise.runner import FILTERING_SHARE, part_of, run_in_blocks
 from napari_pde.blockwise.workers import connected
-from napari_pde.declaring.definition import Filter, definition_of
-from napari_pde.engine.job import Job
+from napari_pde.declaring.definition import definition_of
+from napari_pde.engine.grid import whole
 from napari_pde.engine.subject import Array
 from napari_pde.engine.threads import Progress
-from napari_pde.files.guides import field_over, mask_over
+from napari_pde.files import sidecars
 from napari_pde.files.inputs import Input
-from napari_pde.io import Volume
+from napari_pde.files.lengths import Spacing, with_spacing
+from napari_pde.files.steps import Planned, Step
+from napari_pde.io import Volume, read, write
 from napari_pde.io.access import check_output
-from napari_pde.notices import warn
-from napari_pde.recipe import Material, Recipe
+from napari_pde.io.publish import scratch_beside
+from napari_pde.notices import gathering, warn
+from napari_pde.recipe import with_alpha
 
 if TYPE_CHECKING:
     from distributed import Client
 
 PathLike = str | os.PathLike[str]
-Spacing = float | Sequence[float] | Mapping[str, float]
 
 IN_MEMORY_BYTES = 256 * 2**20  # of a result; one pass over so little is quicker than scratch files
+# Parameters that the first release lacked, at the values that change nothing. Its unfinished runs resume.
+_LATER_DEFAULTS = {"strength": 1.0, "repair_outliers": False}
 
 
 def filter_file(
@@ -41,6 +45,7 @@ def filter_file(
     spacing: Spacing | None = None,
     slice_by_slice: bool = False,
     mask: PathLike | Array | None = None,
+    series: int | str | None = None,
     dtype: DTypeLike | None = None,
     overwrite: bool = False,
     threads: int | None = None,
@@ -52,6 +57,7 @@ def filter_file(
 
     Time points and channels stay apart; RGB shares its edges and keeps its alpha. Nothing has the name
     `target` until it is complete. A large job that was interrupted resumes if it is called again unchanged.
+    A .bval, .bvec or .json beside `source` is copied beside `target`.
 
     Parameters
     ----------
@@ -66,6 +72,8 @@ def filter_file(
         Filter each z slice on its own.
     mask : path or array, optional
         Filter only where it is non-zero.
+    series : int or str, optional
+        Which of several images in `source`, as for `read`.
     dtype : dtype or "source", optional
         What to store, rounded and clipped. Default: float32, or float64 for float64.
     overwrite : bool
@@ -77,139 +85,163 @@ def filter_file(
     progress : callable, optional
         Called with the fraction done. Raising from it cancels.
     **parameters
-        The filter's own. A direction field may be a path.
+        The filter's own. A direction field may be a path, and a length may have a unit, as in ``"2mm"``.
 
     Returns
     -------
     dict
         The record stored in the output: the ``"filter"`` and its ``"parameters"``, automatic ones filled in.
     """
+    progress = checked_progress(progress)
+    step = Step.typed(definition_of(function), parameters, slice_by_slice, mask)
+    planned = FileJob.of([step], source, target, Options(spacing, series, dtype, overwrite, threads))
+    with connected(scheduler) as client:
+        planned.run(client, progress)
+    return planned.first.record
+
+
+def checked_progress(progress: Any) -> Progress:
     if progress is not None and not callable(progress):
         raise ValueError(f"progress is {progress!r}; give a function that takes the fraction done")
-    planned = FileJob.plan(
-        definition_of(function),
-        source,
-        target,
-        parameters,
-        spacing=spacing,
-        slice_by_slice=slice_by_slice,
-        mask=mask,
-        dtype=dtype,
-        overwrite=overwrite,
-        threads=threads,
-    )
-    with connected(scheduler) as client:
-        planned.run(client, progress or (lambda fraction: None))
-    return planned.record
+    return progress or (lambda fraction: None)
+
+
+@dataclass(frozen=True)
+class Options:
+    spacing: Spacing | None = None
+    series: int | str | None = None
+    dtype: DTypeLike | None = None
+    overwrite: bool = False
+    threads: int | None = None
+
+    def read(self, source: PathLike, steps: Sequence[Step]) -> Input:
+        # A recipe brings a voxel size of its own, and says so.
+        needs_spacing = self.spacing is None and steps[0].frame is None
+        return Input.of(os.fspath(source), "the image", series=self.series, needs_spacing=needs_spacing)
 
 
 @dataclass(frozen=True)
 class FileJob:
-    """A call of `filter_file`, checked and with its automatic parameters settled."""
+    """Steps from one file to another, checked, and with the first's automatic parameters settled."""
 
-    job: Job
-    inputs: list[Input]
+    steps: Sequence[Step]
+    plans: list[Planned]  # all on the input, so those after the first only show what will be done
+    image: Input
     output: Output
+
+    @classmethod
+    def of(cls, steps: Sequence[Step], source: PathLike, target: PathLike, options: Options) -> Self:
+        path = Path(target).expanduser().absolute()
+        check_output(path, overwrite=options.overwrite)
+        return cls.plan(steps, options.read(source, steps), path, options)
 
     @classmethod
     def plan(
         cls,
-        definition: Filter,
-        source: PathLike,
-        target: PathLike,
-        parameters: dict[str, Any],
-        *,
-        spacing: Spacing | None,
-        slice_by_slice: bool,
-        mask: PathLike | Array | None,
-        dtype: DTypeLike | None,
-        overwrite: bool,
-        threads: int | None,
-    ) -> "FileJob":
-        parameters = _checked_parameters(definition, parameters)
-        path = Path(target).expanduser().absolute()
-        check_output(path, overwrite=overwrite)
-        image = Input.of(Path(source), "the image", needs_spacing=spacing is None)
-        volume = _with_spacing(image.volume, spacing)
-        fields = _fields_among(definition, parameters)
-        guides = fields | ({} if mask is None else {"mask": Input.of(mask, "mask")})
-        for each in (image, *guides.values()):
-            each.check_spared_by(path)
-        laid = None if mask is None else mask_over(image.volume, guides["mask"])
-        axes = [
-            axis
-            for axis in volume.spatial_axes
-            if not (slice_by_slice and len(volume.spacing) == 3 and volume.axes[axis] == "z")
-        ]
-        material = Material.of(volume, laid, axes=axes)
-        arrays = {name: field_over(volume, each, len(axes)) for name, each in fields.items()}
-
-        stored = volume.data.dtype if isinstance(dtype, str) and dtype == "source" else dtype
-        Output(path, volume, np.float32 if stored is None else stored, overwrite).check()
-        recipe = Recipe(definition, parameters | fields, {"mask": guides.get("mask"), "axes": axes})
-        job = recipe.plan(material, **arrays, threads=threads)
-        warn(*job.doubts)
-        record = recipe.settled([job]).record(lambda guide: guide.description)
-        stored = job.dtype if stored is None else _storable(stored)
-        output = Output(path, volume.with_data(volume.data, record), stored, overwrite)
-        return cls(job, [image, *guides.values()], output)
+        steps: Sequence[Step],
+        image: Input,
+        target: Path,
+        options: Options,
+        progress: Progress | None = None,
+    ) -> Self:
+        volume = (
+            steps[0].calibrated(image)
+            if options.spacing is None
+            else with_spacing(image.volume, options.spacing)
+        )
+        for each in (image, *(guide for step in steps for guide in step.guides)):
+            each.check_spared_by(target)
+        stored = (
+            volume.data.dtype
+            if isinstance(options.dtype, str) and options.dtype == "source"
+            else options.dtype
+        )
+        check_output(target, overwrite=options.overwrite, volume=volume)
+        likely = volume.data.dtype if steps[-1].definition.on_labels else np.float32
+        Output(target, volume, likely if stored is None else stored, options.overwrite).check()
+        plans = [steps[0].plan(volume, options.threads, progress)]
+        steps[0].check_noise(plans[0])
+        with gathering():  # they warn when their turn comes
+            for step in steps[1:]:
+                plans.append(step.plan(plans[-1].volume, options.threads))
+        stored = _storable(plans[-1].job.dtype if stored is None else stored)
+        return cls(steps, plans, image, Output(target, plans[-1].volume, stored, options.overwrite))
 
     @property
-    def record(self) -> dict[str, Any]:
-        return self.output.volume.filters[-1]
+    def first(self) -> Planned:
+        return self.plans[0]
 
-    def run(self, client: "Client | None", progress: Progress) -> None:
-        if client or self.output.is_store or self.job.nbytes > IN_MEMORY_BYTES:
-            run_in_blocks(self.job, self.output, client, progress, self._identity)
+    @property
+    def cost(self) -> float:
+        """As `Job.cost`."""
+        return sum(each.job.cost(whole(each.job.grid.shape)) for each in self.plans)
+
+    def run(self, client: "Client | None", progress: Progress) -> Volume | None:
+        """Gives the result, if it came to be in memory."""
+        replaces, source = self.output.path.exists(), self.image.named
+        with gathering() as said:
+            result = self._filter(client, progress)
+        carried = sidecars.carry(source, self.output.path, replace=replaces) if source else ()
+        warn(*(each for each in said if not each.startswith(carried)))  # the writer took those for stale
+        return result
+
+    def _filter(self, client: "Client | None", progress: Progress) -> Volume | None:
+        is_large = client or self.first.job.nbytes > IN_MEMORY_BYTES
+        if len(self.steps) == 1 and not self.first.turn and (is_large or self.output.is_store):
+            run_in_blocks(self.first.job, self.output, client, progress, self._identity)
+            result = None
         else:
-            result = self.job.compute(progress=part_of(progress, 0, FILTERING_SHARE))
-            self.output.write(result, part_of(progress, FILTERING_SHARE, 1))
+            with scratch_beside(self.output.path) as scratch:
+                result = self._take_steps(
+                    client, scratch if is_large else None, part_of(progress, 0, FILTERING_SHARE)
+                )
+                path, dtype, overwrite = self.output.path, self.output.dtype, self.output.overwrite
+                write(
+                    path,
+                    result,
+                    overwrite=overwrite,
+                    dtype=dtype,
+                    progress=part_of(progress, FILTERING_SHARE, 1),
+                )
+        return None if is_large else result
+
+    def _take_steps(self, client: "Client | None", scratch: Path | None, progress: Progress) -> Volume:
+        """Each result is kept in memory, or else in the folder `scratch`."""
+        planned, count = self.first, len(self.steps)
+        for index, step in enumerate(self.steps):
+            if index:
+                planned = step.plan(planned.volume, planned.job.threads)
+                step.check_noise(planned)
+            job, report = planned.job, part_of(progress, index / count, (index + 1) / count)
+            turned = planned.turn.volume(planned.volume)
+            if scratch is None:
+                filtered = job.compute(progress=report)
+                warn(*(job.review(filtered) if job.review else ()))
+                data = with_alpha(turned, filtered)
+            else:
+                scratch.mkdir(exist_ok=True)
+                run_in_blocks(job, Output(scratch / f"{index}.npy", turned, job.dtype, False), client, report)
+                (scratch / f"{index - 1}.npy").unlink(missing_ok=True)
+                with gathering():
+                    data = read(scratch / f"{index}.npy", lazy=True).data
+            planned = replace(planned, volume=planned.volume.with_data(planned.turn.undone(data)))
+        return planned.volume
 
     def _identity(self) -> dict[str, Any] | None:
-        fingerprints = [each.fingerprint() for each in self.inputs]
+        fingerprints = [each.fingerprint() for each in (self.image, *self.steps[0].guides)]
         if None in fingerprints:
             return None
+        record = {key: each for key, each in self.first.record.items() if key != "layout"}
+        record["parameters"] = dict(
+            each for each in record["parameters"].items() if each not in _LATER_DEFAULTS.items()
+        )
         return {
             "napari_pde": version("napari-pde"),
             "inputs": fingerprints,
             "axes": self.output.volume.axes,
-            "record": self.record,
+            "record": record,
             "dtype": str(self.output.dtype),
         }
-
-
-def _checked_parameters(definition: Filter, given: dict[str, Any]) -> dict[str, Any]:
-    """Checked before the file is read, which may take long."""
-    known = {each.name: each for each in definition.parameters}
-    if unknown := sorted(given.keys() - known.keys()):
-        raise TypeError(
-            f"{definition.name} from a file takes {', '.join(known)}, but not {', '.join(unknown)}"
-        )
-    return {name: known[name].checked(value) for name, value in given.items()}
-
-
-def _fields_among(definition: Filter, parameters: dict[str, Any]) -> dict[str, Input]:
-    directions = [each.name for each in definition.parameters if each.about.kind == "direction"]
-    return {
-        name: Input.of(value, name)
-        for name, value in parameters.items()
-        if name in directions and (isinstance(value, str | os.PathLike) or np.ndim(value) > 1)
-    }
-
-
-def _with_spacing(volume: Volume, spacing: Any) -> Volume:
-    if spacing is None:
-        return volume
-    sizes = dict(zip((volume.axes[axis] for axis in volume.spatial_axes), volume.spacing, strict=True))
-    wanted = list((sizes | dict(spacing)).values()) if isinstance(spacing, Mapping) else spacing
-    try:
-        if np.size(wanted):
-            return volume.with_spacing(wanted)
-    except (TypeError, ValueError):
-        pass
-    raise ValueError(
-        f"spacing is {spacing!r}; give one positive number, or one each for {', '.join(sizes)} in that order"
-    )
 
 
 def _storable(dtype: DTypeLike) -> np.dtype:

@@ -36,6 +36,15 @@ def flipped(volume: Volume, axes: Collection[str]) -> Volume:
     return replace(volume, data=volume.data[steps], affine=volume.affine @ reversal)
 
 
+def towards(volume: Volume) -> str:
+    """Where each spatial axis runs in the patient, such as "RAS"; empty if that is unknown."""
+    if volume.affine is None:
+        return ""
+    from nibabel.orientations import aff2axcodes  # slow to import
+
+    return "".join(aff2axcodes(volume.affine))[: len(volume.spacing)]
+
+
 def standard_names(axes: Sequence[str]) -> tuple[str, ...]:
     """`axes` in terms of t, c, z, y and x, which is all that most formats know.
 

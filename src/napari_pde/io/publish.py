@@ -16,6 +16,7 @@ from pathlib import Path
 import psutil
 
 from napari_pde.io.signatures import is_zarr_store
+from napari_pde.notices import gathering
 
 
 def check_target(target: Path, *, overwrite: bool) -> None:
@@ -27,26 +28,49 @@ def check_target(target: Path, *, overwrite: bool) -> None:
     if target.is_dir() and not is_zarr_store(target) and any(target.iterdir()):
         raise IsADirectoryError(f"{target} is a folder but no zarr store, so it is kept; choose another name")
     if target.exists() and not overwrite:
-        raise FileExistsError(f"{target} already exists; choose another name, or ask to overwrite it")
+        if is_our_result(target):
+            raise FileExistsError(f"{target} already exists; choose another name, or ask to overwrite it")
+        raise FileExistsError(
+            f"{target} already exists, and we do not overwrite what may be an original; choose another name"
+        )
+
+
+def is_our_result(path: Path) -> bool:
+    """Whether it holds a record of our filters. Nobody is ever advised to overwrite anything else."""
+    from napari_pde.io.access import read  # which writes through this module
+
+    try:
+        with gathering():
+            return bool(read(path, lazy=True).filters)
+    except (ValueError, OSError, ImportError, MemoryError):
+        return False
+
+
+@contextmanager
+def scratch_beside(target: Path) -> Iterator[Path]:
+    """A name for work on the way to `target`, removed at the end, or after a kill by the next write."""
+    target = target.resolve()
+    _remove_abandoned_drafts(target)
+    draft = _draft_path(target)
+    try:
+        yield draft
+    finally:
+        _remove(draft)
 
 
 @contextmanager
 def publishing(target: Path, *, overwrite: bool) -> Iterator[Path]:
     """Give a path beside `target` to write a file or folder at, and publish it if the block succeeds."""
     check_target(target, overwrite=overwrite)
-    target = target.resolve()
-    _remove_abandoned_drafts(target)
-    draft = _draft_path(target)
     try:
-        yield draft
-        publish(draft, target, overwrite=overwrite)
+        with scratch_beside(target) as draft:
+            yield draft
+            publish(draft, target, overwrite=overwrite)
     except OSError as error:
         if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
             message = f"no space left to write {target} ({error.strerror}); free some, or write elsewhere"
             raise OSError(error.errno, message) from error
         raise
-    finally:
-        _remove(draft)
 
 
 def publish(finished: Path, target: Path, *, overwrite: bool) -> None:

@@ -1,0 +1,42 @@
+"""Telling which of the paths on a command line are inputs, and where the results go."""
+
+import os
+from argparse import Namespace
+from pathlib import Path
+
+from napari_pde.cli.terminal import UsageError
+
+_STUDY_ONLY = {"suffix": "", "format": None, "choose": "each"}
+
+
+def sort_paths(arguments: Namespace) -> None:
+    """Sets ``input`` and ``output``, or else ``inputs`` and ``output_dir``."""
+    paths, see = arguments.paths, f"see napari-pde {arguments.command} --help"
+    if arguments.command == "replay":
+        if len(paths) < 2:
+            raise UsageError(f"give the RESULT whose filters to apply, and then an INPUT; {see}")
+        arguments.result, *paths = paths
+    if arguments.output_dir is None and len(paths) > 1 and _is_for_results(paths[-1]):
+        *paths, arguments.output_dir = paths
+    if arguments.output_dir is not None:
+        arguments.inputs = paths
+    elif len(paths) == 1:
+        raise UsageError(f"the following arguments are required: OUTPUT, or --output-dir; {see}")
+    elif len(paths) > 2 or ("*" in paths[0] and not Path(paths[0]).exists()):
+        raise UsageError("to filter several files, name a folder for the results with --output-dir")
+    elif given := [name for name, default in _STUDY_ONLY.items() if vars(arguments)[name] != default]:
+        raise UsageError(f"--{given[0]} is for a study; give --output-dir in place of OUTPUT")
+    else:
+        arguments.input, arguments.output = paths
+
+
+def _is_for_results(word: str) -> bool:
+    """A folder with anything else in it may be the last match of a pattern such as sub*/."""
+    from napari_pde.files.ledger import LOG_NAME
+
+    path = Path(word).expanduser()
+    if "." in path.name.lstrip("."):  # such as out.zarr/
+        return False
+    if not path.exists():
+        return word.endswith(("/", os.sep))
+    return path.is_dir() and ((path / LOG_NAME).exists() or not any(path.iterdir()))

@@ -1,0 +1,83 @@
+"""How far a run is, and how long it will take."""
+
+import sys
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from tqdm import tqdm
+
+from napari_pde.cli.terminal import say
+
+_LOG_FILE_SECONDS = 30  # between updates of the bar, where it is not on a screen
+_FORECAST_SECONDS = 4.0  # into the run; starting and reading have taken some before
+_LONG_SECONDS = 45.0  # a little under a minute, as a forecast is rough
+_COST_PER_SECOND = 1.5e9  # of one core, in the unit of `Job.cost`
+
+
+class Waiting:
+    """Call it with the fraction done."""
+
+    def __init__(self, bar: tqdm) -> None:
+        self._bar, self._started = bar, time.monotonic()
+        self._by_cost = 0.0
+        self._first: tuple[float, float] | None = None  # time and fraction, once any compiling is over
+        self._last = (self._started, 0.0)
+        self._lock, self._is_due, self._has_spoken = threading.Lock(), False, False
+
+    def __call__(self, fraction: float) -> None:
+        if fraction > self._last[1]:
+            self._last = time.monotonic(), fraction
+            self._first = self._first or self._last
+        self._bar.update(fraction - self._bar.n)
+        if self._is_due:
+            self.forecast()
+
+    def expect(self, cost: float, threads: int) -> None:
+        """For a run whose first piece takes too long to wait for."""
+        self._by_cost = self._by_cost or cost / (threads * _COST_PER_SECOND)
+
+    def forecast(self) -> None:
+        self._is_due = True
+        (start, before), (end, after) = self._first or self._last, self._last
+        is_measured = end - start > _FORECAST_SECONDS / 4
+        seconds = (
+            end - self._started + (1 - after) * (end - start) / (after - before)
+            if is_measured
+            else self._by_cost
+        )
+        with self._lock:
+            if seconds > _LONG_SECONDS and not self._has_spoken:
+                self._has_spoken = True
+                how = "about" if is_measured else "very roughly"
+                say(f"this is expected to take {how} {in_words(seconds)}")
+
+
+def in_words(seconds: float) -> str:
+    for unit, length, least in (("days", 86400, 2), ("hours", 3600, 1.5), ("minutes", 60, 1.5)):
+        if seconds >= least * length:
+            return f"{float(f'{seconds / length:.2g}'):,.0f} {unit}"
+    return "a minute"
+
+
+@contextmanager
+def waiting(*, hidden: bool) -> Iterator[Waiting]:
+    with tqdm(
+        total=1.0,
+        bar_format="{percentage:3.0f}%|{bar}| {elapsed} elapsed, {remaining} left",
+        disable=hidden,
+        mininterval=0.1 if sys.stderr.isatty() else _LOG_FILE_SECONDS,
+        maxinterval=2 * _LOG_FILE_SECONDS,
+        miniters=0,
+        smoothing=0.02,
+    ) as bar:
+        progress = Waiting(bar)
+        timer = threading.Timer(_FORECAST_SECONDS, progress.forecast)
+        timer.daemon = True
+        if not hidden:
+            timer.start()
+        try:
+            yield progress
+        finally:
+            timer.cancel()

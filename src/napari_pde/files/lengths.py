@@ -1,0 +1,69 @@
+"""Lengths that are typed with a unit, such as "2mm", "300 nm" or "3px"."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from napari_pde.io import Volume
+from napari_pde.io.units import LENGTHS, length_ratio, unit_symbol
+
+Spacing = float | str | Sequence[float | str] | Mapping[str, float | str]
+
+
+def split_length(text: str) -> tuple[float, str | None]:
+    """The number and its unit, which is None for voxels."""
+    match = re.fullmatch(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*([^\W\d]+)\s*", text)
+    if not match or unit_symbol(match[2]) not in (None, *LENGTHS):
+        raise ValueError(
+            f"{text!r} is not a length; give a number, or one with a unit such as 2mm, 0.3um or 3px"
+        )
+    return float(match[1]), unit_symbol(match[2])
+
+
+def in_unit_of(volume: Volume, text: str, finest: float, name: str) -> float:
+    number, unit = split_length(text)
+    if unit is not None and volume.unit not in LENGTHS:
+        raise ValueError(
+            f"{name} is {text}, but the image does not say how large its voxels are in such a unit; "
+            f"give the spacing too, as in 0.5{unit}, or a length in voxels, as in 2px"
+        )
+    return converted(number, finest if unit is None else length_ratio(unit, volume.unit))
+
+
+def converted(length: float, ratio: float) -> float:
+    """Rounded, so that 300 nm is the 0.3 µm that one would type."""
+    return length if ratio == 1 else float(f"{length * ratio:.15g}")
+
+
+def with_spacing(volume: Volume, spacing: Spacing | None) -> Volume:
+    """One size, one for each axis, or some by name. A unit after the last size is that of all."""
+    if spacing is None:
+        return volume
+    sizes = dict(zip((volume.axes[axis] for axis in volume.spatial_axes), volume.spacing, strict=True))
+    try:
+        names = list(spacing) if isinstance(spacing, Mapping) else None
+        given = list(spacing.values()) if isinstance(spacing, Mapping) else np.array(spacing, object, ndmin=1)
+        numbers, unit = _in_one_unit(list(given), volume.unit)
+        wanted = numbers if names is None else list((sizes | dict(zip(names, numbers, strict=True))).values())
+        if wanted:
+            resized = volume.with_spacing(wanted, unit)
+            # Whoever names the distance between slices knows better than their uneven positions.
+            says_z = names is None or "z" in names
+            return replace(resized, details=replace(resized.details, uneven_gaps=None)) if says_z else resized
+    except (TypeError, ValueError):
+        pass
+    raise ValueError(
+        f"spacing is {spacing!r}; give one positive number, or one each for {', '.join(sizes)} in that order"
+    )
+
+
+def _in_one_unit(sizes: list[Any], own: str | None) -> tuple[list[Any], str | None]:
+    pairs = [split_length(each) if isinstance(each, str) else (each, None) for each in sizes]
+    last = next((unit for _, unit in reversed(pairs) if unit), None)
+    if last is None:
+        return [number for number, _ in pairs], None
+    target = own if own in LENGTHS else last
+    return [converted(number, length_ratio(unit or last, target)) for number, unit in pairs], target

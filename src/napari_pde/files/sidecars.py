@@ -1,0 +1,34 @@
+"""The small files that belong to a scan: b-values, directions and BIDS metadata."""
+
+from pathlib import Path
+
+from napari_pde.io.formats import split_name
+from napari_pde.io.publish import publishing
+from napari_pde.notices import warn
+
+SUFFIXES = (".bval", ".bvec", ".json")
+
+
+def beside(image: Path) -> list[Path]:
+    """Those that there are."""
+    named = (_sidecar(image, suffix) for suffix in SUFFIXES)
+    return [each for each in named if each.is_file()]
+
+
+def carry(source: Path, target: Path, *, replace: bool) -> tuple[str, ...]:
+    """Gives the names of the copies."""
+    carried = []
+    for each in beside(source):
+        copy, content = _sidecar(target, each.suffix), each.read_bytes()
+        if not (copy.is_file() and copy.read_bytes() == content):
+            if copy.is_symlink() or (copy.exists() and not replace):
+                warn(f"{each.name} was not carried over, as there is already another {copy.name}")
+                continue
+            with publishing(copy, overwrite=True) as draft:
+                draft.write_bytes(content)
+        carried.append(copy.name)
+    return tuple(carried)
+
+
+def _sidecar(image: Path, suffix: str) -> Path:
+    return image.parent / (split_name(image.name)[0] + suffix)

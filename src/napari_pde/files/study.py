@@ -1,0 +1,374 @@
+"""Filtering many files in one go."""
+
+import hashlib
+import json
+import os
+import time
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import asdict, dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Literal
+
+from numpy.typing import DTypeLike
+
+from napari_pde.blockwise.runner import part_of
+from napari_pde.blockwise.workers import connected
+from napari_pde.declaring.definition import definition_of
+from napari_pde.engine.subject import Array
+from napari_pde.engine.threads import Progress, thread_count
+from napari_pde.files import sidecars
+from napari_pde.files.commands import as_typed
+from napari_pde.files.finding import Member, members_of
+from napari_pde.files.inputs import Input, absolute
+from napari_pde.files.ledger import Entry, Ledger, Row, stamp
+from napari_pde.files.lengths import Spacing
+from napari_pde.files.report import Report
+from napari_pde.files.single import FileJob, Options, PathLike, checked_progress
+from napari_pde.files.steps import Step
+from napari_pde.io.access import check_output
+from napari_pde.io.publish import is_our_result
+from napari_pde.notices import cause_of, gathering, warn
+from napari_pde.tuning.measuring import measure_channels
+from napari_pde.tuning.noise import in_words
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+REPORT_NAME = "napari-pde-report.html"
+
+
+def filter_files(
+    function: Callable[..., Array],
+    sources: PathLike | Iterable[PathLike],
+    output_dir: PathLike,
+    *,
+    suffix: str = "",
+    format: str | None = None,
+    choose: Literal["each", "once"] = "each",
+    report: bool | PathLike = False,
+    spacing: Spacing | None = None,
+    slice_by_slice: bool = False,
+    mask: PathLike | Array | None = None,
+    series: int | str | None = None,
+    dtype: DTypeLike | None = None,
+    overwrite: bool = False,
+    threads: int | None = None,
+    scheduler: "str | Client | None" = None,
+    progress: Progress | None = None,
+    **parameters: Any,
+) -> list[dict[str, Any]]:
+    """Filter a whole study into a folder, mirroring the tree below the inputs' common folder.
+
+    A bad file stops nothing, and ends in a warning. What an earlier call finished is skipped, if the
+    input and the settings are unchanged. The folder gets a table, ``napari-pde-study.csv``. Keywords that are
+    not described here are those of `filter_file`.
+
+    Parameters
+    ----------
+    sources : path or paths
+        Files, patterns such as ``"sub-*/anat/*.nii.gz"`` or ``"**/*.tif"``, or folders to search.
+    output_dir : path
+        It is made if need be.
+    suffix : str
+        Added to each name, before its extension.
+    format : str, optional
+        An extension that `write` takes, such as ``".nii.gz"``. Default: each file's own, where that can be
+        written.
+    choose : str
+        Whether automatic values are chosen for ``"each"`` image, or ``"once"``, on the first, for all.
+    report : bool or path
+        Write an HTML page with each file's middle slice before, after and removed.
+
+    Returns
+    -------
+    list of dict
+        For each image its ``"input"`` and ``"output"`` paths; its ``"status"``, which is ``"done"``,
+        ``"skipped"`` or ``"failed"``; the ``"noise"`` of each channel, the ``"parameters"``, the
+        ``"seconds"``, its ``"warnings"``, and its ``"error"`` or None.
+    """
+    progress = checked_progress(progress)
+    step = Step.typed(definition_of(function), parameters, slice_by_slice, mask)
+    options = Options(spacing, series, dtype, overwrite, threads)
+    study = Study(
+        [step], sources, output_dir, options, suffix=suffix, format=format, choose=choose, report=report
+    )
+    with connected(scheduler) as client:
+        outcome = study.run(progress, client)
+    warn(*(f"{row.input}: {each}" for row in outcome.rows if row.status == "done" for each in row.warnings))
+    warn(*(f"{row.input} failed: {row.error}" for row in outcome.rows if row.error))
+    sources_by_name = {each.name: each.source for each in study.members}
+    return [
+        {
+            "input": sources_by_name[row.input],
+            "output": study.folder / row.output,
+            "status": row.status,
+            "noise": row.noise,
+            "parameters": row.records[-1]["parameters"] if row.records else {},
+            "seconds": row.seconds,
+            "warnings": row.warnings,
+            "error": row.error or None,
+        }
+        for row in outcome.rows
+    ]
+
+
+@dataclass(frozen=True)
+class Outcome:
+    rows: list[Row]
+    values: str  # how the automatic ones were chosen
+    table: Path
+    report: Path | None
+
+    @property
+    def failed(self) -> list[Row]:
+        return [row for row in self.rows if row.status == "failed"]
+
+    @property
+    def counts(self) -> str:
+        done, skipped = (sum(row.status == each for row in self.rows) for each in ("done", "skipped"))
+        warned = sum(bool(row.warnings) for row in self.rows)
+        parts = {"skipped as done before": skipped, "failed": len(self.failed), "with warnings": warned}
+        return ", ".join([f"{done} filtered", *(f"{count} {what}" for what, count in parts.items() if count)])
+
+    @property
+    def summary(self) -> str:
+        lines = [f"{self.counts}; values {self.values}"]
+        lines += [f"failed: {row.input}" for row in self.failed[:10]] + ["…"] * (len(self.failed) > 10)
+        return "\n".join(
+            [*lines, f"table: {self.table}", *([f"report: {self.report}"] if self.report else [])]
+        )
+
+
+@dataclass(frozen=True)
+class _Reading:
+    member: Member
+    stamp: str = ""
+    image: Input | None = None  # None if it was done before, or if it failed
+    error: Exception | None = None
+    warnings: Sequence[str] = ()
+    seconds: float = 0.0
+
+
+class Study:
+    """Checked as a whole when it is made; nothing is read or written until it runs."""
+
+    def __init__(
+        self,
+        steps: Sequence[Step],
+        sources: PathLike | Iterable[PathLike],
+        folder: PathLike,
+        options: Options,
+        *,
+        suffix: str = "",
+        format: str | None = None,
+        choose: str = "each",
+        report: bool | PathLike = False,
+        values: str = "",
+    ) -> None:
+        """``values`` says where the values come from, if none is left to choose."""
+        if choose not in ("each", "once"):
+            raise ValueError(f"choose is {choose!r}; give 'each' or 'once'")
+        thread_count(options.threads)
+        self.steps, self.options, self.folder = list(steps), options, absolute(folder)
+        if self.folder.exists() and not self.folder.is_dir():
+            raise NotADirectoryError(f"{self.folder} is a file; give a folder for the results")
+        self._ledger = Ledger(self.folder)
+        path = self.folder / REPORT_NAME if report is True else absolute(report) if report else None
+        self._report = Report(path, self.folder, options.overwrite) if path else None
+        listed = [sources] if isinstance(sources, str | os.PathLike) else sources
+        ours = self._ledger.written | {self.folder / REPORT_NAME}
+        self.members = members_of(listed, self.folder, suffix, format, ours)
+        self._settings = _digest(self.steps, options, choose)
+        self._values, self._must_choose = values or "chosen for each image", choose == "once"
+        if self._must_choose and (chosen := self._ledger.chosen.get(self._settings)):
+            self._adopt(chosen)
+        self._cancellation: BaseException | None = None
+
+    def run(
+        self,
+        progress: Progress,
+        client: "Client | None" = None,
+        on_plan: Callable[[int, FileJob], None] = lambda left, job: None,
+        on_row: Callable[[Row], None] = lambda row: None,
+    ) -> Outcome:
+        """``on_plan`` is also told how many images are still to do."""
+
+        def cancellable(fraction: float) -> None:
+            try:
+                progress(fraction)
+            except BaseException as error:
+                self._cancellation = error  # which is no fault of the file's
+                raise
+
+        self.folder.mkdir(parents=True, exist_ok=True)
+        done = {each for each in self.members if self._is_done(each)}
+        rows, turn, count = [], 0, len(self.members) - len(done)
+        try:
+            for reading in self._readings(done):
+                member = reading.member
+                if member in done:
+                    rows.append(self._skip(member))
+                else:
+                    left, part = count - turn, part_of(cancellable, turn / count, (turn + 1) / count)
+                    rows.append(self._filter(reading, part, client, partial(on_plan, left)))
+                    turn += 1
+                on_row(rows[-1])
+                cancellable(turn / max(count, 1))
+        finally:
+            table = self._ledger.write_table(rows)
+        outcome = Outcome(rows, self._values, table, self._report.path if self._report else None)
+        if self._report:
+            self._report.write(rows, f"{outcome.counts}; values {outcome.values}.")
+        progress(1.0)
+        return outcome
+
+    def _output_name(self, member: Member) -> str:
+        return member.target.relative_to(self.folder).as_posix()
+
+    def _untouched_entry(self, member: Member) -> Entry | None:
+        entry = self._ledger.made.get(self._output_name(member))
+        return entry if entry and entry.output_stamp == stamp([member.target]) else None
+
+    def _is_done(self, member: Member) -> bool:
+        entry = self._untouched_entry(member)
+        if entry is None or entry.settings != self._settings or entry.files[0] != str(member.source):
+            return False
+        return entry.input_stamp == _input_stamp(entry.files)
+
+    def _readings(self, done: set[Member]) -> Iterator[_Reading]:
+        """One ahead, on another thread. A file that belongs to an image already seen is passed over."""
+        seen: set[Path] = set()
+        waiting = iter(self.members)
+
+        def read_next() -> _Reading | None:
+            member = next((each for each in waiting if each.source not in seen), None)
+            if member is None:
+                return None
+            if member in done:
+                seen.update(map(Path, self._ledger.made[self._output_name(member)].files))
+                return _Reading(member)
+            reading = self._read(member)
+            seen.update(reading.image.volume.details.files if reading.image else ())
+            return reading
+
+        pool = ThreadPoolExecutor(1, "napari-pde-reader")
+        try:
+            ahead: Future[_Reading | None] = pool.submit(read_next)
+            while reading := ahead.result():
+                ahead = pool.submit(read_next)
+                yield reading
+        finally:
+            pool.shutdown(wait=False, cancel_futures=True)
+
+    def _read(self, member: Member) -> _Reading:
+        started = time.monotonic()
+        with gathering() as said:
+            try:
+                before = _input_stamp([str(member.source)])
+                image = self.options.read(member.source, self.steps)
+            except Exception as error:
+                return _Reading(member, error=error, warnings=said)
+        return _Reading(member, before, image, None, said, time.monotonic() - started)
+
+    def _skip(self, member: Member) -> Row:
+        row = replace(self._ledger.made[self._output_name(member)].row, input=member.name, status="skipped")
+        if self._report:
+            self._report.add(row, lambda: self.options.read(member.source, self.steps).volume, member.target)
+        return row
+
+    def _filter(
+        self,
+        reading: _Reading,
+        progress: Progress,
+        client: "Client | None",
+        on_plan: Callable[[FileJob], object],
+    ) -> Row:
+        member, started = reading.member, time.monotonic()
+        row = Row(member.name, self._output_name(member), "done")
+        with gathering() as said:
+            warn(*reading.warnings)
+            try:
+                if reading.image is None:
+                    raise reading.error or AssertionError
+                files = list(dict.fromkeys(map(str, (member.source, *reading.image.volume.details.files))))
+                before = _input_stamp(files) if _input_stamp(files[:1]) == reading.stamp else ""
+                job = self._plan(member, reading.image, progress)
+                on_plan(job)
+                row = described(replace(row, values=self._values), job)
+                self._ledger.add(started=row.output)
+                result = job.run(client, progress)
+            except BaseException as error:
+                if row.output in self._ledger.started and not is_our_result(member.target):
+                    self._ledger.add(abandoned=row.output)
+                if self._cancellation or not isinstance(error, Exception):
+                    raise
+                return Row(row.input, row.output, "failed", warnings=said, error=cause_of(error))
+        row = replace(row, seconds=reading.seconds + time.monotonic() - started, warnings=said)
+        self._ledger.add(made=Entry(row, self._settings, files, before, stamp([member.target])))
+        if self._report:
+            self._report.add(row, lambda: job.first.volume, result or member.target)
+        return row
+
+    def _plan(self, member: Member, image: Input, progress: Progress) -> FileJob:
+        entry, name = self._untouched_entry(member), self._output_name(member)
+        if entry and not self.options.overwrite:
+            if entry.files[0] != str(member.source) and Path(entry.files[0]).exists():
+                raise FileExistsError(
+                    f"{name} is the result of {entry.files[0]}; choose another folder, or a suffix"
+                )
+            if entry.settings != self._settings:
+                raise FileExistsError(
+                    f"{name} was made with other settings; choose another folder, or ask to overwrite it"
+                )
+        is_ours = bool(entry) or (name in self._ledger.started and is_our_result(member.target))
+        options = replace(self.options, overwrite=self.options.overwrite or is_ours)
+        image.check_spared_by(member.target)
+        member.target.parent.mkdir(parents=True, exist_ok=True)
+        check_output(member.target, overwrite=options.overwrite)
+        if self._must_choose:
+            first = FileJob.plan(self.steps, image, member.target, options, lambda _: progress(0.0)).first
+            chosen = {"on": member.name, "step": self.steps[0].settled_on(first)}
+            self._ledger.add(chosen=chosen, settings=self._settings)
+            self._adopt(self._ledger.chosen[self._settings])
+        return FileJob.plan(self.steps, image, member.target, options, lambda _: progress(0.0))
+
+    def _adopt(self, chosen: dict[str, Any]) -> None:
+        self.steps = [self.steps[0].with_settled(chosen["step"])]
+        self._values, self._must_choose = f"chosen once for all, on {chosen['on']}", False
+
+
+def described(row: Row, job: FileJob) -> Row:
+    """With the noise, and what is done about it."""
+    profiles = [] if job.steps[0].definition.on_labels else measure_channels(job.first.job.subject)
+    records = [each.record for each in job.plans]
+    return replace(
+        row,
+        noise=[each.level for each in profiles],
+        found=in_words(profiles) if profiles else "",
+        records=records,
+        commands=[
+            as_typed(step.definition, each["parameters"])
+            for step, each in zip(job.steps, records, strict=True)
+        ],
+    )
+
+
+def _input_stamp(files: list[str]) -> str:
+    return stamp([*map(Path, files), *sidecars.beside(Path(files[0]))], strict=True)
+
+
+def _digest(steps: Sequence[Step], options: Options, choose: str) -> str:
+    described = [
+        (
+            step.definition.name,
+            sorted(step.parameters.items()),
+            step.slice_by_slice,
+            step.frame and asdict(step.frame),
+            [guide.fingerprint() or time.time_ns() for guide in step.guides],  # a lazy array may have changed
+        )
+        for step in steps
+    ]
+    settings = [described, options.spacing, options.series, options.dtype, choose]
+    return hashlib.sha256(json.dumps(settings, default=repr).encode()).hexdigest()

@@ -19,6 +19,19 @@ def correlated_noise(shape: tuple[int, ...], width: float, seed: int = 0) -> np.
     return noise / noise.std()
 
 
+def cells(shape: tuple[int, ...], count: int, radius: float = np.inf, roughness: float = 1.0) -> np.ndarray:
+    """Labels 1 to `count` with ragged outlines, each grown from a seed up to `radius` or its neighbours."""
+    rng = np.random.default_rng(2)
+    seeds = np.zeros(shape, np.int32)
+    seeds.flat[rng.choice(seeds.size, count, replace=False)] = np.arange(1, count + 1)
+    distance, nearest = ndimage.distance_transform_edt(seeds == 0, return_indices=True)
+    smooth = np.where(distance <= radius, seeds[tuple(nearest)], 0)
+    places = np.indices(shape, np.float32)
+    for axis, place in enumerate(places):
+        place += roughness * correlated_noise(shape, 1, axis)
+    return ndimage.map_coordinates(smooth, places, order=0, mode="nearest")
+
+
 def fibres(shape: tuple[int, ...], count: int = 60) -> np.ndarray:
     """Gently bent fibres about three voxels wide, each with a peak of about 1."""
     rng = np.random.default_rng(1)

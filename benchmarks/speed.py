@@ -7,15 +7,19 @@ import sys
 import tempfile
 import time
 import tracemalloc
+import warnings
 from collections.abc import Callable, Iterator
-from functools import partial
+from functools import cache, partial
 
 import cv2
 import dask.array as da
 import diplib as dip
 import numpy as np
 import SimpleITK as sitk
+import specimens
 from medpy.filter.smoothing import anisotropic_diffusion
+from scipy import ndimage
+from skimage.segmentation import expand_labels
 
 import napari_pde as pde
 
@@ -29,6 +33,46 @@ image = rng.normal(100, 20, (2048, 2048)).astype(np.float32)
 
 def perona_malik(data: object, **keywords: object) -> Work:
     return partial(pde.perona_malik, data, 20, **{"iterations": 20, "dt": 0.1, **keywords})
+
+
+@cache
+def segmentation(kind: str, count: int = 2000) -> np.ndarray:
+    """Cells fill the volume, and nuclei lie mostly apart."""
+    return specimens.cells(volume.shape, count, {"cells": np.inf, "nuclei": 7}[kind])
+
+
+def smooth_each_in_its_box(labels: np.ndarray, sigma: int) -> np.ndarray:
+    result = np.zeros_like(labels)
+    for label, box in enumerate(ndimage.find_objects(labels), 1):
+        if box:
+            box = tuple(slice(max(part.start - 3 * sigma, 0), part.stop + 3 * sigma) for part in box)
+            own = sitk.GetImageFromArray((labels[box] == label).astype(np.float32))
+            blurred = sitk.SmoothingRecursiveGaussian(own, sigma)
+            result[box][sitk.GetArrayViewFromImage(blurred) > 0.5] = label
+    return result
+
+
+def shape_rows() -> Iterator[Row]:
+    def on(function: Callable[..., object], length: int, *kind: object) -> Work:
+        return lambda: function(segmentation(*kind), length)
+
+    warnings.filterwarnings("ignore", ".*labels vanished")
+    ours, theirs = on(pde.dilate_labels, 5, "nuclei"), on(expand_labels, 5, "nuclei")
+    yield "dilate_labels by 5, 2,000 nuclei", ours, "scikit-image", theirs, 5
+    yield "dilate_labels by 5, 2,000 nuclei", ours, "20 nuclei", on(pde.dilate_labels, 5, "nuclei", 20), None
+    for kind in ("cells", "nuclei"):
+        ours, theirs = on(pde.smooth_labels, 2, kind), on(smooth_each_in_its_box, 2, kind)
+        yield f"smooth_labels, sigma 2, 2,000 {kind}", ours, "SimpleITK", theirs, 10
+        yield (
+            f"smooth_labels, sigma 2, 2,000 {kind}",
+            ours,
+            f"20 {kind}",
+            on(pde.smooth_labels, 2, kind, 20),
+            None,
+        )
+    # This sigma takes ten steps of 0.128.
+    theirs = partial(sitk.CurvatureFlow, sitk.GetImageFromArray(volume), 0.128, 10)
+    yield "curvature_flow 3-D, 10 steps", partial(pde.curvature_flow, volume, 1.6), "SimpleITK", theirs, 20
 
 
 def rows() -> Iterator[Row]:
@@ -96,6 +140,8 @@ def rows() -> Iterator[Row]:
         )
         theirs = partial(dip.CoherenceEnhancingDiffusion, data, 1, 3, 1)
         yield f"coherence-enhancing {data.ndim}-D, a step", ours, "DIPlib", theirs, 20
+
+    yield from shape_rows()
 
     chunked = da.from_array(volume, chunks=(48, -1, -1))
     ours = lambda: perona_malik(chunked, iterations=10)().compute()  # noqa: E731

@@ -43,7 +43,7 @@ class Case:
         return keywords
 
     def __call__(self, image, spatial_shape=None, **common):
-        channels = image.shape[common["channel_axis"]] if "channel_axis" in common else 1
+        channels = image.shape[common["channel_axis"] % image.ndim] if "channel_axis" in common else 1
         keywords = self.keywords(spatial_shape or image.shape[-3:], channels=channels)
         return self.definition.function(image, **keywords, **common)
 
@@ -93,10 +93,20 @@ CASES = [
         "central-field",
         keeps_range=False,
     ),
+    Case("curvature_flow", {"sigma": 1.2}),
     Case("dilation", {"radius": 1.4}),
     Case("erosion", {"radius": 2.2, "scheme": "upwind"}, "upwind"),
     Case("opening", {"radius": 1.0}),
     Case("closing", {"radius": 1.5, "scheme": "upwind"}, "upwind"),
+]
+
+
+LABEL_CASES = [
+    Case("dilate_labels", {"radius": 2.5}),
+    Case("erode_labels", {"radius": 1.5}),
+    Case("open_labels", {"radius": 1.5}),
+    Case("close_labels", {"radius": 2.0}),
+    Case("smooth_labels", {"sigma": 1.5}),
 ]
 
 
@@ -119,6 +129,7 @@ def for_cases(keep=lambda case: True):
 
 
 every_case = for_cases()
+every_label_case = pytest.mark.parametrize("case", LABEL_CASES, ids=lambda case: case.name)
 in_2d_and_3d = pytest.mark.parametrize("shape", [(37, 45), (14, 19, 22)], ids=["2d", "3d"])
 
 
@@ -127,6 +138,16 @@ def noisy(shape, seed=0):
     image = np.random.default_rng(seed).normal(100, 20, shape)
     image[..., shape[-1] // 2 :] += 120
     return image.astype(np.float32)
+
+
+def segmented(shape, seed=0):
+    """Ragged labels that touch or lie apart, with pinholes, specks and scattered parts."""
+    rng = np.random.default_rng(seed)
+    coarse = rng.integers(1, 40, [size // 7 + 1 for size in shape])
+    coarse[rng.random(coarse.shape) < 0.35] = 0
+    places = (np.indices(shape) + rng.normal(0, 0.4, (len(shape), *shape))) / 7
+    labels = ndimage.map_coordinates(coarse, places, order=0, mode="nearest")
+    return np.where(rng.random(shape) < 0.01, rng.choice([0, 0, 41, 42], shape), labels).astype(np.int32)
 
 
 def same_bits(actual, expected):

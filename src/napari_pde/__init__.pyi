@@ -2,10 +2,17 @@ from .declaring.explore import choose_parameters as choose_parameters
 from .declaring.explore import evolution as evolution
 from .declaring.explore import sweep as sweep
 from .files.single import filter_file as filter_file
+from .files.study import filter_files as filter_files
 from .filters.bilateral import bilateral as bilateral
+from .filters.curvature import curvature_flow as curvature_flow
 from .filters.denoise import denoise as denoise
 from .filters.directional import directional_blur as directional_blur
 from .filters.heat import heat as heat
+from .filters.labels import close_labels as close_labels
+from .filters.labels import dilate_labels as dilate_labels
+from .filters.labels import erode_labels as erode_labels
+from .filters.labels import open_labels as open_labels
+from .filters.labels import smooth_labels as smooth_labels
 from .filters.morphology import closing as closing
 from .filters.morphology import dilation as dilation
 from .filters.morphology import erosion as erosion

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import napari_pde as pde
 from napari_pde.engine import block, lattice
-from tests.cases import every_case, for_cases, noisy, same_bits
+from tests.cases import every_case, every_label_case, for_cases, noisy, same_bits, segmented
 
 
 @pytest.fixture(autouse=True, scope="module")
@@ -79,6 +79,25 @@ def test_tiles_threads_and_fused_steps(case, problem, threads, fused):
         patch.setattr(block, "_FUSED_STEPS", [fused])
         patch.setattr(block, "piece_counts", lambda shape, *_: tuple(min(size, 3) for size in shape))
         same_bits(case(image, threads=threads, **common), expected)
+
+
+@every_label_case
+@pytest.mark.filterwarnings("ignore:.*labels vanished")
+@settings(max_examples=12)
+@given(problems(), st.sampled_from([1, 2]), st.data())
+def test_labels_in_chunks_regions_and_tiles(case, problem, length, data):
+    image, common = problem
+    labels = segmented(image.shape, data.draw(st.integers(0, 99))).astype(np.int64)
+    labels[labels == 41] = 2**60 + 1  # so that tiles differ in their codes
+    function, keywords = case.definition.function, case.keywords(labels.shape, length) | common
+    expected = function(labels, threads=1, **keywords)
+    chunks = tuple(ragged(data, size) for size in labels.shape)
+    same_bits(function(da.from_array(labels, chunks=chunks), **keywords), expected)
+    region = tuple(slice(start := data.draw(st.integers(0, n - 1)), min(start + 9, n)) for n in labels.shape)
+    same_bits(case.definition.plan(labels, **keywords).compute(region), expected[region])
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(block, "piece_counts", lambda shape, *_: tuple(min(size, 3) for size in shape))
+        same_bits(function(labels, threads=3, **keywords), expected)
 
 
 @every_case

@@ -1,4 +1,4 @@
-"""What holds for every filter."""
+"""What holds for every filter of grey levels."""
 
 import inspect
 import pickle
@@ -9,11 +9,11 @@ import pytest
 
 import napari_pde as pde
 from napari_pde.catalogue import FILTERS
-from tests.cases import CASES, every_case, for_cases, in_2d_and_3d, noisy, radii, same_bits
+from tests.cases import CASES, LABEL_CASES, every_case, for_cases, in_2d_and_3d, noisy, radii, same_bits
 
 
 def test_every_filter_is_public_and_has_a_case():
-    assert {case.name for case in CASES} == set(FILTERS)
+    assert {case.name for case in CASES + LABEL_CASES} == set(FILTERS)
     for name, definition in FILTERS.items():
         assert getattr(pde, name) is definition.function
         assert pickle.loads(pickle.dumps(definition.function)) is definition.function

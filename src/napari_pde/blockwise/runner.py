@@ -8,7 +8,6 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import dask.array as da
 import numpy as np
 
 from napari_pde.blockwise.output import Output
@@ -22,6 +21,7 @@ from napari_pde.engine.threads import Progress
 from napari_pde.io import Volume
 from napari_pde.io.formats.zarr import writing as ome_zarr
 from napari_pde.io.publish import check_target
+from napari_pde.notices import warn
 from napari_pde.recipe import split_alpha
 
 if TYPE_CHECKING:
@@ -73,7 +73,9 @@ def run_in_blocks(
         run.take_stages(part_of(progress, 0, FILTERING_SHARE))
         if identify() != identity:
             raise ValueError("an input changed while it was being filtered; run again once it is complete")
+        messages = run.review()
         run.finish(part_of(progress, FILTERING_SHARE, 1))
+    warn(*messages)
     progress(1.0)
 
 
@@ -109,11 +111,12 @@ class _Run:
             if index:
                 self.workspace.remove_blocks(index - 1)
 
+    def review(self) -> tuple[str, ...]:
+        return self.job.review(self._store(self.last).whole()) if self.job.review else ()
+
     def finish(self, progress: Callable[[float], None]) -> None:
         if not self.output.is_store:
-            scratch = self._scratch(self.last)
-            meta = np.empty((0,) * scratch.ndim, scratch.dtype)
-            self.output.write(da.from_array(scratch, scratch.block, name=False, meta=meta), progress)
+            self.output.write(self._scratch(self.last).whole(), progress)
             return
         self._copy_alpha()
         ome_zarr.finish(self.workspace.stage_folder(self.last), self.output.blank, progress)

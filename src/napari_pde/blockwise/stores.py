@@ -5,9 +5,11 @@ import uuid
 from dataclasses import dataclass
 from pathlib import Path
 
+import dask.array as da
 import numpy as np
 
 from napari_pde.engine.grid import Region, extent, within
+from napari_pde.engine.subject import as_dask
 from napari_pde.engine.tiling import Shape
 from napari_pde.io.formats.zarr import writing as ome_zarr
 from napari_pde.io.streaming import cast
@@ -46,6 +48,9 @@ class Scratch:
             values[within(shared, region)] = stored[within(shared, block)]
         return values
 
+    def whole(self) -> da.Array:
+        return da.from_array(self, self.block, name=False, meta=np.empty((0,) * self.ndim, self.dtype))
+
     def _file(self, block: Region) -> Path:
         return self.folder / "-".join(str(part.start) for part in block)
 
@@ -60,6 +65,9 @@ class FullResolution:
     def write(self, region: Region, values: np.ndarray) -> None:
         array = ome_zarr.full_resolution(self.folder)
         array[tuple(region[axis] for axis in self.order)] = cast(values, array.dtype).transpose(self.order)
+
+    def whole(self) -> da.Array:
+        return as_dask(ome_zarr.full_resolution(self.folder)).transpose(np.argsort(self.order).tolist())
 
 
 def _blocks_along(part: slice, length: int, size: int) -> list[slice]:

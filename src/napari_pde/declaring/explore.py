@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from napari_pde.declaring.definition import Filter, definition_of, subject_among
+from napari_pde.declaring.definition import Filter, definition_of, reviewed, subject_among
 from napari_pde.engine.job import Job
 from napari_pde.engine.memory import require_memory
 from napari_pde.engine.results import result_of
@@ -56,7 +56,10 @@ def evolution(
     >>> pde.evolution(pde.heat, np.eye(8), sigma=2, frames=5).shape
     (5, 8, 8)
     """
-    return stacked(evolution_jobs(definition_of(function).plan(image, **parameters), frames), progress)
+    job = definition_of(function).plan(image, **parameters)
+    stack = stacked(evolution_jobs(job, frames), progress)
+    warn(*reviewed(job, stack[-1]))
+    return stack
 
 
 def sweep(
@@ -80,7 +83,11 @@ def sweep(
         definition_of(function), subject_among(image, parameters), parameter, values, parameters
     )
     warn(*(doubt for job in jobs for doubt in job.doubts))
-    return stacked(jobs, progress)
+    stack = stacked(jobs, progress)
+    for index, job in enumerate(jobs):
+        for message in reviewed(job, stack[index]):
+            warn(f"at {parameter} {job.parameters[parameter]:g}, {message}")
+    return stack
 
 
 def evolution_jobs(job: Job, frames: int) -> list[Job]:

@@ -80,7 +80,8 @@ class _Run:
         if grid.channel_axis in independent:
             self.channel_place = independent.index(grid.channel_axis), block.origin[grid.channel_axis]
         self.shape = self.values.shape[-grid.ndim :]
-        self.voxel_bytes = scheme.arrays * self.values.shape[len(independent)] * out.itemsize
+        itemsize = 4 if scheme.keeps_dtype else out.itemsize
+        self.voxel_bytes = scheme.arrays * self.values.shape[len(independent)] * itemsize
         self.items = list(np.ndindex(self.values.shape[: len(independent)]))
 
     def take(self, steps: range, progress: Progress | None) -> None:
@@ -175,4 +176,6 @@ class _Run:
             return self._tiling(middle, fused, tile_bytes)[1] * steps / fused
 
         stage_counts = sorted({-(-steps // fused) for fused in _FUSED_STEPS})
-        return min(itertools.product(stage_counts, (_CACHED_TILE_BYTES, _LARGEST_TILE_BYTES)), key=cost)
+        own = self.scheme.tile_bytes
+        sizes = (own,) if own else (_CACHED_TILE_BYTES, _LARGEST_TILE_BYTES)
+        return min(itertools.product(stage_counts, sizes), key=cost)

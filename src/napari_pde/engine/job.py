@@ -14,6 +14,8 @@ from napari_pde.engine.scheme import Scheme
 from napari_pde.engine.subject import Array, Subject, cut, read
 from napari_pde.engine.threads import Progress
 
+Review = Callable[[Array], tuple[str, ...]]
+
 
 @dataclass(frozen=True, eq=False)
 class Job:
@@ -25,7 +27,7 @@ class Job:
     corner: tuple[int, ...] = ()  # where the image begins, if it is cut from the one that was planned on
     doubts: tuple[str, ...] = ()  # what the user must be told of how the parameters were chosen
     # What the user must be told of the whole result, in memory or lazy, by whoever comes to hold it.
-    review: Callable[[Array], tuple[str, ...]] | None = None
+    review: Review | None = None
 
     @property
     def grid(self) -> Grid:
@@ -33,7 +35,8 @@ class Job:
 
     @property
     def dtype(self) -> np.dtype:
-        return self.subject.dtype
+        """Of the result."""
+        return self.subject.image.dtype.newbyteorder("=") if self.scheme.keeps_dtype else self.subject.dtype
 
     @property
     def nbytes(self) -> int:

@@ -117,6 +117,8 @@ for _name, _emit in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fd
 _define(operator.and_, 2, ir.IRBuilder.and_)
 _define(operator.lt, 2, partial(_compare, "<"), _FLAGS)
 _define(operator.gt, 2, partial(_compare, ">"), _FLAGS)
+_define(operator.eq, 2, partial(_compare, "=="), _FLAGS)
+_define(operator.ne, 2, partial(_compare, "!="), _FLAGS)  # like the others, false for NaN
 _define(operator.neg, 1, ir.IRBuilder.fneg)
 _define(abs, 1, partial(_llvm, "fabs"))
 
@@ -183,6 +185,19 @@ def is_number(builder: Any, a: Any) -> Any:
 def count(builder: Any, flags: Any) -> Any:
     """How many lanes are true."""
     return builder.zext(builder.ctpop(builder.bitcast(flags, ir.IntType(WIDTH))), cgutils.intp_t)
+
+
+@partial(_operation, result=types.intp)
+def as_bits(builder: Any, flags: Any) -> Any:
+    """A number with a bit for each lane, the first lane lowest."""
+    return builder.zext(builder.bitcast(flags, ir.IntType(WIDTH)), cgutils.intp_t)
+
+
+@partial(_operation, result=types.intp)
+def leading(builder: Any, flags: Any) -> Any:
+    """How many lanes are true before the first that is not."""
+    others = builder.not_(builder.bitcast(flags, ir.IntType(WIDTH)))
+    return builder.zext(builder.cttz(others, cgutils.false_bit), cgutils.intp_t)
 
 
 @_operation

@@ -64,8 +64,9 @@ class Tile:
 
 
 class Lattice:
-    def __init__(self, tile: Tile, margin: tuple[int, ...]) -> None:
+    def __init__(self, tile: Tile, margin: tuple[int, ...], dtype: Any = None) -> None:
         self.tile = tile
+        self._dtype = tile.out.dtype if dtype is None else dtype
         self.shape: tuple[int, ...] = tile.values.shape[1:]
         self.has_walls = False  # inside the tile
         inner = [size + pad for size, pad in zip(self.shape[1:], margin[1:], strict=True)]
@@ -89,11 +90,11 @@ class Lattice:
         return self._start + first * self.strides[0] - lead, self._start + last * self.strides[0]
 
     def buffer(self, size: int) -> np.ndarray:
-        return self.tile.scratch.take((size,), self.tile.out.dtype)
+        return self.tile.scratch.take((size,), self._dtype)
 
     def new(self, rows: int) -> np.ndarray:
         """Arrays for a kernel to fill, walled in at both ends."""
-        arrays = self.tile.scratch.take((rows, self._size), self.tile.out.dtype)
+        arrays = self.tile.scratch.take((rows, self._size), self._dtype)
         arrays[:, : self._start] = arrays[:, self._stop :] = np.nan
         return arrays
 

@@ -38,6 +38,11 @@ class Scheme:
         return len(self.spacing)
 
     @property
+    def keeps_dtype(self) -> bool:
+        """Whether the result has the image's dtype. Such a scheme does its arithmetic in float32."""
+        return False
+
+    @property
     def reads_source(self) -> bool:
         """Whether later steps look at the unfiltered image."""
         return False
@@ -65,6 +70,11 @@ class Scheme:
     def step_cost(self) -> float:
         """About how long a step takes, in heat steps; this sets how many are fused between reads."""
         return 1.0
+
+    @property
+    def tile_bytes(self) -> int | None:
+        """The size of working arrays that suits it, if the engine is not to choose."""
+        return None
 
     @property
     def streams(self) -> bool:

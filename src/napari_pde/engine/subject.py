@@ -53,7 +53,7 @@ class Subject:
 
     @property
     def dtype(self) -> np.dtype:
-        """Of the result and of all arithmetic."""
+        """Of all arithmetic on grey levels, and of its result."""
         given = self.image.dtype
         return np.dtype(np.float64 if given.kind == "f" and given.itemsize == 8 else np.float32)
 

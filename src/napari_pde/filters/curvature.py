@@ -1,0 +1,116 @@
+"""Mean curvature flow: every contour of the image moves inwards as fast as it is curved."""
+
+import math
+from dataclasses import dataclass
+from typing import Annotated
+
+import numpy as np
+
+from napari_pde.declaring.definition import Plan, in_voxels, public_filter
+from napari_pde.declaring.parameters import About
+from napari_pde.engine.jit import inline, kernel
+from napari_pde.engine.lanes import WIDTH, Lanes, fma, larger, load, or_zero, smaller, store, where
+from napari_pde.engine.lattice import Lattice, Span
+from napari_pde.engine.scheme import Scheme
+from napari_pde.engine.subject import Subject
+from napari_pde.numerics.flux import time_step
+
+# A peak or a ridge has no gradient, so this much of the second difference says which way is across.
+_BEND_SHARE = 0.1
+
+
+@public_filter("Curvature flow")
+def curvature_flow(
+    subject: Subject,
+    sigma: Annotated[
+        float,
+        About("length", "Smoothing width", "Spots of this radius vanish; straight edges stay.", typical=1.5),
+    ],
+) -> Plan:
+    """Smooth along edges and never across them: outlines get rounder, and specks vanish.
+
+    Solves ∂u = |∇u| div(∇u/|∇u|) up to t = σ²/2. A disc's radius follows r² = r₀² − 2t, and a ball's
+    r² = r₀² − 4t.
+
+    Parameters
+    ----------
+    sigma : float
+        Width of the smoothing along a contour, in the unit of `spacing`.
+
+    Examples
+    --------
+    >>> pde.curvature_flow([[0, 0, 9, 9]] * 4, sigma=3)[0]
+    array([0., 0., 9., 9.], dtype=float32)
+    """
+    spacing = subject.grid.relative_spacing
+    time = in_voxels(sigma, subject.grid, "sigma") ** 2 / 2
+    steps = math.ceil(time / time_step(None, spacing))
+    return Plan(CurvatureFlow(steps=steps, spacing=spacing, dt=time / max(steps, 1)))
+
+
+@dataclass(frozen=True, kw_only=True)
+class CurvatureFlow(Scheme):
+    dt: float
+
+    @property
+    def step_cost(self) -> float:
+        return 3.0 * self.ndim
+
+    def evolve(self, lattice: Lattice, u: np.ndarray, steps: range) -> np.ndarray:
+        out, gains = lattice.new(1), tuple(1 / h for h in self.spacing)
+        for left in reversed(range(len(steps))):
+            _step(u[0], out[0], lattice.span(left), lattice.strides, gains, self.dt)
+            u, out = out, u
+        return u
+
+
+@inline
+def _derivatives(u: np.ndarray, i: int, stride: int, gain: float) -> tuple[Lanes, Lanes, Lanes]:
+    """Along one axis: twice the first, the second, and how much the axis points across the contour."""
+    centre = load(u, i)
+    ahead, behind = or_zero(load(u, i + stride) - centre), or_zero(centre - load(u, i - stride))
+    slope, bend = (ahead + behind) * gain, ahead - behind
+    return slope, bend * (gain * gain), fma(slope, slope, (bend * bend) * (_BEND_SHARE * gain) ** 2)
+
+
+@inline
+def _mixed(u: np.ndarray, i: int, s: int, t: int, slant: Lanes) -> Lanes:
+    """The mixed term of two axes, where ``slant`` is the product of the normal's components on them.
+
+    It is taken on the two squares of voxels that the contour runs through, so that a diagonal edge stays
+    sharp. A square with a wall in it adds nothing.
+    """
+    falls, centre = slant > 0, load(u, i)
+    ahead = where(falls, load(u, i + s - t), load(u, i + s + t)) - load(u, i + s)
+    ahead -= where(falls, load(u, i - t), load(u, i + t)) - centre
+    behind = where(falls, load(u, i - s + t), load(u, i - s - t)) - load(u, i - s)
+    behind -= where(falls, load(u, i + t), load(u, i - t)) - centre
+    return abs(slant) * (or_zero(ahead) + or_zero(behind))
+
+
+@kernel
+def _step(
+    u: np.ndarray, out: np.ndarray, span: Span, strides: tuple[int, ...], gains: tuple[float, ...], dt: float
+) -> None:
+    """The Laplacian less the second derivative along the gradient, kept within the neighbours' range."""
+    sz, sy, gz, gy, gx = strides[0], strides[-2], gains[0], gains[-2], gains[-1]
+    for i in range(span[0], span[1], WIDTH):
+        slope_x, bend_x, across_x = _derivatives(u, i, 1, gx)
+        slope_y, bend_y, across_y = _derivatives(u, i, sy, gy)
+        if len(strides) == 2:
+            scale = 1.0 / (across_x + across_y)
+            change = fma(across_y * scale, bend_x, across_x * scale * bend_y)
+        else:
+            slope_z, bend_z, across_z = _derivatives(u, i, sz, gz)
+            scale = 1.0 / (across_x + across_y + across_z)
+            change = (across_y + across_z) * scale * bend_x
+            change = fma((across_x + across_z) * scale, bend_y, change)
+            change = fma((across_x + across_y) * scale, bend_z, change)
+            change = fma(_mixed(u, i, sz, sy, slope_z * scale * slope_y), gz * gy, change)
+            change = fma(_mixed(u, i, sz, 1, slope_z * scale * slope_x), gz * gx, change)
+        change = fma(_mixed(u, i, sy, 1, slope_y * scale * slope_x), gy * gx, change)
+        centre = lowest = highest = load(u, i)
+        for axis in range(len(strides)):
+            below, above = load(u, i - strides[axis]), load(u, i + strides[axis])
+            lowest, highest = smaller(below, smaller(above, lowest)), larger(below, larger(above, highest))
+        store(out, i, smaller(larger(fma(or_zero(change), dt, centre), lowest), highest))

@@ -1,10 +1,14 @@
 import json
+from dataclasses import replace
 
 import nibabel
 import numpy as np
 import pytest
+import SimpleITK as sitk
 
 from napari_pde.io import Volume, read, write
+from napari_pde.io.details import AxisContent, Details
+from napari_pde.io.layout import flipped
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -102,3 +106,100 @@ def test_half_of_a_pair_names_the_other(tmp_path, lost, opened):
     (tmp_path / lost).unlink()
     with pytest.raises(FileNotFoundError, match=lost):
         read(tmp_path / opened)
+
+
+def with_fields(path, fields, kind=nibabel.Nifti1Header, shape=(2, 2, 2)):
+    header = kind()
+    header.set_data_shape(shape)
+    for key, value in fields.items():
+        header[key] = value
+    voxels = np.arange(np.prod(shape), dtype="f4").tobytes()
+    path.write_bytes(header.binaryblock + (bytes(4) + voxels if path.suffix == ".nii" else b""))
+    path.with_suffix(".img").write_bytes(voxels)
+    return path
+
+
+def test_an_offset_of_0_in_a_single_file_is_the_least_one(tmp_path):
+    assert read(with_fields(tmp_path / "a.nii", {"vox_offset": 0})).data.T.ravel().tolist() == list(range(8))
+
+
+def test_analyze_has_its_unit_applied_and_its_orientation_named(tmp_path):
+    path = with_fields(tmp_path / "a.hdr", {"vox_units": b"um", "orient": b"\2"}, nibabel.AnalyzeHeader)
+    with pytest.warns(UserWarning, match="orient field set to 2"):
+        volume = read(path)
+    assert (volume.unit, set(volume.details.files)) == ("µm", {path, path.with_suffix(".img")})
+
+
+@pytest.mark.parametrize(
+    ("qform", "message"), [((-2, 2, 2), "mirror images"), ((2, 2, 5), "2 × 2 × 5 by pixdim")]
+)
+def test_forms_that_contradict_each_other_are_named(tmp_path, qform, message):
+    image = nibabel.Nifti1Image(np.zeros((2, 2, 2)), np.diag([2, 2, 2, 1]))
+    image.set_qform(np.diag([*qform, 1]), "scanner")
+    image.to_filename(tmp_path / "a.nii")
+    with pytest.warns(UserWarning, match=message):
+        assert read(tmp_path / "a.nii").affine.diagonal().tolist() == [2, 2, 2, 1]
+
+
+def test_a_qform_to_another_space_follows_the_grid(tmp_path, oblique_affine):
+    image, scanner = nibabel.Nifti1Image(np.zeros((3, 4, 5)), None), np.diag([1.0, 2, 3, 1])
+    image.set_qform(scanner, "scanner")
+    image.set_sform(oblique_affine, "mni")
+    image.to_filename(tmp_path / "a.nii")
+    write(tmp_path / "b.nii", flipped(read(tmp_path / "a.nii").with_spacing((2, 2, 3)), "y"))
+    header = nibabel.load(tmp_path / "b.nii").header
+    moved = np.array([[2, 0, 0, 0], [0, -1, 0, 3], [0, 0, 1, 0], [0, 0, 0, 1]])
+    np.testing.assert_allclose(header.get_qform(), scanner @ moved, atol=1e-3)
+    np.testing.assert_allclose(header.get_sform(), oblique_affine @ moved, atol=1e-5)
+    assert (header["qform_code"], header["sform_code"]) == (1, 4)
+
+
+def test_a_tilted_ct_opens_in_itk_and_the_user_is_told_how(tmp_path):
+    tilted = np.array([[-0.5, 0, 0, 9], [0, -0.4, 0, 8], [0, -0.3, 5, 7], [0, 0, 0, 1]])
+    with pytest.warns(UserWarning, match=r"untilted, up to 12 mm out of place; save as \.nrrd"):
+        write(tmp_path / "a.nii", Volume(np.zeros((3, 4, 5)), "xyz", unit="mm", affine=tilted))
+    np.testing.assert_allclose(read(tmp_path / "a.nii").affine, tilted, atol=1e-6)
+    image = sitk.ReadImage(tmp_path / "a.nii")
+    assert image.GetSpacing() == pytest.approx((0.5, 0.5, 4))
+    assert image.TransformIndexToPhysicalPoint((2, 3, 0)) == pytest.approx(
+        (tilted @ [2, 3, 0, 1])[:3] * [-1, -1, 1]
+    )
+
+
+def test_an_axis_that_is_not_time_has_no_step_and_no_unit(tmp_path):
+    fields = {"xyzt_units": 2 | 8, "pixdim": [1, 1, 1, 1, 3, 1, 1, 1], "vox_offset": 352}
+    series = read(with_fields(tmp_path / "a.nii", fields, shape=(2, 2, 2, 2)))
+    echoes = replace(
+        series, time_step=None, details=Details(contents={"t": AxisContent("echo time in ms", (5, 9))})
+    )
+    for volume in (echoes, replace(echoes, header=None)):
+        write(tmp_path / "b.nii", volume, overwrite=True)
+        header = nibabel.load(tmp_path / "b.nii").header
+        assert (header["pixdim"][4], header.get_xyzt_units()) == (0, ("mm", "unknown"))
+        assert read(tmp_path / "b.nii").details == echoes.details
+        assert sitk.ReadImage(tmp_path / "b.nii").GetSize() == (2, 2, 2, 2)
+    spectrum = read(with_fields(tmp_path / "c.nii", fields | {"xyzt_units": 32}, shape=(2, 2, 2, 2)))
+    assert (spectrum.time_step, spectrum.details.contents) == (None, {"t": AxisContent("frequency in Hz")})
+
+
+@pytest.mark.parametrize(
+    ("intent", "value", "is_labels"), [("label", 3, True), ("neuroname", 3, True), ("label", 0.5, False)]
+)
+def test_a_label_intent_marks_whole_numbers_as_labels(tmp_path, intent, value, is_labels):
+    image = nibabel.Nifti1Image(np.full((2, 2, 2), value, "f4"), np.eye(4))
+    image.header.set_intent(intent)
+    image.to_filename(tmp_path / "a.nii")
+    write(tmp_path / "b.nii", volume := read(tmp_path / "a.nii"))
+    assert volume.details.labels == is_labels
+    assert nibabel.load(tmp_path / "b.nii").header.get_intent()[0] == (intent if is_labels else "none")
+
+
+@pytest.mark.parametrize("reversed_axes", ["", "x"])
+def test_fsl_directions_are_along_the_voxel_axes_of_a_left_handed_grid(tmp_path, reversed_axes):
+    """So FSL's table is the same whichever way x is stored."""
+    sagittal = np.array([[3, 0, 0, 0], [0, 0, 1, 0], [0, 2, 0, 0], [0, 0, 0, 1]])  # z to R, y to S, x to A
+    table = Details(b_values=(0, 1000, 2500.5), b_vectors=((0, 0, 0), (0.6, 0.8, 0), (0, 0, -1)))
+    volume = Volume(np.zeros((3, 2, 2, 2)), "tzyx", unit="mm", affine=sagittal, details=table)
+    write(tmp_path / "dwi.nii.gz", flipped(volume, reversed_axes))
+    assert (tmp_path / "dwi.bval").read_text() == "0 1000 2500.5\n"
+    assert (tmp_path / "dwi.bvec").read_text() == "0 -0.8 0\n0 0 -1\n0 0.6 0\n"

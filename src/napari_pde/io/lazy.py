@@ -9,18 +9,30 @@ import dask.array as da
 import numpy as np
 from dask.base import tokenize
 
-from napari_pde.io.problems import FileError
+from napari_pde.io.problems import FileError, reading
+from napari_pde.io.streaming import Region
 from napari_pde.io.volume import SPATIAL_NAMES
 
 LAZY_ABOVE_BYTES = 256 * 2**20
 _CHUNK_LENGTHS = {"z": 32, "y": 256, "x": 256}
 _PLANE_CHUNK_LENGTH = 1024
+_PLANES_BYTES = 8 * 2**20
 
 
 def block_chunks(shape: Sequence[int], axes: Sequence[str]) -> tuple[int, ...]:
     """Chunks small enough for showing one slice, and thick enough for filtering in 3-D."""
     lengths = _CHUNK_LENGTHS if "z" in axes else dict.fromkeys(SPATIAL_NAMES, _PLANE_CHUNK_LENGTH)
     return tuple(min(length, lengths.get(name, 1)) for length, name in zip(shape, axes, strict=True))
+
+
+def plane_chunks(shape: Sequence[int], axes: Sequence[str], itemsize: int) -> tuple[int, ...]:
+    """For a file that gives whole planes, and takes a while to open: as many as make a few megabytes."""
+    chunks = [length if name in ("y", "x") else 1 for length, name in zip(shape, axes, strict=True)]
+    for axis in reversed(range(len(shape))):
+        chunks[axis] = min(
+            shape[axis], chunks[axis] * max(1, _PLANES_BYTES // (math.prod(chunks) * itemsize))
+        )
+    return tuple(chunks)
 
 
 def is_lazy(source: Any, lazy: bool | None) -> bool:
@@ -44,3 +56,29 @@ def check_unchanged(path: Path, stamp: tuple[int, int]) -> None:
     """What we know of a file's layout would turn a replaced file into plausible nonsense."""
     if file_stamp(path) != stamp:
         raise FileError(f"{path.name} has changed since it was opened; open it again")
+
+
+class RegionReader:
+    """An array-like for a library that can read a box. It opens its file for each, so it can be pickled."""
+
+    def __init__(self, path: Path, shape: Sequence[int], dtype: np.dtype) -> None:
+        self.path, self.stamp = path, file_stamp(path)
+        self.shape, self.ndim, self.dtype = tuple(map(int, shape)), len(shape), dtype
+
+    def read(self, region: Region) -> np.ndarray:
+        """`region` has a slice for each axis, with its start and stop, in steps of 1, and not empty."""
+        raise NotImplementedError
+
+    def __getitem__(self, key: Any) -> np.ndarray:
+        check_unchanged(self.path, self.stamp)
+        key = key if isinstance(key, tuple) else (key,)
+        key += (slice(None),) * (self.ndim - len(key))
+        picked = [range(length)[each] for length, each in zip(self.shape, key, strict=True)]
+        spans = [each if isinstance(each, range) else range(each, each + 1) for each in picked]
+        if not all(spans):
+            return np.empty([len(each) for each in picked if isinstance(each, range)], self.dtype)
+        with reading(self.path):
+            box = self.read(
+                tuple(slice(min(span[0], span[-1]), max(span[0], span[-1]) + 1) for span in spans)
+            )
+        return box[tuple(slice(None, None, each.step) if isinstance(each, range) else 0 for each in picked)]

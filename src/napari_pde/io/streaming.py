@@ -12,8 +12,10 @@ from napari_pde.engine.subject import Array
 
 Progress = Callable[[float], None]
 Region = tuple[slice, ...]
+Chunks = tuple[tuple[int, ...], ...]
 
 REGION_BYTES = 128 * 2**20
+_IN_MEMORY_SLAB_BYTES = 16 * 2**20
 
 
 def cast(values: np.ndarray, dtype: np.dtype) -> np.ndarray:
@@ -48,26 +50,39 @@ def copy_regions(data: Array, target: Any, progress: Progress | None, grain: Seq
 
     `grain` is the target's chunk shape, if it has one. Only this thread writes, so the two need not line up.
     """
-    regions = list(_regions(data, grain or (1,) * data.ndim))
+    grain = grain or (1,) * data.ndim
+    regions = list(_regions(_chunks(data, grain), grain, REGION_BYTES // max(data.dtype.itemsize, 4)))
     for done, region in enumerate(regions, start=1):
         target[region] = cast(np.asarray(data[region]), target.dtype)
         if progress:
             progress(done / len(regions))
 
 
-def _regions(data: Array, grain: Sequence[int]) -> Iterator[Region]:
-    chunks = data.chunks if isinstance(data, da.Array) else da.core.normalize_chunks(tuple(grain), data.shape)
+def slab_regions(data: Array) -> list[Region]:
+    """Regions of whole chunks that follow one another in C order."""
+    grain = (1,) * data.ndim
+    chunks = _chunks(data, grain)
+    thick = next((axis for axis, lengths in enumerate(chunks) if max(lengths) > 1), data.ndim)
+    joined = (*chunks[: thick + 1], *((length,) for length in data.shape[thick + 1 :]))
+    budget = REGION_BYTES if isinstance(data, da.Array) else _IN_MEMORY_SLAB_BYTES
+    return list(_regions(joined, grain, budget // max(data.dtype.itemsize, 4)))
+
+
+def _chunks(data: Array, grain: Sequence[int]) -> Chunks:
+    return data.chunks if isinstance(data, da.Array) else da.core.normalize_chunks(tuple(grain), data.shape)
+
+
+def _regions(chunks: Chunks, grain: Sequence[int], budget: int) -> Iterator[Region]:
     largest = [max(lengths) for lengths in chunks]
-    budget = REGION_BYTES // max(data.dtype.itemsize, 4)
-    counts = [1] * data.ndim
+    counts = [1] * len(chunks)
 
     def grow(axis: int, wanted: int) -> None:
         others = math.prod(largest) * math.prod(counts) // counts[axis]
         counts[axis] = max(counts[axis], min(wanted, len(chunks[axis]), budget // others))
 
-    for axis in reversed(range(data.ndim)):  # Whole chunks of the target first: a part is written twice.
+    for axis in reversed(range(len(chunks))):  # Whole chunks of the target first: a part is written twice.
         grow(axis, math.ceil(grain[axis] / largest[axis]))
-    for axis in reversed(range(data.ndim)):
+    for axis in reversed(range(len(chunks))):
         grow(axis, len(chunks[axis]))
     edges = [[0, *itertools.accumulate(lengths)] for lengths in chunks]
     for blocks in tiles([len(lengths) for lengths in chunks], counts):

@@ -12,7 +12,7 @@ from importlib.util import find_spec
 from pathlib import Path
 from types import ModuleType
 
-from napari_pde.io.problems import FileError
+from napari_pde.io.problems import LibraryError
 from napari_pde.io.signatures import DICOM_SUFFIXES
 
 
@@ -29,7 +29,7 @@ class Format:
     @property
     def module(self) -> ModuleType:
         if self.library and find_spec(self.library) is None:
-            raise FileError(f"reading {self.title} needs another library: pip install {self.library}")
+            raise LibraryError(f"reading {self.title} needs another library: pip install {self.library}")
         return import_module(f"{__name__}.{self.name}")
 
 
@@ -37,7 +37,7 @@ NIFTI = Format(
     "nifti",
     "NIfTI, Analyze",
     (".nii", ".nii.gz", ".nii.bz2", ".hdr", ".img", ".hdr.gz", ".img.gz"),
-    {".nii": "write", ".nii.gz": "write_compressed"},
+    {".nii": "writing.write", ".nii.gz": "writing.write_compressed"},
     result_suffix=".nii.gz",
 )
 DICOM = Format("dicom", "DICOM", DICOM_SUFFIXES, result_suffix=".nii.gz")

@@ -1,0 +1,108 @@
+"""The voxels of a format that is a header and then an array, compressed or not."""
+
+import bz2
+import math
+from collections.abc import Generator, Iterator, Sequence
+from contextlib import closing
+from dataclasses import replace
+from functools import partial
+from itertools import chain
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from napari_pde.engine.subject import Array
+from napari_pde.engine.threads import part_of
+from napari_pde.io.lazy import block_chunks, load
+from napari_pde.io.packed import GzipReader, write_gzip
+from napari_pde.io.problems import truncated
+from napari_pde.io.raw import RawLayout, RawReader, write_raw
+from napari_pde.io.streaming import Progress, cast, copy_regions, slab_regions
+
+_LARGEST_SLAB_BYTES = 512 * 2**20
+
+
+def load_body(
+    layout: RawLayout, axes: Sequence[str], lazy: bool | None, packing: str = "", start: int = 0
+) -> Any:
+    """With a `packing`, "gz" or "bz2", the layout is that of the stream that begins at `start`."""
+    if not packing:
+        return load(RawReader(layout), block_chunks(layout.shape, axes), lazy)
+    if layout.order == "F":
+        return load_body(replace(layout, shape=layout.shape[::-1], order="C"), (), lazy, packing, start).T
+    return GzipReader(layout, start).load(lazy) if packing == "gz" else _from_bzip2(layout, start)
+
+
+def _from_bzip2(layout: RawLayout, start: int) -> np.ndarray:
+    found = bytearray()  # Grown as it comes, whatever size the header claims.
+    with layout.path.open("rb") as file:
+        file.seek(start)
+        for piece in iter(partial(bz2.BZ2File(file).read, 2**20), b""):
+            found += piece[: layout.end - len(found)]
+    if len(found) < layout.end:
+        raise truncated(layout.path, f"{len(found)} bytes where its header promises {layout.end}")
+    stored = np.ndarray(layout.shape, layout.dtype, found, layout.offset)
+    return np.require(stored, layout.dtype.newbyteorder("="), "A")
+
+
+def _slabs(
+    data: Array, dtype: np.dtype, progress: Progress | None, draft: Path
+) -> Generator[np.ndarray, None, None]:
+    """`data` as `dtype` in C order, for a stream. Each chunk of a lazy array is computed once."""
+    regions = slab_regions(data)
+    shapes = [[span.stop - span.start for span in region] for region in regions]
+    if max(map(math.prod, shapes)) * dtype.itemsize > _LARGEST_SLAB_BYTES:
+        yield from _slabs_through_disk(data, dtype, progress, draft.with_name(f"{draft.name}.plain"))
+        return
+    for done, (region, shape) in enumerate(zip(regions, shapes, strict=True)):
+        part = data[region]
+        if isinstance(part, np.ndarray):
+            slab = np.ascontiguousarray(cast(part, dtype))
+        else:
+            copy_regions(part, slab := np.empty(shape, dtype), None)
+        yield slab
+        if progress:
+            progress((done + 1) / len(regions))
+
+
+def _slabs_through_disk(
+    data: Array, dtype: np.dtype, progress: Progress | None, plain: Path
+) -> Iterator[np.ndarray]:
+    """Where one layer of chunks is too much for memory, the only way to put them in order."""
+    layout, second_half = RawLayout(plain, 0, data.shape, dtype), part_of(progress, 1, 2)
+    try:
+        plain.touch()
+        write_raw(layout, data, part_of(progress, 0, 2))
+        with plain.open("rb") as file:
+            for piece in iter(partial(file.read, 2**22), b""):
+                yield np.frombuffer(piece, np.uint8)
+                if second_half:
+                    second_half(file.tell() / layout.end)
+    finally:
+        plain.unlink(missing_ok=True)
+
+
+def write_body(
+    path: Path, head: bytes, data: Array, dtype: np.dtype, progress: Progress | None, tail: bytes = b""
+) -> None:
+    """An uncompressed file, with `data` in C order."""
+    path.write_bytes(head)
+    write_raw(RawLayout(path, len(head), data.shape, dtype), data, progress)
+    with path.open("ab") as file:
+        file.write(tail)
+
+
+def write_packed_body(
+    path: Path,
+    head: bytes,
+    data: Array,
+    dtype: np.dtype,
+    progress: Progress | None,
+    tail: bytes = b"",
+    plain: bytes = b"",
+) -> None:
+    """The same in gzip, after a `plain` beginning."""
+    with path.open("wb") as file, closing(_slabs(data, dtype, progress, path)) as parts:
+        file.write(plain)
+        write_gzip(file, chain([head], parts, [tail]))

@@ -1,0 +1,76 @@
+"""Bringing a volume to the number types and the units that a format has."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+
+import dask.array as da
+import numpy as np
+
+from napari_pde.io.streaming import cast
+from napari_pde.io.units import length_ratio
+from napari_pde.io.volume import Volume
+from napari_pde.notices import warn
+
+
+def in_held_type(volume: Volume, dtype: np.dtype, held: Sequence[str], title: str) -> tuple[Volume, np.dtype]:
+    """The volume as `dtype`, stored in the first of the `held` types that has all its values.
+
+    Where none has, whole numbers go into the widest if they fit, and fractions lose digits with a warning.
+    """
+    types = [np.dtype(each) for each in held if (np.dtype(each).kind == "c") == (dtype.kind == "c")]
+    if not types:
+        raise ValueError(f"{title} cannot hold complex numbers; save as .nii or .npy")
+    if dtype in types:
+        return volume, dtype
+    is_whole = dtype.kind in "iu"
+    wider = [each for each in types if np.can_cast(dtype, each) and (is_whole or each.kind == dtype.kind)]
+    stored = (
+        wider[0] if wider else max(types, key=lambda each: (each.itemsize, is_whole == (each.kind in "iu")))
+    )
+    is_exact = is_whole or volume.details.labels
+    if not (wider or is_exact):
+        warn(f"{title} has no {dtype}: the values are stored as {stored}, with fewer digits")
+    convert = partial(_converted, wanted=dtype, stored=stored, is_exact=is_exact, title=title)
+    if isinstance(volume.data, da.Array):
+        data = volume.data.map_blocks(convert, meta=np.empty((0,) * volume.data.ndim, stored))
+        return volume.with_data(data), stored
+    return volume.with_data(convert(np.asarray(volume.data))), stored
+
+
+def _converted(
+    values: np.ndarray, wanted: np.dtype, stored: np.dtype, is_exact: bool, title: str
+) -> np.ndarray:
+    values = cast(values, wanted)
+    with np.errstate(over="ignore", invalid="ignore"):
+        result = values.astype(stored)
+        if is_exact:  # The sign too: between signed and unsigned, there and back wraps twice.
+            lost = ((result.astype(wanted) != values) & (values == values)) | ((result < 0) != (values < 0))
+        else:
+            lost = np.isinf(result) & np.isfinite(values)
+    if lost.any():
+        raise ValueError(
+            f"{title} has no {wanted}, and its {stored} cannot hold {values[lost][0]}; save as .nii or .nrrd"
+        )
+    return result
+
+
+def in_unit(volume: Volume, unit: str) -> Volume:
+    """For a volume whose own unit is a known length."""
+    ratio = length_ratio(volume.unit, unit)
+    return replace(
+        volume,
+        unit=unit,
+        spacing=[size * ratio for size in volume.spacing],
+        origin=[position * ratio for position in volume.origin],
+        affine=None if volume.affine is None else np.diag([ratio, ratio, ratio, 1]) @ volume.affine,
+    )
+
+
+def affine_of(volume: Volume) -> np.ndarray:
+    """Its own, or else the one that its spacing and origin stand for."""
+    if volume.affine is not None:
+        return volume.affine
+    affine = np.diag([*volume.spacing, 1.0, 1.0][:4])
+    affine[: len(volume.origin), 3] = volume.origin
+    return affine

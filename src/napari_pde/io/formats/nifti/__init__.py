@@ -1,0 +1,140 @@
+"""NIfTI-1, NIfTI-2 and Analyze, in nibabel's axis order."""
+
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import nibabel
+import numpy as np
+from nibabel.nifti1 import Nifti1Header
+from nibabel.openers import ImageOpener
+
+from napari_pde.io import notes
+from napari_pde.io.body import load_body
+from napari_pde.io.details import AxisContent, Details
+from napari_pde.io.formats.nifti import fields
+from napari_pde.io.problems import FileError, warn_of_missing_voxel_size
+from napari_pde.io.raw import RawLayout
+from napari_pde.io.restoring import restored
+from napari_pde.io.volume import Volume
+from napari_pde.notices import warn
+
+_AXES = ("x", "y", "z", "t", "c", "axis5", "axis6")
+_SPECTRA = {"hz": "frequency in Hz", "ppm": "chemical shift in ppm", "rads": "frequency in rad/s"}
+
+
+def read(path: Path, lazy: bool | None) -> Volume:
+    if path.suffix.lower() == ".img" and not any(path.with_suffix(end).exists() for end in (".hdr", ".HDR")):
+        raise FileNotFoundError(f"{path.name} needs its header {path.stem}.hdr beside it")
+    with _nibabel_silenced():
+        image: Any = nibabel.load(path, mmap=False)
+    if not isinstance(image, nibabel.AnalyzeImage) or len(image.shape) < 2:
+        raise FileError(f"{path.name} holds surface or other data, not an image on a voxel grid")
+    header: Any = image.header
+    data, axes = _voxels(image, lazy), _AXES[: len(image.shape)]
+    rgb = data.ndim > len(axes)
+    if rgb:
+        axes = (*(name.replace("c", "axis4") for name in axes), "c")
+    elif fields.intent(header) in fields.COLOUR_INTENTS:
+        rgb = data.shape[4:] in ((3,), (4,))
+    unit, time_step = fields.units(header)
+    note = notes.note_in_text("\n".join(map(fields.comment, getattr(header, "extensions", ()))))
+    volume = Volume(
+        data,
+        axes,
+        unit=unit,
+        affine=_affine(path, image),
+        header=header,
+        rgb=rgb,
+        time_step=time_step,
+        details=_details(image),
+    )
+    if note and note.get("unit") is None and fields.unit_names(header)[0] == "unknown":
+        volume = replace(volume, unit=None)
+    return restored(volume, note)
+
+
+@contextmanager
+def _nibabel_silenced() -> Iterator[None]:
+    """nibabel prints each harmless repair that it makes to a header."""
+    logger = logging.getLogger("nibabel.global")
+    level = logger.level
+    logger.setLevel(logging.CRITICAL)
+    try:
+        yield
+    finally:
+        logger.setLevel(level)
+
+
+def _voxels(image: Any, lazy: bool | None) -> Any:
+    proxy, path = image.dataobj, Path(image.file_map["image"].filename)
+    packing = {".gz": "gz", ".bz2": "bz2"}.get(path.suffix.lower(), "")
+    offset, shape = int(proxy.offset), tuple(map(int, proxy.shape))
+    if "header" not in image.file_map:  # The standard takes an offset that is too low for the least.
+        offset = max(offset, image.header.single_vox_offset)
+    if proxy.dtype.names:  # Colours, which are never scaled.
+        layout = RawLayout(path, offset, (len(proxy.dtype.names), *shape), np.dtype("u1"), "F")
+        stored = load_body(layout, ("c", *_AXES[: len(shape)]), lazy, packing)
+        return stored.transpose([*range(1, stored.ndim), 0])
+    stored = load_body(RawLayout(path, offset, shape, proxy.dtype, "F"), _AXES[: len(shape)], lazy, packing)
+    if (proxy.slope, proxy.inter) == (1, 0):
+        return stored
+    dtype = np.promote_types(stored.dtype, np.float32)
+    intercept = proxy.inter * (1 + 1j) if dtype.kind == "c" else proxy.inter
+    return stored.astype(dtype) * dtype.type(proxy.slope) + dtype.type(intercept)
+
+
+def _details(image: Any) -> Details:
+    spectrum = _SPECTRA.get(fields.unit_names(image.header)[1])
+    files = [Path(each.filename) for each in image.file_map.values()]
+    return Details(
+        labels=fields.intent(image.header) in fields.LABEL_INTENTS,
+        contents={"t": AxisContent(spectrum)} if spectrum else {},
+        files=tuple(each for each in files if each.is_file()) if len(files) > 1 else (),
+    )
+
+
+def _affine(path: Path, image: Any) -> np.ndarray:
+    header = image.header
+    is_nifti = isinstance(header, Nifti1Header)
+    if not fields.is_usable(image.affine):
+        if not (is_nifti and fields.is_usable(header.get_qform())):
+            warn_of_missing_voxel_size(path, "xyz")
+            return np.eye(4)
+        warn(f"{path.name} has a degenerate sform: taking its geometry from the qform and pixdim")
+        return np.asarray(header.get_qform())
+    if is_nifti and header["sform_code"]:
+        _warn_of_disagreement(path, header)
+        return np.asarray(image.affine)
+    # nibabel has already replaced a voxel size of 0 by 1, so ask the file.
+    with ImageOpener(image.file_map.get("header", image.file_map["image"]).filename) as file:
+        sizes = type(header)(file.read(header.sizeof_hdr), check=False).get_zooms()
+    if missing := "".join(name for name, size in zip("xyz", sizes, strict=False) if size == 0):
+        warn_of_missing_voxel_size(path, missing)
+    if not is_nifti and (orient := header["orient"].tobytes()) not in (b"\0", b"0", b" "):
+        warn(
+            f"{path.name} has Analyze's orient field set to {orient[0] % 48}, "
+            "which programs read in different "
+            "ways: taking its slices to be transverse and unflipped"
+        )
+    return np.asarray(image.affine)
+
+
+def _warn_of_disagreement(path: Path, header: Any) -> None:
+    """The two forms may well lead to different spaces, but other programs prefer the qform and pixdim."""
+    count = min(3, len(header.get_data_shape()))
+    sform, qform, pixdim = header.get_sform()[:3, :3], fields.qform(header), header["pixdim"][1 : count + 1]
+    if qform is not None and count == 3 and np.linalg.det(qform) * np.linalg.det(sform) < 0:
+        warn(
+            f"the qform and the sform of {path.name} are mirror images: taking the sform; "
+            "check left and right"
+        )
+    sizes, across = np.linalg.norm(sform, axis=0)[:count], abs(np.linalg.qr(sform)[1].diagonal())[:count]
+    if not (
+        np.isclose(pixdim, sizes, rtol=0.01) | np.isclose(pixdim, across, rtol=0.01) | (pixdim == 1)
+    ).all():
+        said = [" × ".join(f"{size:.4g}" for size in each) for each in (sizes, pixdim)]
+        warn(f"{path.name} has voxels of {said[0]} by its sform and {said[1]} by pixdim: taking the sform's")

@@ -1,0 +1,140 @@
+"""Writing NIfTI, and FSL's diffusion table beside it."""
+
+import io
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import nibabel
+import numpy as np
+from nibabel.nifti1 import Nifti1Extension, Nifti1Header, unit_codes
+from nibabel.nifti2 import Nifti2Header
+
+from napari_pde.io import notes
+from napari_pde.io.body import write_body, write_packed_body
+from napari_pde.io.conforming import affine_of, in_held_type, in_unit
+from napari_pde.io.formats.nifti import fields
+from napari_pde.io.layout import padded_shape, standardised
+from napari_pde.io.streaming import Progress
+from napari_pde.io.units import LENGTHS, length_ratio
+from napari_pde.io.volume import Volume
+from napari_pde.notices import warn
+
+_TYPES = ("u1", "i1", "u2", "i2", "u4", "i4", "u8", "i8", "f4", "f8", "c8", "c16")
+_UNIT_NAMES = {"m": "meter", "mm": "mm", "µm": "micron"}
+_LONGEST_NIFTI1_AXIS = 32767
+_VISIBLE_SHIFT = 0.1  # voxels
+
+
+def _write(
+    body: Callable[..., None], path: Path, volume: Volume, dtype: np.dtype, progress: Progress | None
+) -> None:
+    volume, dtype = in_held_type(_in_nifti_unit(standardised(volume, "xyztc")), dtype, _TYPES, "NIfTI")
+    header = _header(volume, dtype)
+    header.write_to(head := io.BytesIO())
+    # The axes that the header adds have length 1, so they do not change where a voxel lies.
+    body(path, head.getvalue(), volume.data.T, header.get_data_dtype(), progress)
+
+
+def write(path: Path, volume: Volume, dtype: np.dtype, progress: Progress | None) -> None:
+    _write(write_body, path, volume, dtype, progress)
+
+
+def write_compressed(path: Path, volume: Volume, dtype: np.dtype, progress: Progress | None) -> None:
+    _write(write_packed_body, path, volume, dtype, progress)
+
+
+def companions(volume: Volume) -> dict[str, str | None]:
+    """FSL's directions are along the voxel axes, with x reversed where those are right-handed."""
+    values, vectors = volume.details.b_values, volume.details.b_vectors
+    if not values:
+        return {}
+    if not vectors:
+        return {".bval": _row(values), ".bvec": None}
+    frame = _unsheared(affine_of(standardised(volume, "xyztc")))[:3, :3]
+    frame /= np.linalg.norm(frame, axis=0)
+    frame[:, 0] *= -np.sign(np.linalg.det(frame))
+    return {".bval": _row(values), ".bvec": "".join(map(_row, (np.array(vectors) @ frame).T))}
+
+
+def _row(numbers: Any) -> str:
+    return " ".join(f"{round(number, 6) + 0:.8g}" for number in numbers) + "\n"
+
+
+def _in_nifti_unit(volume: Volume) -> Volume:
+    if volume.unit not in LENGTHS or volume.unit in _UNIT_NAMES:
+        return volume
+    return in_unit(volume, "µm" if length_ratio(volume.unit, "mm") < 1 else "mm")
+
+
+def _header(volume: Volume, dtype: np.dtype) -> Any:
+    """The source's header where there is one, changed only where the volume differs from it."""
+    shape = padded_shape(volume, "xyztc"[: "xyztc".index(volume.axes[-1]) + 1])
+    source = volume.header if isinstance(volume.header, nibabel.AnalyzeHeader) else None
+    is_wide = isinstance(source, Nifti2Header) or max(shape) > _LONGEST_NIFTI1_AXIS
+    kind: Any = Nifti2Header if is_wide else Nifti1Header
+    header = kind.from_header(source, check=False)
+    header["sizeof_hdr"], header["magic"], header["vox_offset"] = kind.sizeof_hdr, kind.single_magic, 0
+    if header.get_data_shape() != shape:
+        header.set_data_shape(shape)
+    header.set_data_dtype(dtype)
+    header.set_slope_inter(1, 0)
+    from_nifti = isinstance(source, Nifti1Header)
+    if not (from_nifti and np.allclose(header.get_best_affine(), affine_of(volume), rtol=1e-6, atol=1e-9)):
+        _set_forms(header, volume)
+    _set_units(header, volume, from_nifti)
+    if volume.details.labels != (fields.intent(header) in fields.LABEL_INTENTS):
+        header.set_intent("label" if volume.details.labels else "none")
+    header.extensions[:] = [each for each in header.extensions if not notes.is_note(fields.comment(each))]
+    is_self_described = volume.affine is not None and volume.unit and len(shape) == len(volume.axes)
+    has_details = volume.details.plain.keys() - {"labels"}
+    if volume.filters or volume.rgb or volume.channel_names or has_details or not is_self_described:
+        header.extensions.append(Nifti1Extension("comment", notes.note_text(volume).encode()))
+    return header
+
+
+def _set_forms(header: Any, volume: Volume) -> None:
+    """A qform that leads to another space than the sform goes on doing so, from the new grid."""
+    sform = qform = affine_of(volume)
+    sform_code, qform_code = int(header["sform_code"]), int(header["qform_code"])
+    if sform_code and fields.is_usable(header.get_sform()) and (old := fields.qform(header)) is not None:
+        qform = old @ np.linalg.solve(header.get_sform(), sform)
+    code = sform_code or qform_code or ("scanner" if hasattr(volume.header, "SOPClassUID") else "aligned")
+    header.set_sform(sform, code)
+    header.set_qform(_unsheared(qform), qform_code or code)
+    shift = (_unsheared(qform) - qform)[:3, :3] @ np.subtract(padded_shape(volume, "xyz"), 1)
+    if np.linalg.norm(shift) > _VISIBLE_SHIFT * min(volume.spacing):
+        warn(
+            "the grid is sheared, as by a tilted gantry, and in a NIfTI only the sform holds that: "
+            "SimpleITK and "
+            "other ITK programs will open it untilted, "
+            f"up to {np.linalg.norm(shift):.3g} {volume.unit or 'units'} "
+            "out of place; save as .nrrd for those"
+        )
+
+
+def _unsheared(affine: np.ndarray) -> np.ndarray:
+    """With the first slice where it is, and the others straight above it, in their own planes."""
+    directions, sizes = np.linalg.qr(affine[:3, :3])
+    result = affine.copy()
+    result[:3, :3] = directions * sizes.diagonal()
+    return result
+
+
+def _set_units(header: Any, volume: Volume, from_nifti: bool) -> None:
+    unit, time_step = fields.units(header)
+    length_bits, time_bits = (
+        int(header["xyzt_units"]) & bits for bits in (fields.LENGTH_BITS, fields.TIME_BITS)
+    )
+    codes: Any = unit_codes.code
+    if not (from_nifti and unit == volume.unit):
+        length_bits = codes[_UNIT_NAMES.get(volume.unit or "", "unknown")]
+    is_not_time = "t" not in volume.axes or "t" in volume.details.contents or volume.details.b_values
+    if volume.time_step:
+        if volume.time_step != time_step:
+            header["pixdim"][4], time_bits = volume.time_step, codes["sec"]
+    elif (time_step and is_not_time) or (
+        header["dim"][0] > 3 and not isinstance(volume.header, nibabel.AnalyzeHeader)
+    ):
+        header["pixdim"][4], time_bits = 0, 0
+    header["xyzt_units"] = length_bits | time_bits

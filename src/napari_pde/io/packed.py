@@ -1,0 +1,167 @@
+"""Voxels in a gzip stream: written on all cores, and read a slab at a time."""
+
+import functools
+import math
+import os
+import struct
+import threading
+from collections import deque
+from collections.abc import Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+from isal import isal_zlib
+from zlib_ng import zlib_ng
+
+from napari_pde.engine.threads import thread_count
+from napari_pde.io.lazy import RegionReader, is_lazy, load
+from napari_pde.io.problems import truncated
+from napari_pde.io.raw import RawLayout
+from napari_pde.io.streaming import Region
+
+_GZIP_START = b"\x1f\x8b\x08\0\0\0\0\0\0\xff"  # with no name and no time, so that a rerun has the same bytes
+_LAST_BLOCK = b"\x03\0"
+_BARE, _WRAPPED = -15, 47  # how zlib is asked for deflate alone, and for gzip or its own wrapping
+_PIECE_BYTES = 2**21
+_RUN_BYTES = 2**16  # ISA-L packs longer ones less well.
+_READ_BYTES = 2**15
+_SLAB_BYTES = 16 * 2**20
+_MARK_BYTES = 4 * 2**20  # A mark takes about 70 kB, so past a thousand they thin out, to one a slab.
+_BEST_RATIO = 1032  # of deflate
+
+
+def write_gzip(file: BinaryIO, parts: Iterable[bytes | np.ndarray]) -> None:
+    """One gzip member, as some readers stop after the first. Its pieces are deflated independently."""
+    threads, checksum, size = thread_count(), 0, 0
+    running: deque[Future[bytes]] = deque()
+    file.write(_GZIP_START)
+    with ThreadPoolExecutor(threads, "napari-pde") as pool:
+        for part in parts:
+            flat = np.frombuffer(part, np.uint8)
+            for start in range(0, len(flat), _PIECE_BYTES):
+                piece = flat[start : start + _PIECE_BYTES]
+                running.append(pool.submit(_deflated, piece))
+                checksum, size = isal_zlib.crc32(piece.data, checksum), size + len(piece)
+                if len(running) > 2 * threads:
+                    file.write(running.popleft().result())
+        file.writelines(each.result() for each in running)
+    file.write(_LAST_BLOCK + struct.pack("<II", checksum, size % 2**32))
+
+
+def _deflated(piece: np.ndarray) -> bytes:
+    """ISA-L is several times as fast, and on noise as good. On whole numbers and labels, zlib-ng pays."""
+    runs = [piece[start : start + _RUN_BYTES] for start in range(0, len(piece), _RUN_BYTES)]
+    fast = [_deflate(isal_zlib, 2, run) for run in runs]
+    sizes = np.cumsum([len(each) for each in fast])
+    typical = int(np.searchsorted(sizes, sizes[-1] / 2))
+    if sizes[-1] < 0.8 * len(piece) and len(fast[typical]) > 1.06 * len(_deflate(zlib_ng, 5, runs[typical])):
+        return _deflate(zlib_ng, 5, piece)
+    return b"".join(fast)
+
+
+def _deflate(library: Any, level: int, piece: np.ndarray) -> bytes:
+    packer = library.compressobj(level, library.DEFLATED, _BARE)
+    return packer.compress(piece) + packer.flush(library.Z_SYNC_FLUSH)
+
+
+def is_gzip(path: Path) -> bool:
+    with path.open("rb") as file:
+        return file.read(3) == _GZIP_START[:3]
+
+
+class _Cursor:
+    """A place in the inflated stream. A copy can go on from there."""
+
+    def __init__(self, path: Path, position: int, place: int = 0, state: Any = None) -> None:
+        self.path, self.position, self.place = path, position, place
+        self.state = state or zlib_ng.decompressobj(_WRAPPED)
+
+    def copy(self) -> "_Cursor":
+        return _Cursor(self.path, self.position, self.place, self.state.copy())
+
+    def take(self, file: BinaryIO, most: int) -> bytes:
+        """Nothing only at the end of the last member, whose checksum has then been compared."""
+        while True:
+            file.seek(self.position)
+            packed = file.read(_READ_BYTES)
+            if self.state.eof:
+                if not packed.startswith(_GZIP_START[:2]):
+                    return b""
+                self.state = zlib_ng.decompressobj(_WRAPPED)
+            found = self.state.decompress(packed, min(most, _PIECE_BYTES))
+            left = self.state.unused_data if self.state.eof else self.state.unconsumed_tail
+            self.position, self.place = self.position + len(packed) - len(left), self.place + len(found)
+            if found:
+                return bytes(found)
+            if not packed and not self.state.eof:
+                raise truncated(self.path, "its compressed data ends early")
+
+
+@functools.lru_cache(maxsize=8)
+def _marks(path: Path, stamp: tuple[int, int], start: int) -> tuple[list[_Cursor], threading.Lock]:
+    """Places to resume from, at even steps. Each process finds its own, since they cannot be pickled."""
+    return [_Cursor(path, start)], threading.Lock()
+
+
+class GzipReader(RegionReader):
+    """Of a stream that begins at `start` in the file. The layout is that of the inflated bytes, C-ordered."""
+
+    def __init__(self, layout: RawLayout, start: int = 0) -> None:
+        super().__init__(layout.path, layout.shape, layout.dtype.newbyteorder("="))
+        self.layout, self.start = layout, start
+        self.step = min(max(_MARK_BYTES, layout.end // 1000), _SLAB_BYTES)
+        if layout.end > _BEST_RATIO * self.stamp[0]:
+            raise truncated(self.path, f"{self.stamp[0]} bytes cannot hold the {layout.end} that it promises")
+
+    def read(self, region: Region) -> np.ndarray:
+        stored = self.layout.dtype
+        strides = [math.prod(self.shape[axis + 1 :]) * stored.itemsize for axis in range(self.ndim)]
+        first = sum(span.start * stride for span, stride in zip(region, strides, strict=True))
+        last = sum((span.stop - 1) * stride for span, stride in zip(region, strides, strict=True))
+        flat, filled = np.empty(last + stored.itemsize - first, np.uint8), 0
+        for piece in self.pieces(self.layout.offset + first, self.layout.offset + first + len(flat)):
+            flat[filled : filled + len(piece)] = np.frombuffer(piece, np.uint8)
+            filled += len(piece)
+        shape = [span.stop - span.start for span in region]
+        return np.ascontiguousarray(np.ndarray(shape, stored, flat, 0, strides), self.dtype)
+
+    def tail(self) -> bytes:
+        """What follows the voxels."""
+        return b"".join(self.pieces(self.layout.end, None))
+
+    def check_complete(self) -> None:
+        """A plain stream ends in its length. Any other has to be gone through."""
+        with self.path.open("rb") as file:
+            file.seek(-4, os.SEEK_END)
+            if int.from_bytes(file.read(), "little") != self.layout.end % 2**32:
+                deque(self.pieces(self.layout.end, self.layout.end), maxlen=0)
+
+    def pieces(self, start: int, stop: int | None) -> Iterator[bytes]:
+        """Whoever takes the last voxel goes on to the checksum."""
+        marks, lock = _marks(self.path, self.stamp, self.start)
+        with lock:
+            cursor = next(each for each in reversed(marks) if each.place <= start).copy()
+        with self.path.open("rb") as file:
+            while stop is None or stop >= self.layout.end or cursor.place < stop:
+                before = cursor.place
+                if not (piece := cursor.take(file, self.step - before % self.step)):
+                    break
+                with lock:
+                    if cursor.place >= marks[-1].place + self.step and not cursor.state.eof:
+                        marks.append(cursor.copy())
+                if wanted := piece[max(0, start - before) : None if stop is None else max(0, stop - before)]:
+                    yield wanted
+        if cursor.place < (stop or self.layout.end):
+            raise truncated(self.path, f"{cursor.place} bytes where its header promises {self.layout.end}")
+
+    def load(self, lazy: bool | None) -> Any:
+        """Lazily in slabs, as a narrower chunk would cost as much."""
+        if is_lazy(self, lazy):
+            self.check_complete()
+        chunks, room = [], _SLAB_BYTES // self.dtype.itemsize
+        for length in reversed(self.shape):
+            chunks.insert(0, max(1, min(length, room)))
+            room //= length
+        return load(self, chunks, lazy)

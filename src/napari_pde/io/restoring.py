@@ -1,0 +1,43 @@
+"""What the formats of scans share on reading: undoing what we had to add on writing, and telling labels."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from napari_pde.io import notes
+from napari_pde.io.conforming import affine_of
+from napari_pde.io.volume import Volume
+
+
+def restored(volume: Volume, note: dict[str, Any]) -> Volume:
+    """With our note applied, and without the axes and the affine that an image had to be given."""
+    volume = notes.with_note(_without_placeholders(volume, note) if note else volume, note)
+    if volume.details.labels and not _is_whole(volume.data):
+        return replace(volume, details=replace(volume.details, labels=False))
+    return volume
+
+
+def _without_placeholders(volume: Volume, note: dict[str, Any]) -> Volume:
+    if note.get("affine") is None and volume.affine is not None:
+        plain = np.diag([*volume.spacing, 1.0, 1.0][:4])
+        plain[: len(note["origin"]), 3] = note["origin"]
+        if np.allclose(
+            affine_of(volume),
+            plain,
+            rtol=1e-5,
+            atol=1e-6 * np.dot(plain.diagonal()[:2], volume.data.shape[:2]),
+        ):
+            volume = replace(volume, affine=None)
+    kept = [name for name, length in volume.lengths.items() if name in note["axes"] or length > 1]
+    if len(kept) == len(volume.axes):
+        return volume
+    data = volume.data[tuple(slice(None) if name in kept else 0 for name in volume.axes)]
+    return replace(volume, data=data, axes=kept, spacing=volume.spacing[: 2 + ("z" in kept)], origin=())
+
+
+def _is_whole(data: Any) -> bool:
+    """Floats that are not in memory get no benefit of the doubt."""
+    if data.dtype.kind != "f":
+        return data.dtype.kind in "iu"
+    return isinstance(data, np.ndarray) and bool(np.isfinite(data).all() and (np.rint(data) == data).all())

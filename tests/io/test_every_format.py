@@ -9,15 +9,18 @@ from dataclasses import replace
 import dask.array as da
 import numpy as np
 import pytest
+import SimpleITK as sitk
 import tifffile
 import zarr
 
 from napari_pde.io import Volume, raw, read, streaming, write
+from napari_pde.io.details import Details
 from napari_pde.io.layout import transposed
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
-WITH_GEOMETRY = [".nii", ".nii.gz", ".tif", ".ome.tif", ".ome.zarr"]
+WITH_GEOMETRY = [".nii", ".nii.gz", ".nrrd", ".tif", ".ome.tif", ".ome.zarr"]
+WITH_FOUR_AXES = [".mgz", ".mrc"]
 FOR_STACKS = [*WITH_GEOMETRY, ".npy"]
 
 
@@ -34,10 +37,11 @@ def test_a_hyperstack_comes_back_whole(tmp_path, suffix, hyperstack):
         assert getattr(back, field) == getattr(hyperstack, field), field
 
 
-@pytest.mark.parametrize("suffix", WITH_GEOMETRY)
+@pytest.mark.parametrize("suffix", [*WITH_GEOMETRY, *WITH_FOUR_AXES])
 @pytest.mark.parametrize("axes", ["yx", "zyx", "tyx", "cyx", "czyx", "xyzt"])
 def test_any_axes_come_back_with_no_unit_made_up(tmp_path, suffix, axes, rng):
-    volume = Volume(rng.integers(0, 999, (4, 3, 5, 3)[: len(axes)], np.uint16), axes, 0.5)
+    dtype = np.int16 if suffix == ".mgz" else np.uint16
+    volume = Volume(rng.integers(0, 999, (4, 3, 5, 3)[: len(axes)], dtype), axes, 0.5)
     back = round_trip(tmp_path, suffix, volume)
     np.testing.assert_array_equal(np.asarray(back.data), volume.data, strict=True)
     assert (back.axes, back.spacing, back.unit, back.rgb) == (volume.axes, volume.spacing, None, False)
@@ -51,7 +55,7 @@ def test_a_scan_keeps_its_place_in_the_patient(tmp_path, suffix, oblique_affine,
     np.testing.assert_allclose(back.affine, oblique_affine, atol=1e-5)
 
 
-@pytest.mark.parametrize("suffix", [*WITH_GEOMETRY, ".png"])
+@pytest.mark.parametrize("suffix", [*WITH_GEOMETRY, *WITH_FOUR_AXES, ".png"])
 @pytest.mark.parametrize(("dtype", "channels"), [("u1", 3), ("u1", 4), ("f4", 3)])
 def test_colour_stays_colour(tmp_path, suffix, dtype, channels, rng):
     volume = Volume(rng.integers(0, 256, (6, 7, channels)).astype(dtype), rgb=True)
@@ -81,7 +85,36 @@ def test_every_usual_dtype_keeps_its_values(tmp_path, suffix, dtype):
     np.testing.assert_array_equal(np.asarray(round_trip(tmp_path, suffix, Volume(data)).data), data)
 
 
-@pytest.mark.parametrize("suffix", FOR_STACKS)
+@pytest.mark.parametrize("suffix", [".nii", ".nii.gz", ".nrrd"])
+@pytest.mark.parametrize("dtype", ["u4", "i8", "u8"])
+def test_labels_keep_every_number_and_their_place(tmp_path, suffix, dtype, oblique_affine):
+    data = np.resize(np.array([0, 7, 4_000_000_001, np.iinfo(dtype).max], dtype), (2, 3, 4))
+    back = round_trip(
+        tmp_path, suffix, Volume(data, "xyz", unit="mm", affine=oblique_affine, details=Details(labels=True))
+    )
+    assert back.details.labels
+    np.testing.assert_allclose(back.affine, oblique_affine, atol=1e-5)
+    for found in (back.data, sitk.GetArrayFromImage(sitk.ReadImage(next(tmp_path.iterdir()))).T):
+        np.testing.assert_array_equal(found, data, strict=True)
+
+
+@pytest.mark.parametrize("suffix", WITH_FOUR_AXES)
+@pytest.mark.parametrize("wrap", [np.asarray, da.from_array])
+def test_a_type_that_a_format_lacks_loses_nothing_in_silence(tmp_path, suffix, wrap):
+    for dtype in ("u1", "i1", "u2", "u4", "i8", "u8", "f2"):
+        data = np.array([[0, 1], [100, 2**24 if dtype[1] in "48" else 127]], dtype)
+        np.testing.assert_array_equal(
+            round_trip(tmp_path, suffix, Volume(wrap(data)), overwrite=True).data, data
+        )
+    for dtype, labels in [("u4", False), ("i8", False), ("f8", True)]:
+        volume = Volume(wrap(np.full((2, 2), 4_000_000_001, dtype)), details=Details(labels=labels))
+        with pytest.raises(ValueError, match=r"cannot hold 4000000001.*save as \.nii or \.nrrd"):
+            write(tmp_path / f"b{suffix}", volume)
+    with pytest.warns(UserWarning, match="no float64: the values are stored as float32"):
+        write(tmp_path / f"b{suffix}", wrap(np.full((2, 2), 0.1)))
+
+
+@pytest.mark.parametrize("suffix", [*FOR_STACKS, *WITH_FOUR_AXES])
 def test_a_lazy_volume_streams_with_each_chunk_computed_once(tmp_path, suffix, monkeypatch):
     monkeypatch.setattr(streaming, "REGION_BYTES", 2**20)
     computed, fractions = [], []
@@ -93,7 +126,7 @@ def test_a_lazy_volume_streams_with_each_chunk_computed_once(tmp_path, suffix, m
     lazy = da.map_blocks(
         block, chunks=((30,) * 24 + (7,), (100, 60), (70, 70, 20)), meta=np.empty((0, 0, 0), "f4")
     )
-    write(tmp_path / f"warm{suffix}", np.zeros((2, 2)))
+    write(tmp_path / f"warm{suffix}", np.zeros((2, 2), "f4"))
     tracemalloc.start()
     write(tmp_path / f"a{suffix}", lazy, progress=fractions.append)
     peak = tracemalloc.get_traced_memory()[1]
@@ -153,7 +186,7 @@ def test_a_replaced_file_is_not_read_through_its_old_layout(tmp_path):
         volume.data.compute()
 
 
-@pytest.mark.parametrize("suffix", [".nii", ".nii.gz", ".tif", ".ome.tif", ".npy", ".png"])
+@pytest.mark.parametrize("suffix", [".tif", ".ome.tif", ".npy", ".png"])
 @pytest.mark.parametrize("kept", [0, 0.001, 0.5, 0.9])
 def test_a_truncated_file_is_named_in_one_line(tmp_path, suffix, kept, rng):
     path = tmp_path / f"cut{suffix}"

@@ -3,6 +3,7 @@ import warnings
 import nibabel
 import numpy as np
 import pytest
+import SimpleITK as sitk
 
 from napari_pde.io import read, write
 
@@ -76,3 +77,49 @@ def test_every_compression_gives_the_same_pixels(real_data, codec):
 def test_a_resampled_mosaic_is_not_shown_as_a_slice(real_data):
     with pytest.raises(ValueError, match=r"Siemens mosaic.* 7 × 7 tiles"):
         read(real_data / "dicom/mosaic")
+
+
+ONE_GRID = ("xyz", (64, 64, 37), (3.4375, 3.4375, 3.8), "mm")
+OTHER_FORMATS = {
+    ("xyz__multiple_images.czi", 1): ("zyx", (2, 251, 251), (0.3, 0.19564, 0.19564), "µm"),
+    ("example-zstack.nd2", None): ("zyx", (11, 128, 128), (6, 0.32339, 0.32339), "µm"),
+    ("EMD-3197.map", None): ("zyx", (20, 20, 20), (11.4, 11.4, 11.4), "Å"),
+    ("sample_ovule.h5", "label"): ("zyx", (32, 128, 128), (0.235, 0.15, 0.15), "µm"),
+    ("breast1_image.nrrd", None): ("xyz", (45, 120, 21), (0.66406, 0.66406, 2.1), "mm"),
+    **{(name, None): ONE_GRID for name in ("nrrd.nhdr", "mha.mha", "mgh.mgz")},
+    ("BrainProtonDensitySliceBorder20.mhd", None): ("xy", (221, 257), (1, 1), "mm"),
+    ("wm.mgz", None): ("xyz", (256, 256, 256), (1, 1, 1), "mm"),
+    ("phantom_EPI_asc_CLEAR_2_1.PAR", None): ("xyzt", (64, 64, 9, 3), (3.75, 3.75, 8), "mm"),
+    ("small.mnc", None): ("zyx", (18, 28, 29), (9, 8, 7), "mm"),
+}
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize(("name", "series"), OTHER_FORMATS)
+def test_the_formats_of_other_programs(real_data, name, series):
+    volume, (axes, shape, spacing, unit) = (
+        read(real_data / "formats" / name, series=series),
+        OTHER_FORMATS[name, series],
+    )
+    assert (volume.axes, volume.data.shape, volume.unit) == (tuple(axes), shape, unit)
+    assert volume.spacing == pytest.approx(spacing, rel=1e-4)
+
+
+@pytest.mark.parametrize("name", ["nrrd.nhdr", "mha.mha", "mgh.mgz"])
+def test_one_scan_in_three_formats(real_data, name):
+    volume = read(real_data / "formats" / name)
+    np.testing.assert_array_equal(
+        volume.data, sitk.GetArrayFromImage(sitk.ReadImage(real_data / "formats/mha.mha")).T
+    )
+    assert nibabel.aff2axcodes(volume.affine) == tuple("LAS")
+    np.testing.assert_allclose(volume.affine[:3, 3], (108.28, -82.38, -47.84), atol=0.01)
+
+
+def test_a_real_gantry_tilt_in_itk(real_data, tmp_path):
+    volume = read(real_data / "formats/gantry_tilt")
+    with pytest.warns(UserWarning, match="sheared"):
+        write(tmp_path / "a.nii.gz", volume)
+    assert sitk.ReadImage(tmp_path / "a.nii.gz").GetSize() == (512, 512, 4)
+    write(tmp_path / "a.nrrd", volume)
+    corner = sitk.ReadImage(tmp_path / "a.nrrd").TransformIndexToPhysicalPoint((511, 400, 3))
+    np.testing.assert_allclose(corner, (volume.affine @ [3, 400, 511, 1])[:3] * [-1, -1, 1])

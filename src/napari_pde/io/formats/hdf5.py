@@ -1,0 +1,147 @@
+"""HDF5. Each dataset of numbers with two or more axes is a series."""
+
+import json
+import re
+from contextlib import suppress
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from napari_pde.io.acquisition import calibrated, chosen, described
+from napari_pde.io.details import Details
+from napari_pde.io.lazy import RegionReader, block_chunks, load
+from napari_pde.io.problems import FileError, check_claim
+from napari_pde.io.series import Series
+from napari_pde.io.streaming import Region
+from napari_pde.io.volume import SPATIAL_NAMES, Volume, default_axes
+from napari_pde.notices import warn
+
+_LABELS = re.compile(r"(?i)(?<![a-z])(labels?|masks?|seg|segmentations?)(?![a-z])")
+_PREVIEWS = re.compile(r"(?i)thumbnail|preview")
+_UNAPPLIED = (
+    "scale_factor",
+    "add_offset",
+    "_FillValue",
+    "resolution",
+    "offset",
+    "spacing",
+    "voxel_size",
+    "pixel_size",
+)
+
+
+def series(path: Path) -> list[Series]:
+    with h5py.File(path) as file:
+        return [_described(each) for each in _images(file)]
+
+
+def _described(dataset: h5py.Dataset) -> Series:
+    return described(dataset.name.lstrip("/"), dict(zip(_axes(dataset)[0], dataset.shape, strict=True)))
+
+
+def _images(file: h5py.File) -> list[h5py.Dataset]:
+    found: list[Any] = []
+    file.visititems(lambda _, each: found.append(each))
+    datasets = (each for each in found if isinstance(each, h5py.Dataset) and each.dtype.kind in "buifc")
+    return [each for each in datasets if each.size and sum(length > 1 for length in each.shape) >= 2]
+
+
+def read(path: Path, lazy: bool | None, number: int | None = None) -> Volume:
+    with h5py.File(path) as file:
+        images = _images(file)
+        plain = [
+            at
+            for at, each in enumerate(images)
+            if not (_LABELS.search(each.name) or _PREVIEWS.search(each.name))
+        ]
+        if number is None and len(plain) == 1 < len(images):
+            number = plain[0]
+            name = images[number].name.lstrip("/")
+            warn(
+                f"{path.name} holds {len(images)} images: taking {name}; "
+                "pick another with series= or --series"
+            )
+        dataset = images[chosen(path, [_described(each) for each in images], number)]
+        files = _data_files(path, dataset)
+        check_claim(path, dataset.shape, dataset.dtype, sum(each.stat().st_size for each in (path, *files)))
+        _check_filters(path, dataset)
+        (axes, is_said), attributes = _axes(dataset), dict(dataset.attrs)
+        sizes, unit = _sizes(dataset, axes)
+        # Whole chunks of the file's, so that none is inflated twice.
+        grain = dataset.chunks or (1,) * dataset.ndim
+        chunks = [
+            max(1, ours // theirs) * theirs
+            for ours, theirs in zip(block_chunks(dataset.shape, axes), grain, strict=True)
+        ]
+        reader = _Reader(path, dataset)
+        is_labels = dataset.dtype.kind in "biu" and bool(_LABELS.search(dataset.name))
+    if not is_said and len(axes) > 3:
+        warn(f"{path.name} does not name the axes of {reader.name}: taking them for {', '.join(axes)}")
+    if unapplied := [name for name in _UNAPPLIED if name in attributes]:
+        warn(f"{path.name} has attributes that we do not apply: {', '.join(unapplied)}")
+    details = Details(labels=is_labels, files=(path, *files) if files else ())
+    return calibrated(path, load(reader, chunks, lazy), axes, sizes, unit, header=attributes, details=details)
+
+
+def _tags(dataset: h5py.Dataset) -> list[dict[str, Any]]:
+    """Those of ilastik and VIGRA."""
+    return list(json.loads(dataset.attrs["axistags"])["axes"]) if "axistags" in dataset.attrs else []
+
+
+def _axes(dataset: h5py.Dataset) -> tuple[tuple[str, ...], bool]:
+    """And whether the file names them."""
+    given = dataset.attrs.get("axes", "")
+    text = given.decode("latin-1") if isinstance(given, bytes) else given if isinstance(given, str) else ""
+    for names in ([tag["key"] for tag in _tags(dataset)], [each.label for each in dataset.dims], list(text)):
+        axes = tuple({"channel": "c", "time": "t"}.get(name.lower(), name.lower()) for name in names)
+        if len(set(axes)) == len(axes) == dataset.ndim and len(set(axes) & set(SPATIAL_NAMES)) >= 2:
+            return axes, True
+    if (
+        dataset.ndim == 4 and "element_size_um" in dataset.attrs
+    ):  # The programs that write it put channels first.
+        return tuple("czyx"), False
+    return default_axes(dataset.ndim), False
+
+
+def _sizes(dataset: h5py.Dataset, axes: tuple[str, ...]) -> tuple[dict[str, float], str | None]:
+    if "element_size_um" not in dataset.attrs:
+        return {tag["key"]: tag.get("resolution", 0) for tag in _tags(dataset)}, None
+    sizes = np.ravel(dataset.attrs["element_size_um"]).tolist()
+    return dict(zip(axes[::-1] if len(sizes) > 3 else "xyz", sizes[::-1], strict=False)), "µm"
+
+
+def _data_files(path: Path, dataset: h5py.Dataset) -> list[Path]:
+    """HDF5 would give zeros for one that is missing."""
+    names = [each.file_name for each in dataset.virtual_sources()] if dataset.is_virtual else []
+    files = [path.parent / name for name in dict.fromkeys(names) if name != "."]
+    for each in files:
+        if not each.is_file():
+            raise FileNotFoundError(f"{path.name} needs its data file {each.name} beside it")
+    return files
+
+
+def _check_filters(path: Path, dataset: h5py.Dataset) -> None:
+    settings = dataset.id.get_create_plist()
+    for code, _, _, name in map(settings.get_filter, range(settings.get_nfilters())):
+        if not h5py.h5z.filter_avail(code):
+            with suppress(ImportError):
+                import_module("hdf5plugin")  # which registers its filters
+        if not h5py.h5z.filter_avail(code):
+            said = name.decode("latin-1").partition(";")[0] or code
+            raise FileError(
+                f"{path.name} is compressed by {said}, which needs another library: pip install hdf5plugin"
+            )
+
+
+class _Reader(RegionReader):
+    def __init__(self, path: Path, dataset: h5py.Dataset) -> None:
+        super().__init__(path, dataset.shape, np.dtype(dataset.dtype.str).newbyteorder("="))
+        self.name = dataset.name
+
+    def read(self, region: Region) -> np.ndarray:
+        with h5py.File(self.path) as file:
+            _check_filters(self.path, dataset := file[self.name])
+            return np.asarray(dataset[region], self.dtype)

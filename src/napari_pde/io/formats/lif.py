@@ -1,0 +1,170 @@
+"""Leica's LIF. Each image, and each tile or position of one, is a series."""
+
+import math
+from pathlib import Path
+from typing import Any
+from xml.etree.ElementTree import Element
+
+import numpy as np
+from liffile import LifFile
+
+from napari_pde.io.acquisition import calibrated, chosen, described, timed
+from napari_pde.io.details import Channel, Details
+from napari_pde.io.lazy import block_chunks, is_lazy, load
+from napari_pde.io.problems import FileError, truncated
+from napari_pde.io.raw import RawLayout, RawReader
+from napari_pde.io.series import Series
+from napari_pde.io.units import in_seconds, length_ratio
+from napari_pde.io.volume import Volume
+from napari_pde.notices import warn
+
+_AXES = {"λ": "emission", "Λ": "excitation", "A": "rotation", "L": "loop", "S": "c"}
+_DIMENSION_NUMBERS = {"x": 1, "y": 2, "z": 3, "t": 4}
+_BLUE_TAG = "3"
+_COLOURS = {
+    "red": (255, 0, 0),
+    "green": (0, 255, 0),
+    "blue": (0, 0, 255),
+    "cyan": (0, 255, 255),
+    "magenta": (255, 0, 255),
+    "yellow": (255, 255, 0),
+    "gray": (255, 255, 255),
+}
+
+
+def series(path: Path) -> list[Series]:
+    with LifFile(path) as file:
+        return [each for each, _, _ in _found(file)]
+
+
+def _found(file: LifFile) -> list[tuple[Series, Any, int]]:
+    found = []
+    for image in file.images:
+        if image.is_flim:
+            found.append((Series(image.path, "raw FLIM data, which we do not read"), image, 0))
+            continue
+        tiles, lengths = image.sizes.get("M", 1), _lengths(image)
+        lengths.pop("m", None)
+        _check_size(Path(file.filepath), image.nbytes)
+        for tile in range(tiles):
+            found.append(
+                (described(f"{image.path}/tile {tile}" if tiles > 1 else image.path, lengths), image, tile)
+            )
+    return found
+
+
+def _lengths(image: Any) -> dict[str, int]:
+    names = _AXES | ({"C": "channel"} if "S" in image.sizes else {})
+    return {names.get(name, name.lower()): length for name, length in image.sizes.items()}
+
+
+def _check_size(path: Path, needed: int) -> None:
+    if needed > path.stat().st_size:
+        raise truncated(path, f"{path.stat().st_size} bytes where its header promises {needed}")
+
+
+def read(path: Path, lazy: bool | None, number: int | None = None) -> Volume:
+    with LifFile(path) as file:
+        found = _found(file)
+        _, image, tile = found[chosen(path, [each for each, _, _ in found], number)]
+        if image.is_flim:
+            raise FileError(
+                f"{image.path} in {path.name} is raw FLIM data; pick one of the images made from it"
+            )
+        element = image.xml_element.find("Data/Image")
+        channels = sorted(
+            element.iterfind("ImageDescription/Channels/*"), key=lambda each: int(each.get("BytesInc"))
+        )
+        data = _voxels(path, image, element, tile, lazy)
+        axes, position = [name for name in _lengths(image) if name != "m"], _stage_position(image, tile)
+        is_colour = image.sizes.get("S") == 3 and channels[0].get("ChannelTag") != "0"
+    if is_colour and channels[0].get("ChannelTag") == _BLUE_TAG:
+        data = data[..., ::-1]
+    _warn_of_scaling(path, channels)
+    steps = {name: _step(element, name) for name in _DIMENSION_NUMBERS}
+    sizes = {name: step * length_ratio(unit or "m", "µm") for name, (step, unit) in steps.items()}
+    names, looks = ([], ()) if is_colour or "channel" in axes else _looks(element, channels)
+    volume = calibrated(
+        path,
+        data,
+        axes,
+        sizes,
+        header=element,
+        rgb=is_colour,
+        channel_names=names if len(names) == dict(zip(axes, data.shape, strict=True)).get("c", 1) else (),
+        details=Details(channels=looks, stage_position=position),
+    )
+    return timed(volume, np.arange(volume.lengths.get("t", 0)) * (in_seconds(*steps["t"]) or 0))
+
+
+def _dimension(element: Element, name: str) -> dict[str, str]:
+    found = element.find(f"ImageDescription/Dimensions/*[@DimID='{_DIMENSION_NUMBERS[name]}']")
+    return {} if found is None else found.attrib
+
+
+def _step(element: Element, name: str) -> tuple[float, str]:
+    """A length runs from the first voxel's centre to the last one's."""
+    said = _dimension(element, name)
+    return float(said.get("Length", 0)) / max(1, int(said.get("NumberOfElements", 1)) - 1), said.get(
+        "Unit", ""
+    )
+
+
+def _voxels(path: Path, image: Any, element: Element, tile: int, lazy: bool | None) -> Any:
+    stored = _lengths(image)
+    if "".join(image.sizes).endswith(("YX", "YXS")):  # A camera's rows may be padded.
+        stored["x"] = int(_dimension(element, "y")["BytesInc"]) // int(_dimension(element, "x")["BytesInc"])
+    try:
+        block = image.memory_block
+    except KeyError:
+        raise truncated(path, f"the voxels of {image.path} are missing") from None
+    if math.prod(stored.values()) * image.itemsize > block.size:
+        raise truncated(path, f"{image.path} has {block.size} bytes, fewer than its header promises")
+    reader = RawReader(RawLayout(path, block.offset, tuple(stored.values()), image.dtype))
+    key = tuple(tile if name == "m" else slice(length) for name, length in _lengths(image).items())
+    lazily = load(reader, block_chunks(reader.shape, list(stored)), lazy=True)[key]
+    return lazily if is_lazy(lazily, lazy) else reader[key]
+
+
+def _stage_position(image: Any, tile: int) -> dict[str, float]:
+    tiles = image.xml_element.findall("Data/Image/Attachment[@Name='TileScanInfo']/Tile")
+    said = tiles[tile].attrib if tile < len(tiles) else {}
+    return {name: float(said[f"Pos{name.upper()}"]) * 1e6 for name in "xyz" if f"Pos{name.upper()}" in said}
+
+
+def _looks(element: Element, channels: list[Element]) -> tuple[list[str], tuple[Channel, ...]]:
+    """Settings are matched to channels by their order, and only where there are as many."""
+
+    def settings(where: str) -> list[dict[str, str]]:
+        found = [each.attrib for each in element.iterfind(where)]
+        return found if len(found) == len(channels) else [{}] * len(channels)
+
+    names, looks = [], []
+    views = settings("Attachment[@Name='ViewerScaling']/ChannelScalingInfo")
+    cubes = settings("Attachment/ATLCameraSettingDefinition//WideFieldChannelInfo")
+    for channel, view, cube in zip(channels, views, cubes, strict=True):
+        dye = channel.findtext("ChannelProperty[Key='DyeName']/Value", "").removeprefix("Leica/")
+        names.append(dye or cube.get("UserDefName") or channel.get("LUTName", ""))
+        shown = None
+        if channel.get("DataType") == "0" and {"BlackValue", "WhiteValue"} <= view.keys():
+            top = 2 ** int(channel.attrib["Resolution"]) - 1
+            shown = (float(view["BlackValue"]) * top, float(view["WhiteValue"]) * top)
+        excitation, emission = (
+            float(cube.get(f"{name}Wavelength") or 0) or None for name in ("Excitation", "Emission")
+        )
+        looks.append(
+            Channel(_COLOURS.get(channel.get("LUTName", "").lower()), None, shown, excitation, emission)
+        )
+    return names if all(names) else [], tuple(looks)
+
+
+def _warn_of_scaling(path: Path, channels: list[Element]) -> None:
+    for each in (channel.attrib for channel in channels):
+        low, high, top = float(each["Min"]), float(each["Max"]), 2 ** int(each["Resolution"]) - 1
+        if each["DataType"] == "0" and each["Unit"] and not np.allclose((low, high), (0, top), rtol=1e-3):
+            warn(
+                f"in {path.name}, 0 to {top} stand for {low:g} to {high:g} {each['Unit']}: "
+                "taking the numbers as stored"
+            )
+        if each.get("IsLUTInverted") == "1":
+            warn(f"{path.name} has a channel that LAS X shows inverted: taking the numbers as stored")

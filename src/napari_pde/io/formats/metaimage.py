@@ -1,0 +1,103 @@
+"""MetaImage, x first. ITK reads the header. We read the voxels, as it ignores a failure to inflate."""
+
+import math
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import SimpleITK
+
+from napari_pde.io.body import load_body
+from napari_pde.io.details import Details
+from napari_pde.io.problems import FileError, check_claim, truncated, warn_of_missing_voxel_size
+from napari_pde.io.raw import RawLayout
+from napari_pde.io.units import unit_symbol
+from napari_pde.io.volume import Volume
+
+sitk: Any = SimpleITK
+
+_LONGEST_HEADER = 2**22
+_LAST_LINE = re.compile(rb"^[ \t]*ElementDataFile.*\n?", re.MULTILINE)
+
+
+def read(path: Path, lazy: bool | None) -> Volume:
+    with path.open("rb") as file:
+        start = file.read(_LONGEST_HEADER)
+    if not (last := _LAST_LINE.search(start)):
+        raise truncated(path, "its header has no ElementDataFile")
+    # Those that ITK acts on without passing them on.
+    said = dict(
+        re.findall(r"(?m)^\s*(\w+)\s*[=:][ \t]*(.*?)\s*$", start[: last.end()].decode(errors="replace"))
+    )
+    files = _data_files(path, said["ElementDataFile"], start[last.end() :])
+    reader = sitk.ImageFileReader()
+    reader.SetImageIO("MetaImageIO")
+    reader.SetFileName(str(path))
+    reader.ReadImageInformation()
+    count, channels = reader.GetDimension(), reader.GetNumberOfComponents()
+    if not 2 <= count <= 4:
+        raise FileError(f"{path.name} has {count} dimensions; we read MetaImage of 2, 3 or 4")
+    axes = "c" * (channels > 1) + "xyzt"[:count]
+    data = _voxels(path, reader, said, files, last.end(), axes, lazy)
+    slope, offset = (float(said.get(f"ElementToIntensityFunction{name}", 0)) for name in ("Slope", "Offset"))
+    if (slope or 1, offset) != (1, 0):
+        dtype = np.promote_types(data.dtype, np.float32)
+        data = data.astype(dtype) * dtype.type(slope or 1) + dtype.type(offset)
+    if not said.keys() & {"ElementSpacing", "ElementSize"}:
+        warn_of_missing_voxel_size(path, "xyz"[:count])
+    return Volume(
+        data,
+        axes,
+        unit=unit_symbol(said.get("DistanceUnits", "").strip("?")) or "mm",
+        affine=_affine(reader),
+        header=said,
+        rgb=count == 2 and channels in (3, 4) and data.dtype == np.uint8,
+        details=Details(files=(path, *files) if files else ()),
+    )
+
+
+def _data_files(path: Path, given: str, rest: bytes) -> list[Path]:
+    words, names = given.split(), [given]
+    if given.upper() == "LOCAL":
+        return []
+    if words[0] == "LIST":
+        names = [line.strip() for line in rest.decode().splitlines() if line.strip()]
+    elif "%" in given:  # a numbered series, of which ITK reads as many as it needs
+        return sorted(path.parent.glob(re.sub(r"%\d*d", "[0-9]*", words[0])))
+    for name in names:
+        if not (path.parent / name).is_file():
+            raise FileNotFoundError(f"{path.name} needs its data file {name} beside it")
+    return [path.parent / name for name in names]
+
+
+def _voxels(
+    path: Path, reader: Any, said: dict[str, str], files: list[Path], end: int, axes: str, lazy: bool | None
+) -> Any:
+    def holds(*names: str, default: str = "F") -> bool:
+        return next((said[name] for name in names if name in said), default)[:1] in ("T", "t", "1")
+
+    shape = (reader.GetNumberOfComponents(),) * ("c" in axes) + reader.GetSize()
+    dtype = sitk.GetArrayFromImage(sitk.Image([1, 1], reader.GetPixelID())).dtype
+    if re.match(r"LIST|.*%", said["ElementDataFile"]) or not holds("BinaryData", default="T"):
+        check_claim(path, shape, dtype, sum(each.stat().st_size for each in (path, *files)))
+        return sitk.GetArrayFromImage(reader.Execute()).T
+    dtype = dtype.newbyteorder(">" if holds("BinaryDataByteOrderMSB", "ElementByteOrderMSB") else "<")
+    holder, skip = files[0] if files else path, int(said.get("HeaderSize", 0))
+    start = skip if skip > 0 else 0 if files else end
+    if holds("CompressedData"):
+        return load_body(RawLayout(holder, 0, shape, dtype, "F"), axes, lazy, "gz", start)
+    if skip < 0:
+        start = max(start, holder.stat().st_size - math.prod(shape) * dtype.itemsize)
+    return load_body(RawLayout(holder, start, shape, dtype, "F"), axes, lazy)
+
+
+def _affine(reader: Any) -> np.ndarray:
+    """ITK's world is LPS."""
+    count, kept = reader.GetDimension(), min(3, reader.GetDimension())
+    affine = np.eye(4)
+    affine[:kept, :kept] = (np.reshape(reader.GetDirection(), (count, count)) * reader.GetSpacing())[
+        :kept, :kept
+    ]
+    affine[:kept, 3] = reader.GetOrigin()[:kept]
+    return np.diag([-1, -1, 1, 1]) @ affine

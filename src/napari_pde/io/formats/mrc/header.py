@@ -1,0 +1,110 @@
+"""What the fields of an MRC header mean, by MRC2014 and by IMOD's additions to it."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from mrcfile.dtypes import HEADER_DTYPE
+
+from napari_pde.io import notes
+from napari_pde.io.problems import FileError, truncated
+
+IMOD_STAMP, IMOD_AT = 1146047817, 152
+SIGNED_BYTES, STANDARD_ORIGIN, HALF_BYTES = 1, 4, 16
+LABEL_LENGTH, LABEL_COUNT = 80, 10
+_DELTAVISION, _DELTAVISION_AT = -16224, 96
+
+
+@dataclass(frozen=True, eq=False)
+class Header:
+    fields: Any  # a record of mrcfile's HEADER_DTYPE, in the file's byte order
+    extended: bytes = b""
+
+    @property
+    def byte_order(self) -> Any:
+        return self.fields.dtype["mode"].byteorder
+
+    def number_at(self, offset: int, kind: str) -> int:
+        return int(np.frombuffer(self.fields.tobytes(), self.byte_order + kind, 1, offset)[0])
+
+    @property
+    def imod_flags(self) -> int | None:
+        return self.number_at(IMOD_AT + 4, "i4") if self.number_at(IMOD_AT, "i4") == IMOD_STAMP else None
+
+    @property
+    def is_standard(self) -> bool:
+        return bool(20140 <= self.fields["nversion"] < 30000)
+
+    @property
+    def mapping(self) -> list[int]:
+        return [abs(int(self.fields[name])) for name in ("maps", "mapr", "mapc")]
+
+    @property
+    def axes(self) -> str:
+        """Of sections, rows and columns."""
+        return (
+            "".join("xyz"[each - 1] for each in self.mapping) if sorted(self.mapping) == [1, 2, 3] else "zyx"
+        )
+
+    @property
+    def sizes(self) -> dict[str, float]:
+        """In Å, where they are known."""
+        cell = {name: (float(self.fields["cella"][name]), int(self.fields[f"m{name}"])) for name in "xyz"}
+        return {
+            name: length / count
+            for name, (length, count) in cell.items()
+            if 0 < length < np.inf and count > 0
+        }
+
+    @property
+    def origins(self) -> tuple[dict[str, float], dict[str, float]]:
+        """The first voxel's place by the origin, as in EM, and by the start, as in crystallography."""
+        is_reversed = (
+            self.imod_flags is not None and not self.imod_flags & STANDARD_ORIGIN and not self.is_standard
+        )
+        sign = (-1 if is_reversed else 1) * self.fields["map"].item().startswith(
+            b"MAP"
+        )  # Older ones have none here.
+        starts = dict(zip(self.axes, (int(self.fields[f"n{name}start"]) for name in "zyx"), strict=True))
+        return (
+            {name: sign * float(np.nan_to_num(self.fields["origin"][name])) + 0 for name in "xyz"},
+            {name: starts[name] * self.sizes.get(name, 1) for name in "xyz"},
+        )
+
+    @property
+    def origin(self) -> dict[str, float]:
+        by_origin, by_start = self.origins
+        return by_origin if any(by_origin.values()) else by_start
+
+    def labels(self) -> tuple[list[bytes], str]:
+        """Those of other programs, and our note, which goes on until a label that is not full."""
+        others, note, goes_on = [], b"", False
+        for label in (each.rstrip(b"\0 ") for each in self.fields["label"][: max(0, self.fields["nlabl"])]):
+            if goes_on or notes.is_note(label.decode("latin-1")):
+                note, goes_on = note * goes_on + label, len(label) == LABEL_LENGTH
+            elif label:
+                others.append(label)
+        return others, note.decode("latin-1")
+
+
+def parse(path: Path, start: bytes) -> Header:
+    """The byte order is told from the values, as the machine stamp is often missing or wrong."""
+    if len(start) < HEADER_DTYPE.itemsize:
+        raise truncated(path, "it is shorter than an MRC header")
+    readings = [np.frombuffer(start, HEADER_DTYPE.newbyteorder(order), 1).reshape(()) for order in "<>"]
+    fields = min(
+        readings, key=lambda each: sum(int(each[name]) % 2**32 for name in ("nx", "ny", "nz", "mode"))
+    )
+    if (
+        min(fields[name] for name in ("nx", "ny", "nz")) < 1
+        or not 0 <= fields["mode"] <= 101
+        or fields["nsymbt"] < 0
+    ):
+        raise truncated(path, "it does not begin as MRC does")
+    header = Header(fields)
+    if header.number_at(_DELTAVISION_AT, "i2") == _DELTAVISION:
+        raise FileError(
+            f"{path.name} is DeltaVision's kind of MRC, which we do not read; export it as OME-TIFF"
+        )
+    return header

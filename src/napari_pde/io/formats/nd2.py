@@ -1,0 +1,145 @@
+"""Nikon's ND2. Each stage position is a series."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from nd2 import ND2File
+
+from napari_pde.io.acquisition import calibrated, chosen, described, timed
+from napari_pde.io.details import Channel, Details
+from napari_pde.io.lazy import RegionReader, load, plane_chunks
+from napari_pde.io.problems import check_claim, truncated
+from napari_pde.io.series import Series
+from napari_pde.io.streaming import Region
+from napari_pde.io.volume import Volume
+from napari_pde.notices import warn
+
+_LOOPS = {"T": "t", "Z": "z", "P": "position", "U": "loop"}
+
+
+def series(path: Path) -> list[Series]:
+    with ND2File(path) as file:
+        return _series(path, file)
+
+
+def _series(path: Path, file: Any) -> list[Series]:
+    lengths = {name: length for name, length in _loops(path, file).items() if name != "position"} | _frame(
+        file
+    )
+    points = next((each.parameters.points for each in file.experiment if each.type == "XYPosLoop"), [None])
+    names = [getattr(point, "name", "") or f"position {number}" for number, point in enumerate(points)]
+    return [described(name, lengths) for name in names[: _loops(path, file).get("position", 1)]]
+
+
+def _loops(path: Path, file: Any) -> dict[str, int]:
+    """Slowest first. Of an acquisition that was stopped, only the whole turns of the outermost one."""
+    loops = {_LOOPS[name]: length for name, length in file.sizes.items() if name in _LOOPS}
+    taken, planned = file.attributes.sequenceCount, math.prod(loops.values())
+    for name in loops:
+        if taken >= math.prod(loops.values()):
+            break
+        loops[name] = max(1, taken // (math.prod(loops.values()) // loops[name]))
+    if taken < 1:
+        raise truncated(path, "it holds no frame")
+    if taken < planned:
+        warn(
+            f"{path.name} has {taken} of the {planned} frames that were planned: "
+            f"taking the first {math.prod(loops.values())}"
+        )
+    return loops
+
+
+def _frame(file: Any) -> dict[str, int]:
+    """A colour camera's red, green and blue come last."""
+    attributes = file.attributes
+    plane = {"y": attributes.heightPx, "x": attributes.widthPx}
+    channels, colours = attributes.channelCount or 1, file.components_per_channel
+    several = {"channel" if colours > 1 else "c": channels} if channels > 1 else {}
+    return several | plane | ({"c": colours} if colours > 1 else {})
+
+
+def read(path: Path, lazy: bool | None, number: int | None = None) -> Volume:
+    with ND2File(path) as file:
+        number, loops, frame = chosen(path, _series(path, file), number), _loops(path, file), _frame(file)
+        shape, size = (*loops.values(), *frame.values()), path.stat().st_size
+        check_claim(path, shape, file.dtype, size)
+        is_plain = not file.is_legacy and file.attributes.compressionType is None
+        if is_plain and math.prod(shape) * file.dtype.itemsize > size:  # The library would give zeros.
+            raise truncated(path, f"{size} bytes cannot hold {' × '.join(map(str, shape))} voxels")
+        frames = np.arange(math.prod(loops.values())).reshape(tuple(loops.values()))
+        frames = np.asarray(frames[tuple(number if name == "position" else slice(None) for name in loops)])
+        axes = [*(name for name in loops if name != "position"), *frame]
+        reader = _Reader(path, frames, tuple(frame.values()), file.dtype)
+        chunks = plane_chunks(reader.shape, axes, reader.dtype.itemsize)
+        channels, is_colour = file.metadata.channels or [], file.components_per_channel > 1
+        named = (
+            [each.channel for each in channels]
+            if len(channels) == frame.get("c", 1) and not is_colour
+            else []
+        )
+        looks = (
+            Channel(each.color[:3], None, None, each.excitationLambdaNm, each.emissionLambdaNm)
+            for each in named
+        )
+        volume = calibrated(
+            path,
+            load(reader, (*chunks[: frames.ndim], *frame.values()), lazy),
+            axes,
+            _sizes(path, file, channels),
+            header=file.metadata,
+            rgb=file.is_rgb,
+            channel_names=[each.name for each in named] if any(each.name for each in named) else (),
+            details=Details(channels=tuple(looks), stage_position=_stage_position(file, int(frames.flat[0]))),
+        )
+        if "t" not in axes:
+            return volume
+        firsts = np.moveaxis(frames, axes.index("t"), 0).reshape(loops["t"], -1)[:, 0]
+        return timed(volume, _seconds(file, firsts))
+
+
+def _sizes(path: Path, file: Any, channels: list[Any]) -> dict[str, float]:
+    if file.is_legacy or not channels:
+        return {name: size for name, size in zip("xyz", file.voxel_size(), strict=True) if size != 1}
+    grid = channels[0].volume
+    if "time" in grid.axesInterpretation:
+        warn(f"{path.name} is a line scan: one axis of its images is time, though it is taken for space")
+    return {
+        name: size * known
+        for name, size, known in zip("xyz", grid.axesCalibration, grid.axesCalibrated, strict=True)
+    }
+
+
+def _recorded(file: Any, frame: int) -> Any:
+    """What the microscope noted with a frame; None in the old format, and where that is missing."""
+    try:
+        return None if file.is_legacy else file.frame_metadata(frame).channels[0]
+    except (IndexError, KeyError):
+        return None
+
+
+def _stage_position(file: Any, frame: int) -> dict[str, float]:
+    recorded = _recorded(file, frame)
+    return recorded.position.stagePositionUm._asdict() if recorded else {}
+
+
+def _seconds(file: Any, frames: np.ndarray) -> list[float]:
+    if file.is_legacy:
+        return [file.frame_metadata(int(each)).get("TimeMSec", 0) / 1000 for each in frames]
+    recorded = [_recorded(file, int(each)) for each in frames]
+    return [each.time.relativeTimeMs / 1000 for each in recorded] if all(recorded) else []
+
+
+class _Reader(RegionReader):
+    def __init__(self, path: Path, frames: np.ndarray, frame_shape: tuple[int, ...], dtype: np.dtype) -> None:
+        super().__init__(path, frames.shape + frame_shape, dtype)
+        self.frames = frames
+
+    def read(self, region: Region) -> np.ndarray:
+        count = self.frames.ndim
+        values = np.empty([span.stop - span.start for span in region], self.dtype)
+        with ND2File(self.path) as file:
+            for index, frame in np.ndenumerate(self.frames[region[:count]]):
+                values[index] = file.read_frame(frame).reshape(self.shape[count:])[region[count:]]
+        return values

@@ -1,0 +1,64 @@
+"""A NRRD's header as pynrrd reads it, and the spaces that it can name."""
+
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import nrrd
+import numpy as np
+
+from napari_pde.io.problems import truncated
+
+LPS = "left-posterior-superior"
+_SIGNS = {"ras": (1, 1, 1), "las": (-1, 1, 1), "lps": (-1, -1, 1)}
+_LONGEST_LINE = 2**24
+
+
+class Header(dict[str, Any]):
+    """The fields, under the spelling with spaces, and apart from them the key/value pairs."""
+
+    pairs: dict[str, str]
+
+
+def read_header(path: Path) -> tuple[Header, list[str], int]:
+    """Also the names after ``data file: LIST``, and where the header ends."""
+    with path.open("rb") as file:
+        if file.read(4) != b"NRRD":
+            raise truncated(path, "it does not begin as NRRD does")
+        file.seek(0)
+        lines, end = list(_lines(file)), file.tell()
+    last = next((i for i, line in enumerate(lines) if re.match(r"data ?file: +LIST\b", line)), len(lines))
+    lines, listed = lines[: last + 1], lines[last + 1 :]
+    matches = [re.fullmatch(r"((?:(?!: ).)*?):=(.*)", line) for line in lines]
+    fields = nrrd.read_header([line for line, match in zip(lines, matches, strict=True) if not match])
+    header = Header(
+        {re.sub(r"^(data|line|byte|axis|old)(?=\w)", r"\1 ", name): each for name, each in fields.items()}
+    )
+    header.pairs = {match[1].strip(): _unescaped(match[2].strip()) for match in matches if match}
+    return header, listed, end
+
+
+def _lines(file: BinaryIO) -> Iterator[str]:
+    """Decoded here, as pynrrd would drop the µ of µm."""
+    while line := file.readline(_LONGEST_LINE).rstrip():
+        if not line.startswith(b"#"):
+            try:
+                yield line.decode()
+            except UnicodeDecodeError:
+                yield line.decode("latin-1")
+
+
+def _unescaped(text: str) -> str:
+    return re.sub(r"\\([n\\])", lambda match: "\n" if match[1] == "n" else "\\", text)
+
+
+def escaped(text: str) -> str:
+    return text.replace("\\", "\\\\").replace("\n", "\\n")
+
+
+def signs_to_ras(space: str) -> np.ndarray | None:
+    """None for a space that is not a patient's."""
+    words = space.lower().replace("_", "-").split("-")
+    signs = _SIGNS.get(words[0][:3] if len(words) == 1 else "".join(word[:1] for word in words[:3]))
+    return None if signs is None else np.array(signs, float)

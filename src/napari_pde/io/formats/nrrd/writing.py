@@ -1,0 +1,103 @@
+"""Writing NRRD, compressed and with its header attached."""
+
+import re
+from pathlib import Path
+
+import nrrd
+import numpy as np
+
+from napari_pde.io import notes
+from napari_pde.io.body import write_packed_body
+from napari_pde.io.conforming import affine_of, in_held_type
+from napari_pde.io.formats.nrrd import diffusion
+from napari_pde.io.formats.nrrd.header import LPS, Header, escaped, signs_to_ras
+from napari_pde.io.layout import padded_shape, standard_names, standardised
+from napari_pde.io.streaming import Progress
+from napari_pde.io.volume import SPATIAL_NAMES, Volume
+
+_TYPES = ("u1", "i1", "u2", "i2", "u4", "i4", "u8", "i8", "f4", "f8")
+_ASCII_UNITS = {"µm": "um", "Å": "angstrom"}
+
+
+def write(path: Path, volume: Volume, dtype: np.dtype, progress: Progress | None) -> None:
+    # ITK and Slicer expect components to run fastest; a NRRD's own order stays.
+    own = "".join(standard_names(volume.axes))
+    is_nrrd = isinstance(volume.header, Header)
+    volume = standardised(
+        volume, own if is_nrrd and re.search("xyz|xy[^z]*$", own) and "zxy" not in own else "cxyzt"
+    )
+    volume, dtype = in_held_type(volume, dtype, _TYPES, "NRRD")
+    source = volume.header if is_nrrd else None
+    fields = _layout(volume, dtype, source) | _space(volume, source)
+    lines = [f"{name}: {value}" for name, value in fields.items()]
+    lines += [f"{key}:={escaped(value)}" for key, value in _pairs(volume, source, fields).items()]
+    head = "\n".join(["NRRD0005", *lines, "", ""]).encode()
+    write_packed_body(path, b"", volume.data.T, dtype.newbyteorder("<"), progress, plain=head)
+
+
+def _layout(volume: Volume, dtype: np.dtype, source: Header | None) -> dict[str, str]:
+    kinds = ["domain" if name in SPATIAL_NAMES else "list" for name in volume.axes]
+    if source and tuple(source["sizes"]) == volume.data.shape and "kinds" in source:  # a tensor stays one
+        said = zip(kinds, source["kinds"], strict=True)
+        kinds = [
+            ours if ours == "domain" or theirs in ("domain", "space", "time") else theirs
+            for ours, theirs in said
+        ]
+    if volume.rgb:
+        kinds[volume.axes.index("c")] = "RGB-color" if volume.lengths["c"] == 3 else "RGBA-color"
+    fields = {
+        "type": {"float32": "float", "float64": "double"}.get(dtype.name, dtype.name),
+        "dimension": str(len(kinds)),
+        "sizes": " ".join(map(str, volume.data.shape)),
+        "kinds": " ".join(kinds),
+        "labels": " ".join(f'"{name}"' for name in volume.axes),
+        "endian": "little",
+        "encoding": "gzip",
+    }
+    if volume.time_step and "t" in volume.axes:
+        fields["spacings"] = " ".join(
+            repr(float(volume.time_step)) if name == "t" else "nan" for name in volume.axes
+        )
+        fields["units"] = " ".join('"s"' if name == "t" else '""' for name in volume.axes)
+    return fields
+
+
+def _space(volume: Volume, source: Header | None) -> dict[str, str]:
+    """The source's own space is kept, as the components of vectors are given in it."""
+    affine, count = affine_of(volume), len(volume.spatial_axes)
+    space = re.sub(r"(?i)(-time|(?<=^...)t)$", "", source.get("space", "")) if source else ""
+    if volume.affine is None:
+        fields, rows = {"space dimension": str(count)}, affine[:count]
+    else:
+        space = LPS if signs_to_ras(space) is None else space
+        fields, rows = {"space": space}, affine[:3] * np.reshape(signs_to_ras(space), (3, 1)) + 0  # type: ignore[arg-type]
+        if count == 2 and space == LPS and not rows[2, [0, 1, 3]].any():  # as ITK writes a plane
+            fields, rows = {"space dimension": "2"}, rows[:2]
+    columns = iter(rows.T)
+    directions = [
+        nrrd.format_vector(next(columns)) if name in SPATIAL_NAMES else "none" for name in volume.axes
+    ]
+    fields |= {"space directions": " ".join(directions), "space origin": nrrd.format_vector(rows[:, 3])}
+    if volume.unit:
+        unit = re.sub(r"[^\w .^/-]", "", _ASCII_UNITS.get(volume.unit, volume.unit))
+        fields["space units"] = " ".join([f'"{unit}"'] * len(rows))
+    if source and np.shape(source.get("measurement frame")) == (len(rows),) * 2:
+        fields["measurement frame"] = nrrd.format_matrix(source["measurement frame"])
+    elif volume.details.b_vectors and len(rows) == 3:
+        fields["measurement frame"] = nrrd.format_matrix(np.eye(3))
+    return fields
+
+
+def _pairs(volume: Volume, source: Header | None, fields: dict[str, str]) -> dict[str, str]:
+    pairs = dict(source.pairs) if source else {}
+    # Slicer crops each segment to its extent, and a filter may have grown it.
+    whole = " ".join(f"0 {length - 1}" for length in padded_shape(volume, "xyz"))
+    pairs |= {key: whole for key in pairs if re.fullmatch(r"Segment\d+_Extent", key)}
+    if not volume.details.labels:
+        pairs = {key: each for key, each in pairs.items() if not re.match(r"Segment(\d+|ation)_", key)}
+    if volume.details.b_vectors or (source and sorted(source["sizes"]) != sorted(volume.data.shape)):
+        pairs = {key: each for key, each in pairs.items() if "DWMRI" not in key + each}
+    signs = signs_to_ras(fields.get("space", ""))
+    if volume.details.b_vectors and signs is not None:
+        pairs |= diffusion.pairs(volume.details, signs, nrrd.parse_matrix(fields["measurement frame"], float))
+    return pairs | {notes.KEY: notes.note_text(volume)}

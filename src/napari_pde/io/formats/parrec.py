@@ -1,0 +1,147 @@
+"""Philips PAR/REC, in nibabel's axis order, with the values that the scanner displays."""
+
+import warnings
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from nibabel.parrec import PSL_TO_RAS, PARRECError, PARRECHeader, parse_PAR_header
+
+from napari_pde.io.acquisition import timed
+from napari_pde.io.details import AxisContent, Details
+from napari_pde.io.lazy import RegionReader, load, plane_chunks
+from napari_pde.io.problems import FileError, truncated
+from napari_pde.io.raw import RawLayout, RawReader
+from napari_pde.io.streaming import Region
+from napari_pde.io.volume import Volume
+from napari_pde.notices import warn
+
+_COMPONENTS = {0: "magnitude", 1: "real", 2: "imaginary", 3: "phase"}
+# What may differ between volumes: the column that tells, the one with its value, and the words for that.
+_QUANTITIES = (
+    ("echo number", "echo_time", "echo time in ms"),
+    ("cardiac phase number", "trigger_time", "trigger time in ms"),
+    ("diffusion_b_factor", "diffusion_b_factor", "b-value in s/mm²"),
+    ("gradient orientation number", "gradient orientation number", "diffusion direction"),
+    ("label type", "label type", "ASL label type"),
+    ("dynamic scan number", "dyn_scan_begin_time", "time in s"),
+    ("image_type_mr", "image_type_mr", "image type"),
+)
+
+
+def read(path: Path, lazy: bool | None) -> Volume:
+    par, rec = _beside(path, ".PAR"), _beside(path, ".REC")
+    header = _header(par, rec)
+    reader = _Reader(rec, header)
+    axes = "xyzt"[: reader.ndim]
+    data = load(reader, plane_chunks(reader.shape, axes[::-1], reader.dtype.itemsize), lazy).T
+    volume = Volume(
+        data, axes, unit="mm", affine=header.get_affine(), header=header, details=Details(files=(par, rec))
+    )
+    images = header.image_defs[header.get_sorted_slice_indices()]
+    factors, kinds = images["scale slope"] * images["rescale slope"], images["image_type_mr"]
+    if not all(
+        np.allclose(factors[kinds == each], factors[kinds == each][0], rtol=1e-3) for each in set(kinds)
+    ):
+        warn(
+            f"{par.name} has a scale slope for each image: taking the displayed values, which do not compare"
+        )
+    return _with_contents(volume, images[:: data.shape[2]], bool(header.general_info["diffusion"]))
+
+
+def _beside(path: Path, suffix: str) -> Path:
+    for each in (path, path.with_suffix(suffix), path.with_suffix(suffix.lower())):
+        if each.suffix.upper() == suffix and each.is_file():
+            return each
+    raise FileNotFoundError(f"{path.name} needs {path.stem}{suffix} beside it")
+
+
+def _header(par: Path, rec: Path) -> Any:
+    with par.open(encoding="latin-1") as file, warnings.catch_warnings(action="ignore"):
+        general, images = parse_PAR_header(file)
+        if not len(images):
+            raise truncated(par, "it lists no images")
+        listed = sum(
+            int(x) * int(y) * int(bits) // 8
+            for (x, y), bits in images[["recon resolution", "image pixel size"]].tolist()
+        )
+        if listed != rec.stat().st_size:
+            raise truncated(
+                par if listed < rec.stat().st_size else rec,
+                f"{par.name} lists {listed} bytes, {rec.name} has {rec.stat().st_size}",
+            )
+        if np.ptp(images["image angulation"], axis=0).max() > 0.1 or np.ptp(images["slice orientation"]):
+            raise FileError(
+                f"{par.name} holds slices in several directions, as a survey does; convert it with dcm2niix"
+            )
+        try:
+            header = PARRECHeader(general, images, permit_truncated=True, strict_sort=True)
+        except PARRECError as error:
+            raise FileError(
+                f"{par.name} is no one grid ({str(error).partition('(')[0].strip()}); "
+                "convert it with dcm2niix"
+            ) from error
+    kept = len(header.get_sorted_slice_indices())
+    if len(set(images["slice number"])) < general["max_slices"]:
+        raise truncated(par, f"it has no whole volume of {general['max_slices']} slices")
+    if kept < len(images) or len(set(images["dynamic scan number"])) < general["max_dynamics"]:
+        warn(
+            f"{par.name} is of a scan that was cut short: "
+            f"taking its {kept // general['max_slices']} whole volumes"
+        )
+    return header
+
+
+class _Reader(RegionReader):
+    """Slowest axis first."""
+
+    def __init__(self, rec: Path, header: Any) -> None:
+        super().__init__(rec, header.get_data_shape()[::-1], np.dtype(np.float32))
+        self.stored = RawReader(
+            RawLayout(rec, 0, tuple(map(int, header.get_rec_shape()[::-1])), header.get_data_dtype())
+        )
+        images = header.image_defs[header.get_sorted_slice_indices()].reshape(self.shape[:-2])
+        self.places, self.slopes, self.intercepts = (
+            images[name] for name in ("index in REC file", "rescale slope", "rescale intercept")
+        )
+
+    def read(self, region: Region) -> np.ndarray:
+        places, slopes, intercepts = (
+            each[region[:-2]] for each in (self.places, self.slopes, self.intercepts)
+        )
+        values = np.empty([span.stop - span.start for span in region], self.dtype)
+        for index, place in np.ndenumerate(places):
+            values[index] = self.stored[(place, *region[-2:])] * slopes[index] + intercepts[index]
+        return values
+
+
+def _with_contents(volume: Volume, images: np.ndarray, is_diffusion: bool) -> Volume:
+    """`images` has the first slice of each volume."""
+    columns = images.dtype.names or ()
+    varying = {
+        words: [_COMPONENTS.get(each, str(each)) for each in images[value].tolist()]
+        if value == "image_type_mr"
+        else images[value].tolist()
+        for tell, value, words in _QUANTITIES
+        if tell in columns and np.ptp(images[tell])
+    }
+    details = volume.details
+    if is_diffusion and len(images) > 1:
+        vectors = images["diffusion"] @ PSL_TO_RAS[:3, :3].T if "diffusion" in columns else np.empty((0, 3))
+        vectors = vectors * (images["diffusion_b_factor"][: len(vectors), None] > 0)
+        vectors /= np.maximum(np.linalg.norm(vectors, axis=1, keepdims=True), 1e-30)
+        details = replace(
+            details,
+            b_values=tuple(images["diffusion_b_factor"].tolist()),
+            b_vectors=tuple(map(tuple, vectors.tolist())),
+        )
+    if list(varying) == ["time in s"]:
+        return timed(replace(volume, details=details), images["dyn_scan_begin_time"])
+    if varying:
+        values = [
+            each[0] if len(each) == 1 else ", ".join(map(str, each))
+            for each in zip(*varying.values(), strict=True)
+        ]
+        details = replace(details, contents={"t": AxisContent(", ".join(varying), tuple(values))})
+    return replace(volume, details=details)

@@ -1,7 +1,9 @@
+import zlib
+
 import imagecodecs
 import numpy as np
 import pytest
-from PIL import Image
+from PIL import Image, ImageOps
 
 from napari_pde.io import Volume, read, write
 
@@ -52,3 +54,47 @@ def test_a_photograph_is_turned_as_its_camera_was(tmp_path):
     Image.new("RGB", (8, 4)).save(tmp_path / "a.JPG", exif=exif)
     volume = read(tmp_path / "a.JPG")
     assert (volume.data.shape, volume.rgb) == ((8, 4, 3), True)
+
+
+@pytest.mark.parametrize("orientation", range(1, 9))
+def test_each_orientation_is_pillows(tmp_path, orientation, rng):
+    exif = Image.Exif()
+    exif[0x0112] = orientation
+    Image.fromarray(rng.integers(0, 255, (4, 5), np.uint8)).save(tmp_path / "a.png", exif=exif)
+    with Image.open(tmp_path / "a.png") as image:
+        np.testing.assert_array_equal(read(tmp_path / "a.png").data, ImageOps.exif_transpose(image))
+
+
+@pytest.mark.parametrize(
+    ("dpi", "spacing", "unit"), [((25400, 12700), (2, 1), "µm"), ((72, 72), (1, 1), None)]
+)
+@pytest.mark.parametrize("suffix", [".png", ".jpg"])
+def test_a_fine_resolution_is_a_pixel_size(tmp_path, suffix, dpi, spacing, unit):
+    Image.new("L", (4, 4)).save(tmp_path / f"a{suffix}", dpi=dpi)
+    volume = read(tmp_path / f"a{suffix}")
+    assert (volume.spacing, volume.unit) == (pytest.approx(spacing), unit)
+
+
+@pytest.mark.parametrize(
+    ("mode", "options", "message"),
+    [
+        ("LA", {}, "partly transparent"),
+        ("L", {"transparency": 0}, "transparent"),
+        ("L", {"dpi": (144, 72)}, "2 times"),
+    ],
+)
+def test_what_is_not_applied_is_named(tmp_path, mode, options, message):
+    Image.new(mode, (4, 3)).save(tmp_path / "a.png", **options)
+    with pytest.warns(UserWarning, match=message):
+        assert read(tmp_path / "a.png").data.shape == (3, 4)
+
+
+def test_a_large_picture_is_sound_and_an_absurd_one_is_not(tmp_path, monkeypatch):
+    monkeypatch.setattr(Image, "MAX_IMAGE_PIXELS", 2)
+    Image.new("L", (4, 3)).save(tmp_path / "a.png")
+    assert read(tmp_path / "a.png").data.shape == (3, 4)
+    stored = (tmp_path / "a.png").read_bytes()
+    header = stored[12:16] + (10**6).to_bytes(4) * 2 + stored[24:29]
+    (tmp_path / "a.png").write_bytes(stored[:12] + header + zlib.crc32(header).to_bytes(4) + stored[33:])
+    with pytest.raises(ValueError, match="absurd size"):
+        read(tmp_path / "a.png")

@@ -5,6 +5,7 @@ import os
 from contextlib import ExitStack
 from pathlib import Path
 from types import ModuleType
+from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -13,7 +14,7 @@ from napari_pde.engine.subject import reshapable
 from napari_pde.io.formats import READ_TITLES, split_name, writer_of
 from napari_pde.io.problems import FileError, reading
 from napari_pde.io.publish import check_target, publishing
-from napari_pde.io.recognising import format_of
+from napari_pde.io.recognising import format_of, is_url, name_of
 from napari_pde.io.series import Series, number_of
 from napari_pde.io.streaming import Progress
 from napari_pde.io.volume import Volume
@@ -23,15 +24,20 @@ from napari_pde.notices import warn
 def read(
     path: str | os.PathLike[str], *, lazy: bool | None = None, series: int | str | None = None
 ) -> Volume:
-    """Read NIfTI, Analyze, DICOM, TIFF, zarr, OME-Zarr, .npy, PNG or JPEG.
+    """Read an image with its geometry.
+
+    Scans may be NIfTI, Analyze, DICOM, NRRD, MGH, MetaImage, MINC or PAR/REC; micrographs TIFF (plain,
+    ImageJ, OME, Micro-Manager), LSM, zarr, OME-Zarr, MRC, HDF5, ND2, LIF or CZI; and anything
+    .npy, PNG or JPEG.
 
     Parameters
     ----------
     path
-        A file, a zarr store, a folder of DICOM files, or any one file of a DICOM series.
+        A file; any one file of a DICOM series or an OME-TIFF set; a folder of DICOM files or of numbered
+        slices; or a zarr store, which may be zipped or at a URL.
     lazy
-        True leaves the voxels on disk behind a dask array, where the format allows (all but compressed
-        NIfTI, PNG and JPEG); False loads them. By default zarr is lazy, and so is any image over 256 MiB.
+        True leaves the voxels on disk behind a dask array, where the format allows; False loads them. By
+        default zarr is lazy, and so is any image over 256 MiB.
     series
         Which of several images to read: its number, from 0, or its name, as ``napari-pde info`` lists them.
 
@@ -42,21 +48,36 @@ def read(
         warning.
     """
     place, module = _located(path)
-    with reading(place):
+    with reading(Path(name_of(place))):
         if series is None:
             return module.read(place, lazy)
-        number = number_of(series, series_in(path), place.name)
+        number = number_of(series, series_in(path), name_of(place))
         return module.read(place, lazy, number) if hasattr(module, "series") else module.read(place, lazy)
 
 
 def series_in(path: str | os.PathLike[str]) -> list[Series]:
     """The images at a path, without reading their voxels. Most files hold one."""
     place, module = _located(path)
-    with reading(place):
-        return module.series(place) if hasattr(module, "series") else [Series(split_name(place.name)[0], "")]
+    with reading(Path(name_of(place))):
+        return (
+            module.series(place) if hasattr(module, "series") else [Series(split_name(name_of(place))[0], "")]
+        )
 
 
-def _located(path: str | os.PathLike[str]) -> tuple[Path, ModuleType]:
+def coarser_levels(path: str | os.PathLike[str], series: int | str | None = None) -> list[Any]:
+    """The lazy arrays of the pyramid below what `read` gives, finest first; none for most formats."""
+    place, module = _located(path)
+    if not hasattr(module, "coarser_levels"):
+        return []
+    number = None if series is None else number_of(series, series_in(path), name_of(place))
+    return list(module.coarser_levels(place, number))
+
+
+def _located(path: str | os.PathLike[str]) -> tuple[Path | str, ModuleType]:
+    if is_url(path):
+        if (remote := format_of(str(path))) is None:
+            raise FileError(f"only zarr can be read by URL; download {name_of(path)} first")
+        return str(path), remote.module
     # Absolute, because a lazy array is read later, and perhaps by a process in another folder.
     path = Path(os.path.abspath(Path(path).expanduser()))  # noqa: PTH100
     if not path.exists():
@@ -82,16 +103,19 @@ def write(
     Parameters
     ----------
     path
-        Ends in .nii, .nii.gz, .tif, .ome.tif, .zarr, .npy or .png.
+        Ends in .nii, .nii.gz, .nrrd, .mgz, .mgh, .mrc, .tif, .ome.tif, .zarr, .npy or .png. A diffusion scan
+        written as NIfTI gets a .bval and a .bvec beside it.
     volume
         What to write; a bare array stands for ``Volume(array)``.
     overwrite
-        Replace what is at `path`. A folder that is not a zarr store is never replaced.
+        Replace what is at `path`, and those. A folder that is not a zarr store is never replaced.
     dtype
         The type to store, by default that of the data. Integers are rounded and clipped, and NaN becomes 0.
     progress
         Called with the fraction done; raising from it cancels.
     """
+    if is_url(path):
+        raise ValueError(f"cannot write to a URL; write {name_of(path)} to a folder, and upload it")
     path = Path(path).expanduser()
     writer = writer_of(path)
     volume = volume if isinstance(volume, Volume) else Volume(volume)

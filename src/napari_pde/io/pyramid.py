@@ -35,11 +35,16 @@ def level_factors(volume: Volume) -> list[tuple[int, ...]]:
     return levels
 
 
-def shrunk(finer: Any, region: Region, steps: Sequence[int]) -> np.ndarray:
-    """A `region` of the next level: the means of boxes of `steps`, 1 or 2, voxels of `finer`."""
+def shrunk(finer: Any, region: Region, steps: Sequence[int], *, labels: bool = False) -> np.ndarray:
+    """A `region` of the next level: the means of boxes of `steps`, 1 or 2, voxels of `finer`.
+
+    Of `labels` it is the first of each box, as a mean of two labels would be a third.
+    """
     source = tuple(
         slice(span.start * step, span.stop * step) for span, step in zip(region, steps, strict=True)
     )
+    if labels:
+        return np.asarray(finer[source][tuple(slice(None, None, step) for step in steps)])
     values = finer[source].astype(np.promote_types(finer.dtype, np.float32), copy=False)
     for axis in np.flatnonzero(np.equal(steps, 2)):
         along = np.moveaxis(values, axis, 0)

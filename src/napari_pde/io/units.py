@@ -19,6 +19,8 @@ LENGTHS = {
     "µm": Length(1e-6, "micrometer", ("um", "micron", "µ", "Âµm")),
     "mm": Length(1e-3, "millimeter"),
     "cm": Length(1e-2, "centimeter"),
+    "dm": Length(1e-1, "decimeter"),
+    "ft": Length(0.3048, "foot", ("feet",)),
     "inch": Length(0.0254, "inch", ("in", "inches")),
     "m": Length(1.0, "meter"),
     "km": Length(1e3, "kilometer"),

@@ -1,49 +1,107 @@
 """PNG and JPEG: one plane, grey or colour."""
 
+import math
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import imagecodecs
 import numpy as np
-from PIL import Image, ImageOps, PngImagePlugin
+from PIL import ExifTags, Image, JpegImagePlugin, PngImagePlugin
 
 from napari_pde.io import notes
+from napari_pde.io.calibration import Calibration, Contents
 from napari_pde.io.layout import standardised
+from napari_pde.io.problems import FileError, check_claim
 from napari_pde.io.streaming import Progress, cast
 from napari_pde.io.volume import Volume
 from napari_pde.notices import warn
 
 _PNG_BIT_DEPTH_AT = 24
+_BY_SIGNATURE = {b"\x89P": PngImagePlugin.PngImageFile, b"\xff\xd8": JpegImagePlugin.JpegImageFile}
+# By EXIF's orientation: whether rows and columns change places, and then the steps along each.
+_TURNS = {
+    2: (0, 1, -1),
+    3: (0, -1, -1),
+    4: (0, -1, 1),
+    5: (1, 1, 1),
+    6: (1, 1, -1),
+    7: (1, -1, -1),
+    8: (1, -1, 1),
+}
 
 
 def read(path: Path, lazy: bool | None) -> Volume:
-    with Image.open(path) as image:
+    data, axes, calibration, rgb = image_in(path, lazy)
+    calibration.sizes = calibration.sizes or dict.fromkeys("yx", 1.0)  # Few pictures have any: no warning.
+    return calibration.volume(path, data, axes, rgb=rgb)
+
+
+def image_in(path: Path, lazy: bool | None) -> Contents:
+    with _opened(path) as image:
         image.load()
-        if image.format == "PNG" and getattr(image, "n_frames", 1) > 1:
+        if getattr(image, "n_frames", 1) > 1:
             warn(f"{path.name} is animated: reading its first frame")
         data, header = _pixels(path, image), dict(image.info)
-    if data.ndim == 3 and data.shape[-1] == 2:
-        data = data[..., 0]  # Grey with alpha.
+        is_swapped, down, across = _TURNS.get(image.getexif().get(ExifTags.Base.Orientation, 1), (0, 1, 1))
+    data = np.ascontiguousarray((data.swapaxes(0, 1) if is_swapped else data)[::down, ::across])
     note = notes.note_in_text(header.get(notes.KEY))
-    volume = Volume(data, header=header | {"dtype": data.dtype.name}, rgb=data.ndim == 3)
+    calibration = Calibration(header | {"dtype": data.dtype.name}, note=note)
+    dots = dict(
+        zip("yx" if is_swapped else "xy", header.get("dpi") or header.get("aspect") or (), strict=False)
+    )
     if note.get("spatial_shape") == list(data.shape[:2]):
-        volume = replace(volume, spacing=note["spacing"], unit=note["unit"])
-    return notes.with_note(volume, note)
+        calibration.sizes, calibration.unit = dict(zip("yx", note["spacing"], strict=True)), note["unit"]
+    elif dots and all(each > 0 for each in dots.values()):
+        calibration.take_resolution(
+            {name: 1 / each for name, each in dots.items()}, "inch" if "dpi" in header else None
+        )
+        if not calibration.sizes and not math.isclose(dots["x"], dots["y"], rel_tol=0.01):
+            warn(f"{path.name} has pixels {dots['x'] / dots['y']:.3g} times as high as wide, not applied")
+    if note and not calibration.unit:
+        calibration.note = note | {"unit": None}  # It was cropped or resized since.
+    return Contents(data, list("yxc"[: data.ndim]), calibration, data.ndim == 3)
+
+
+def outline(path: Path) -> tuple[Any, ...]:
+    """At a glance, what two slices of one stack must have in common."""
+    with _opened(path) as image:
+        return image.size[::-1], f"pixels of type {image.mode}"
+
+
+def _opened(path: Path) -> Image.Image:
+    """Not by `Image.open`, which refuses a sound picture of over 179 million pixels."""
+    with path.open("rb") as file:
+        opener: Any = _BY_SIGNATURE.get(file.read(2), Image.open)
+    image = opener(path)
+    try:
+        check_claim(path, image.size, np.uint8, path.stat().st_size)
+    except FileError:
+        image.close()
+        raise
+    return image
 
 
 def _pixels(path: Path, image: Image.Image) -> np.ndarray:
-    if image.format == "PNG" and image.mode in ("RGB", "RGBA"):
-        encoded = path.read_bytes()
-        if encoded[_PNG_BIT_DEPTH_AT] == 16:  # Pillow would keep 8 bits of each colour.
-            return np.asarray(imagecodecs.png_decode(encoded))
-    upright = ImageOps.exif_transpose(image)
-    if upright.mode == "1":
-        upright = upright.convert("L")
-    elif upright.mode in ("P", "CMYK", "YCbCr"):
-        upright = upright.convert("RGBA" if upright.has_transparency_data else "RGB")
-    data = np.array(upright)
-    is_grey_palette = image.mode == "P" and (data == data[..., :1]).all()
-    return np.ascontiguousarray(data[..., 0]) if is_grey_palette else data
+    if image.format == "PNG" and image.mode in ("RGB", "RGBA", "LA") and _bit_depth(path) == 16:
+        data = np.asarray(imagecodecs.png_decode(path.read_bytes()))  # Pillow would keep 8 bits of each.
+    elif image.mode in ("P", "CMYK", "YCbCr"):
+        data = np.array(image.convert("RGBA" if image.has_transparency_data else "RGB"))
+        return data[..., 0] if image.mode == "P" and (data == data[..., :1]).all() else data
+    else:
+        data = np.array(image.convert("L") if image.mode == "1" else image)
+        if "transparency" in image.info:
+            warn(f"{path.name} marks the value {image.info['transparency']} as transparent, not applied")
+    if data.ndim == 3 and data.shape[-1] == 2:
+        if data[..., 1].min() < np.iinfo(data.dtype).max:
+            warn(f"{path.name} is grey and partly transparent: reading the grey alone")
+        return data[..., 0]
+    return data
+
+
+def _bit_depth(path: Path) -> int:
+    with path.open("rb") as file:
+        return file.read(_PNG_BIT_DEPTH_AT + 1)[-1]
 
 
 def write(path: Path, volume: Volume, dtype: np.dtype, progress: Progress | None) -> None:
@@ -51,6 +109,8 @@ def write(path: Path, volume: Volume, dtype: np.dtype, progress: Progress | None
     values = np.asarray(volume.data)
     if dtype not in (np.uint8, np.uint16):
         dtype = _fitting_dtype(volume, values)
+    if volume.details.labels and not np.array_equal(cast(values, dtype), values):
+        raise ValueError(f"PNG cannot hold labels of {values.min()} to {values.max()}; save as .tif")
     if volume.rgb and dtype != np.uint8:
         raise ValueError("we write colour PNG with 8 bits only; save as .tif to keep 16")
     text = PngImagePlugin.PngInfo()

@@ -1,96 +1,94 @@
 """The voxel size and its companions, from wherever each kind of TIFF keeps them."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import replace
+from pathlib import Path
 from typing import Any
-from xml.etree import ElementTree
 
 import tifffile
 
-from napari_pde.io.units import in_seconds, length_ratio, unit_symbol
+from napari_pde.io import looks
+from napari_pde.io.calibration import Calibration, size
+from napari_pde.io.formats.tiff import imagej
+from napari_pde.io.problems import size_text
+from napari_pde.io.units import LENGTHS, length_ratio, unit_symbol
+from napari_pde.notices import warn
 
 _RESOLUTION_UNITS = {2: "inch", 3: "cm", 4: "mm", 5: "µm"}
-# Any coarser, and a bare resolution is the setting of a screen or a printer: this is 600 dots an inch.
-_COARSEST_MICROSCOPE_PIXEL_UM = 42.0
+_COARSEST_CAMERA_PIXEL_UM = 500.0
+_AGREEMENT = 0.01
 
 
-@dataclass
-class Calibration:
-    header: Any
-    sizes: dict[str, float] = field(default_factory=dict)  # by axis name, for those that the file gives
-    origin: dict[str, float] = field(default_factory=dict)
-    unit: str | None = None
-    time_step: float | None = None
-    channel_names: list[str] = field(default_factory=list)
-    comment: str = ""
+def description_of(file: tifffile.TiffFile) -> dict[str, Any]:
+    """Scripts give tifffile the keys of ImageJ whether or not they ask for ImageJ's format."""
+    return file.imagej_metadata or next(iter(file.shaped_metadata or ()), {})
 
 
-def calibration_of(file: tifffile.TiffFile) -> Calibration:
-    if file.series[0].kind == "ome":
-        return _from_ome(file.ome_metadata or "")
-    # Scripts give tifffile the keys of ImageJ whether or not they ask for ImageJ's format.
-    description = file.imagej_metadata or next(iter(file.shaped_metadata or ()), {})
-    tags = file.pages.first.tags
-    pixel = {name: _pixel_size(tags.valueof(f"{name.upper()}Resolution")) for name in "xy"}
-    if unit_symbol(description.get("unit")) or file.is_imagej:
-        return _from_imagej(description, pixel)
+def calibration_of(file: tifffile.TiffFile, page: tifffile.TiffPage, path: Path) -> Calibration:
+    """By ImageJ's description, or else by TIFF's own tags."""
+    description, tags = description_of(file), page.tags
+    pixel = {name: _inverse(tags.valueof(f"{name.upper()}Resolution")) for name in "xy"}
+    tag_unit = _RESOLUTION_UNITS.get(tags.valueof("ResolutionUnit", 2))
+    if file.is_imagej or unit_symbol(description.get("unit")) or "Info" in description:
+        return imagej.calibration_of(
+            description, _in_described_unit(pixel, tag_unit, description, path), path
+        )
     calibration = Calibration(description)
-    if unit := _RESOLUTION_UNITS.get(tags.valueof("ResolutionUnit", 2)):
-        ratio = length_ratio(unit, "µm")
-        given = {name: size * ratio for name, size in pixel.items() if size}
-        if given and max(given.values()) < _COARSEST_MICROSCOPE_PIXEL_UM:
-            calibration.sizes, calibration.unit = given, "µm"
+    calibration.take_resolution(pixel, tag_unit)
+    for name in calibration.sizes:
+        if offset := _inverse(tags.valueof(f"{name.upper()}Position")):
+            calibration.origin[name] = length_ratio(tag_unit, "µm") / offset
     return calibration
 
 
-def _from_imagej(description: dict[str, Any], pixel: dict[str, float | None]) -> Calibration:
-    unit = unit_symbol(description.get("unit"))
-    sizes = {
-        name: size * length_ratio(description.get(f"{name}unit"), unit)
-        for name, size in (pixel | {"z": _size(description.get("spacing"))}).items()
-        if size and (unit or size != 1)
-    }
-    return Calibration(
-        header=description,
-        sizes=sizes,
-        origin={name: -(_number(description.get(f"{name}origin")) or 0) * sizes[name] for name in sizes},
+def _in_described_unit(
+    pixel: dict[str, float | None], tag_unit: str | None, description: dict[str, Any], path: Path
+) -> dict[str, float | None]:
+    """Micro-Manager counts pixels to the centimetre and describes them in µm; scripts may mean either."""
+    unit, width = unit_symbol(description.get("unit")), pixel["x"]
+    if tag_unit in (None, "inch", unit) or unit not in LENGTHS or not width:  # The inch is only a default.
+        return pixel
+    is_by_tag = width * length_ratio(tag_unit, "µm") < _COARSEST_CAMERA_PIXEL_UM
+    if not (is_by_tag and unit == "µm"):
+        warn(
+            f"two calibrations of {path.name} disagree: its pixels are {width:.4g} {unit} by its "
+            f"description, and {width:.4g} {tag_unit} by its tags; taking {tag_unit if is_by_tag else unit}"
+        )
+    ratio = length_ratio(tag_unit, unit) if is_by_tag else 1
+    return {name: each and each * ratio for name, each in pixel.items()}
+
+
+def combined(first: Calibration, second: Calibration, path: Path) -> Calibration:
+    """`first`, with what it leaves open taken from `second`."""
+    unit = first.unit if first.sizes else second.unit or first.unit
+    is_comparable = unit == second.unit or {unit, second.unit} <= set(LENGTHS)
+    ratio = length_ratio(second.unit, unit)
+    others = {name: each * ratio for name, each in second.sizes.items()} if is_comparable else {}
+    shared = [name for name in first.sizes if name in others]
+    if any(not math.isclose(first.sizes[name], others[name], rel_tol=_AGREEMENT) for name in shared):
+        stated, tagged = (
+            size_text({name: each[name] for name in shared}, unit) for each in (first.sizes, others)
+        )
+        warn(
+            f"two calibrations of {path.name} disagree: its own metadata give {stated}, but its TIFF or "
+            f"ImageJ tags {tagged}; taking the first"
+        )
+    own, shown = first.details.channels, second.details.channels
+    if len(own) == len(shown):
+        shown = tuple(map(looks.shown_as, own, shown))
+    info = second.details.info or first.details.info
+    details = replace(first.details, channels=shown if len(own) in (0, len(shown)) else own, info=info)
+    return replace(
+        first,
+        sizes=others | first.sizes,
         unit=unit,
-        time_step=in_seconds(_size(description.get("finterval")), description.get("tunit", "s")),
-        comment=str(description.get("Info", "")),
+        origin={name: each * ratio for name, each in second.origin.items()} if is_comparable else {},
+        time_step=first.time_step or (None if "t" in details.contents else second.time_step),
+        details=details,
+        note=first.note or second.note,
     )
 
 
-def _from_ome(xml: str) -> Calibration:
-    image = ElementTree.fromstring(xml).findall("{*}Image")[0]
-    pixels = image.findall("{*}Pixels")[0]
-    sizes = {name: size for name in "xyz" if (size := _size(pixels.get(f"PhysicalSize{name.upper()}")))}
-    units = [pixels.get(f"PhysicalSize{name.upper()}Unit", "µm") for name in sizes]
-    names = [channel.get("Name", "") for channel in pixels.findall("{*}Channel")]
-    return Calibration(
-        header=xml,
-        sizes={
-            name: sizes[name] * length_ratio(unit, units[0]) for name, unit in zip(sizes, units, strict=True)
-        },
-        unit=unit_symbol(units[0]) if units else None,
-        time_step=in_seconds(_size(pixels.get("TimeIncrement")), pixels.get("TimeIncrementUnit", "s")),
-        channel_names=names if all(names) else [],
-        comment=image.findtext("{*}Description", ""),
-    )
-
-
-def _pixel_size(resolution: Any) -> float | None:
-    pixels, length = resolution if isinstance(resolution, tuple) else (resolution, 1)
-    return _size(length / pixels) if pixels else None
-
-
-def _size(value: object) -> float | None:
-    """A stack taken from the top down has a negative step."""
-    return abs(_number(value) or 0) or None
-
-
-def _number(value: object) -> float | None:
-    try:
-        number = float(str(value))
-    except ValueError:
-        return None
-    return number if math.isfinite(number) else None
+def _inverse(rational: Any) -> float | None:
+    above, below = rational[:2] if isinstance(rational, tuple) else (rational, 1)
+    return size(below / above) if above else None

@@ -1,27 +1,35 @@
 """Writing uncompressed TIFF, for ImageJ or as OME-TIFF."""
 
 import math
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import dask
 import numpy as np
 import tifffile
 
-from napari_pde.io import notes
-from napari_pde.io.layout import standardised
+from napari_pde.io import looks, notes, ome_xml
+from napari_pde.io.calibration import TIMES, stored_time_step
+from napari_pde.io.details import Channel
+from napari_pde.io.layout import padded_shape, standardised
 from napari_pde.io.raw import RawLayout, write_raw
 from napari_pde.io.streaming import Progress
-from napari_pde.io.units import LENGTHS
+from napari_pde.io.units import LENGTHS, length_ratio
 from napari_pde.io.volume import SPATIAL_NAMES, Volume
 
 _CLASSIC_TIFF_BYTES = 2**32 - 2**27  # leaving room for the directories
+_COLOUR_MAP_TAG = 320
 _OME_DTYPES = ("int8", "int16", "int32", "uint8", "uint16", "uint32", "float32", "float64")
 
 
 def write(path: Path, volume: Volume, dtype: np.dtype, progress: Progress | None) -> None:
     """An ImageJ hyperstack, or an OME-TIFF where that cannot hold the image."""
+    dtype = _narrowed(volume, dtype)
     fits_imagej = dtype.name in (("uint8",) if volume.rgb else ("uint8", "uint16", "float32"))
-    if not fits_imagej or _is_big(volume, dtype):
+    # Neither has 64-bit integers, and a label must keep its number.
+    is_plain = volume.details.labels and dtype.name in ("int64", "uint64")
+    if not is_plain and (not fits_imagej or _is_big(volume, dtype)):
         write_ome(path, volume, dtype, progress)
         return
     volume = standardised(volume, "tzyxc" if volume.rgb else "tzcyx")
@@ -32,32 +40,119 @@ def write(path: Path, volume: Volume, dtype: np.dtype, progress: Progress | None
         if volume.unit in LENGTHS
         else "pixel"
     )
-    metadata: dict[str, Any] = {"unit": unit, "Info": notes.note_text(volume)}
+    metadata: dict[str, Any] = {"unit": unit, "Info": _comment(volume, volume.details.info)}
     if "z" in sizes:
         metadata["spacing"] = sizes["z"]
-    if volume.time_step:
-        metadata["finterval"] = volume.time_step
+    if time_step := stored_time_step(volume):
+        metadata["finterval"] = time_step
     for name, position in zip(sizes, volume.origin, strict=True):
         if position:
             metadata[f"{name}origin"] = -position / sizes[name]
-    resolution = (1 / sizes["x"], 1 / sizes["y"])
-    _store(path, volume, dtype, progress, metadata, imagej=True, resolution=resolution)
+    options: dict[str, Any] = {"resolution": (1 / sizes["x"], 1 / sizes["y"]), "resolutionunit": "NONE"}
+    if is_plain:
+        options["bigtiff"] = _is_big(volume, dtype)
+    else:
+        metadata |= _imagej_looks(volume)
+        options |= {"imagej": True, "extratags": _colour_map(volume)}
+    _store(path, volume, dtype, progress, metadata, **options)
+
+
+def _imagej_looks(volume: Volume) -> dict[str, Any]:
+    channels = volume.details.channels
+    ranges = [end for channel in channels for end in channel.display_range or ()]
+    if volume.rgb or volume.lengths.get("c", 1) == 1:
+        return {} if volume.rgb else dict(zip(("min", "max"), ranges, strict=False))
+    metadata: dict[str, Any] = {}
+    if ranges and len(ranges) == 2 * len(channels):
+        metadata["Ranges"] = ranges
+    if any(channel.colour or channel.lut for channel in channels):
+        metadata |= {"mode": "composite", "LUTs": list(map(looks.table_of, channels))}
+    if volume.channel_names:
+        metadata["Labels"] = list(volume.channel_names) * math.prod(padded_shape(volume, "tz"))
+    return metadata
+
+
+def _colour_map(volume: Volume) -> list[tuple[Any, ...]]:
+    """ImageJ takes a lone channel's LUT from this tag. To other programs, the image is still grey."""
+    if len(volume.details.channels) != 1:
+        return []
+    table = looks.table_of(volume.details.channels[0])
+    is_grey = np.array_equal(table, looks.ramp(looks.WHITE))
+    return (
+        [] if is_grey else [(_COLOUR_MAP_TAG, "H", table.size, table.ravel().astype(np.uint16) * 257, True)]
+    )
 
 
 def write_ome(path: Path, volume: Volume, dtype: np.dtype, progress: Progress | None) -> None:
-    dtype = np.dtype(np.float32) if dtype == np.float16 else dtype
+    dtype = np.dtype(np.float32) if dtype == np.float16 else _narrowed(volume, dtype)
     if dtype.name not in _OME_DTYPES:
-        raise ValueError(f"TIFF cannot hold {dtype}; ask for one of the dtypes {', '.join(_OME_DTYPES)}")
+        raise ValueError(
+            f"TIFF cannot hold {dtype}; save as .zarr, or ask for one of the dtypes {', '.join(_OME_DTYPES)}"
+        )
     volume = standardised(volume, "tzyxc" if volume.rgb else "tczyx")
     unit = {"inch": "in"}.get(volume.unit or "", volume.unit) if volume.unit in LENGTHS else "pixel"
-    metadata: dict[str, Any] = {"Description": notes.note_text(volume)}
+    info = "\n".join(map(_printable, volume.details.info.split("\n")))
+    metadata: dict[str, Any] = {"Description": _comment(volume, info)}
     for name, size in _sizes(volume).items():
         metadata |= {f"PhysicalSize{name.upper()}": size, f"PhysicalSize{name.upper()}Unit": unit}
-    if volume.time_step:
-        metadata |= {"TimeIncrement": volume.time_step, "TimeIncrementUnit": "s"}
-    if volume.channel_names and not volume.rgb:
-        metadata["Channel"] = {"Name": [_printable(name) for name in volume.channel_names]}
-    _store(path, volume, dtype, progress, metadata, ome=True, bigtiff=_is_big(volume, dtype))
+    if time_step := stored_time_step(volume):
+        metadata |= {"TimeIncrement": time_step, "TimeIncrementUnit": "s"}
+    if not volume.rgb:
+        metadata["Channel"] = [_ome_channel(volume, index) for index in range(volume.lengths.get("c", 1))]
+    metadata["Plane"] = _ome_planes(volume)
+    options = {"ome": True, "bigtiff": _is_big(volume, dtype)}
+    _store(path, volume, dtype, progress, metadata, **options, **_resolution(volume))
+
+
+def _ome_channel(volume: Volume, index: int) -> dict[str, Any]:
+    channel = volume.details.channels[index] if volume.details.channels else Channel()
+    colour = looks.one_colour(channel)
+    return {
+        "Name": _printable(volume.channel_names[index]) if volume.channel_names else None,
+        "Color": ome_xml.packed_colour(colour) if colour else None,
+        "ExcitationWavelength": channel.excitation_nm,
+        "EmissionWavelength": channel.emission_nm,
+    }
+
+
+def _ome_planes(volume: Volume) -> list[dict[str, Any]]:
+    """Where the stage stood, and when, if time points are uneven."""
+    position: dict[str, Any] = {}
+    for name, value in volume.details.stage_position.items():
+        axis, _, unit = name.partition(" in ")
+        position |= {f"Position{axis.upper()}": value, f"Position{axis.upper()}Unit": unit or "µm"}
+    # The height is the first slice's, and which way the others lie from it is not known.
+    flat = {name: value for name, value in position.items() if not name.startswith("PositionZ")}
+    content = volume.details.contents.get("t")
+    times = content.values if content and content.holds == TIMES else ()
+    if not position and not times:
+        return []
+    return [
+        (flat if index[-1] else position) | ({"DeltaT": times[index[0]], "DeltaTUnit": "s"} if times else {})
+        for index in np.ndindex(padded_shape(volume, "tz" if volume.rgb else "tcz"))
+    ]
+
+
+def _resolution(volume: Volume) -> dict[str, Any]:
+    """For the programs that read no OME-XML, if the tags' 32 bits can hold it."""
+    resolution = [length_ratio("cm", volume.unit) / _sizes(volume)[name] for name in "xy"]
+    fits = volume.unit in LENGTHS and all(1e-3 < each < 2**31 for each in resolution)
+    return {"resolution": resolution, "resolutionunit": "CENTIMETER"} if fits else {}
+
+
+def _comment(volume: Volume, info: str) -> str:
+    """The source's own text, and our note on a line after it."""
+    note = notes.note_text(replace(volume, details=replace(volume.details, info="")))
+    return f"{info}\n{note}" if info else note
+
+
+def _narrowed(volume: Volume, dtype: np.dtype) -> np.dtype:
+    """32 bits in place of 64 where they hold every value, as NumPy's and napari's integers mostly have 64."""
+    if dtype.kind not in "iu" or dtype.itemsize < 8 or volume.data.dtype.kind not in "biu":
+        return dtype
+    low, high = map(int, dask.compute(volume.data.min(), volume.data.max()))
+    fitting = (each for each in map(np.iinfo, (np.int32, np.uint32)) if each.min <= low and high <= each.max)
+    return next((each.dtype for each in fitting), dtype)
 
 
 def _store(
@@ -90,4 +185,4 @@ def _sizes(volume: Volume) -> dict[str, float]:
 
 def _printable(text: str) -> str:
     """XML has no way to hold a control character, escaped or not."""
-    return "".join(character if character.isprintable() else " " for character in text)
+    return "".join(character if character.isprintable() or character == "\t" else " " for character in text)

@@ -10,16 +10,28 @@ import zarr
 from numpy.typing import DTypeLike
 from zarr.codecs import BloscCodec
 
-from napari_pde.io import notes
+from napari_pde.io import looks, notes
+from napari_pde.io.calibration import stored_time_step
+from napari_pde.io.details import Channel
 from napari_pde.io.layout import standard_names, standardised
 from napari_pde.io.lazy import block_chunks
 from napari_pde.io.pyramid import level_factors, shrunk
 from napari_pde.io.streaming import Progress, copy_regions, tiles
-from napari_pde.io.units import LENGTHS
+from napari_pde.io.units import LENGTHS, length_ratio
 from napari_pde.io.volume import Volume
 
 _ORDER = "tczyx"
 _COLOURS = ("FF0000", "00FF00", "0000FF", "FFFFFF", "FF00FF", "00FFFF", "FFFF00")
+_COLOURS_BY_EMISSION = {490: "0000FF", 560: "00FF00", 650: "FF0000", math.inf: "FF00FF"}  # up to, in nm
+# By the end that an axis runs to.
+_ORIENTATIONS = {
+    "R": "left-to-right",
+    "L": "right-to-left",
+    "A": "posterior-to-anterior",
+    "P": "anterior-to-posterior",
+    "S": "inferior-to-superior",
+    "I": "superior-to-inferior",
+}
 
 
 def store_order(volume: Volume) -> tuple[int, ...]:
@@ -64,13 +76,15 @@ def finish(path: Path, volume: Volume, progress: Progress | None = None) -> None
         level = _create_level(group, index, stored, shapes[index], finer.dtype)
         steps = np.floor_divide(levels[index], levels[index - 1]).tolist()
         for region in tiles(level.shape, level.chunks):
-            level[region] = values = shrunk(finer, region, steps)
+            level[region] = values = shrunk(finer, region, steps, labels=stored.details.labels)
             done += values.size
             if progress:
                 progress(done / total)
         finer = level
     ome: dict[str, Any] = {"version": "0.5", "multiscales": [_multiscale(stored, levels)]}
-    if stored.channel_names or stored.rgb:
+    if stored.details.labels and finer.dtype.kind in "iu":
+        ome["image-label"] = {}
+    if stored.channel_names or stored.rgb or stored.details.channels:
         ome["omero"] = _channel_display(stored, finer)
     group.attrs.put({"ome": ome, notes.KEY: notes.note_of(stored)})
 
@@ -105,52 +119,87 @@ def _create_level(
 def _multiscale(stored: Volume, levels: list[tuple[int, ...]]) -> dict[str, Any]:
     leading = len(stored.axes) - len(stored.spacing)
     scale = np.array(
-        [*((stored.time_step or 1) if name == "t" else 1 for name in stored.axes[:leading]), *stored.spacing]
+        [
+            *((stored_time_step(stored) or 1) if name == "t" else 1 for name in stored.axes[:leading]),
+            *stored.spacing,
+        ]
     )
-    origin = np.array([0] * leading + list(stored.origin))
+    origin = np.array([0] * leading + translation(stored).tolist())
+    # A mean lies at the centre of the voxels it was taken over.
+    shift = 0 if stored.details.labels else scale / 2
     datasets = [
         {
             "path": str(index),
             "coordinateTransformations": [
                 {"type": "scale", "scale": (scale * factors).tolist()},
-                # A mean lies at the centre of the voxels it was taken over.
-                {
-                    "type": "translation",
-                    "translation": (origin + scale * (np.array(factors) - 1) / 2).tolist(),
-                },
+                {"type": "translation", "translation": (origin + shift * (np.array(factors) - 1)).tolist()},
             ],
         }
         for index, factors in enumerate(levels)
     ]
     return {
         "name": "image",
-        "type": "mean",
+        "type": "nearest" if stored.details.labels else "mean",
         "axes": [_axis(stored, name) for name in stored.axes],
         "datasets": datasets,
     }
 
 
-def _axis(stored: Volume, name: str) -> dict[str, str]:
-    axis = {"name": name, "type": {"t": "time", "c": "channel"}.get(name, "space")}
-    if name == "t" and stored.time_step:
+def translation(stored: Volume) -> np.ndarray:
+    """Where the first voxel lies along each spatial axis.
+
+    OME-Zarr cannot turn an image, so a scan's place in the patient is measured along its own axes.
+    """
+    count = len(stored.spacing)
+    if stored.affine is not None:
+        directions = stored.affine[:3, :3] / np.linalg.norm(stored.affine[:3, :3], axis=0)
+        return np.linalg.solve(directions, stored.affine[:3, 3])[:count]
+    if any(stored.origin) or stored.unit not in LENGTHS:
+        return np.array(stored.origin)
+    stage = [stored.details.stage_position.get(stored.axes[axis], 0) for axis in stored.spatial_axes]
+    return np.multiply(stage, length_ratio("µm", stored.unit))
+
+
+def _axis(stored: Volume, name: str) -> dict[str, Any]:
+    axis: dict[str, Any] = {"name": name, "type": {"t": "time", "c": "channel"}.get(name, "space")}
+    if name == "t" and stored_time_step(stored):
         axis["unit"] = "second"
     if axis["type"] == "space" and stored.unit in LENGTHS:
         axis["unit"] = LENGTHS[stored.unit].name
+    if axis["type"] == "space" and stored.affine is not None:
+        from nibabel.orientations import aff2axcodes  # Slow to import, and only scans need it.
+
+        towards = aff2axcodes(stored.affine)[stored.spatial_axes.index(stored.axes.index(name))]
+        axis["orientation"] = {"type": "anatomical", "value": _ORIENTATIONS[towards]}
     return axis
+
+
+def default_colour(channel: Channel, index: int | None) -> looks.Colour:
+    """For a channel that came with none. `index` is None for an image with no channel axis."""
+    text = "FFFFFF" if index is None else _COLOURS[index % len(_COLOURS)]
+    if index is not None and channel.emission_nm:
+        text = next(each for longest, each in _COLOURS_BY_EMISSION.items() if channel.emission_nm <= longest)
+    red, green, blue = bytes.fromhex(text)
+    return red, green, blue
 
 
 def _channel_display(stored: Volume, coarsest: zarr.Array) -> dict[str, Any]:
     channels = []
-    for index in range(1 if stored.channel_axis is None else coarsest.shape[stored.channel_axis]):
+    for index in range(stored.lengths.get("c", 1)):
         values = np.asarray(
             coarsest[tuple({"t": 0, "c": index}.get(name, slice(None)) for name in stored.axes)]
         )
         finite = values[np.isfinite(values)].real
         low, high = float(finite.min(initial=0)), float(finite.max(initial=1))
-        channel = {
-            "color": "FFFFFF" if stored.channel_axis is None else _COLOURS[index % len(_COLOURS)],
+        own = stored.details.channels[index] if stored.details.channels else Channel()
+        colour = looks.one_colour(own) or default_colour(own, index if "c" in stored.axes else None)
+        start, end = own.display_range or (low, high)
+        channel: dict[str, Any] = {
+            "color": bytes(colour).hex().upper(),
             "active": True,
-            "window": {"min": low, "max": high, "start": low, "end": high},
+            "window": {"min": min(low, start), "max": max(high, end), "start": start, "end": end},
         }
+        if np.array_equal(looks.table_of(own), looks.ramp(colour)[:, ::-1]):
+            channel["inverted"] = True
         channels.append(channel | ({"label": stored.channel_names[index]} if stored.channel_names else {}))
     return {"channels": channels}

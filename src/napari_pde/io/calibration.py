@@ -1,0 +1,135 @@
+"""What a microscope's file says of an image, on its way to becoming a `Volume`."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from napari_pde.io import looks, notes
+from napari_pde.io.details import AxisContent, Details
+from napari_pde.io.problems import warn_of_absurd_voxel_size, warn_of_missing_voxel_size
+from napari_pde.io.units import LENGTHS, length_ratio, unit_symbol
+from napari_pde.io.volume import SPATIAL_NAMES, Volume
+from napari_pde.notices import warn
+
+TIMES = "time in s"
+_CLOCK_TOLERANCE = 0.05
+_JITTER = 0.3  # of a step: how far a time or a height may lie from its due
+_COARSEST_MICROSCOPE_PIXEL_UM = 42.0  # 600 dots an inch
+
+
+@dataclass
+class Calibration:
+    header: Any = None
+    sizes: dict[str, float] = field(default_factory=dict)  # by axis name, for those that the file gives
+    origin: dict[str, float] = field(default_factory=dict)
+    unit: str | None = None
+    time_step: float | None = None
+    channel_names: list[str] = field(default_factory=list)
+    details: Details = field(default_factory=Details)
+    note: dict[str, Any] = field(default_factory=dict)
+
+    def amend(self, **details: Any) -> None:
+        self.details = replace(self.details, **details)
+
+    def take_sizes(self, sizes: Mapping[str, float], units: Mapping[str, Any], path: Path) -> None:
+        """Bring sizes that each have a unit of their own to that of the first."""
+        symbols = {name: unit_symbol(units[name]) for name in sizes}
+        self.unit = next(iter(symbols.values()), None)
+        self.sizes = {name: size * length_ratio(symbols[name], self.unit) for name, size in sizes.items()}
+        if len(set(symbols.values())) > 1 and not set(symbols.values()) <= set(LENGTHS):
+            listed = ", ".join(f"{name} in {symbol or 'no unit'}" for name, symbol in symbols.items())
+            warn(f"{path.name} has {listed}: taking all to be in one unit; give the spacing if that is wrong")
+
+    def take_resolution(self, pixel: Mapping[str, float | None], unit: str | None) -> None:
+        """A bare resolution is a pixel size only if it is too fine for a screen or a printer."""
+        sizes = {name: size * length_ratio(unit, "µm") for name, size in pixel.items() if size}
+        if unit and sizes and max(sizes.values()) < _COARSEST_MICROSCOPE_PIXEL_UM:
+            self.sizes, self.unit = sizes, "µm"
+
+    def take_comment(self, text: str) -> None:
+        """Free text, in which a line may be our note."""
+        lines = text.split("\n")
+        self.note = notes.note_in_text(text)
+        self.amend(info="\n".join(line for line in lines if not notes.is_note(line.strip())))
+
+    def take_times(self, times: Sequence[float], path: Path) -> None:
+        """The clock's own readings, in seconds, outrank the interval that was asked for."""
+        if len(times) < 2 or not (np.diff(times) > 0).all():
+            return
+        step, asked = even_step(times), self.time_step
+        if step is None:
+            self.time_step = None
+            self.amend(contents={**self.details.contents, "t": AxisContent(TIMES, tuple(times))})
+            if asked:
+                warn(f"the time points of {path.name} are unevenly spaced, so it has no one time step")
+        elif not asked or abs(step - asked) > asked * max(_CLOCK_TOLERANCE, _JITTER / (len(times) - 1)):
+            self.time_step = step
+            if asked:
+                warn(
+                    f"{path.name} has a time step of {asked:.4g} s, but by its clock {step:.4g}: taking that"
+                )
+
+    def volume(self, path: Path, data: Any, axes: Sequence[str], *, rgb: bool = False) -> Volume:
+        spatial = [name for name in axes if name in SPATIAL_NAMES]
+        # What we wrote ourselves has been warned of once already.
+        if len(self.note.get("spacing", ())) != len(spatial):
+            if missing := [name for name in spatial if name not in self.sizes]:
+                warn_of_missing_voxel_size(path, "".join(missing))
+            given = {name: self.sizes[name] for name in spatial if name in self.sizes}
+            warn_of_absurd_voxel_size(path, given, self.unit)
+        channels = data.shape[list(axes).index("c")] if "c" in axes else 1
+        volume = Volume(
+            data,
+            axes,
+            [self.sizes.get(name, 1.0) for name in spatial],
+            self.unit or self.note.get("unit"),
+            header=self.header,
+            origin=[self.origin.get(name, 0.0) for name in spatial],
+            rgb=rgb and channels in (3, 4),
+            channel_names=self.channel_names if len(self.channel_names) == channels else (),
+            time_step=self.time_step if "t" in axes else None,
+            details=self.details,
+        )
+        return looks.with_note(volume, self.note)
+
+
+class Contents(NamedTuple):
+    """What one file holds, before anything is said of what it lacks: it may be only a slice."""
+
+    data: Any
+    axes: list[str]
+    calibration: Calibration
+    rgb: bool
+
+
+def even_step(values: Sequence[float]) -> float | None:
+    """The mean step, unless a value is off the even grid by more than jitter or rounding would explain."""
+    step = (values[-1] - values[0]) / (len(values) - 1)
+    stray = np.abs(np.linspace(values[0], values[-1], len(values)) - values).max()
+    return step if stray < _JITTER * abs(step) else None
+
+
+def stored_time_step(volume: Volume) -> float | None:
+    """For a writer: none where something else, such as echoes, is stored along time."""
+    content = volume.details.contents.get("t")
+    is_time = "t" in volume.axes and (
+        content is None or content.holds.startswith(("time", "acquisition time"))
+    )
+    return volume.time_step if is_time else None
+
+
+def size(value: object) -> float | None:
+    """A stack taken from the top down has a negative step."""
+    return abs(number(value) or 0) or None
+
+
+def number(value: object) -> float | None:
+    try:
+        found = float(str(value))
+    except ValueError:
+        return None
+    return found if math.isfinite(found) else None

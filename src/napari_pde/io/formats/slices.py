@@ -1,0 +1,298 @@
+"""A folder of numbered TIFF, PNG or JPEG files as one image."""
+
+import itertools
+import math
+import re
+from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+
+from napari_pde.io.formats import PICTURES, TIFF
+from napari_pde.io.lazy import check_unchanged, file_stamp, load
+from napari_pde.io.problems import FileError, reading
+from napari_pde.io.recognising import slice_candidates, unnumbered
+from napari_pde.io.series import Series, listing
+from napari_pde.io.volume import Volume
+from napari_pde.notices import gathering, warn
+
+# What a counter counts, by the word before it. A place of the stage makes a series of its own.
+_WORDS = {
+    "z": ("z", "slice", "sl", "plane", "sec", "section", "depth", "zpos"),
+    "t": ("t", "tp", "tl", "tm", "time", "timepoint", "frame"),
+    "c": ("c", "ch", "chn", "chan", "channel", "w", "wave", "wavelength"),
+    "place": (
+        "pos",
+        "position",
+        "xy",
+        "tile",
+        "field",
+        "fld",
+        "fov",
+        "site",
+        "well",
+        "series",
+        "scene",
+        "stage",
+    ),
+    # A slice or a site, a plane or a position: it is a slice only if nothing else is.
+    "either": ("s", "p", "f", "m"),
+}
+_COUNTED = {word: counted for counted, words in _WORDS.items() for word in words}
+_ORDER = ("t", "c", "z", "")
+_PLAINLY_MORE = 4  # times as many files as any other run has
+_CHUNK_LENGTH = 4096
+_MOST_NAMED = 5
+
+
+@dataclass(frozen=True)
+class _Run:
+    """Files whose names differ only in the counters of some axes."""
+
+    name: str
+    axes: tuple[str, ...]  # with "" for a counter that does not say what it counts
+    files: list[tuple[tuple[int, ...], Path]]  # in order, each with its counters
+
+
+def series(path: Path) -> list[Series]:
+    if member := _set_member(path):
+        return list(TIFF.module.series(member))
+    return _listed(_runs(path))
+
+
+def read(path: Path, lazy: bool | None, number: int | None = None) -> Volume:
+    if member := _set_member(path):
+        if number is None and len(found := TIFF.module.series(member)) > 1:
+            raise FileError(f"{path.name} holds {len(found)} images; {_advice(found)}")
+        return TIFF.module.read(member, lazy, number)
+    runs = _runs(path)
+    if number is None:
+        counts = [len(run.files) for run in runs]
+        number = counts.index(max(counts))
+        if len(runs) > 1:
+            said = f"{path.name} holds {len(runs)} runs of numbered files"
+            if max(counts) < _PLAINLY_MORE * sorted(counts)[-2]:
+                raise FileError(f"{said}; {_advice(_listed(runs))}")
+            warn(f"{said}: reading the longest, {runs[number].name}; {_advice(_listed(runs))}")
+    _warn_of_likely_slices(path, runs, runs[number])
+    return _stacked(path, runs[number], lazy)
+
+
+def _listed(runs: list[_Run]) -> list[Series]:
+    return [Series(run.name, f"{len(run.files)} files") for run in runs]
+
+
+def _advice(found: list[Series]) -> str:
+    return f"pick one with series= or --series ({listing(found)})"
+
+
+def _set_member(folder: Path) -> Path | None:
+    """A file of the OME-TIFF set that the folder holds, whose own description outranks its names."""
+    names = sorted(name for name in slice_candidates(folder) if _module(folder / name) is TIFF.module)
+    first = next((name for name in names if ".ome." in name.lower()), names[0] if names else None)
+    if first is None:
+        return None
+    try:
+        members = {each.name for each in TIFF.module.set_of(folder / first)}
+    except FileError:
+        return None  # It is a stray, or will be named in its turn.
+    kindred = {name for name in names if unnumbered(name) == unnumbered(first)}
+    return folder / first if members and kindred <= members else None
+
+
+def _module(file: Path) -> ModuleType:
+    return (PICTURES if file.name.lower().endswith(PICTURES.suffixes) else TIFF).module
+
+
+def _runs(folder: Path) -> list[_Run]:
+    alike = defaultdict(list)
+    for name in sorted(slice_candidates(folder)):
+        alike[unnumbered(name)].append(name)
+    runs = [run for names in alike.values() if len(names) > 1 for run in _split(folder, names)]
+    if not runs:
+        example = min(name for names in alike.values() for name in names)
+        raise FileError(
+            f"{folder.name} holds no numbered slices and no DICOM images; open a file, such as {example}"
+        )
+    return runs
+
+
+def _split(folder: Path, names: list[str]) -> Iterator[_Run]:
+    """Names that differ only in their numbers, as a run for each place of the stage."""
+    numbers = {name: [int(each) for each in re.findall(r"[0-9]+", name)] for name in names}
+    counters = _counters(names[0], list(numbers.values()))
+    along = sorted(
+        (each for each in counters if counters[each] != "place"),
+        key=lambda each: _ORDER.index(counters[each]),
+    )
+    places = defaultdict(list)
+    for name, values in numbers.items():
+        place = tuple(values[each] for each in counters if counters[each] == "place")
+        places[place].append((tuple(values[each] for each in along), folder / name))
+    for _, files in sorted(places.items()):
+        parts = re.split(r"([0-9]+)", min(files)[1].name)
+        name = "".join("*" if index % 2 and index // 2 in along else part for index, part in enumerate(parts))
+        yield _Run(name, tuple(counters[each] for each in along), sorted(files))
+
+
+def _counters(name: str, numbers: list[list[int]]) -> dict[int, str]:
+    """What each number that varies counts, by its place among the name's numbers."""
+    columns = list(zip(*numbers, strict=True))
+    counted = {}
+    for index, before in enumerate(re.split(r"[0-9]+", name)[:-1]):
+        if len(set(columns[index])) > 1:
+            word = re.search(r"([A-Z]?[a-z]+|[A-Z]+)[ _=.-]?$", before)
+            counted[index] = _COUNTED.get(word[0].rstrip(" _=.-").lower(), "") if word else ""
+    # A number that only follows another, such as a height or the time of day, counts nothing of its own.
+    ranked = sorted(counted, key=lambda index: (counted[index] in ("", "either"), index))
+    for index in reversed(ranked):
+        leaders = (each for each in ranked[: ranked.index(index)] if each in counted)
+        if any(
+            len(set(zip(columns[each], columns[index], strict=True))) == len(set(columns[each]))
+            for each in leaders
+        ):
+            del counted[index]
+    vague = sorted(
+        (each for each in counted if counted[each] in ("", "either")),
+        key=lambda each: (not counted[each], each),
+    )
+    if vague and "z" not in counted.values() and (len(counted) == 1 or counted[vague[-1]] == ""):
+        counted[vague.pop()] = ""
+    repeated = [
+        each for each in counted if counted[each] in [counted[other] for other in counted if other > each]
+    ]
+    return counted | dict.fromkeys(vague + [each for each in repeated if counted[each]], "place")
+
+
+def _warn_of_likely_slices(folder: Path, runs: list[_Run], run: _Run) -> None:
+    """Stray files are passed over in silence, unless they could be slices that are named amiss."""
+    used, first = {file.name for each in runs for _, file in each.files}, run.files[0][1]
+    likely = []
+    for name in sorted(set(slice_candidates(folder)) - used):
+        with suppress(Exception):  # Whatever is wrong with it, it is no slice.
+            if _module(folder / name).outline(folder / name) == _module(first).outline(first):
+                likely.append(name)
+    if likely:
+        warn(f"passing over {_some(likely)} in {folder.name}: sized as a slice, but not named {run.name}")
+
+
+def _some(items: list[Any]) -> str:
+    return ", ".join(map(str, items[:_MOST_NAMED])) + (", …" if len(items) > _MOST_NAMED else "")
+
+
+def _stacked(folder: Path, run: _Run, lazy: bool | None) -> Volume:
+    files, counts = [file for _, file in run.files], _counts(folder, run)
+    module = _module(files[0])
+    _check_alike(files, module)
+    with reading(files[0]):
+        first, inner, calibration, rgb = module.image_in(files[0], True)
+    if "z" in inner and {"", "z"} & set(run.axes):
+        raise FileError(f"{folder.name} holds stacks, not slices; open one of them, such as {files[0].name}")
+    axes = [{"": "z"}.get(name, name) for name in run.axes]
+    axes = [f"{name} of the files" if name in inner else name for name in axes]
+    if "c" in axes:
+        # Each file's looks are its channel's, and the first's names fit no other.
+        starts = np.array(files, object).reshape([len(each) for each in counts])
+        firsts = starts[tuple(slice(None) if name == "c" else 0 for name in axes)]
+        with gathering():
+            own = [module.image_in(file, True).calibration for file in firsts]
+        calibration.channel_names = [name for each in own for name in each.channel_names]
+        calibration.amend(channels=tuple(channel for each in own for channel in each.details.channels))
+    for name, values in zip(axes, counts, strict=True):
+        gaps = _gaps(folder, run, values) if name != "c" else None
+        if gaps and name == "z":
+            step = calibration.sizes.get("z", 1.0)
+            calibration.amend(uneven_gaps=(gaps[0] * step, gaps[1] * step))
+        elif gaps and name == "t":
+            calibration.time_step = None
+    calibration.amend(files=tuple(files))
+    source = _Files(files, tuple(map(len, counts)), first.shape, first.dtype)
+    is_vast = module is TIFF.module and math.prod(first.shape) > 4 * _CHUNK_LENGTH**2
+    chunks = (*[1] * len(counts), *(first.chunksize if is_vast else first.shape))
+    return calibration.volume(folder, load(source, chunks, lazy), [*axes, *inner], rgb=rgb)
+
+
+def _counts(folder: Path, run: _Run) -> list[list[int]]:
+    """The values of each counter. Every combination of them must have one file."""
+    for (counters, file), (following, other) in itertools.pairwise(run.files):
+        if counters == following:
+            raise FileError(
+                f"{file.name} and {other.name} in {folder.name} have the same number; move one away"
+            )
+    counts = [sorted(set(values)) for values in zip(*(counters for counters, _ in run.files), strict=True)]
+    if (expected := math.prod(map(len, counts))) != len(run.files):
+        present = {counters for counters, _ in run.files}
+        absent = next(each for each in itertools.product(*counts) if each not in present)
+        numbered = ", ".join(f"{name or 'z'} {value}" for name, value in zip(run.axes, absent, strict=True))
+        raise FileError(
+            f"{folder.name} has a gap: {expected - len(run.files)} of the {expected} files {run.name} are "
+            f"missing, first that of {numbered}; copy the whole set"
+        )
+    return counts
+
+
+def _check_alike(files: list[Path], module: ModuleType) -> None:
+    outlines = []
+    for file in files:
+        with reading(file):
+            outlines.append(module.outline(file))
+        if outlines[-1] != outlines[0]:
+            raise _unlike(file, outlines[-1], files[0], outlines[0])
+
+
+def _unlike(file: Path, outline: tuple[Any, ...], first: Path, expected: tuple[Any, ...]) -> FileError:
+    return FileError(
+        f"{file.name} holds {outline[1]} of shape {outline[0]}, but {first.name} {expected[1]} of shape "
+        f"{expected[0]}, so they are no stack; move away what does not belong"
+    )
+
+
+def _gaps(folder: Path, run: _Run, values: list[int]) -> tuple[int, int] | None:
+    """Warns of skipped numbers, and gives the least and greatest gap, in steps, if they are uneven."""
+    steps = [after - before for before, after in itertools.pairwise(values)]
+    step = math.gcd(*steps)
+    if len(set(steps)) <= 1:
+        if step > 1:
+            warn(f"{run.name} in {folder.name} count in steps of {step}: taking none to be lost")
+        return None
+    missing = [
+        f"{before + step}" if after - before == 2 * step else f"{before + step} to {after - step}"
+        for before, after in itertools.pairwise(values)
+        if after - before > step
+    ]
+    warn(f"{folder.name} has a gap in the numbers of {run.name}: missing {_some(missing)}")
+    return min(steps) // step, max(steps) // step
+
+
+class _Files:
+    """An array of files, each opened only while a part of it is read."""
+
+    def __init__(
+        self, files: list[Path], outer: tuple[int, ...], inner: tuple[int, ...], dtype: np.dtype
+    ) -> None:
+        self.files, self.stamps = files, list(map(file_stamp, files))
+        self.numbers, self.inner = np.arange(len(files)).reshape(outer), inner
+        self.shape, self.ndim, self.dtype = outer + inner, len(outer + inner), dtype
+
+    def __getitem__(self, key: tuple[int | slice, ...]) -> np.ndarray:
+        values = np.empty(np.broadcast_to(0, self.shape)[key].shape, self.dtype)
+        within = key[self.numbers.ndim :]
+        is_part = 2 * np.broadcast_to(0, self.inner)[within].size < math.prod(self.inner) > _CHUNK_LENGTH**2
+        for index, number in np.ndenumerate(self.numbers[key[: self.numbers.ndim]]) if values.size else ():
+            file = self.files[number]
+            check_unchanged(file, self.stamps[number])
+            with reading(file), gathering():  # The first file has spoken for all.
+                data = _module(file).image_in(file, is_part).data
+                if (data.shape, data.dtype) != (self.inner, self.dtype):
+                    raise _unlike(file, (data.shape, data.dtype), self.files[0], (self.inner, self.dtype))
+                values[index] = (
+                    data[within].compute(scheduler="sync")
+                    if is_part and hasattr(data, "dask")
+                    else data[within]
+                )
+        return values

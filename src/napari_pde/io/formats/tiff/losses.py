@@ -1,0 +1,55 @@
+"""On a cut file tifffile only logs, and goes on with fewer planes. We listen, and refuse."""
+
+import logging
+import threading
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+
+from napari_pde.io.problems import truncated
+from napari_pde.notices import warn
+
+_SIGNS_OF_LOST_PLANES = (
+    "page offset",
+    "first page",
+    "corrupted",
+    "required tags",
+    "failed to read",
+    "Tag 270 @",
+)
+_LOGGER_LOCK = threading.Lock()
+
+
+@contextmanager
+def lost_planes_refused(path: Path) -> Iterator[None]:
+    losses, thread = [], threading.get_ident()
+
+    def is_for_the_log(record: logging.LogRecord) -> bool:
+        message = record.getMessage()
+        if threading.get_ident() != thread:
+            return True
+        if any(sign in message for sign in _SIGNS_OF_LOST_PLANES):
+            losses.append(message.rpartition("> ")[2])
+        elif "missing files" in message:
+            warn(
+                f"{path.name} is part of a set whose other files are missing: reading what it holds by itself"
+            )
+        elif "Missing data are zeroed" not in message:  # We zero none.
+            return True
+        return False
+
+    logger = logging.getLogger("tifffile")
+    with ExitStack() as restoring:
+        if not logger.isEnabledFor(logging.WARNING):
+            restoring.callback(logger.setLevel, logger.level)
+            logger.setLevel(logging.WARNING)
+        # A new list each time, as another thread may be passing through the old one.
+        with _LOGGER_LOCK:
+            logger.filters = [is_for_the_log, *logger.filters]
+        try:
+            yield
+        finally:
+            with _LOGGER_LOCK:
+                logger.filters = [each for each in logger.filters if each is not is_for_the_log]
+    if losses:
+        raise truncated(path, losses[0])

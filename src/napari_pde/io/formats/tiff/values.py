@@ -1,0 +1,113 @@
+"""The tags that say what a TIFF's stored values mean. Each is applied, or named in a warning."""
+
+import re
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tifffile
+from tifffile import EXTRASAMPLE, PHOTOMETRIC
+
+from napari_pde.io import looks
+from napari_pde.io.calibration import Calibration, number
+from napari_pde.io.details import Channel
+from napari_pde.io.formats.tiff import imagej
+from napari_pde.io.formats.tiff.stacks import Stack
+from napari_pde.notices import warn
+
+_GREY = (PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.MINISWHITE, PHOTOMETRIC.PALETTE, PHOTOMETRIC.MASK)
+_JPEG = (6, 7, 33007, 34892)  # whose decoder turns YCbCr into RGB
+_TURNS = {
+    2: "mirrored left to right",
+    3: "turned by 180°",
+    4: "mirrored top to bottom",
+    5: "transposed",
+    6: "turned clockwise",
+    7: "transposed and turned by 180°",
+    8: "turned anticlockwise",
+}
+
+
+def is_rgb(stack: Stack) -> bool:
+    page = stack.page
+    is_colour = page.photometric == PHOTOMETRIC.RGB or (
+        page.photometric == PHOTOMETRIC.YCBCR and page.compression in _JPEG
+    )
+    # A fourth sample that is not declared to be alpha is a channel, and must be filtered.
+    return "S" in stack.codes and is_colour and EXTRASAMPLE.UNSPECIFIED not in page.extrasamples
+
+
+def meant(data: Any, stack: Stack, file: tifffile.TiffFile, calibration: Calibration, path: Path) -> Any:
+    """The values that `data` stand for. What is only a matter of display goes into `calibration`."""
+    page, stored = stack.page, data.dtype
+    _warn_of_unapplied_tags(stack, file, path)
+    is_inverted = page.photometric == PHOTOMETRIC.MINISWHITE and "PhotometricInterpretation" in page.tags
+    change, shown = stack.transform, _colour_table(page) if "S" not in stack.codes else None
+    table = (
+        None if is_rgb(stack) else imagej.value_table(file.imagej_metadata or {}, stored, is_inverted, path)
+    )
+    if table is not None:
+        change = partial(_looked_up, table)
+        channels = calibration.details.channels
+        calibration.amend(channels=tuple(imagej.with_calibrated_range(each, table) for each in channels))
+    if is_inverted and stored.kind == "b" and page.software.startswith("tifffile"):
+        pass  # It marks every boolean array so.
+    elif is_inverted and (file.is_imagej or change or stored.kind not in "biu"):
+        # ImageJ saves an inverting LUT so, as of a mask, and measures the values as they are stored.
+        shown = looks.ramp(looks.WHITE)[:, ::-1]
+        if not file.is_imagej:
+            warn(f"{path.name} is MinIsWhite: its values are kept, with a colour table from white to black")
+    elif is_inverted:
+        top = 2**page.bitspersample - 1 if stored.kind == "u" else -1
+        change = np.logical_not if stored.kind == "b" else partial(np.subtract, top)
+        warn(f"{path.name} is MinIsWhite: its values are inverted, so that the greatest is white")
+    if shown is not None:
+        _show_by(shown, calibration, dict(zip(stack.axes, stack.shape, strict=True)).get("c", 1))
+    if (empty := number(str(page.tags.valueof("GDAL_NODATA")).replace(",", "."))) is not None:
+        _take_padding(empty, stored, change, calibration)
+    if change is None:
+        return data
+    return change(data) if isinstance(data, np.ndarray) else data.map_blocks(change, meta=change(data._meta))
+
+
+def _looked_up(table: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """A table starts at the least value of the type."""
+    return (np.roll(table, len(table) // 2) if values.dtype.kind == "i" else table)[values]
+
+
+def _colour_table(page: tifffile.TiffPage) -> np.ndarray | None:
+    table = page.colormap
+    if table is None or np.shape(table) != (3, 256):
+        return None
+    return (table >> 8 if table.max() > 255 else table).astype(np.uint8)
+
+
+def _show_by(table: np.ndarray, calibration: Calibration, count: int) -> None:
+    channels = calibration.details.channels or (Channel(),) * count
+    if count == 1 or not any(each.colour for each in channels):
+        calibration.amend(channels=tuple(looks.with_table(each, table) for each in channels))
+
+
+def _take_padding(empty: float, stored: np.dtype, change: Callable | None, calibration: Calibration) -> None:
+    with np.errstate(all="ignore"):
+        value = np.array([empty]).astype(stored)
+    if np.isfinite(value[0]) if stored.kind == "f" else value[0] == empty:
+        padding = float((change(value) if change else value)[0])
+        calibration.amend(padding=(padding, padding))
+
+
+def _warn_of_unapplied_tags(stack: Stack, file: tifffile.TiffFile, path: Path) -> None:
+    page = stack.page
+    if turn := _TURNS.get(page.tags.valueof("Orientation")):
+        warn(f"the Orientation tag of {path.name} has it shown {turn}: reading it as stored, as ImageJ does")
+    if page.photometric == PHOTOMETRIC.PALETTE and not (file.is_imagej or file.is_lsm):
+        warn(f"{path.name} has a colour table: reading the stored values, not their colours")
+    if page.photometric not in (*_GREY, PHOTOMETRIC.RGB) and not is_rgb(stack):
+        space = getattr(page.photometric, "name", page.photometric)
+        warn(f"{path.name} is in the colour space {space}: reading the stored values, not their colours")
+    if EXTRASAMPLE.ASSOCALPHA in page.extrasamples:
+        warn(f"the colours of {path.name} are multiplied by its alpha: reading them as stored")
+    if re.search(r'role="(scale">(?!1<)|offset">(?!0<))', str(page.tags.valueof("GDAL_METADATA"))):
+        warn(f"{path.name} has a GDAL scale or offset for its values, which is not applied")

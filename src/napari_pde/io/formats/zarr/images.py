@@ -1,0 +1,110 @@
+"""The images in a store: pyramids and their labels, a plate's fields, a collection's series, bare arrays."""
+
+import itertools
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import zarr
+
+from napari_pde.io import notes
+from napari_pde.io.formats.zarr.places import Place
+from napari_pde.io.problems import FileError
+
+_DEEPEST = 8
+
+
+@dataclass(frozen=True)
+class Image:
+    place: Place  # of its group, or of a bare array
+    name: str
+    choice: int = 0  # among the group's multiscales
+    level: str | None = None  # if only one was asked for
+    is_label: bool = False
+    summary: str = ""  # for a listing, where opening each image would take too long
+    ome_xml: tuple[Place, int] | None = field(
+        default=None, repr=False
+    )  # the file, and the image's number in it
+
+    @property
+    def multiscale(self) -> dict[str, Any]:
+        """Empty for a bare array."""
+        return {} if isinstance(self.place.node, zarr.Array) else self.place.ome["multiscales"][self.choice]
+
+    @property
+    def datasets(self) -> list[dict[str, Any]]:
+        return [each for each in self.multiscale.get("datasets", ()) if self.level in (None, each["path"])]
+
+    @property
+    def levels(self) -> list[Place]:
+        return [self.place / each["path"] for each in self.datasets] if self.multiscale else [self.place]
+
+
+def images_at(root: Place, title: str) -> list[Image]:
+    if root.node is None:
+        raise FileError(f"{title} is no zarr store: there is no zarr.json, .zgroup or .zarray in it")
+    if root.attributes.get(notes.KEY) == notes.UNFINISHED:
+        raise FileError(f"{title} is unfinished; run the job that was writing it again")
+    if isinstance(root.node, zarr.Array):
+        # One level of a pyramid still has its voxel size, in the group above.
+        above = root.above
+        for choice, multiscale in enumerate(above.ome.get("multiscales", ()) if above else ()):
+            if above and any(each["path"] == root.name for each in multiscale["datasets"]):
+                return [Image(above, root.name, choice, root.name, "image-label" in above.ome)]
+    found = list(_images(root, "", 0))
+    if not found:
+        raise FileError(
+            f"{title} holds no image that we can find; it may be unfinished, or name one inside it"
+        )
+    return found
+
+
+def _images(place: Place, path: str, depth: int) -> Iterator[Image]:
+    """Each is named by its path in the store, unless it is one of a collection and has a name of its own."""
+    ome = place.ome
+
+    def inside(name: str) -> Iterator[Image]:
+        return _images(place / name, f"{path}/{name}".strip("/"), depth + 1)
+
+    if place.node is None or depth > _DEEPEST or place.attributes.get(notes.KEY) == notes.UNFINISHED:
+        return
+    if isinstance(place.node, zarr.Array):
+        yield Image(place, path)
+    elif multiscales := ome.get("multiscales"):
+        is_label = "image-label" in ome or (not depth and _is_listed_as_label(place))
+        for choice, multiscale in enumerate(multiscales):
+            name = path if len(multiscales) == 1 else f"{path} {multiscale.get('name') or choice}".strip()
+            yield Image(place, name, choice, is_label=is_label)
+        yield from () if is_label else inside("labels")
+    elif "plate" in ome:
+        for well in ome["plate"].get("wells", ()):
+            yield from inside(well["path"])
+    elif "well" in ome:
+        for each in ome["well"].get("images", ()):
+            yield Image(
+                place / each["path"], f"{path}/{each['path']}".strip("/"), summary="a field of a well"
+            )
+    elif isinstance(ome.get("labels"), list):
+        yield from (replace(image, is_label=True) for name in ome["labels"] for image in inside(name))
+    elif "bioformats2raw.layout" in ome:
+        numbered = itertools.takewhile(
+            lambda name: (place / name).node is not None, map(str, itertools.count())
+        )
+        for number, name in enumerate((place / "OME").ome.get("series") or numbered):
+            for image in inside(name):
+                if image.name == f"{path}/{name}".strip("/"):
+                    xml = (place / "OME/METADATA.ome.xml", number)
+                    image = replace(image, name=str(image.multiscale.get("name") or image.name), ome_xml=xml)
+                yield image
+    else:
+        for name in sorted(set(place.members()) - {"OME"}, key=_naturally):
+            yield from inside(name)
+
+
+def _is_listed_as_label(place: Place) -> bool:
+    return place.above is not None and place.name in (place.above.ome.get("labels") or ())
+
+
+def _naturally(name: str) -> list[Any]:
+    return [int(part) if index % 2 else part for index, part in enumerate(re.split(r"([0-9]+)", name))]

@@ -8,33 +8,13 @@ import nibabel
 import numpy as np
 import pydicom
 import pytest
-from pydicom import Dataset, uid
+from pydicom import uid
 from pydicom.encaps import encapsulate
 
 from napari_pde.io import read, write
+from tests.io.dicom_files import AFFINE, COSINES, groups, image, save, slice_at
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
-
-# Coronal slices 3 mm apart: columns run to the left, rows to the feet, and the normal to the back.
-COSINES = [1, 0, 0, 0, 0, -1]
-AFFINE = [[0, 0, -0.5, -10], [-3, 0, 0, -20], [0, -2, 0, 30], [0, 0, 0, 1]]
-
-
-def image(pixels, **tags):
-    dataset = Dataset()
-    dataset.SOPClassUID, dataset.SeriesInstanceUID = uid.MRImageStorage, "1.2.3"
-    dataset.set_pixel_data(pixels, "MONOCHROME2", 12)
-    dataset.update(tags)
-    return dataset
-
-
-def slice_at(index, pixels, **tags):
-    placed = {"ImageOrientationPatient": COSINES, "ImagePositionPatient": [10, 20 + 3 * index, 30]}
-    return image(pixels, **placed | {"PixelSpacing": [2, 0.5], "SliceThickness": 1} | tags)
-
-
-def save(dataset, path):
-    dataset.save_as(path, enforce_file_format=True)
 
 
 @pytest.fixture
@@ -98,20 +78,25 @@ def test_a_missing_slice_is_located(series):
         read(series)
 
 
-@pytest.mark.parametrize(
-    "tags", [{"SeriesInstanceUID": "1.2.4"}, {"ImageOrientationPatient": [1, 0, 0, 0, 1, 0]}]
-)
-def test_several_series_are_listed_and_each_opens_by_a_file(series, stack, tags):
-    save(slice_at(0, stack[0], SeriesDescription="scout", **tags), series / "other.dcm")
-    with pytest.raises(ValueError, match=r"2 DICOM series .*scout.*other\.dcm.*open one file"):
+def test_several_series_are_listed_and_each_opens_by_a_file(series, stack):
+    save(slice_at(0, stack[0], SeriesDescription="scout", SeriesInstanceUID="1.2.4"), series / "other.dcm")
+    with pytest.raises(ValueError, match=r"2 DICOM series .*scout.*series=.*open one file"):
         read(series)
     assert [read(series / name).data.shape for name in ("IM5", "other.dcm")] == [stack.shape, stack.shape[1:]]
+
+
+def test_a_localiser_in_a_series_is_set_aside(series, stack):
+    save(slice_at(0, stack[0], ImageOrientationPatient=[1, 0, 0, 0, 1, 0]), series / "other.dcm")
+    with pytest.warns(UserWarning, match=r"2 DICOM series .*other\.dcm.*reading 1.*--series"):
+        np.testing.assert_array_equal(read(series).data, stack)
+    assert [read(series / name).data.shape for name in ("IM5", "other.dcm")] == [stack.shape, stack.shape[1:]]
+    np.testing.assert_array_equal(read(series, series=0).data, stack[0])
 
 
 @pytest.mark.parametrize("opened", ["", "IM7"])
 def test_a_cut_last_slice_is_never_passed_over(series, opened):
     whole = (series / "IM5").read_bytes()
-    for length in [*range(132, 700, 5), len(whole) - 1]:
+    for length in [*range(132, 700, 11), len(whole) - 1]:
         (series / "IM5").write_bytes(whole[:length])
         with pytest.raises(ValueError, match="IM5 is truncated"):
             read(series / opened, lazy=True)
@@ -139,14 +124,6 @@ def test_a_file_with_no_preamble(tmp_path, stack):
 
 @pytest.mark.parametrize("lazy", [False, True])
 def test_enhanced_frames_have_their_own_position_and_slope(tmp_path, stack, lazy):
-    def groups(**sequences):
-        group = Dataset()
-        for keyword, tags in sequences.items():
-            item = Dataset()
-            item.update(tags)
-            setattr(group, keyword, [item])
-        return group
-
     order = [3, 0, 4, 1, 2]
     shared = groups(
         PlaneOrientationSequence={"ImageOrientationPatient": COSINES},

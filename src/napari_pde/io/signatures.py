@@ -1,7 +1,6 @@
 """Telling at a glance, with no library loaded, what a path holds."""
 
 import os
-from collections import deque
 from collections.abc import Iterator
 from contextlib import suppress
 from itertools import islice
@@ -10,9 +9,8 @@ from pathlib import Path
 DICOM_SUFFIXES = (".dcm", ".dicom", ".ima")
 ZARR_MARKERS = ("zarr.json", ".zgroup", ".zarray")
 _DEEPEST = 8  # folders below the one given; the standard's own limit for a disc
-_GLANCED_FOLDERS = 200
 _GLANCED_ENTRIES = 2000  # of one folder
-_GLANCED_FILES = 20  # of one folder, of those with no telling name
+_GLANCED_FILES = (20, 20, 4)  # of one folder, by `_unlikeliness`
 
 
 def is_zarr_store(path: Path) -> bool:
@@ -39,12 +37,12 @@ def _is_dicom_candidate(path: Path) -> bool:
 
 
 def folders_below(folder: Path, most_entries: int | None = None) -> Iterator[tuple[Path, list[str]]]:
-    """A folder and those in it, the nearest first, each once and with the names of its files."""
-    waiting, seen = deque([(folder, 0)]), set()
+    """A folder and those in it, depth first, each once and with the names of its files."""
+    waiting, seen, root = [(folder, 0)], set(), folder.resolve()
     while waiting:
-        place, depth = waiting.popleft()
+        place, depth = waiting.pop()
         try:
-            if (real := place.resolve()) in seen or (depth and (folder.resolve() / "_").is_relative_to(real)):
+            if (real := place.resolve()) in seen or real in root.parents:
                 continue  # A link back, or up.
             seen.add(real)
             with os.scandir(place) as listing:
@@ -62,21 +60,21 @@ def folders_below(folder: Path, most_entries: int | None = None) -> Iterator[tup
         yield place, sorted(name for name, is_folder in entries.items() if not is_folder)
         if depth < _DEEPEST:
             inner = (name for name, is_folder in entries.items() if is_folder and not name.endswith(".zarr"))
-            waiting.extend((place / name, depth + 1) for name in sorted(inner))
+            waiting.extend((place / name, depth + 1) for name in sorted(inner, reverse=True))
 
 
-def holds_dicom(folder: Path, *, below: bool = True) -> bool:
+def holds_dicom(folder: Path, *, below: bool = True, most_folders: int = 200) -> bool:
     """Whether a bounded glance finds DICOM in a folder or, with `below`, in those within it."""
     with suppress(OSError):
-        for place, names in islice(folders_below(folder, _GLANCED_ENTRIES), _GLANCED_FOLDERS if below else 1):
-            # DICOM files often end in nothing, or in the last number of a UID.
-            likely = sorted(names, key=_unlikeliness)[:_GLANCED_FILES]
-            if any(_is_dicom_candidate(place / name) for name in likely):
-                return True
+        for place, names in islice(folders_below(folder, _GLANCED_ENTRIES), most_folders if below else 1):
+            for rank, (kind, name) in enumerate(sorted((_unlikeliness(name), name) for name in names)):
+                if rank < _GLANCED_FILES[kind] and _is_dicom_candidate(place / name):
+                    return True
     return False
 
 
 def _unlikeliness(name: str) -> int:
+    """DICOM files often end in nothing, or in the last number of a UID."""
     suffix = Path(name).suffix.lower()
     return 0 if suffix in DICOM_SUFFIXES else 1 + suffix[1:].isalpha()
 

@@ -1,36 +1,73 @@
-"""Reading a DICOM series as (time,) slice, row, column, with the slices in order along their normal."""
+"""Reading DICOM as (time, echo and the like,) slice, row, column, with the slices along their normal."""
 
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
-from napari_pde.io.formats.dicom.frames import frames_of
-from napari_pde.io.formats.dicom.geometry import arranged
+from napari_pde.io.details import Channel
+from napari_pde.io.formats.dicom.arranging import arranged
+from napari_pde.io.formats.dicom.choosing import listed, unasked
+from napari_pde.io.formats.dicom.headers import header_of
 from napari_pde.io.formats.dicom.pixels import Planes
-from napari_pde.io.formats.dicom.series import series_at
+from napari_pde.io.formats.dicom.study import Image, study_at
 from napari_pde.io.lazy import load
-from napari_pde.io.problems import reading
+from napari_pde.io.problems import truncated, warn_of_missing_voxel_size
+from napari_pde.io.series import Series
 from napari_pde.io.volume import Volume
+from napari_pde.notices import warn
+
+_WHITE_TO_BLACK = Channel(lut=(tuple(range(255, -1, -1)),) * 3)
 
 
-def read(path: Path, lazy: bool | None) -> Volume:
-    with warnings.catch_warnings():
-        # Scanners and anonymisers bend the standard in many ways that do not touch the image.
-        warnings.filterwarnings("ignore", module="pydicom")
-        headers, frames = series_at(path), []
-        for header in headers:
-            with reading(Path(header.filename)):
-                frames += frames_of(header)
-        stack = arranged(path, frames)
-        planes = Planes(stack.frames)
-        data = load(planes, planes.chunks, lazy)
-    rgb = planes.ndim - stack.frames.ndim == 3
+def series(path: Path) -> list[Series]:
+    with _pydicom_silenced():
+        return listed(study_at(path))
+
+
+def read(path: Path, lazy: bool | None, number: int | None = None) -> Volume:
+    with _pydicom_silenced():
+        study = study_at(path)
+        image = study.images[unasked(path, study) if number is None else number]
+        found = arranged(path, image)
+        remarks = study.remarks + found.remarks
+        planes = Planes(found.frames, remarks)
+        data, header = load(planes, planes.chunks, lazy), _header(path, image)
+    inverted = {frame.values.is_inverted for frame in image.frames}
+    if len(inverted) > 1:
+        remarks.append("mixes images whose least value is white with others: all are shown with it black")
+    warn(*(f"{path.name} {remark}" for remark in dict.fromkeys(remarks)))
+    if found.grid.unsized:
+        warn_of_missing_voxel_size(path, found.grid.unsized)
+    channels = (_WHITE_TO_BLACK,) if inverted == {True} else ()
     return Volume(
         data,
-        (*stack.axes, "y", "x", *("c" if rgb else "")),
-        stack.spacing,
-        stack.unit,
-        stack.affine,
-        headers[0],
-        rgb=rgb,
-        time_step=frames[0].time_step if "t" in stack.axes else None,
+        found.axes,
+        found.grid.spacing,
+        found.grid.unit,
+        found.grid.affine,
+        header,
+        rgb="c" in found.axes,
+        time_step=found.time_step,
+        details=replace(found.details, padding=planes.padding, channels=channels),
     )
+
+
+@contextmanager
+def _pydicom_silenced() -> Iterator[None]:
+    """Scanners and anonymisers bend the standard in many ways that do not touch the image."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="pydicom")
+        yield
+
+
+def _header(path: Path, image: Image) -> Any:
+    """Of the file opened, or the first. But an image with phase in it must not pass for a magnitude."""
+    files = [frame.path for frame in image.frames if frame.facets.get("part", "magnitude") != "magnitude"]
+    files = files or [frame.path for frame in image.frames]
+    file = path if path in files else min(files)
+    if (header := header_of(file)) is None:
+        raise truncated(file, "it changed while it was read")
+    return header.dataset

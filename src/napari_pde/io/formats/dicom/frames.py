@@ -1,16 +1,24 @@
 """One description for every plane, whether it is a file, a frame of a file or a tile of a mosaic."""
 
-import math
-import warnings
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+from pydicom.datadict import keyword_for_tag
 
+from napari_pde.io.formats.dicom.acquisition import VECTORS, Facets, clocks_of, facets_of, frame_times
+from napari_pde.io.formats.dicom.calibration import pixel_aspect, pixel_size
+from napari_pde.io.formats.dicom.diffusion import Weighting, weighting_of
+from napari_pde.io.formats.dicom.headers import Header, frame_count
+from napari_pde.io.formats.dicom.tags import Tags, as_list
+from napari_pde.io.formats.dicom.tiled import unpacked
+from napari_pde.io.formats.dicom.values import Values, values_of
 from napari_pde.io.lazy import file_stamp
 from napari_pde.io.problems import FileError
-from napari_pde.io.streaming import Region, tiles
+from napari_pde.io.streaming import Region
+
+_TIME_INCREMENTS = {"FrameTime", "FrameTimeVector", "PhaseVector", "TimeSliceVector"}
+_SLICE_INCREMENTS = {"GridFrameOffsetVector", "SliceVector", "SliceLocationVector"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,110 +26,140 @@ class Frame:
     path: Path
     stamp: tuple[int, int]
     index: int | None  # None in a file of one frame
+    shape: tuple[int, int]
+    is_colour: bool
     position: np.ndarray | None  # of the first pixel, in LPS mm
     directions: np.ndarray | None  # of a step in row index, then in column index
+    location: float | None  # in mm across the slices, for when the position is of no use
     pixel_size: np.ndarray | None  # between rows, then between columns
+    aspect: float
     slice_step: float | None  # as declared, which is less to be trusted than the positions
-    slope: float
-    intercept: float
-    order: tuple[Any, ...]  # among the frames at one position
-    time_step: float | None
-    is_cine: bool
+    values: Values
+    order: tuple[float, ...]  # among the frames at one position: time point, acquisition, then the rest
+    facets: Facets
+    clocks: dict[str, float]
+    repetition: float | None  # in seconds
+    weighting: Weighting
+    remarks: tuple[str, ...]  # for the user, each to follow the name of what was opened
+    is_repeated: bool = False  # whether its file's frames are of one place, unless they say otherwise
+    slice_number: float | None = None
     tile: Region = (slice(None), slice(None))
 
-
-def frames_of(header: Any) -> list[Frame]:
-    count = int(header.get("NumberOfFrames") or 1)
-    frames = [_frame(header, index if count > 1 else None) for index in range(count)]
-    if "MOSAIC" in (header.get("ImageType") or ()):
-        return _mosaic_tiles(header, frames[0])
-    if count > 1 and "PerFrameFunctionalGroupsSequence" not in header:
-        return _spread(header, frames)
-    return frames
+    @property
+    def is_placed(self) -> bool:
+        return self.position is not None and self.directions is not None
 
 
-def _frame(header: Any, index: int | None) -> Frame:
-    own = header.get("PerFrameFunctionalGroupsSequence") or ()
-    groups = [*own[index or 0 : (index or 0) + 1], *(header.get("SharedFunctionalGroupsSequence") or ())]
-
-    def numbers(keyword: str, sequence: str = "") -> np.ndarray | None:
-        """An enhanced file gives a value for the frame or for all frames; a classic one, at the top."""
-        for owner in [*(item for group in groups for item in group.get(sequence) or ()), header]:
-            if owner.get(keyword) not in (None, ""):
-                return np.array(owner.get(keyword), dtype=float, ndmin=1)
-        return None
-
-    def number(keyword: str, sequence: str = "", default: float = 0.0) -> float:
-        values = numbers(keyword, sequence)
-        return default if values is None else float(values[0])
-
-    cosines = numbers("ImageOrientationPatient", "PlaneOrientationSequence")
-    sizes = numbers("PixelSpacing", "PixelMeasuresSequence")
-    sizes = numbers("ImagerPixelSpacing") if sizes is None else sizes
-    steps = [number(key, "PixelMeasuresSequence") for key in ("SpacingBetweenSlices", "SliceThickness")]
-    interval = number("FrameTime") or number("RepetitionTime", "MRTimingAndRelatedParametersSequence")
-    return Frame(
-        path=Path(header.filename),
-        stamp=file_stamp(Path(header.filename)),
-        index=index,
-        position=numbers("ImagePositionPatient", "PlanePositionSequence"),
-        directions=cosines.reshape(2, 3)[::-1] if cosines is not None and cosines.any() else None,
-        pixel_size=np.broadcast_to(sizes, 2) if sizes is not None and (sizes > 0).all() else None,
-        slice_step=abs(steps[0] or steps[1]) or None,
-        slope=number("RescaleSlope", "PixelValueTransformationSequence") or 1.0,
-        intercept=number("RescaleIntercept", "PixelValueTransformationSequence"),
-        order=(
-            number("TemporalPositionIndex", "FrameContentSequence") or number("TemporalPositionIdentifier"),
-            number("AcquisitionNumber"),
-            number("EchoNumbers"),
-            number("InstanceNumber"),
-            index or 0,
-        ),
-        time_step=interval / 1000 or None,
-        is_cine="FrameTime" in header or "FrameTimeVector" in header,
-    )
-
-
-def _spread(header: Any, frames: list[Frame]) -> list[Frame]:
-    """An older multi-frame file gives the position of its first frame only."""
-    first, offsets = frames[0], header.get("GridFrameOffsetVector")
-    if first.position is None or first.directions is None or first.is_cine:
-        return frames
-    if not offsets:
-        return [replace(frame, position=None) for frame in frames]
-    normal = np.cross(first.directions[1], first.directions[0])
-    return [
-        replace(frame, position=first.position + normal * (float(offset) - float(offsets[0])))
-        for frame, offset in zip(frames, offsets, strict=True)
-    ]
-
-
-def _mosaic_tiles(header: Any, whole: Frame) -> list[Frame]:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # On import, the package calls itself experimental.
-        from nibabel.nicom import csareader
-
-    private = csareader.get_csa_header(header)
-    count, normal = (
-        (csareader.get_n_mosaic(private), csareader.get_slice_normal(private)) if private else (0, None)
-    )
-    if not count or normal is None or not whole.slice_step:
-        raise _packed(whole, "its private header is missing, perhaps from anonymising")
-    if whole.position is None or whole.directions is None or whole.pixel_size is None:
-        raise _packed(whole, "it has no position or pixel size")
-    side, shape = math.ceil(math.sqrt(count)), np.array([header.Rows, header.Columns])
-    if (shape % side).any():
-        cause = (
-            f"its {shape[0]} × {shape[1]} pixels do not divide into {side} × {side} tiles for {count} slices"
+def frames_of(header: Header) -> list[Frame]:
+    tags, count = Tags(header.dataset), frame_count(header.dataset)
+    if any((tags.hint(f"TotalPixelMatrix{key}") or 0) > tags.number(key, 0) for key in ("Rows", "Columns")):
+        raise FileError(
+            f"{header.path.name} holds the tiles of a slide, which we do not join; save it as OME-TIFF"
         )
-        raise _packed(whole, cause)
-    # The stated position is that of an image as large as the whole mosaic, centred on the first slice.
-    corner = whole.position + ((shape - shape // side) / 2 * whole.pixel_size) @ whole.directions
+    for group in as_list(tags.get("SharedFunctionalGroupsSequence"))[:1]:
+        tags = tags.under(group)
+    if own := tags.get("PerFrameFunctionalGroupsSequence"):
+        if len(own) < count:
+            raise ValueError(f"it describes {len(own)} of its {count} frames")
+        frames = [_frame(header, tags.under(own[i]), i if count > 1 else None) for i in range(count)]
+    elif count > 1:
+        frames = _spread(header, tags, count)
+    else:
+        frames = [_frame(header, tags, None)]
+    return [each for frame in frames for each in unpacked(tags, frame)]
+
+
+def _frame(header: Header, tags: Tags, index: int | None) -> Frame:
+    remarks = list(header.remarks)
+    if tags.text("AnatomicalOrientationType") == "QUADRUPED":
+        remarks.append(
+            "is of a quadruped: its left, dorsal and cranial are taken as left, posterior and superior"
+        )
+    position, directions = tags.numbers("ImagePositionPatient"), _directions(tags, remarks)
+    location, values = tags.hint("ImagePositionVolume", 2), values_of(tags, remarks)
+    return Frame(
+        path=header.path,
+        stamp=file_stamp(header.path),
+        index=index,
+        shape=(int(header.dataset.Rows), int(header.dataset.Columns)),
+        is_colour=not values.stored_type,
+        position=None if position is None else position.reshape(3),
+        directions=directions,
+        location=tags.hint("SliceLocation") if location is None else location,
+        pixel_size=pixel_size(tags, remarks),
+        aspect=pixel_aspect(tags),
+        slice_step=abs(tags.hint("SpacingBetweenSlices") or tags.hint("SliceThickness") or 0) or None,
+        values=values,
+        order=(
+            tags.hint("TemporalPositionIndex") or tags.hint("TemporalPositionIdentifier") or 0,
+            tags.hint("AcquisitionNumber") or 0,
+            tags.hint("EchoNumbers") or 0,
+            tags.hint("InstanceNumber") or 0,
+            (tags.hint("ConcatenationFrameOffsetNumber") or 0) + (index or 0),
+        ),
+        facets=facets_of(tags),
+        clocks=clocks_of(tags),
+        repetition=(tags.hint("RepetitionTime") or 0) / 1000 or None,
+        weighting=weighting_of(tags, directions, remarks),
+        remarks=tuple(remarks),
+        is_repeated=any(key in header.dataset for key in ("FrameTime", "FrameTimeVector")),
+        slice_number=tags.hint("InStackPositionNumber"),
+    )
+
+
+def _directions(tags: Tags, remarks: list[str]) -> np.ndarray | None:
+    cosines = tags.numbers("ImageOrientationPatient")
+    if cosines is None or not cosines.any():
+        return None
+    directions = cosines.reshape(2, 3)[::-1]
+    lengths = np.linalg.norm(directions, axis=1)
+    if not lengths.all() or abs(directions[0] @ directions[1]) > 0.99 * lengths.prod():
+        remarks.append("has an orientation that is no plane, and so is not placed in the patient")
+        return None
+    return directions
+
+
+def _spread(header: Header, tags: Tags, count: int) -> list[Frame]:
+    """An older multi-frame file describes its first frame, and lists what changes from there."""
+    if tags.text("Modality") == "NM" and any("RECON" in word for word in tags.image_type):
+        for detector in as_list(tags.get("DetectorInformationSequence"))[:1]:
+            tags = tags.under(detector)  # It holds the position.
+    first = _frame(header, tags, 0)
+    increments = {keyword_for_tag(tag) or str(tag) for tag in as_list(tags.get("FrameIncrementPointer"))}
+    others = sorted(increments - _TIME_INCREMENTS - _SLICE_INCREMENTS - set(VECTORS.values()))
+    remarks = [f"has frames that differ in {name}, which is not applied" for name in others]
+
+    def listed(keyword: str) -> list[float]:
+        values = tags.numbers(keyword)
+        if values is not None and len(values) < count and keyword in _SLICE_INCREMENTS:
+            raise ValueError(f"its {keyword} has {len(values)} values for {count} frames")
+        return [] if values is None or len(values) < count else values.tolist()
+
+    facets = {name: values for name, keyword in VECTORS.items() if (values := listed(keyword))}
+    slices, locations, offsets = map(listed, ("SliceVector", "SliceLocationVector", "GridFrameOffsetVector"))
+    if slices and (step := tags.hint("SpacingBetweenSlices")):
+        offsets = [(number - slices[0]) * step for number in slices]
+    times = frame_times(tags, count)
+    is_repeated = first.is_repeated or bool(facets or times or listed("TimeSliceVector"))
+    locations = offsets or locations
+
+    def position(index: int) -> np.ndarray | None:
+        if first.position is None or first.directions is None or not offsets:
+            return first.position if is_repeated and not (slices or locations) else None
+        return first.position + np.cross(*first.directions[::-1]) * (offsets[index] - offsets[0])
+
     return [
-        replace(whole, tile=tile, position=corner + number * whole.slice_step * np.asarray(normal))
-        for number, tile in enumerate(tiles(shape.tolist(), (shape // side).tolist())[:count])
+        replace(
+            first,
+            index=index,
+            position=position(index),
+            location=locations[index] if locations else None,
+            slice_number=slices[index] if slices else None,
+            order=(*first.order[:-1], index),
+            facets=first.facets | {name: values[index] for name, values in facets.items()},
+            clocks=first.clocks | ({"frame": float(times[index])} if times else {}),
+            is_repeated=is_repeated,
+            remarks=(*first.remarks, *remarks),
+        )
+        for index in range(count)
     ]
-
-
-def _packed(whole: Frame, cause: str) -> FileError:
-    return FileError(f"{whole.path.name} is a Siemens mosaic that cannot be unpacked: {cause}; try dcm2niix")

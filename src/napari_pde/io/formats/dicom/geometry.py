@@ -1,81 +1,182 @@
-"""Sorting frames into slices and time points, and placing them in the patient."""
+"""Sorting frames into slices, and placing those in the patient."""
 
+from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from napari_pde.io.formats.dicom.frames import Frame
-from napari_pde.io.problems import FileError, warn_of_missing_voxel_size
+from napari_pde.io.problems import FileError
 
-_LPS_TO_RAS = np.diag([-1.0, -1.0, 1.0, 1.0])
+LPS_TO_RAS = np.diag([-1.0, -1.0, 1.0, 1.0])
 _SAME_POSITION_MM = 0.005
-_GAP_TOLERANCE = 0.25  # of a step: positions are often stored to one decimal
+_EVEN, _NEVER_EVEN = 0.02, 0.25  # of a step; between these, it depends on how the positions were rounded
+_ROUNDING = 3.5  # how far two oblique gaps can differ, in units of the positions' last decimal
 
 
 @dataclass(frozen=True)
-class Stack:
-    frames: np.ndarray  # of Frame, with the axes below
-    axes: tuple[str, ...]  # t and z, where there is more than one of each
+class Grid:
+    slices: list[list[Frame]]  # at each position, its frames by their numbers
     spacing: tuple[float, ...]
     unit: str | None
-    affine: np.ndarray | None
+    affine: np.ndarray | None = None
+    unsized: str = ""  # the axes that have no voxel size
+    uneven_gaps: tuple[float, float] | None = None
 
 
-def arranged(path: Path, frames: list[Frame]) -> Stack:
+def grid_of(path: Path, frames: list[Frame], remarks: list[str]) -> Grid:
     frames = sorted(frames, key=lambda frame: frame.order)
-    first = frames[0]
-    if first.directions is None or any(f.position is None or f.directions is None for f in frames):
-        return _unplaced(path, frames)
-    if not np.allclose(np.array([frame.directions for frame in frames]), first.directions, atol=1e-3):
-        raise FileError(
-            f"the slices of {path.name} are not parallel, as in a localiser, so they are no volume"
-        )
+    first, depths = frames[0], _depths(frames)
+    if first.directions is None or depths is None:
+        return _unplaced(path, frames, remarks)
+    slices, levels = _by_depth(frames, depths)
+    _check_counts(path, slices)
+    uneven_gaps = _uneven_gaps(path, slices, levels, remarks)
     directions = first.directions / np.linalg.norm(first.directions, axis=1, keepdims=True)
-    normal = np.cross(directions[1], directions[0])
-    grid = _by_time_and_slice(path, frames, normal)
-    times, slices = grid.shape
-    if first.pixel_size is None:
-        warn_of_missing_voxel_size(path, "yx")
-    steps = list(directions * (1 if first.pixel_size is None else first.pixel_size[:, None]))
-    if slices > 1:  # Not along the normal, which a tilted gantry's slices do not follow.
-        steps.insert(0, (grid[0, -1].position - grid[0, 0].position) / (slices - 1))
+    steps = list(directions * _pixel_size(first)[:, None])
+    positions = np.array([[frame.position for frame in each] for each in slices])
+    if len(slices) > 1:  # Not along the normal, which a tilted gantry's slices do not follow.
+        steps.insert(0, (positions[-1, 0] - positions[0, 0]) / (len(slices) - 1))
     else:
-        steps.append(normal * (first.slice_step or 1))
+        steps.append(_normal(first) * (first.slice_step or 1))
+    if (shift := _sideways_shift(positions, levels)) > max(_pixel_size(first).min() / 2, 0.1 * _ROUNDING):
+        remarks.append(
+            f"has images that lie up to {shift:.3g} mm to the side of the rest; they are not aligned"
+        )
     affine = np.eye(4)
-    affine[:3] = np.column_stack([*steps, grid[0, 0].position])
-    axes = tuple(name for name, length in (("t", times), ("z", slices)) if length > 1)
-    return Stack(grid.squeeze(), axes, (), "mm", _LPS_TO_RAS @ affine)
+    affine[:3] = np.column_stack([*steps, positions[0, 0]])
+    return Grid(slices, (), "mm", LPS_TO_RAS @ affine, "yx" * (first.pixel_size is None), uneven_gaps)
 
 
-def _by_time_and_slice(path: Path, frames: list[Frame], normal: np.ndarray) -> np.ndarray:
-    depths = np.array([frame.position for frame in frames]) @ normal
+def counts_by_position(frames: list[Frame]) -> list[int]:
+    """Empty for frames that are not placed."""
+    depths = _depths(frames)
+    return [] if depths is None else [len(each) for each in _by_depth(frames, depths)[0]]
+
+
+def _normal(frame: Frame) -> np.ndarray:
+    assert frame.directions is not None
+    normal = np.cross(frame.directions[1], frame.directions[0])
+    return np.asarray(normal / np.linalg.norm(normal))
+
+
+def _pixel_size(frame: Frame) -> np.ndarray:
+    return np.array([frame.aspect, 1]) if frame.pixel_size is None else frame.pixel_size
+
+
+def _depths(frames: list[Frame]) -> np.ndarray | None:
+    if not all(frame.is_placed for frame in frames):
+        return None
+    depths = np.array([frame.position for frame in frames]) @ _normal(frames[0])
+    # Some converters give every slice the first one's position.
+    is_copied = np.ptp(depths) <= _SAME_POSITION_MM and _locations(frames) is not None
+    return None if is_copied else depths
+
+
+def _locations(frames: list[Frame]) -> np.ndarray | None:
+    """If they tell slices apart; rising with the frames' numbers."""
+    locations = np.array([frame.location for frame in frames], float)
+    if not np.ptp(locations) > 10 * _SAME_POSITION_MM:
+        return None
+    return -locations if locations[0] > locations[-1] else locations
+
+
+def _by_depth(frames: list[Frame], depths: np.ndarray) -> tuple[list[list[Frame]], np.ndarray]:
     ascending = np.argsort(depths)
     groups = np.split(ascending, np.flatnonzero(np.diff(depths[ascending]) > _SAME_POSITION_MM) + 1)
-    counts = [len(group) for group in groups]
-    if min(counts) != max(counts):
-        short = frames[groups[int(np.argmin(counts))][0]]
-        raise FileError(
-            f"{path.name} has a missing slice: {min(counts)} images at the position of {short.path.name} "
-            f"and {max(counts)} at another; copy the whole series"
-        )
-    gaps = np.diff([depths[group[0]] for group in groups])
-    if gaps.size and gaps.max() > gaps.min() * (1 + _GAP_TOLERANCE):
-        before, after = (frames[groups[int(gaps.argmax()) + side][0]].path.name for side in (0, 1))
-        raise FileError(
-            f"{path.name} has a missing slice or uneven spacing: a gap of {gaps.max():.4g} mm between "
-            f"{before} and {after}, and of {gaps.min():.4g} mm elsewhere; copy the whole series"
-        )
-    return np.array([[frames[index] for index in sorted(group)] for group in groups]).T
+    return [[frames[index] for index in sorted(group)] for group in groups], depths[[min(g) for g in groups]]
 
 
-def _unplaced(path: Path, frames: list[Frame]) -> Stack:
-    """Frames with no position, as from ultrasound or a screen capture, stay in their numbered order."""
-    first = frames[0]
-    axes = () if len(frames) == 1 else ("t",) if first.is_cine else ("z",)
-    rows, columns = (None, None) if first.pixel_size is None else first.pixel_size
-    sizes = ({"z": first.slice_step} if "z" in axes else {}) | {"y": rows, "x": columns}
-    if missing := "".join(name for name, size in sizes.items() if not size):
-        warn_of_missing_voxel_size(path, missing)
-    spacing = tuple(size or 1.0 for size in sizes.values())
-    return Stack(np.array(frames).squeeze(), axes, spacing, "mm" if rows else None, None)
+def _check_counts(path: Path, slices: list[list[Frame]]) -> None:
+    short, full = min(slices, key=len), max(slices, key=len)
+    if len(short) == len(full):
+        return
+    if sum(len(each) == len(full) for each in slices) < len(slices) / 2:
+        raise FileError(
+            f"{path.name} has {len(full)} images at the position of {full[-1].path.name} and {len(short)} at "
+            "others: remove the extra ones or, if there are missing slices, copy the whole series"
+        )
+    raise FileError(
+        f"{path.name} has a missing slice: {len(short)} images at the position of {short[0].path.name} "
+        f"and {len(full)} at another; copy the whole series"
+    )
+
+
+def _uneven_gaps(
+    path: Path, slices: list[list[Frame]], levels: np.ndarray, remarks: list[str]
+) -> tuple[float, float] | None:
+    gaps = np.diff(levels)
+    if len(gaps) < 2:
+        return None
+    least, most = float(gaps.min()), float(gaps.max())
+    stated = np.array([each[0].position if each[0].is_placed else each[0].location for each in slices])
+    last_decimal = 0.1 if np.allclose(stated, stated.round(1), rtol=0, atol=1e-4) else 0.01
+    tolerance = min(_NEVER_EVEN * least, max(_EVEN * least, _ROUNDING * last_decimal))
+    drift = np.abs(levels - np.linspace(levels[0], levels[-1], len(levels))).max()
+    if most - least <= tolerance and drift <= max(_NEVER_EVEN * least, tolerance):
+        return None
+    before, after = (slices[int(gaps.argmax()) + side][0].path.name for side in (0, 1))
+    steps = np.rint(gaps / least)
+    is_wide, usual = steps > 1, gaps[steps == 1].mean()
+    # A protocol that changes its step keeps to the new one, and mostly changes the thickness with it.
+    are_holes = (
+        is_wide.any()
+        and before != after
+        and (np.abs(gaps - steps * usual) <= tolerance).all()
+        and not (is_wide[1:] & is_wide[:-1]).any()
+        and len({each[0].slice_step for each in slices}) == 1
+    )
+    if are_holes and (steps - 1).sum() < len(slices):
+        raise FileError(
+            f"{path.name} seems to have a missing slice: a gap of {most:.4g} mm between "
+            f"{before} and {after}, and of {least:.4g} mm elsewhere; copy the whole series"
+        )
+    remarks.append(
+        f"has unevenly spaced slices, from {least:.4g} to {most:.4g} mm apart"
+        f"{', perhaps as most were left out' if are_holes else ''}: the voxel size is their mean, "
+        "so only the first and last lie where they should; it can be filtered only slice by slice"
+    )
+    return least, most
+
+
+def _sideways_shift(positions: np.ndarray, levels: np.ndarray) -> float:
+    """How far the frames lie from the line through the first slice and the last."""
+    fractions = (levels - levels[0]) / (np.ptp(levels) or 1)
+    line = positions[0, 0] + fractions[:, None] * (positions[-1, 0] - positions[0, 0])
+    return float(np.linalg.norm(positions - line[:, None], axis=-1).max())
+
+
+def _unplaced(path: Path, frames: list[Frame], remarks: list[str]) -> Grid:
+    """Frames with no position, as from ultrasound or a screen capture."""
+    first, locations = frames[0], _locations(frames)
+    slices, levels = _by_depth(frames, _slice_numbers(frames, remarks) if locations is None else locations)
+    _check_counts(path, slices)
+    step, uneven_gaps = first.slice_step, None
+    if locations is not None and len(slices) > 1:
+        step, uneven_gaps = np.ptp(levels) / (len(levels) - 1), _uneven_gaps(path, slices, levels, remarks)
+        if first.is_placed:
+            remarks.append("gives all its slices one position: they are stacked by their slice locations")
+    has_z, is_sized = len(slices) > 1, first.pixel_size is not None
+    spacing = (*[step or 1.0] * has_z, *_pixel_size(first))
+    unsized = "z" * (has_z and not step) + "yx" * (not is_sized)
+    return Grid(slices, spacing, "mm" if is_sized else None, None, unsized, uneven_gaps)
+
+
+def _slice_numbers(frames: list[Frame], remarks: list[str]) -> np.ndarray:
+    if all(frame.slice_number is not None for frame in frames):
+        return np.array([frame.slice_number for frame in frames])
+    if frames[0].is_repeated or len(frames) == 1:
+        return np.zeros(len(frames))
+    # Each echo or time point, if there are several of one length, counts its own slices.
+    seen: Counter[object] = Counter()
+    numbers = []
+    for frame in frames:
+        key = frame.order[0], frame.facets.get("echo"), frame.facets.get("part"), frame.weighting
+        seen[key] += 1
+        numbers.append(seen[key])
+    if len(set(seen.values())) > 1:
+        numbers = list(range(len(frames)))
+    if max(numbers) > 1:
+        remarks.append("gives no positions: its images are taken as slices, in the order of their numbers")
+    return np.array(numbers, float)

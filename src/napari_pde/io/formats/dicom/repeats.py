@@ -1,0 +1,178 @@
+"""The axes for the images at one position: time, diffusion weightings, echoes and the like."""
+
+import math
+from collections import Counter, defaultdict
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from napari_pde.io.details import AxisContent, Details
+from napari_pde.io.formats.dicom.acquisition import FACETS, PARTS
+from napari_pde.io.formats.dicom.frames import Frame
+from napari_pde.io.formats.dicom.timing import timed
+
+Slices = list[list[Frame]]
+
+_SHAPING_CONTRAST = ("echo", "inversion", "part")
+_UNWEIGHTED_BELOW = 50  # s/mm²
+
+
+@dataclass(frozen=True)
+class Repeats:
+    frames: np.ndarray  # with the axes below, and then slices
+    axes: tuple[str, ...]
+    details: Details = field(default_factory=Details)
+    time_step: float | None = None
+
+
+def repeats_of(slices: Slices, remarks: list[str]) -> Repeats:
+    """At most two axes, which is what the formats that we write can hold."""
+    names = [name for name in FACETS if any(len({f.facets.get(name) for f in each}) > 1 for each in slices)]
+    is_diffusion = any(frame.weighting.b for each in slices for frame in each)
+    frames = _by_facets(slices, names)
+    if frames is None or (is_diffusion and names and _aligned(frames) is None):
+        frames = _by_facets(slices, [])
+        assert frames is not None
+        if not is_diffusion and names != ["kind"]:
+            return _mixed(frames[:, 0], names, remarks)
+        if not is_diffusion or names != ["kind"]:
+            remarks.append(f"has volumes along t that differ in {_listed(names)}")
+        names = []
+    for name in _SHAPING_CONTRAST:
+        if any(len({frame.facets.get(name) for frame in row}) > 1 for row in frames[0]):
+            remarks.append(f"has slices that differ in {FACETS[name]}")
+    along_t = _weighted(frames, remarks) if is_diffusion else _in_time(frames, remarks)
+    contents, lengths = _facet_axes(along_t.frames[0], names, has_t=len(frames) > 1)
+    times = [len(frames)] * (len(frames) > 1)
+    return replace(
+        along_t,
+        frames=along_t.frames.reshape(*times, *lengths, len(slices)),
+        axes=(*"t" * len(times), *contents),
+        details=replace(along_t.details, contents={**along_t.details.contents, **contents}),
+    )
+
+
+def _by_facets(slices: Slices, names: list[str]) -> np.ndarray | None:
+    """By repeat, combination of facets and slice; None unless that is a full grid."""
+    grid = []
+    for frames in slices:
+        cells = defaultdict(list)
+        for frame, ranks in zip(frames, _ranks(frames, names), strict=True):
+            cells[ranks].append(frame)
+        grid.append(dict(sorted(cells.items())))
+    if (
+        len({tuple(cells) for cells in grid}) > 1
+        or len({len(c) for cells in grid for c in cells.values()}) > 1
+    ):
+        return None
+    return np.array([list(cells.values()) for cells in grid]).T
+
+
+def _ranks(frames: Any, names: list[str]) -> list[tuple[int, ...]]:
+    """Not the values themselves: an inversion time that follows the heartbeat differs from slice to slice."""
+    keys = [[_sortable(frame, name) for name in names] for frame in frames]
+    ranks = [
+        {key: rank for rank, key in enumerate(sorted(set(column)))} for column in zip(*keys, strict=True)
+    ]
+    return [tuple(rank[key] for rank, key in zip(ranks, row, strict=True)) for row in keys]
+
+
+def _sortable(frame: Frame, name: str) -> tuple[Any, ...]:
+    if name not in frame.facets:
+        return ()
+    return (PARTS.index(str(frame.facets[name])) if name == "part" else frame.facets[name],)
+
+
+def _facet_axes(
+    frames: np.ndarray, names: list[str], has_t: bool
+) -> tuple[dict[str, AxisContent], list[int]]:
+    """For frames by combination and slice."""
+    for name in reversed(names):  # One that only follows the others is no axis.
+        others = [each for each in names if each != name]
+        if len(set(_ranks(frames[:, 0], others))) == len(frames):
+            names = others
+    ranks = _ranks(frames[:, 0], names)
+    lengths = [len(set(column)) for column in zip(*ranks, strict=True)]
+    if len(names) + has_t > 2 or math.prod(lengths) != len(frames) or ranks != sorted(ranks):
+        return {names[0] if len(names) == 1 else "contrast": _combined(frames[:, 0], names)}, [len(frames)]
+    contents, grid = {}, frames.reshape(*lengths, -1)
+    for axis, name in enumerate(names):
+        rows = np.moveaxis(grid, axis, 0).reshape(lengths[axis], -1)
+        values = [{_value(frame, name) for frame in row} for row in rows]
+        is_known = all(len(each) == 1 for each in values)
+        contents[name] = AxisContent(FACETS[name], tuple(each.pop() for each in values) if is_known else ())
+    return contents, lengths
+
+
+def _value(frame: Frame, name: str) -> float | str:
+    return frame.facets.get(name, "" if name in ("part", "coil", "kernel", "kind") else 0.0)
+
+
+def _combined(frames: np.ndarray, names: list[str]) -> AxisContent:
+    if len(names) == 1:
+        return AxisContent(FACETS[names[0]], tuple(_value(frame, names[0]) for frame in frames))
+    labels = (", ".join(str(_value(frame, name)).removesuffix(".0") for name in names) for frame in frames)
+    return AxisContent(_listed(names), tuple(labels))
+
+
+def _listed(names: list[str]) -> str:
+    return ", ".join(FACETS[name] for name in names)
+
+
+def _mixed(frames: np.ndarray, names: list[str], remarks: list[str]) -> Repeats:
+    remarks.append(f"has images that differ in {_listed(names)} in no regular way: they go by their numbers")
+    return Repeats(frames, ("contrast",), Details(contents={"contrast": _combined(frames[:, 0], names)}))
+
+
+def _in_time(frames: np.ndarray, remarks: list[str]) -> Repeats:
+    if len(frames) == 1:
+        return Repeats(frames, ())
+    if "DIFFUSION" in str(frames.flat[0].facets.get("kind")).split():
+        return Repeats(frames, (), Details(contents={"t": AxisContent("diffusion weightings, not stated")}))
+    timing = timed(frames, remarks)
+    return Repeats(
+        timing.frames, (), Details(contents={"t": timing.content} if timing.content else {}), timing.step
+    )
+
+
+def _weighted(frames: np.ndarray, remarks: list[str]) -> Repeats:
+    if (aligned := _aligned(frames)) is None:
+        remarks.append("has slices that differ in their diffusion weightings, so no b-values are kept")
+        return Repeats(frames, (), Details(contents={"t": AxisContent("diffusion weightings")}))
+    weightings = [frame.weighting for frame in aligned[:, 0, 0]]
+    b_values = tuple(each.b for each in weightings)
+    vectors = tuple((0.0 - x, 0.0 - y, z) for x, y, z in (each.direction for each in weightings))
+    if not np.any(vectors):
+        vectors, weighted = (), [b for b in b_values if b > _UNWEIGHTED_BELOW]
+        if len(set(weighted)) < len(weighted):
+            remarks.append("has b-values but no diffusion directions that we can read; try dcm2niix")
+    elif lacking := [t for t, b in enumerate(b_values) if b > _UNWEIGHTED_BELOW and not any(vectors[t])]:
+        remarks.append(
+            f"has diffusion weighting with no direction at t = {', '.join(map(str, lacking))}, "
+            "as in a trace or ADC image that the scanner derived; leave that out of a tensor fit"
+        )
+    contents = {"t": AxisContent("diffusion weightings, b in s/mm²", b_values)}
+    return Repeats(aligned, (), Details(contents=contents, b_values=b_values, b_vectors=vectors))
+
+
+def _aligned(frames: np.ndarray) -> np.ndarray | None:
+    """With each slice's weightings in the order of the first's, as Philips numbers its images at random."""
+    columns = frames.reshape(len(frames), -1).T.copy()
+    wanted = _occurrences(columns[0])
+    for column in columns[1:]:
+        own = dict(zip(_occurrences(column), column, strict=True))
+        if own.keys() == set(wanted):
+            column[:] = [own[key] for key in wanted]
+    table = np.array([[(frame.weighting.b, *frame.weighting.direction) for frame in row] for row in columns])
+    agree = np.allclose(table, table[0], rtol=0.02, atol=[5, 0.02, 0.02, 0.02])
+    return columns.T.reshape(frames.shape) if agree else None
+
+
+def _occurrences(frames: np.ndarray) -> list[Any]:
+    seen: Counter[Any] = Counter()
+    keys = []
+    for frame in frames:
+        seen[frame.weighting] += 1
+        keys.append((frame.weighting, seen[frame.weighting]))
+    return keys

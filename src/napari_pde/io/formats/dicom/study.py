@@ -1,0 +1,168 @@
+"""Finding the images in a folder and those below it, among whatever else they hold."""
+
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from napari_pde.io.formats.dicom.frames import Frame, frames_of
+from napari_pde.io.formats.dicom.headers import header_of
+from napari_pde.io.formats.dicom.stacks import Stack, stacks_of, with_views_joined
+from napari_pde.io.formats.dicom.tags import Tags
+from napari_pde.io.problems import FileError, reading
+from napari_pde.io.signatures import dicom_candidates, folders_below, holds_dicom
+
+_SEARCHED_FOLDERS = 5000  # before giving up on a tree that shows no DICOM
+_SORTED_BY = ("PatientID", "StudyDate", "StudyTime", "StudyInstanceUID")
+
+
+@dataclass
+class Scan:
+    """The files of one DICOM series."""
+
+    uid: str
+    folder: Path  # the first that holds any
+    title: str = ""
+    modality: str = ""
+    number: float | None = None
+    study: tuple[str, ...] = ()
+    frames: dict[Any, Frame] = field(default_factory=dict)  # by what a second copy would share
+    places: set[Any] = field(default_factory=set)  # the frames' numbers and positions
+    fault: FileError | None = None  # of a file that is, or may be, one of them
+
+
+@dataclass(frozen=True)
+class Image:
+    scan: Scan
+    frames: Stack  # none, if no file of the scan is sound
+
+
+@dataclass(frozen=True)
+class Study:
+    folder: Path
+    images: list[Image]
+    remarks: list[str]
+
+
+def study_at(path: Path) -> Study:
+    """All in a folder or beside a DICOMDIR; for another file, the images that it is a part of."""
+    if path.is_file() and path.name.upper() != "DICOMDIR":
+        return Study(path.parent, _images_with(path), [])
+    folder = path if path.is_dir() else path.parent
+    scans: list[Scan] = []
+    remarks, faults = [], []
+    if any(dicom_candidates(folder)) or holds_dicom(folder, most_folders=_SEARCHED_FOLDERS):
+        for place, _ in folders_below(folder):
+            files = sorted(dicom_candidates(place))
+            found, fault = _scans_in(files)
+            faults += [fault] if fault and not found else []
+            remarks += [each for file in files if file.name.upper() == "DICOMDIR" for each in _absent(file)]
+            for scan in found:
+                _join(scans, scan)
+    if not scans:
+        advice = "name a file, or the folder of a series or a study"
+        raise faults[0] if faults else FileError(f"the folder {folder} holds no DICOM images; {advice}")
+    scans.sort(key=lambda scan: (scan.study, scan.number or 0))
+    images = [
+        Image(scan, stack)
+        for scan in scans
+        for stack in with_views_joined(stacks_of(list(scan.frames.values()))) or [[]]
+    ]
+    return Study(folder, images, remarks + [f"has a file that is passed over: {fault}" for fault in faults])
+
+
+def _images_with(path: Path) -> list[Image]:
+    with reading(path):
+        header = header_of(path)
+        if header is None or not header.holds_image():
+            raise FileError(
+                f"{path.name} holds no DICOM image; open an image file of the series, or its folder"
+            )
+    others = [each for each in sorted(dicom_candidates(path.parent)) if each != path] if header.series else []
+    scan = _scans_in([path, *others], only=header.series)[0][0]
+    stacks = [stack for stack in stacks_of(list(scan.frames.values())) if any(f.path == path for f in stack)]
+    return [Image(scan, stack) for stack in stacks or [[]]]
+
+
+def _scans_in(files: Iterable[Path], only: str | None = None) -> tuple[list[Scan], FileError | None]:
+    """For files of one folder. Also a fault that is of no known series, and so may be of any here."""
+    scans: dict[str, Scan] = {}
+    stray_fault = None
+    for path in files:
+        uid = None
+        try:
+            with reading(path):
+                header = header_of(path)
+                uid = header.series if header else None
+                if header is None or (only and uid not in (only, None)) or not header.holds_image():
+                    continue
+                tags, uid = Tags(header.dataset), uid or ""
+                if uid not in scans:
+                    scans[uid] = _scan(uid, path.parent, tags)
+                for frame in frames_of(header):
+                    scans[uid].frames.setdefault(_identity(tags, frame), frame)
+                    scans[uid].places.add(_place(frame))
+        except FileError as error:
+            if uid is None:
+                stray_fault = stray_fault or error
+            else:
+                scan = scans.setdefault(uid, Scan(uid, path.parent))
+                scan.fault = scan.fault or error
+    for scan in scans.values():
+        scan.fault = scan.fault or stray_fault
+    return list(scans.values()), stray_fault
+
+
+def _scan(uid: str, folder: Path, tags: Tags) -> Scan:
+    title = tags.text("SeriesDescription") or tags.text("ProtocolName")
+    return Scan(
+        uid,
+        folder,
+        title,
+        tags.text("Modality"),
+        tags.hint("SeriesNumber"),
+        tuple(map(tags.text, _SORTED_BY)),
+    )
+
+
+def _identity(tags: Tags, frame: Frame) -> Any:
+    """A second copy of a file is no second time point. Anonymisers may give all files one UID."""
+    circumstances = (*frame.facets.items(), *frame.clocks.items(), frame.weighting)
+    return tags.text("SOPInstanceUID") or frame.path, _place(frame), circumstances
+
+
+def _place(frame: Frame) -> Any:
+    return frame.order, None if frame.position is None else frame.position.tobytes()
+
+
+def _join(scans: list[Scan], new: Scan) -> None:
+    """A series may go on in another folder. One that is there again, perhaps processed, is another."""
+    for scan in scans:
+        is_same = new.uid and (scan.uid, scan.study, scan.number) == (new.uid, new.study, new.number)
+        if is_same and scan.places.isdisjoint(new.places):
+            scan.frames |= new.frames
+            scan.places |= new.places
+            scan.fault = scan.fault or new.fault
+            return
+    scans.append(new)
+
+
+def _absent(index: Path) -> list[str]:
+    """The files' own headers say all that a DICOMDIR does, but for what is lost."""
+    listed = set()
+    with suppress(FileError), reading(index):
+        header = header_of(index)
+        records = header.dataset.get("DirectoryRecordSequence", ()) if header else ()
+        listed = {"/".join(Tags(record).words("ReferencedFileID")) for record in records} - {""}
+    present = {  # A disc's names may be shown in lower case, or with a version.
+        (place / name).relative_to(index.parent).as_posix().upper().partition(";")[0].removesuffix(".DCM")
+        for place, names in folders_below(index.parent)
+        for name in names
+    }
+    absent = sorted(name for name in listed if name.upper().removesuffix(".DCM") not in present)
+    if not absent:
+        return []
+    return [
+        f"lacks {len(absent)} of the files in its DICOMDIR, such as {absent[0]}: a series may be incomplete"
+    ]

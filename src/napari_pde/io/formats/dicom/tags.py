@@ -1,0 +1,115 @@
+"""Looking up a frame's attributes, wherever its file keeps them."""
+
+from collections.abc import Sequence
+from functools import cache
+from typing import Any
+
+import numpy as np
+from pydicom.datadict import dictionary_has_tag, dictionary_VR, tag_for_keyword
+from pydicom.dataelem import RawDataElement
+from pydicom.errors import BytesLengthException
+from pydicom.values import convert_value
+
+_UNREADABLE = (ValueError, TypeError, OverflowError, BytesLengthException)
+
+
+class Tags:
+    """An enhanced file gives a value for the frame or for all frames; a classic one, at the top."""
+
+    def __init__(self, header: Any) -> None:
+        self.header = header
+        self._owners = [_owners_in(header, macros=False)]
+
+    def under(self, group: Any) -> "Tags":
+        """These, overruled by a functional group."""
+        inner = object.__new__(Tags)
+        inner.header, inner._owners = self.header, [_owners_in(group, macros=True), *self._owners]
+        return inner
+
+    def get(self, keyword: str) -> Any:
+        """None if it is absent or empty."""
+        tag = tag_for_keyword(keyword)
+        for owners in self._owners:
+            if tag in owners and not (element := owners[tag][tag]).is_empty:
+                return element.value
+        return None
+
+    def words(self, keyword: str) -> tuple[str, ...]:
+        return tuple(map(str, as_list(self.get(keyword))))
+
+    def text(self, keyword: str) -> str:
+        return " ".join(" ".join(self.words(keyword)).split())
+
+    def numbers(self, keyword: str) -> np.ndarray | None:
+        """For what the image cannot do without: anything but finite numbers is an error."""
+        if (value := self.get(keyword)) is None:
+            return None
+        values = np.array(value, dtype=float, ndmin=1)
+        if not np.isfinite(values).all():
+            raise ValueError(f"its {keyword} is {value}")
+        return values
+
+    def number(self, keyword: str, default: float) -> float:
+        values = self.numbers(keyword)
+        return default if values is None else float(values[0])
+
+    def hint(self, keyword: str, index: int = 0) -> float | None:
+        """For what only describes the image: None also if it is unreadable, as after anonymising."""
+        try:
+            values = as_list(self.get(keyword))
+            value = float(values[index]) if index < len(values) else np.nan
+        except _UNREADABLE:
+            return None
+        return value if np.isfinite(value) else None
+
+    def private(self, group: int, creator: str, offset: int, kind: str) -> list[Any]:
+        """A maker's own values, of the value representation `kind`, which the file may have lost."""
+        try:
+            if (element := self._private_element(group, creator, offset)) is None or element.is_empty:
+                return []
+            value = element.value
+            if isinstance(value, bytes):
+                value = convert_value(
+                    kind, RawDataElement(element.tag, kind, len(value), value, 0, True, True)
+                )
+            if kind in ("SQ", "LO"):
+                return as_list(value)
+            numbers = [float(each) for each in as_list(value)]
+        except _UNREADABLE:
+            return []
+        return numbers if np.isfinite(numbers).all() else []
+
+    def _private_element(self, group: int, creator: str, offset: int) -> Any:
+        present = self._owners[-1]
+        for block in range(0x10, 0x20):
+            if (tag := group << 16 | block) in present and self.header[tag].value == creator:
+                return self.header.get((group, block << 8 | offset))
+        # Anonymisers drop the creator and keep its elements.
+        return None if (group << 16 | 0x10) in present else self.header.get((group, 0x1000 | offset))
+
+    def is_by(self, maker: str) -> bool:
+        return self.text("Manufacturer").upper().startswith(maker)
+
+    @property
+    def image_type(self) -> tuple[str, ...]:
+        return self.words("FrameType") or self.words("ImageType")
+
+
+def as_list(value: Any) -> list[Any]:
+    if value is None:
+        return []
+    return list(value) if isinstance(value, Sequence) and not isinstance(value, str | bytes) else [value]
+
+
+def _owners_in(dataset: Any, macros: bool) -> dict[Any, Any]:
+    """By tag, the dataset that holds it. Values are left unparsed, as most are never asked for."""
+    owners = dict.fromkeys(map(int, dataset.keys()), dataset)
+    for tag in list(filter(_is_sequence, owners)) if macros else ():
+        for item in as_list(dataset[tag].value)[:1]:
+            owners = dict.fromkeys(map(int, item.keys()), item) | owners
+    return owners
+
+
+@cache
+def _is_sequence(tag: int) -> bool:
+    return dictionary_has_tag(tag) and dictionary_VR(tag) == "SQ"

@@ -1,0 +1,92 @@
+"""Volumes stored as one picture of tiles: Siemens' mosaics and United Imaging's grids."""
+
+import math
+import warnings
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from napari_pde.io.formats.dicom.acquisition import clocks_of
+from napari_pde.io.formats.dicom.tags import Tags
+from napari_pde.io.problems import FileError
+from napari_pde.io.streaming import Region, tiles
+
+if TYPE_CHECKING:
+    from napari_pde.io.formats.dicom.frames import Frame
+
+_NO_PRIVATE_HEADER = "its private header is missing, perhaps from anonymising"
+_MOSAIC, _GRID = "Siemens mosaic", "United Imaging grid"
+
+
+def unpacked(tags: Tags, whole: "Frame") -> list["Frame"]:
+    """The slices in a frame, which is mostly one."""
+    if "MOSAIC" in tags.image_type:
+        return _mosaic(tags, whole)
+    return _grid(tags, whole) if "VFRAME" in tags.image_type else [whole]
+
+
+def csa_values(header: Any) -> dict[str, list[Any]]:
+    """Siemens' private header of an image."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # On import, the package calls itself experimental.
+        from nibabel.nicom import csareader
+
+    try:
+        private = csareader.get_csa_header(header)
+    except Exception as error:
+        raise ValueError(f"its private header is unreadable: {error}") from error
+    return {name: tag["items"] for name, tag in private["tags"].items()} if private else {}
+
+
+def _mosaic(tags: Tags, whole: "Frame") -> list["Frame"]:
+    private = csa_values(tags.header)
+    count, normal = (private.get("NumberOfImagesInMosaic") or [0])[0], private.get("SliceNormalVector")
+    if count < 1 or not normal or not whole.slice_step:
+        raise _packed(whole, _MOSAIC, _NO_PRIVATE_HEADER)
+    if whole.position is None or whole.directions is None or whole.pixel_size is None:
+        raise _packed(whole, _MOSAIC, "it has no position or pixel size")
+    side = math.ceil(math.sqrt(count))
+    shape, regions = _tiles(whole, _MOSAIC, count, (side, side))
+    # The stated position is that of an image as large as the whole mosaic, centred on the first slice.
+    corner = whole.position + (np.subtract(whole.shape, shape) / 2 * whole.pixel_size) @ whole.directions
+    step = whole.slice_step * np.asarray(normal)
+    return [
+        replace(whole, tile=tile, shape=shape, position=corner + number * step, location=None)
+        for number, tile in enumerate(regions)
+    ]
+
+
+def _grid(tags: Tags, whole: "Frame") -> list["Frame"]:
+    slices = [tags.under(each) for each in tags.private(0x0065, "Image Private Header", 0x51, "SQ")]
+    count = int((tags.private(0x0065, "Image Private Header", 0x50, "DS") or [len(slices)])[0])
+    if not slices:
+        raise _packed(whole, _GRID, _NO_PRIVATE_HEADER)
+    if count != len(slices):
+        raise _packed(whole, _GRID, f"it gives {len(slices)} positions for {count} slices")
+    columns = math.ceil(math.sqrt(count))
+    rows = math.ceil(count / columns)
+    shape, regions = _tiles(whole, _GRID, count, (rows, columns))
+    return [
+        replace(
+            whole, tile=tile, shape=shape, position=own.numbers("ImagePositionPatient"), clocks=clocks_of(own)
+        )
+        for own, tile in zip(slices, regions, strict=True)
+    ]
+
+
+def _tiles(
+    whole: "Frame", kind: str, count: int, layout: tuple[int, int]
+) -> tuple[tuple[int, int], list[Region]]:
+    (height, width), (rows, columns) = whole.shape, layout
+    if height % rows or width % columns:
+        cause = (
+            f"its {height} × {width} pixels do not divide into {rows} × {columns} tiles for {count} slices"
+        )
+        raise _packed(whole, kind, cause)
+    shape = height // rows, width // columns
+    return shape, tiles(whole.shape, shape)[:count]
+
+
+def _packed(whole: "Frame", kind: str, cause: str) -> FileError:
+    return FileError(f"{whole.path.name} is a {kind} that cannot be unpacked: {cause}; try dcm2niix")

@@ -1,23 +1,31 @@
-"""PSNR and SSIM of untuned `denoise` beside peers tuned with the clean image. Words pick cases."""
+"""Untuned `denoise` beside peers that are tuned with the truth: on real pairs, and then on added noise."""
 
+import argparse
 import math
+import os
 import sys
 import time
+import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
+from importlib.util import find_spec
+from pathlib import Path
 
 import numpy as np
 import SimpleITK as sitk
 from dipy.denoise.nlmeans import nlmeans
 from scipy import ndimage
 from skimage.metrics import structural_similarity
-from skimage.restoration import denoise_tv_chambolle
+from skimage.restoration import denoise_nl_means, denoise_tv_chambolle
 from specimens import correlated_noise, fibres, template
 
 import napari_pde as pde
 
 Filter = Callable[..., np.ndarray]
+Table = dict[str, dict[str, str]]
 
+OURS = "**denoise, untuned**"
+HAS_BM = bool(find_spec("bm3d") and find_spec("bm4d"))  # for non-commercial use, so we never install them
 DIPY_WINDOWS = [  # the method, the patch radius and the block radius
     *(("blockwise", patch, block) for patch in (2, 3) for block in (1, 2)),
     *(("classic", 1, block) for block in (2, 3, 4)),
@@ -60,18 +68,6 @@ def contenders(noisy: np.ndarray, level: float, model: str) -> Iterator[tuple[st
     for method, patch, block in DIPY_WINDOWS:
         with_windows = partial(non_local_means, method=method, patch_radius=patch, block_radius=block)
         yield "DIPY, best windows", with_windows, {"sigma": level}
-    yield (
-        "our edge_enhancing",
-        lambda **settings: pde.edge_enhancing(noisy, **settings),
-        {"kappa": level / 2, "sigma": 1.2, "presmooth": 0.7},
-    )
-    for method in ("perona_malik", "coherence_enhancing"):
-        chosen = pde.choose_parameters(pde.denoise, noisy, noise_model=model, method=method)
-        yield (
-            f"our {method}",
-            lambda chosen=chosen, **settings: pde.denoise(noisy, **{**chosen, **settings}),
-            {"kappa": chosen["kappa"], "sigma": chosen["sigma"], "scale": chosen["scale"] or 0.3},
-        )
 
 
 def tuned(error: Callable[..., float], start: dict[str, float]) -> tuple[dict[str, float], float]:
@@ -101,27 +97,145 @@ def score(run: Callable[[], np.ndarray], clean: np.ndarray) -> str:
     return f"{psnr:.2f} / {ssim:.3f} / {seconds:.2f} s"
 
 
-def column(clean: np.ndarray, noisy: np.ndarray, model: str) -> dict[str, str]:
-    cells = {"noisy": score(lambda: noisy, clean).rpartition(" / ")[0]}
-    errors: dict[str, float] = {}
-    for name, function, start in contenders(noisy, float((noisy - clean).std()), model):
-        best, error = tuned(lambda f=function, **given: float(np.mean((f(**given) - clean) ** 2)), start)
-        if error < errors.get(name, math.inf):
-            errors[name], cells[name] = error, score(partial(function, **best), clean)
-    cells["**denoise, untuned**"] = score(lambda: pde.denoise(noisy, noise_model=model), clean)
-    return cells
+def block_matching(noisy: np.ndarray, level: float) -> np.ndarray:
+    if noisy.ndim == 2:
+        from bm3d import bm3d
+
+        return bm3d(noisy, level)
+    from bm4d import bm4d
+
+    return bm4d(noisy, level)
 
 
-def main(words: list[str]) -> None:
-    table = {}
-    for name, clean, noisy, model in cases():
-        if not words or any(word.lower() in name.lower() for word in words):
-            print(f"{name} ...", file=sys.stderr, flush=True)
-            table[name] = column(clean, noisy.astype(np.float32), model)
-    print("| PSNR in dB / SSIM / time | " + " | ".join(table) + " |\n|" + "---|" * (len(table) + 1))
-    for row in next(iter(table.values()), {}):
-        print(f"| {row} | " + " | ".join(cells[row] for cells in table.values()) + " |")
+def real_pairs(peers: bool) -> Table:
+    """Decibels gained over the input, by the mean squared error against the reference."""
+    folder = os.environ.get("NAPARI_PDE_TEST_DATA")
+    if not folder:
+        print("The real pairs need NAPARI_PDE_TEST_DATA.", file=sys.stderr)
+        return {}
+    gains = {}
+    for path in sorted(Path(folder).glob("pairs/*.npz")):
+        if "reference" in (pair := np.load(path)):
+            gains[path.stem] = pair_gains(
+                pair["noisy"].astype("f4"), pair["reference"], pair["spacing"], peers
+            )
+    for kind, is_mri in (("fluorescence", False), ("MRI", True)):
+        rows = [row for name, row in gains.items() if name.startswith("mri_") == is_mri and "*" not in name]
+        gains[f"**{kind}, mean**"] = {name: np.mean([row[name] for row in rows]) for name in rows[0]}
+    return {name: {key: f"{gain:.2f}" for key, gain in row.items()} for name, row in gains.items()}
+
+
+def pair_gains(noisy: np.ndarray, truth: np.ndarray, spacing: np.ndarray, peers: bool) -> dict[str, float]:
+    def error(result: np.ndarray) -> float:
+        return float(np.mean((result - truth) ** 2))
+
+    level, widths = math.sqrt(error(noisy)), spacing.min() / spacing
+    errors = {
+        "Gaussian": min(
+            error(ndimage.gaussian_filter(noisy, each * widths)) for each in np.geomspace(0.2, 6, 40)
+        )
+    }
+    if peers:
+        window = (
+            {"patch_size": 7, "patch_distance": 11}
+            if noisy.ndim == 2
+            else {"patch_size": 3, "patch_distance": 3}
+        )
+        errors["non-local means"] = tuned(
+            lambda h: error(denoise_nl_means(noisy, h=h, **window)), {"h": level}
+        )[1]
+    if peers and HAS_BM:
+        factors = (1, 1.4, 2) if noisy.ndim == 2 else (0.7, 1.4)
+        errors["BM3D, BM4D"] = min(error(block_matching(noisy, each * level)) for each in factors)
+    with warnings.catch_warnings(action="ignore"):
+        errors[OURS] = error(pde.denoise(noisy, spacing=spacing))
+    return {name: 10 * math.log10(level**2 / each) for name, each in errors.items()}
+
+
+def added_noise(peers: bool) -> Table:
+    table: Table = {}
+    for case, clean, noisy, model in cases():
+        noisy, errors = noisy.astype(np.float32), {}
+        level = float((noisy - clean).std())
+        cells = {"noisy": score(lambda noisy=noisy: noisy, clean).rpartition(" / ")[0]}
+        for name, function, start in contenders(noisy, level, model) if peers else ():
+            best, error = tuned(
+                lambda f=function, c=clean, **given: float(np.mean((f(**given) - c) ** 2)), start
+            )
+            if error < errors.get(name, math.inf):
+                errors[name], cells[name] = error, score(partial(function, **best), clean)
+        if peers and HAS_BM and case.startswith("white"):
+            cells["BM4D, told the noise"] = score(partial(block_matching, noisy, level), clean)
+        cells[OURS] = score(partial(pde.denoise, noisy, noise_model=model), clean)
+        for name, cell in cells.items():
+            table.setdefault(name, {})[case] = cell
+    return table
+
+
+def inventions(_: bool) -> Table:
+    """What is made of nothing, and what is left of little. The noise is white, and of 1."""
+    table: Table = {}
+    for shape in ((512, 512), (64, 128, 128)):
+        noise, cells = correlated_noise(shape, 0), {}
+        cells["pure noise: the largest speck, in noise levels"] = (
+            f"{np.abs(pde.denoise(noise) - noise.mean()).max():.2f}"
+        )
+        clean = fibres(shape)
+        change = (pde.denoise(clean) - clean).std() / clean.std()
+        cells["a clean image: its change, of its own contrast"] = f"{100 * change:.2f} %"
+        offsets = [each % 32 - 16 for each in np.indices(shape)]
+        for kind, across in (("spot", offsets), ("line", offsets[:-1])):
+            squared = sum(each**2 for each in across)
+            for peak in (1, 2, 4):
+                drawn = peak * np.exp(-squared / (2 * 1.2**2))
+                kept = (pde.denoise(noise + drawn) - pde.denoise(noise))[squared <= 4**2].sum() / drawn[
+                    squared <= 4**2
+                ].sum()
+                cells[f"a {kind} with a peak of {peak}: brightness within 4 voxels"] = f"{100 * kept:.0f} %"
+        for name, cell in cells.items():
+            table.setdefault(name, {})[f"{len(shape)}-D"] = cell
+    return table
+
+
+def timing(_: bool) -> Table:
+    """All included, in Perona-Malik steps of the same volume."""
+    brain, table = template(), {}
+    for clean in (brain[50:146, 70:166, 60:124], brain):
+        noisy = (clean + 8 * correlated_noise(clean.shape, 0)).astype(np.float32)
+        runs, best = (
+            [partial(pde.denoise, noisy), partial(pde.perona_malik, noisy, 8, iterations=200)],
+            [math.inf] * 2,
+        )
+        for index in (0, 1) * 4:
+            start = time.perf_counter()
+            runs[index]()
+            best[index] = min(best[index], time.perf_counter() - start)
+        row = {"denoise": f"{best[0]:.2f} s", "steps": f"{200 * best[0] / best[1]:,.0f}"}
+        table[" × ".join(map(str, clean.shape))] = row
+    return table
+
+
+SECTIONS = {
+    "pairs": ("dB gained", real_pairs),
+    "added": ("PSNR in dB / SSIM / time", added_noise),
+    "inventions": ("", inventions),
+    "time": ("volume", timing),
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("sections", nargs="*", help=f"some of {', '.join(SECTIONS)}")
+    parser.add_argument("--alone", action="store_true", help="leave out the slow peers")
+    given = parser.parse_args()
+    for corner, make in (SECTIONS[name] for name in given.sections or SECTIONS):
+        if table := make(not given.alone):
+            columns = list(dict.fromkeys(name for row in table.values() for name in row))
+            print(f"| {corner} | {' | '.join(columns)} |\n|" + "---|" * (len(columns) + 1))
+            for name, row in table.items():
+                print(f"| {name} | {' | '.join(row.get(each, '') for each in columns)} |")
+            print(flush=True)
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:])
+    main()

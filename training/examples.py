@@ -22,23 +22,31 @@ class Example:
     weight: np.ndarray  # of each voxel's squared error; the noisy image scores about 1
 
 
-def example(rng: np.random.Generator, ndim: int, shape: tuple[int, ...] | None = None) -> Example:
+def example(
+    rng: np.random.Generator, ndim: int, shape: tuple[int, ...] | None = None, late: bool = False
+) -> Example:
+    """`late` in the course, more of them are what volumes mostly are: folded tissue, and tomograms."""
     shape = shape or batch_shape(rng, ndim)
-    spacing = _spacing(rng, ndim)
+    is_tissue, is_tomogram = (late and rng.random() < share for share in (0.5, 0.12))
+    spacing = np.ones(ndim) if is_tomogram else _spacing(rng, ndim)
     canvas = Canvas(rng, shape, spacing)
     doubt = 0.0 if rng.random() < 0.7 else 0.4 * rng.random()  # how far off the estimate of the noise is
     inside, beyond = _walls(canvas)
 
     # The scene, in units of the noise at its darkest.
-    clean = scene(rng, shape, spacing)
+    clean = scene(rng, shape, spacing, is_tissue)
     usual = log_uniform(rng, 0.55, 9) if ndim == 3 else log_uniform(rng, 0.4, 6)
     contrast = rng.choice([usual, log_uniform(rng, 0.2, 30), log_uniform(rng, 10, 150)], p=[0.58, 0.32, 0.1])
     clean *= F(contrast / max(clean.std(), 0.04) * (rng.random() > 0.02))
-    if rng.random() < 0.25:  # faint texture, which is easily taken for noise
+    if rng.random() < (0.14 if late else 0.25):  # faint texture, which is easily taken for noise
         clean += canvas.grain() * F(log_uniform(rng, 0.08, 0.6))
         clean -= clean.min()
     colour = _colour(canvas)
     photon = 0.0 if rng.random() < (0.65 if ndim == 3 else 0.3) else log_uniform(rng, 0.03, 3)
+    if is_tomogram:
+        gain, seen = _back_projection(canvas)
+        clean, colour, photon = fft.irfftn(fft.rfftn(clean) * seen, shape), _filter(gain), 0.0
+        clean = (clean - clean.min()) * F(log_uniform(rng, 0.25, 2.5) / (clean.std() + 1e-9))
     if photon:  # the grey levels of one, so that the variance is 1 + photon × grey level
         clean *= F((1 + photon * clean.mean()) ** 0.5)
         noise = colour(_photon_noise(rng, clean, photon))
@@ -150,11 +158,22 @@ def _colour(canvas: Canvas):
     elif kind == "lag":  # a slow detector, or a sharpening one
         memory = rng.uniform(-0.25, 0.9)
         gain = gain / np.sqrt(1 + memory**2 - 2 * memory * np.cos(waves[rng.integers(ndim)]))
-    else:  # back-projection: a ramp, a low pass and a missing wedge
-        first, second = (waves[axis] for axis in rng.permutation(ndim)[:2])
-        radius = np.sqrt(sum(k**2 for k in waves)) / np.pi / rng.uniform(0.55, 1.2)
-        gain = gain * np.hypot(first, second) ** 0.5 / (1 + radius ** rng.choice([4, 16]))
-        gain = gain * (first <= second * np.tan(rng.uniform(0.8, 1.3)) if rng.random() < 0.6 else 1)
+    else:
+        gain = gain * _back_projection(canvas)[0]
+    return _filter(gain)
+
+
+def _back_projection(canvas: Canvas) -> tuple[np.ndarray, np.ndarray | int]:
+    """A ramp, a low pass and a missing wedge; and the frequencies outside that wedge."""
+    rng, waves = canvas.rng, [np.abs(k * h) for k, h in zip(canvas.waves, canvas.spacing, strict=True)]
+    first, second = (waves[axis] for axis in rng.permutation(canvas.ndim)[:2])
+    radius = np.sqrt(sum(k**2 for k in waves)) / np.pi / rng.uniform(0.55, 1.2)
+    gain = np.hypot(first, second) ** 0.5 / (1 + radius ** rng.choice([4, 16]))
+    seen = first <= second * np.tan(rng.uniform(0.8, 1.3)) if rng.random() < 0.6 else 1
+    return gain * seen, seen
+
+
+def _filter(gain: np.ndarray):
     gain = (gain / np.sqrt(np.mean(gain**2))).astype(F)
     return lambda white: fft.irfftn(fft.rfftn(white) * gain, white.shape)
 

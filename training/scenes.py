@@ -85,6 +85,19 @@ class Canvas:
         )
         return np.exp(-np.minimum(squared / F(2 * log_uniform(self.rng, 0.45, 2.5) ** 2), 30))
 
+    def tissue(self) -> np.ndarray:
+        """Folded layers, with clefts between them whose depth and width vary."""
+        rng, image = self.rng, np.zeros(self.shape, F)
+        for index in range(rng.integers(1, 3)):
+            field = self.folds()
+            part = step((field - F(rng.normal(0, 0.5))) / F(log_uniform(rng, 0.15, 0.8)))
+            away = self.distance(field - F(rng.normal(0, 0.7)) if rng.random() < 0.6 else self.folds())
+            width = F(log_uniform(rng, 0.6, 2.2)) * np.exp(F(0.3) * self.field(2 * self.length()))
+            depth = F(rng.normal(0, 0.9)) * step(self.field(2 * self.length()) + F(rng.normal(0.3, 0.5)))
+            part = part + depth * np.exp(-np.minimum((away / width) ** 2 / 2, 30))
+            image += (part + F(rng.normal(0, 0.5)) - image) * (self.region(2 * self.length()) if index else 1)
+        return image + self.texture() * F(log_uniform(rng, 0.02, 0.3))
+
     def tubes(self) -> np.ndarray:
         return self.sheets(crossed=True)
 
@@ -180,12 +193,17 @@ class Canvas:
         return image
 
 
-def scene(rng: np.random.Generator, shape: tuple[int, ...], spacing: np.ndarray) -> np.ndarray:
+def scene(
+    rng: np.random.Generator, shape: tuple[int, ...], spacing: np.ndarray, tissue: bool = False
+) -> np.ndarray:
     """From 0 to about 1, as an instrument of some sharpness would record it."""
     slab = 2 if spacing[0] > 1.8 and rng.random() < 0.5 else 1  # a thick slice averages what lies in it
     drawn = np.array([spacing[0] / slab, *spacing[1:]])
-    image = Canvas(rng, (shape[0] * slab, *shape[1:]), drawn).scene()
-    if rng.random() < 0.75:
+    canvas = Canvas(rng, (shape[0] * slab, *shape[1:]), drawn)
+    image = canvas.tissue() if tissue else canvas.scene()
+    if tissue:
+        image = ndimage.gaussian_filter(image, log_uniform(rng, 0.4, 0.9) / drawn) * F(rng.choice([-1, 1]))
+    elif rng.random() < 0.75:
         widths = np.full(len(shape), log_uniform(rng, 0.4, 1.6 if len(shape) == 3 else 3))
         widths[0] *= rng.choice([1, 1, 2.5]) if len(shape) == 3 else 1
         image = ndimage.gaussian_filter(image, widths / drawn)

@@ -1,6 +1,7 @@
 """Train the 2-D or the 3-D network. Run again, it carries on from its last checkpoint."""
 
 import argparse
+import math
 import time
 from dataclasses import dataclass
 from pathlib import Path
@@ -22,6 +23,7 @@ class Course:
     steps: int
     batch: int
     design: list[dict]  # for each grid, finest first: its fields, and the axes of its layers
+    late_from: float = math.inf  # the step from which examples are `late`
 
 
 COURSES = {
@@ -41,19 +43,20 @@ COURSES = {
             {"width": 16, "before": [0, 1, 2] * 2, "after": [0, 1, 2] * 2},
             {"width": 64, "before": [0, 1, 2] * 4, "after": []},
         ],
+        late_from=10_000,
     ),
 }
 
 
-def loss(network: Diffusion, examples: list[Example]) -> torch.Tensor:
-    """The log of each example's error, so that a decibel counts the same on easy and on hard ones."""
+def loss(network: Diffusion, examples: list[Example], floor: float) -> torch.Tensor:
+    """The log of each example's error, so that a decibel counts the same on all that are above a floor."""
     batch = {
         name: torch.from_numpy(np.array([getattr(each, name) for each in examples], np.float32))
         for name in vars(examples[0])
     }
     result = network(*(batch[name] for name in ("noisy", "level", "hints", "inside", "beyond")))
     errors = (batch["weight"] * (result - batch["clean"]) ** 2).flatten(1).sum(1)
-    return torch.log(errors + 0.01).mean()
+    return torch.log(errors + floor).mean()
 
 
 def save_weights(network: Diffusion, path: Path) -> None:
@@ -84,8 +87,9 @@ def train(ndim: int, folder: Path, steps: int) -> None:
     started, losses = time.monotonic(), []
     for step in range(first, steps):
         rng = np.random.default_rng([ndim, step])
-        shape = batch_shape(rng, ndim)
-        error = loss(network, [example(rng, ndim, shape) for _ in range(course.batch)])
+        shape, late = batch_shape(rng, ndim), step >= course.late_from
+        examples = [example(rng, ndim, shape, late) for _ in range(course.batch)]
+        error = loss(network, examples, 0.025 if late else 0.01)
         optimiser.zero_grad()
         error.backward()
         if torch.isfinite(torch.nn.utils.clip_grad_norm_(network.parameters(), 1.0)):

@@ -16,7 +16,7 @@ from napari_pde.cli import main, waiting
 from napari_pde.cli.arguments import parse
 from napari_pde.engine.job import Job
 from napari_pde.files.commands import dashed
-from tests.cases import rough_anatomy
+from tests.cases import rough_anatomy, segmented
 from tests.files.support import assert_same_bits, names_in, noise, values_in
 
 SHAPE, SPACING = (10, 20, 24), (2, 1, 1)
@@ -47,8 +47,10 @@ def test_each_filter_runs_and_prints_flags_that_repeat_it(name, command):
     keywords = {each.name: _EXAMPLES[each.about.kind] for each in definition.parameters if each.required}
     keywords |= {"sigma": 1.5} if name == "heat" else {}
     flags = " ".join(f"--{key} {' '.join(map(str, np.atleast_1d(value)))}" for key, value in keywords.items())
+    image = segmented(SHAPE) if definition.on_labels else noise(SHAPE)
+    pde.write("in.tif", pde.Volume(image, spacing=SPACING, unit="µm"), overwrite=True)
     printed = command(f"{dashed(name)} in.tif out.npy {flags}")
-    wanted = definition.function(noise(SHAPE), spacing=SPACING, **keywords)
+    wanted = definition.function(image, spacing=SPACING, **keywords)
     assert_same_bits(np.load("out.npy"), wanted)
     assert "100%" in printed.err
     command(f"{printed.out.splitlines()[1]} in.tif again.npy")

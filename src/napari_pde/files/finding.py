@@ -8,9 +8,9 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from napari_pde.files import sidecars
-from napari_pde.files.inputs import absolute, is_url
+from napari_pde.files.inputs import absolute
 from napari_pde.io.formats import DICOM, FORMATS, SLICES, WRITTEN_SUFFIXES, split_name
-from napari_pde.io.recognising import format_of
+from napari_pde.io.recognising import format_of, is_url
 from napari_pde.io.signatures import dicom_candidates, is_zarr_store
 from napari_pde.notices import warn
 

@@ -11,14 +11,9 @@ import numpy as np
 
 from napari_pde.engine.subject import as_array
 from napari_pde.io import Volume, read
-from napari_pde.io.formats import DICOM, TIFF
-from napari_pde.io.recognising import format_of
-from napari_pde.io.signatures import dicom_candidates, is_zarr_store, wrapped_folder
+from napari_pde.io.recognising import is_url
+from napari_pde.io.signatures import is_zarr_store
 from napari_pde.notices import gathering, warn
-
-
-def is_url(source: object) -> bool:
-    return isinstance(source, str) and "://" in source
 
 
 def absolute(path: str | os.PathLike[str]) -> Path:
@@ -81,17 +76,10 @@ class Input:
 
 def _files_of(path: Path, volume: Volume) -> Iterator[Path]:
     """Every file that the voxels may be in."""
-    kind = format_of(path)
-    if kind is DICOM:
-        yield from dicom_candidates(wrapped_folder(path) if path.is_dir() else path.parent)
+    if volume.details.files:
+        yield from {each.resolve() for each in (path, *volume.details.files) if each.is_file()}
     elif path.is_dir():
         for folder, _, names in os.walk(path, followlinks=True):
             yield from (Path(folder, name) for name in names if name != ".DS_Store")
     else:
         yield path
-        stem = path.name.lower().removesuffix(".gz").removesuffix(".hdr").removesuffix(".img")
-        ome_xml = volume.header if kind is TIFF and isinstance(volume.header, str) else ""
-        for other in path.parent.iterdir():
-            is_other_half = other.name.lower().removesuffix(".gz") in (f"{stem}.hdr", f"{stem}.img")
-            if other.is_file() and (is_other_half or f'FileName="{other.name}"' in ome_xml):
-                yield other

@@ -167,7 +167,7 @@ def zeiss_planes(data, axes, **place):
     return [(dict(zip(axes, index, strict=True)) | place, data[index]) for index in indices]
 
 
-def write_czi(path, planes, zstd=False):
+def write_czi(path, planes, zstd=False, stamps=()):
     """Each plane has its place by Zeiss's letters, and in a pyramid a "zoom". Times are 15 s apart."""
 
     def segment(name, content):
@@ -187,9 +187,18 @@ def write_czi(path, planes, zstd=False):
             voxels = b"\x03\x01\x01" + imagecodecs.zstd_encode(voxels[::2] + voxels[1::2])
         clock = f"2020-01-01T10:00:{15 * place.get('T', 0):02d}.1234567Z"
         tags = f"<METADATA><Tags><AcquisitionTime>{clock}</AcquisitionTime></Tags></METADATA>".encode()
+        tags *= not stamps
         content = struct.pack("<iiq", len(tags), 0, len(voxels)) + entry.ljust(240, b"\0") + tags + voxels
         body, entries = body + segment(b"ZISRAWSUBBLOCK", content), entries + entry
     metadata = segment(b"ZISRAWMETADATA", struct.pack("<i252x", len(ZEISS_XML)) + ZEISS_XML.encode())
     directory = segment(b"ZISRAWDIRECTORY", struct.pack("<i124x", len(planes)) + entries)
-    places = struct.pack("<ii40xiqqiq", 1, 0, 0, start + len(body + metadata), start + len(body), 0, 0)
+    attachments_at = 0
+    if stamps:
+        entry = struct.pack("<2s10xq20x8s80s", b"A1", start + len(body), b"CZTIMS", b"TimeStamps")
+        times = struct.pack(f"<ii{len(stamps)}d", 8 + 8 * len(stamps), len(stamps), *stamps)
+        body += segment(b"ZISRAWATTACH", struct.pack("<i12x", len(times)) + entry + bytes(112) + times)
+        attachments_at = start + len(body)
+        body += segment(b"ZISRAWATTDIR", struct.pack("<i252x", 1) + entry)
+    end = start + len(body)
+    places = struct.pack("<ii40xiqqiq", 1, 0, 0, end + len(metadata), end, 0, attachments_at)
     path.write_bytes(segment(b"ZISRAWFILE", places.ljust(512, b"\0")) + body + metadata + directory)

@@ -101,6 +101,16 @@ def test_lif_colour_is_red_first_and_without_the_padding_of_its_rows(tmp_path, r
     assert volume.rgb
 
 
+def test_a_lif_gives_what_it_can_of_odd_images(tmp_path, data):
+    xml, voxels = leica_image(data[:, 0, :, 0], "TZYX")
+    mixed = leica_image(data[0, 0, 0], "CYX", [{}, {"Resolution": 8}])
+    write_lif(tmp_path / "a.lif", {"mixed": mixed, "stopped": (xml, voxels[:-10])})
+    with pytest.warns(UserWarning, match="stopped after 2 of 3 time points"):
+        same(read(tmp_path / "a.lif", series="stopped"), data[:2, 0, :, 0])
+    with pytest.raises(ValueError, match="several types; export it"):
+        read(tmp_path / "a.lif", series="mixed")
+
+
 def test_lif_values_that_stand_for_others_are_named(tmp_path, data):
     write_lif(tmp_path / "a.lif", {"a": leica_image(data[0, 0, 0, 0], "YX", [{"Max": 12.5, "Unit": "ns"}])})
     with pytest.warns(UserWarning, match="stand for 0 to 12.5 ns"):
@@ -133,6 +143,11 @@ def test_a_czi_mosaic_has_later_tiles_on_top_and_no_pyramid(tmp_path, data):
         volume = read(tmp_path / "a.czi", lazy=True)
     same(volume, expected)
     np.testing.assert_array_equal(volume.data[2:, 8:2:-2].compute(), expected[2:, 8:2:-2])
+
+
+def test_czi_times_from_its_stamps_where_its_planes_have_no_clock(tmp_path, data):
+    write_czi(tmp_path / "a.czi", zeiss_planes(data[:, 0, 0, 0], "T"), stamps=[700, 704, 708])
+    assert read(tmp_path / "a.czi").time_step == 4
 
 
 def test_czi_colour_is_red_first(tmp_path, rng):

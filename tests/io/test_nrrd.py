@@ -93,8 +93,8 @@ def test_itk_opens_ours_whatever_its_axes(tmp_path, axes, rng):
 def test_each_space_of_a_patient(tmp_path, space, signs):
     lines = [
         "encoding: raw",
-        f"space: {space}",
-        "space directions: (1,0,0) (0,2,0) (0,0,3)",
+        f"Space: {space}",
+        "space directions: (1, 0, 0) ( 0,2,0 ) (0,0,3)",
         "space origin: (4,5,6)",
     ]
     volume = read(typed(tmp_path / "a.nrrd", lines, bytes(24)))
@@ -157,6 +157,13 @@ def test_a_diffusion_table_is_turned_to_the_patient_and_written_back(tmp_path):
         write(tmp_path / f"{name}.nrrd", replace(volume, header=header))
         written = nrrd.read_header(str(tmp_path / f"{name}.nrrd"))
         assert (written["DWMRI_b-value"], written["DWMRI_gradient_0003"]) == ("1000", expected)
+
+
+def test_a_trace_image_is_not_written_as_unweighted(tmp_path):
+    table = Details(b_values=(1000, 1000), b_vectors=((1, 0, 0), (0, 0, 0)))
+    with pytest.warns(UserWarning, match="b-value with no direction"):
+        write(tmp_path / "a.nrrd", Volume(np.zeros((2,) * 4), affine=np.eye(4), details=table))
+    assert read(tmp_path / "a.nrrd").details == table
 
 
 def test_a_slicer_segmentation_is_labels_and_keeps_its_segments(tmp_path):

@@ -76,7 +76,7 @@ class _Cursor:
 
     def __init__(self, path: Path, position: int, place: int = 0, state: Any = None) -> None:
         self.path, self.position, self.place = path, position, place
-        self.state = state or zlib_ng.decompressobj(_WRAPPED)
+        self.state: Any = state or zlib_ng.decompressobj(_WRAPPED)
 
     def copy(self) -> "_Cursor":
         return _Cursor(self.path, self.position, self.place, self.state.copy())
@@ -160,7 +160,8 @@ class GzipReader(RegionReader):
         """Lazily in slabs, as a narrower chunk would cost as much."""
         if is_lazy(self, lazy):
             self.check_complete()
-        chunks, room = [], _SLAB_BYTES // self.dtype.itemsize
+        chunks: list[int] = []
+        room = _SLAB_BYTES // self.dtype.itemsize
         for length in reversed(self.shape):
             chunks.insert(0, max(1, min(length, room)))
             room //= length

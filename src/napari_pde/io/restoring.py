@@ -20,14 +20,9 @@ def restored(volume: Volume, note: dict[str, Any]) -> Volume:
 
 def _without_placeholders(volume: Volume, note: dict[str, Any]) -> Volume:
     if note.get("affine") is None and volume.affine is not None:
-        plain = np.diag([*volume.spacing, 1.0, 1.0][:4])
-        plain[: len(note["origin"]), 3] = note["origin"]
-        if np.allclose(
-            affine_of(volume),
-            plain,
-            rtol=1e-5,
-            atol=1e-6 * np.dot(plain.diagonal()[:2], volume.data.shape[:2]),
-        ):
+        plain = replace(volume, affine=None, origin=(*note["origin"], 0)[: len(volume.spacing)])
+        rounding = 1e-6 * max(volume.spacing) * max(volume.data.shape)  # MGH stores the centre, in float32.
+        if np.allclose(volume.affine, affine_of(plain), atol=rounding):
             volume = replace(volume, affine=None)
     kept = [name for name, length in volume.lengths.items() if name in note["axes"] or length > 1]
     if len(kept) == len(volume.axes):

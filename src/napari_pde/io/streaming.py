@@ -10,7 +10,7 @@ import numpy as np
 
 from napari_pde.engine.subject import Array
 
-Progress = Callable[[float], None]
+Progress = Callable[[float], object]
 Region = tuple[slice, ...]
 Chunks = tuple[tuple[int, ...], ...]
 

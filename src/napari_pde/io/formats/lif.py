@@ -38,18 +38,21 @@ def series(path: Path) -> list[Series]:
 
 
 def _found(file: LifFile) -> list[tuple[Series, Any, int]]:
-    found = []
+    """With the image, or None for one that we cannot read, and the tile."""
+    found: list[tuple[Series, Any, int]] = []
     for image in file.images:
-        if image.is_flim:
-            found.append((Series(image.path, "raw FLIM data, which we do not read"), image, 0))
+        try:
+            lengths = {} if image.is_flim or not image.itemsize else _lengths(image)
+        except (ValueError, AssertionError):
+            lengths = {}
+        if not lengths:
+            found.append((Series(image.path, "raw FLIM data, or channels of several types"), None, 0))
             continue
-        tiles, lengths = image.sizes.get("M", 1), _lengths(image)
-        lengths.pop("m", None)
-        _check_size(Path(file.filepath), image.nbytes)
+        tiles = lengths.pop("m", 1)
+        _check_size(Path(file.filepath), tiles * lengths.get("y", 1) * lengths.get("x", 1))
         for tile in range(tiles):
-            found.append(
-                (described(f"{image.path}/tile {tile}" if tiles > 1 else image.path, lengths), image, tile)
-            )
+            name = f"{image.path}/tile {tile}" if tiles > 1 else image.path
+            found.append((described(name, lengths), image, tile))
     return found
 
 
@@ -66,11 +69,9 @@ def _check_size(path: Path, needed: int) -> None:
 def read(path: Path, lazy: bool | None, number: int | None = None) -> Volume:
     with LifFile(path) as file:
         found = _found(file)
-        _, image, tile = found[chosen(path, [each for each, _, _ in found], number)]
-        if image.is_flim:
-            raise FileError(
-                f"{image.path} in {path.name} is raw FLIM data; pick one of the images made from it"
-            )
+        listed, image, tile = found[chosen(path, [each for each, _, _ in found], number)]
+        if image is None:
+            raise FileError(f"{listed.name} in {path.name} is {listed.description}; export it from LAS X")
         element = image.xml_element.find("Data/Image")
         channels = sorted(
             element.iterfind("ImageDescription/Channels/*"), key=lambda each: int(each.get("BytesInc"))
@@ -118,8 +119,12 @@ def _voxels(path: Path, image: Any, element: Element, tile: int, lazy: bool | No
         block = image.memory_block
     except KeyError:
         raise truncated(path, f"the voxels of {image.path} are missing") from None
-    if math.prod(stored.values()) * image.itemsize > block.size:
-        raise truncated(path, f"{image.path} has {block.size} bytes, fewer than its header promises")
+    share = block.size / (math.prod(stored.values()) * image.itemsize)
+    if share < 1:
+        if next(iter(stored)) != "t" or (taken := round(share * stored["t"], 6) // 1) < 1:
+            raise truncated(path, f"{image.path} has {block.size} bytes, fewer than its header promises")
+        warn(f"{image.path} in {path.name} was stopped after {taken:.0f} of {stored['t']} time points")
+        stored["t"] = int(taken)
     reader = RawReader(RawLayout(path, block.offset, tuple(stored.values()), image.dtype))
     key = tuple(tile if name == "m" else slice(length) for name, length in _lengths(image).items())
     lazily = load(reader, block_chunks(reader.shape, list(stored)), lazy=True)[key]

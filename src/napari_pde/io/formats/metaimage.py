@@ -14,6 +14,7 @@ from napari_pde.io.problems import FileError, check_claim, truncated, warn_of_mi
 from napari_pde.io.raw import RawLayout
 from napari_pde.io.units import unit_symbol
 from napari_pde.io.volume import Volume
+from napari_pde.notices import warn
 
 sitk: Any = SimpleITK
 
@@ -46,6 +47,9 @@ def read(path: Path, lazy: bool | None) -> Volume:
         data = data.astype(dtype) * dtype.type(slope or 1) + dtype.type(offset)
     if not said.keys() & {"ElementSpacing", "ElementSize"}:
         warn_of_missing_voxel_size(path, "xyz"[:count])
+    orientation = said.get("AnatomicalOrientation", "").strip("?")
+    if not "RAI".startswith(orientation) and not said.keys() & {"TransformMatrix", "Orientation", "Rotation"}:
+        warn(f"{path.name} has the orientation {orientation} but no matrix: taking RAI, as ITK does")
     return Volume(
         data,
         axes,

@@ -82,7 +82,7 @@ def _opened(path: Path) -> Iterator[tuple[Any, Dimensions]]:
 
 
 def _version_1(path: Path, variables: dict[str, Any]) -> tuple[Any, Dimensions]:
-    dimensions = {
+    dimensions: Dimensions = {
         name: variables[name]._attributes | {"at": variables[name].data} if name in variables else {}
         for name in variables["image"].dimensions
     }

@@ -51,7 +51,7 @@ def read(path: Path, lazy: bool | None) -> Volume:
 
 def _lengths(path: Path, header: Header, noted: list[str]) -> dict[str, int]:
     """By the name of each axis, slowest first."""
-    fields, (across, *plane) = header.fields, header.axes
+    fields, across, plane = header.fields, header.axes[0], header.axes[1:]
     sections, depth = int(fields["nz"]), int(fields["mz"])
     further = next((name for name in noted if name not in SPATIAL_NAMES), None)
     if spacegroup_is_volume_stack(fields["ispg"]):

@@ -111,7 +111,8 @@ def _labels(volume: Volume, others: list[bytes]) -> list[bytes]:
     least = {name: note[name] for name in ("format_version", "filters", "axes", "unit")}
     rest = ("rgb", "channel_names", "details", *(("affine", "spatial_shape") if note["affine"] else ()))
     whole = least | {name: note[name] for name in rest if note[name]}
-    for kept in (whole, least, least | {"filters": []}):
+    choices: list[dict[str, Any]] = [whole, least, least | {"filters": []}]
+    for kept in choices:
         text = json.dumps({notes.KEY: kept}, separators=(",", ":")).replace(" ", "\\u0020").encode()
         if len(text) < mrc.LABEL_LENGTH * (mrc.LABEL_COUNT - 1):
             break

@@ -22,10 +22,8 @@ def unit_names(header: Any) -> tuple[str, str]:
     if not isinstance(header, Nifti1Header):
         length = unit_symbol(header["vox_units"].item().partition(b"\0")[0].decode("latin-1").strip(". "))
         return str(length) if length in ("µm", "mm", "cm") else "unknown", "unknown"
-    codes = int(header["xyzt_units"])
-    return unit_codes.label.get(codes & LENGTH_BITS, "unknown"), unit_codes.label.get(
-        codes & TIME_BITS, "unknown"
-    )
+    codes, names = int(header["xyzt_units"]), unit_codes.label
+    return str(names.get(codes & LENGTH_BITS, "unknown")), str(names.get(codes & TIME_BITS, "unknown"))
 
 
 def units(header: Any) -> tuple[str, float | None]:

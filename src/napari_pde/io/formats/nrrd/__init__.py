@@ -67,7 +67,7 @@ def _axes(path: Path, header: Header, kinds: list[str]) -> list[str]:
     labels = [label.lower() for label in _each(header, "labels", "")]
     may_be_space = [kind in (*_UNSAID, "space") for kind in kinds]
     if "space directions" in header:
-        may_be_space = [row is not None and row[:3].any() for row in _directions(header)]
+        may_be_space = [row is not None and bool(row[:3].any()) for row in _directions(header)]
     elif "spacings" in header and np.isfinite(header["spacings"]).sum() >= 2:
         may_be_space = list((np.isfinite(header["spacings"]) | np.equal(kinds, "space")) & may_be_space)
     spatial = [axis for axis, may in enumerate(may_be_space) if may and kinds[axis] != "time"][:3]
@@ -118,9 +118,7 @@ def _along_axes(path: Path, header: Header, spatial: list[int]) -> tuple[np.ndar
     sizes, lows, highs = (
         np.array(_each(header, each, np.nan))[spatial] for each in ("spacings", "axis mins", "axis maxs")
     )
-    is_node = (
-        np.array(header.get("centers", "").split() or _each(header, "centerings", "cell"))[spatial] == "node"
-    )
+    is_node = np.array(_each(header, "centerings", "cell"))[spatial] == "node"
     sizes = np.where(
         np.isnan(sizes), (highs - lows) / np.maximum(header["sizes"][spatial] - is_node, 1), sizes
     )

@@ -8,6 +8,8 @@ from napari_pde.io.details import Details
 from napari_pde.io.formats.nrrd.header import Header
 from napari_pde.notices import warn
 
+_NEARLY_UNWEIGHTED = 50  # s/mm²
+
 
 def is_diffusion(header: Header) -> bool:
     return "DWMRI_b-value" in header.pairs
@@ -31,6 +33,12 @@ def table(path: Path, header: Header, count: int, signs: np.ndarray) -> Details:
 
 
 def pairs(details: Details, signs: np.ndarray, frame: np.ndarray) -> dict[str, str]:
+    table = zip(details.b_values, details.b_vectors, strict=True)
+    if any(value > _NEARLY_UNWEIGHTED and not any(vector) for value, vector in table):
+        warn(
+            "NRRD's diffusion table cannot hold a b-value with no direction, so it is left out; save as .nii"
+        )
+        return {}
     greatest = max(details.b_values)
     lengths = np.sqrt(np.divide(details.b_values, greatest or 1))
     gradients = (np.array(details.b_vectors) * signs) @ np.linalg.inv(frame) * lengths[:, None]

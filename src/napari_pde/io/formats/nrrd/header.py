@@ -16,7 +16,7 @@ _LONGEST_LINE = 2**24
 
 
 class Header(dict[str, Any]):
-    """The fields, under the spelling with spaces, and apart from them the key/value pairs."""
+    """The fields, and apart from them the key/value pairs."""
 
     pairs: dict[str, str]
 
@@ -31,10 +31,9 @@ def read_header(path: Path) -> tuple[Header, list[str], int]:
     last = next((i for i, line in enumerate(lines) if re.match(r"data ?file: +LIST\b", line)), len(lines))
     lines, listed = lines[: last + 1], lines[last + 1 :]
     matches = [re.fullmatch(r"((?:(?!: ).)*?):=(.*)", line) for line in lines]
-    fields = nrrd.read_header([line for line, match in zip(lines, matches, strict=True) if not match])
-    header = Header(
-        {re.sub(r"^(data|line|byte|axis|old)(?=\w)", r"\1 ", name): each for name, each in fields.items()}
-    )
+    plain = [_respelled(line) for line, match in zip(lines[1:], matches[1:], strict=True) if not match]
+    fields = nrrd.read_header([lines[0], *plain])
+    header = Header(fields)
     header.pairs = {match[1].strip(): _unescaped(match[2].strip()) for match in matches if match}
     return header, listed, end
 
@@ -47,6 +46,15 @@ def _lines(file: BinaryIO) -> Iterator[str]:
                 yield line.decode()
             except UnicodeDecodeError:
                 yield line.decode("latin-1")
+
+
+def _respelled(line: str) -> str:
+    """A field in the one spelling that pynrrd takes, of those that the format allows."""
+    name, _, value = line.partition(":")
+    name = re.sub(r"^(data|line|byte|axis|old)(?=\w)", r"\1 ", name.lower()).replace("centers", "centerings")
+    if name in ("space directions", "space origin", "measurement frame"):
+        value = re.sub(r"\s*,\s*|\(\s+|\s+\)", lambda match: match[0].strip(), value)
+    return f"{name}:{value.lower() if name in ('type', 'endian', 'encoding', 'centerings') else value}"
 
 
 def _unescaped(text: str) -> str:

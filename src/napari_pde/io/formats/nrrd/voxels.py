@@ -40,12 +40,12 @@ def load_voxels(
     path: Path, header: Header, end: int, files: list[Path], axes: list[str], lazy: bool | None
 ) -> Any:
     """With the fastest axis first."""
-    encoding, shape = header["encoding"].lower(), tuple(map(int, header["sizes"]))
+    encoding, shape = header["encoding"], tuple(map(int, header["sizes"]))
     if header["type"] == "block" or encoding not in (*_PACKINGS, *_TEXT):
         raise FileError(
             f"{path.name} holds {header['type']} as {encoding}, which we do not read; save it as raw"
         )
-    dtype = _determine_datatype(header | {"encoding": encoding})
+    dtype = _determine_datatype(header)
     if len(files) < 2:
         return _part(files[0] if files else path, 0 if files else end, header, shape, dtype, axes, lazy)
     lazy = math.prod(shape) * dtype.itemsize > LAZY_ABOVE_BYTES if lazy is None else lazy
@@ -64,7 +64,7 @@ def _part(
     axes: list[str],
     lazy: bool | None,
 ) -> Any:
-    encoding, skip = header["encoding"].lower(), header.get("byte skip", 0)
+    encoding, skip = header["encoding"], header.get("byte skip", 0)
     with path.open("rb") as file:
         file.seek(start)
         for _ in range(header.get("line skip", 0)):
@@ -73,7 +73,7 @@ def _part(
         start = file.tell()
         # Text, and voxels that end a stream of unknown length, have no place that we could know.
         if encoding in _TEXT or (skip < 0 and _PACKINGS[encoding]):
-            own = {"encoding": encoding, "sizes": np.array(shape), "dimension": len(shape), "line skip": 0}
+            own = {"sizes": np.array(shape), "dimension": len(shape), "line skip": 0}
             found = nrrd.read_data(header | own | {"data file": None}, file)
             return found.astype(dtype.newbyteorder("="))
     if packing := _PACKINGS[encoding]:

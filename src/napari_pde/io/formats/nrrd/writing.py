@@ -22,12 +22,9 @@ _ASCII_UNITS = {"µm": "um", "Å": "angstrom"}
 def write(path: Path, volume: Volume, dtype: np.dtype, progress: Progress | None) -> None:
     # ITK and Slicer expect components to run fastest; a NRRD's own order stays.
     own = "".join(standard_names(volume.axes))
-    is_nrrd = isinstance(volume.header, Header)
-    volume = standardised(
-        volume, own if is_nrrd and re.search("xyz|xy[^z]*$", own) and "zxy" not in own else "cxyzt"
-    )
+    source = volume.header if isinstance(volume.header, Header) else None
+    volume = standardised(volume, own if source and "xyz"[: len(volume.spacing)] in own else "cxyzt")
     volume, dtype = in_held_type(volume, dtype, _TYPES, "NRRD")
-    source = volume.header if is_nrrd else None
     fields = _layout(volume, dtype, source) | _space(volume, source)
     lines = [f"{name}: {value}" for name, value in fields.items()]
     lines += [f"{key}:={escaped(value)}" for key, value in _pairs(volume, source, fields).items()]
@@ -81,7 +78,7 @@ def _space(volume: Volume, source: Header | None) -> dict[str, str]:
     if volume.unit:
         unit = re.sub(r"[^\w .^/-]", "", _ASCII_UNITS.get(volume.unit, volume.unit))
         fields["space units"] = " ".join([f'"{unit}"'] * len(rows))
-    if source and np.shape(source.get("measurement frame")) == (len(rows),) * 2:
+    if source and np.shape(source.get("measurement frame", ())) == (len(rows),) * 2:
         fields["measurement frame"] = nrrd.format_matrix(source["measurement frame"])
     elif volume.details.b_vectors and len(rows) == 3:
         fields["measurement frame"] = nrrd.format_matrix(np.eye(3))

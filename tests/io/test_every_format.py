@@ -14,7 +14,7 @@ import tifffile
 import zarr
 
 from napari_pde.io import Volume, raw, read, streaming, write
-from napari_pde.io.details import Details
+from napari_pde.io.details import AxisContent, Details
 from napari_pde.io.layout import transposed
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -96,6 +96,15 @@ def test_labels_keep_every_number_and_their_place(tmp_path, suffix, dtype, obliq
     np.testing.assert_allclose(back.affine, oblique_affine, atol=1e-5)
     for found in (back.data, sitk.GetArrayFromImage(sitk.ReadImage(next(tmp_path.iterdir()))).T):
         np.testing.assert_array_equal(found, data, strict=True)
+
+
+@pytest.mark.parametrize("suffix", [".nii", ".nrrd", *WITH_FOUR_AXES])
+def test_uneven_slices_are_remembered_and_echoes_get_no_time_step(tmp_path, suffix):
+    details = Details(uneven_gaps=(1, 5), contents={"t": AxisContent("echo time in ms", (5, 9))})
+    volume = Volume(np.zeros((2, 3, 4, 5), "f4"), time_step=3, details=details)
+    with pytest.warns(UserWarning, match="other programs will take them to be even"):
+        back = round_trip(tmp_path, suffix, volume)
+    assert (back.details, back.time_step) == (details, None)
 
 
 @pytest.mark.parametrize("suffix", WITH_FOUR_AXES)

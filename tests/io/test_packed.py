@@ -59,7 +59,7 @@ def test_at_most_a_tenth_larger_than_zlib_makes_it(tmp_path, kind, rng):
     assert (tmp_path / "a.nii.gz").stat().st_size < 1.1 * len(zlib.compress(values.tobytes()))
 
 
-@pytest.mark.parametrize("chunks", [(32, 32, 7, 1), (9, 32, 40, 3), (5, 9, 1, 1)])
+@pytest.mark.parametrize("chunks", [(32, 32, 7, 1), (9, 32, 40, 3), (20, 20, 1, 1)])
 @pytest.mark.parametrize("largest", [2**30, 100])
 def test_chunks_of_any_shape_are_put_in_order(tmp_path, data, chunks, largest, monkeypatch):
     monkeypatch.setattr(streaming, "REGION_BYTES", 40000)

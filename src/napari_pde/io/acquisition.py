@@ -8,16 +8,15 @@ from typing import Any
 
 import numpy as np
 
+from napari_pde.io.calibration import TIMES, even_step
 from napari_pde.io.details import AxisContent
 from napari_pde.io.problems import FileError, warn_of_absurd_voxel_size, warn_of_missing_voxel_size
 from napari_pde.io.series import Series, listing
 from napari_pde.io.volume import SPATIAL_NAMES, Volume
 
-_JITTER = 0.1  # of a step, within which times are even
-
 
 def described(name: str, lengths: Mapping[str, int]) -> Series:
-    return Series(name, f"{' × '.join(map(str, lengths.values()))} ({', '.join(lengths)})")
+    return Series(name, f"{', '.join(lengths)}: {' × '.join(map(str, lengths.values()))}")
 
 
 def chosen(path: Path, found: Sequence[Series], number: int | None) -> int:
@@ -56,7 +55,8 @@ def timed(volume: Volume, seconds: Sequence[float] | np.ndarray) -> Volume:
     gaps = np.diff(seconds)
     if len(seconds) != volume.lengths.get("t") or not len(gaps) or not (gaps > 0).all():
         return volume
-    if np.allclose(gaps, gaps.mean(), rtol=_JITTER, atol=0):
-        return replace(volume, time_step=float(f"{gaps.mean():.9g}"))
-    since = AxisContent("time in s", tuple(np.round(np.subtract(seconds, seconds[0]), 6).tolist()))
-    return replace(volume, details=replace(volume.details, contents={**volume.details.contents, "t": since}))
+    since = np.round(np.subtract(seconds, seconds[0]), 6).tolist()
+    if step := even_step(since):
+        return replace(volume, time_step=step)
+    contents = {**volume.details.contents, "t": AxisContent(TIMES, tuple(since))}
+    return replace(volume, details=replace(volume.details, contents=contents))

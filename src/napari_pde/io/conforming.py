@@ -67,6 +67,14 @@ def in_unit(volume: Volume, unit: str) -> Volume:
     )
 
 
+def warn_of_uneven_slices(volume: Volume, title: str) -> None:
+    if gaps := volume.details.uneven_gaps:
+        warn(
+            f"the slices are from {gaps[0]:.3g} to {gaps[1]:.3g} apart, and {title} has one spacing: "
+            "other programs will take them to be even"
+        )
+
+
 def affine_of(volume: Volume) -> np.ndarray:
     """Its own, or else the one that its spacing and origin stand for."""
     if volume.affine is not None:

@@ -13,7 +13,8 @@ from zlib_ng import gzip_ng
 
 from napari_pde.io import notes
 from napari_pde.io.body import load_body, write_body, write_packed_body
-from napari_pde.io.conforming import affine_of, in_held_type, in_unit
+from napari_pde.io.calibration import stored_time_step
+from napari_pde.io.conforming import affine_of, in_held_type, in_unit, warn_of_uneven_slices
 from napari_pde.io.details import Details
 from napari_pde.io.formats.nifti.fields import is_usable
 from napari_pde.io.layout import padded_shape, standardised
@@ -93,6 +94,7 @@ def _write(
         raise ValueError("MGH holds one axis beside space, not both time and channels; save as .nii or .nrrd")
     volume = in_unit(volume, "mm") if volume.unit in LENGTHS else replace(volume, unit=None)
     volume, dtype = in_held_type(volume, dtype, _TYPES, "MGH")
+    warn_of_uneven_slices(volume, "MGH")
     header = _header(volume, dtype)
     note = notes.note_text(volume).encode() + b"\0"
     head, footer = header.binaryblock[: header_dtype.itemsize], header.binaryblock[header_dtype.itemsize :]
@@ -115,5 +117,5 @@ def _header(volume: Volume, dtype: np.dtype) -> Any:
     header["version"], header["goodRASFlag"] = 1, 1  # With an intent, older readers would refuse it.
     header.set_data_dtype(dtype)
     if shape[3] > 1:
-        header["tr"] = 1000 * (volume.time_step or 0)
+        header["tr"] = 1000 * (stored_time_step(volume) or 0)
     return header

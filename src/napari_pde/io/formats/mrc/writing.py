@@ -12,7 +12,7 @@ from mrcfile.utils import machine_stamp_from_byte_order, mode_from_dtype
 
 from napari_pde.io import notes
 from napari_pde.io.body import write_body
-from napari_pde.io.conforming import in_held_type, in_unit
+from napari_pde.io.conforming import in_held_type, in_unit, warn_of_uneven_slices
 from napari_pde.io.formats.mrc import header as mrc
 from napari_pde.io.layout import standardised, transposed
 from napari_pde.io.streaming import Progress
@@ -45,6 +45,7 @@ def write(path: Path, volume: Volume, dtype: np.dtype, progress: Progress | None
     volume = transposed(volume, [*further, *order])
     volume = in_unit(volume, "Å") if volume.unit in LENGTHS else replace(volume, unit=None)
     volume, dtype = in_held_type(volume, dtype, _TYPES, "MRC")
+    warn_of_uneven_slices(volume, "MRC")
     header = _header(volume, dtype, order, source)
     stored, head = dtype.newbyteorder(header.byte_order), header.fields.tobytes() + header.extended
     write_body(path, head, volume.data, stored, progress)

@@ -12,7 +12,8 @@ from nibabel.nifti2 import Nifti2Header
 
 from napari_pde.io import notes
 from napari_pde.io.body import write_body, write_packed_body
-from napari_pde.io.conforming import affine_of, in_held_type, in_unit
+from napari_pde.io.calibration import stored_time_step
+from napari_pde.io.conforming import affine_of, in_held_type, in_unit, warn_of_uneven_slices
 from napari_pde.io.formats.nifti import fields
 from napari_pde.io.layout import padded_shape, standardised
 from napari_pde.io.streaming import Progress
@@ -30,6 +31,7 @@ def _write(
     body: Callable[..., None], path: Path, volume: Volume, dtype: np.dtype, progress: Progress | None
 ) -> None:
     volume, dtype = in_held_type(_in_nifti_unit(standardised(volume, "xyztc")), dtype, _TYPES, "NIfTI")
+    warn_of_uneven_slices(volume, "NIfTI")
     header = _header(volume, dtype)
     header.write_to(head := io.BytesIO())
     # The axes that the header adds have length 1, so they do not change where a voxel lies.
@@ -46,12 +48,14 @@ def write_compressed(path: Path, volume: Volume, dtype: np.dtype, progress: Prog
 
 def companions(volume: Volume) -> dict[str, str | None]:
     """FSL's directions are along the voxel axes, with x reversed where those are right-handed."""
+    if volume.details.b_values:
+        volume = standardised(volume, "xyztc")
     values, vectors = volume.details.b_values, volume.details.b_vectors
     if not values:
         return {}
     if not vectors:
         return {".bval": _row(values), ".bvec": None}
-    frame = _unsheared(affine_of(standardised(volume, "xyztc")))[:3, :3]
+    frame = _unsheared(affine_of(volume))[:3, :3]
     frame /= np.linalg.norm(frame, axis=0)
     frame[:, 0] *= -np.sign(np.linalg.det(frame))
     return {".bval": _row(values), ".bvec": "".join(map(_row, (np.array(vectors) @ frame).T))}
@@ -129,12 +133,11 @@ def _set_units(header: Any, volume: Volume, from_nifti: bool) -> None:
     codes: Any = unit_codes.code
     if not (from_nifti and unit == volume.unit):
         length_bits = codes[_UNIT_NAMES.get(volume.unit or "", "unknown")]
+    has_fourth = header["dim"][0] > 3
     is_not_time = "t" not in volume.axes or "t" in volume.details.contents or volume.details.b_values
-    if volume.time_step:
-        if volume.time_step != time_step:
-            header["pixdim"][4], time_bits = volume.time_step, codes["sec"]
-    elif (time_step and is_not_time) or (
-        header["dim"][0] > 3 and not isinstance(volume.header, nibabel.AnalyzeHeader)
-    ):
+    if step := stored_time_step(volume):
+        if step != time_step:
+            header["pixdim"][4], time_bits = step, codes["sec"]
+    elif (time_step and is_not_time) or (has_fourth and not isinstance(volume.header, nibabel.AnalyzeHeader)):
         header["pixdim"][4], time_bits = 0, 0
     header["xyzt_units"] = length_bits | time_bits

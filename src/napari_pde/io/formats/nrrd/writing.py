@@ -8,7 +8,8 @@ import numpy as np
 
 from napari_pde.io import notes
 from napari_pde.io.body import write_packed_body
-from napari_pde.io.conforming import affine_of, in_held_type
+from napari_pde.io.calibration import stored_time_step
+from napari_pde.io.conforming import affine_of, in_held_type, warn_of_uneven_slices
 from napari_pde.io.formats.nrrd import diffusion
 from napari_pde.io.formats.nrrd.header import LPS, Header, escaped, signs_to_ras
 from napari_pde.io.layout import padded_shape, standard_names, standardised
@@ -25,6 +26,7 @@ def write(path: Path, volume: Volume, dtype: np.dtype, progress: Progress | None
     source = volume.header if isinstance(volume.header, Header) else None
     volume = standardised(volume, own if source and "xyz"[: len(volume.spacing)] in own else "cxyzt")
     volume, dtype = in_held_type(volume, dtype, _TYPES, "NRRD")
+    warn_of_uneven_slices(volume, "NRRD")
     fields = _layout(volume, dtype, source) | _space(volume, source)
     lines = [f"{name}: {value}" for name, value in fields.items()]
     lines += [f"{key}:={escaped(value)}" for key, value in _pairs(volume, source, fields).items()]
@@ -51,10 +53,8 @@ def _layout(volume: Volume, dtype: np.dtype, source: Header | None) -> dict[str,
         "endian": "little",
         "encoding": "gzip",
     }
-    if volume.time_step and "t" in volume.axes:
-        fields["spacings"] = " ".join(
-            repr(float(volume.time_step)) if name == "t" else "nan" for name in volume.axes
-        )
+    if step := stored_time_step(volume):
+        fields["spacings"] = " ".join(repr(float(step)) if name == "t" else "nan" for name in volume.axes)
         fields["units"] = " ".join('"s"' if name == "t" else '""' for name in volume.axes)
     return fields
 
@@ -95,6 +95,6 @@ def _pairs(volume: Volume, source: Header | None, fields: dict[str, str]) -> dic
     if volume.details.b_vectors or (source and sorted(source["sizes"]) != sorted(volume.data.shape)):
         pairs = {key: each for key, each in pairs.items() if "DWMRI" not in key + each}
     signs = signs_to_ras(fields.get("space", ""))
-    if volume.details.b_vectors and signs is not None:
+    if volume.details.b_vectors and signs is not None and "t" in volume.axes:
         pairs |= diffusion.pairs(volume.details, signs, nrrd.parse_matrix(fields["measurement frame"], float))
     return pairs | {notes.KEY: notes.note_text(volume)}

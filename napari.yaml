@@ -24,24 +24,45 @@ contributions:
     - id: napari-pde.directional_blur
       title: Directional blur
       python_name: napari_pde.plugin.widgets:DirectionalBlurWidget
+    - id: napari-pde.curvature_flow
+      title: Curvature flow
+      python_name: napari_pde.plugin.widgets:CurvatureFlowWidget
     - id: napari-pde.morphology
       title: Morphology
       python_name: napari_pde.plugin.widgets:MorphologyWidget
+    - id: napari-pde.label_morphology
+      title: Morphology of labels
+      python_name: napari_pde.plugin.widgets:LabelMorphologyWidget
+    - id: napari-pde.smooth_labels
+      title: Smooth labels
+      python_name: napari_pde.plugin.widgets:SmoothLabelsWidget
+    - id: napari-pde.split_channels
+      title: Split channels into layers
+      python_name: napari_pde.plugin.splitting:split_selected
     - id: napari-pde.get_reader
-      title: Open NIfTI, DICOM, TIFF or OME-Zarr with its geometry
+      title: Open a scan or a micrograph with its geometry
       python_name: napari_pde.plugin.reader:get_reader
     - id: napari-pde.write_nifti
       title: Save as NIfTI
-      python_name: napari_pde.plugin.writer:write_image
+      python_name: napari_pde.plugin.writer:write_nifti
     - id: napari-pde.write_tiff
       title: Save as TIFF with its voxel size
-      python_name: napari_pde.plugin.writer:write_image
+      python_name: napari_pde.plugin.writer:write_tiff
     - id: napari-pde.write_ome_zarr
       title: Save as OME-Zarr
-      python_name: napari_pde.plugin.writer:write_image
+      python_name: napari_pde.plugin.writer:write_ome_zarr
+    - id: napari-pde.write_nrrd
+      title: Save as NRRD
+      python_name: napari_pde.plugin.writer:write_nrrd
+    - id: napari-pde.write_mgz
+      title: Save as MGZ
+      python_name: napari_pde.plugin.writer:write_mgz
+    - id: napari-pde.write_mrc
+      title: Save as MRC
+      python_name: napari_pde.plugin.writer:write_mrc
     - id: napari-pde.write_plain
       title: Save as NumPy array or PNG
-      python_name: napari_pde.plugin.writer:write_image
+      python_name: napari_pde.plugin.writer:write_plain
     - id: napari-pde.sample_mri
       title: Open the sample MRI
       python_name: napari_pde.plugin.samples:mri
@@ -52,24 +73,17 @@ contributions:
     # Not PNG, JPEG or .npy, which napari opens well itself.
     - command: napari-pde.get_reader
       accepts_directories: true
-      filename_patterns:
-        - "*.nii"
-        - "*.nii.gz"
-        - "*.nii.bz2"
-        - "*.hdr"
-        - "*.img"
-        - "*.hdr.gz"
-        - "*.img.gz"
-        - "*.dcm"
-        - "*.dicom"
-        - "*.ima"
-        - "*[0-9][0-9]" # DICOM with no extension: IM0001, or a UID
-        - "*.tif"
-        - "*.tiff"
-        - "*.btf"
-        - "*.tf2"
-        - "*.tf8"
-        - "*.zarr"
+      filename_patterns: [
+          "*.nii", "*.nii.gz", "*.nii.bz2", "*.hdr", "*.img", "*.hdr.gz", "*.img.gz",
+          "*.dcm", "*.dicom", "*.ima",
+          "*[0-9][0-9]", # DICOM with no extension: IM0001, or a UID
+          "*.nrrd", "*.nhdr", "*.mgz", "*.mgh", "*.mha", "*.mhd", "*.mnc", "*.mnc.gz", "*.par", "*.rec",
+          "*.tif", "*.tiff", "*.btf", "*.tf2", "*.tf8", "*.lsm", "*.companion.ome",
+          "*.zarr", "*.zarr.zip", "*.ozx",
+          "*://*.zarr/*", # a part of a store, by URL
+          "*.mrc", "*.map", "*.st", "*.mrcs", "*.ali", "*.mrc.gz", "*.map.gz",
+          "*.h5", "*.hdf5", "*.hdf", "*.nd2", "*.lif", "*.czi",
+        ]
   writers:
     - command: napari-pde.write_nifti
       display_name: NIfTI
@@ -83,10 +97,58 @@ contributions:
       display_name: OME-Zarr
       layer_types: [image]
       filename_extensions: [.ome.zarr, .zarr]
+    - command: napari-pde.write_nrrd
+      display_name: NRRD
+      layer_types: [image]
+      filename_extensions: [.nrrd]
+    - command: napari-pde.write_mgz
+      display_name: MGZ
+      layer_types: [image]
+      filename_extensions: [.mgz, .mgh]
+    - command: napari-pde.write_mrc
+      display_name: MRC
+      layer_types: [image]
+      filename_extensions: [.mrc, .map, .rec, .st, .mrcs, .ali]
     - command: napari-pde.write_plain
       display_name: NumPy array or PNG
       layer_types: [image]
       filename_extensions: [.npy, .png]
+    - command: napari-pde.write_nifti
+      display_name: NIfTI
+      layer_types: [labels]
+      filename_extensions: [.nii.gz, .nii]
+    - command: napari-pde.write_tiff
+      display_name: TIFF with voxel size
+      layer_types: [labels]
+      filename_extensions: [.ome.tif, .ome.tiff, .tif, .tiff]
+    - command: napari-pde.write_ome_zarr
+      display_name: OME-Zarr
+      layer_types: [labels]
+      filename_extensions: [.ome.zarr, .zarr]
+    - command: napari-pde.write_nrrd
+      display_name: NRRD
+      layer_types: [labels]
+      filename_extensions: [.nrrd]
+    - command: napari-pde.write_mgz
+      display_name: MGZ
+      layer_types: [labels]
+      filename_extensions: [.mgz, .mgh]
+    - command: napari-pde.write_tiff
+      display_name: TIFF of channels
+      layer_types: ["image{2,64}"]
+      filename_extensions: [.ome.tif, .ome.tiff, .tif, .tiff]
+    - command: napari-pde.write_ome_zarr
+      display_name: OME-Zarr of channels
+      layer_types: ["image{2,64}"]
+      filename_extensions: [.ome.zarr, .zarr]
+    - command: napari-pde.write_nifti
+      display_name: NIfTI of channels
+      layer_types: ["image{2,64}"]
+      filename_extensions: [.nii.gz, .nii]
+    - command: napari-pde.write_nrrd
+      display_name: NRRD of channels
+      layer_types: ["image{2,64}"]
+      filename_extensions: [.nrrd]
   sample_data:
     - command: napari-pde.sample_mri
       key: mri
@@ -109,8 +171,14 @@ contributions:
       display_name: Bilateral
     - command: napari-pde.directional_blur
       display_name: Directional blur
+    - command: napari-pde.curvature_flow
+      display_name: Curvature flow
     - command: napari-pde.morphology
       display_name: Morphology
+    - command: napari-pde.label_morphology
+      display_name: Morphology of labels
+    - command: napari-pde.smooth_labels
+      display_name: Smooth labels
   submenus:
     - id: napari-pde.filters
       label: PDE filters
@@ -125,4 +193,11 @@ contributions:
       - command: napari-pde.coherence_enhancing
       - command: napari-pde.bilateral
       - command: napari-pde.directional_blur
+      - command: napari-pde.curvature_flow
       - command: napari-pde.morphology
+      - command: napari-pde.label_morphology
+        group: with_labels
+      - command: napari-pde.smooth_labels
+        group: with_labels
+      - command: napari-pde.split_channels
+        group: channels

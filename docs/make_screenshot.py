@@ -28,8 +28,7 @@ look = {"name": "MNI template + noise", "contrast_limits": (70, 255)}
 viewer = napari.Viewer()
 viewer.window.resize(1280, 700)
 viewer.add_image((data + noise).astype(np.float32), **attributes | look)
-_, widget = viewer.window.add_plugin_dock_widget("napari-pde", "Perona-Malik")
-widget.parameters["iterations"].value = 6
+_, widget = viewer.window.add_plugin_dock_widget("napari-pde", "Denoise (automatic)")
 viewer.dims.set_current_step(0, 104)
 viewer.canvas.grid.enabled = True  # the source beside its preview
 viewer.canvas.grid.shape = (1, 2)

@@ -12,9 +12,6 @@ print("Chosen:", denoised.metadata["napari_pde"]["parameters"])
 denoised.save("denoised.nii.gz", plugin="napari-pde")
 
 # Anatomy that shows here has been lost from the result.
-viewer.add_image(
-    scan.data - denoised.data, name="removed", scale=scan.scale, translate=scan.translate, units=scan.units
-)
-viewer.canvas.grid.enabled = True
+viewer.add_layer(pde.filter_layer(scan, pde.denoise, noise_model="rician", removed=True))
 
 napari.run()

@@ -11,6 +11,5 @@ noise = pde.estimate_noise(phantom.data)
 kappas = [factor * noise for factor in (0.25, 0.5, 1, 2, 4)]
 viewer.add_layer(pde.filter_layer(phantom, pde.perona_malik, iterations=20, evolution=5))
 viewer.add_layer(pde.filter_layer(phantom, pde.perona_malik, sweep=("kappa", kappas)))
-viewer.canvas.grid.enabled = True
 
 napari.run()

@@ -1,9 +1,19 @@
 import threading
 
+import napari
+import nibabel
 import numpy as np
 import pytest
+import tifffile
+from napari.components import ViewerModel
+from npe2 import PluginManager
+from qtpy.QtCore import QEvent
+from qtpy.QtWidgets import QApplication
+from scipy.spatial.transform import Rotation
 
 from napari_pde.engine.job import Job
+from napari_pde.plugin.widgets import FilterWidget, results
+from napari_pde.plugin.widgets.qt.parts import native
 
 PATIENCE = 120_000  # ms; reached only by a failing test, so that a loaded machine does no harm
 
@@ -17,8 +27,28 @@ def volume(rng):
 
 
 @pytest.fixture
-def viewer(make_napari_viewer):
+def window(make_napari_viewer):
+    """Ask for this where `viewer` needs its window, which takes several times as long as most tests."""
     return make_napari_viewer()
+
+
+@pytest.fixture
+def viewer(request, qapp, monkeypatch):
+    if "window" in request.fixturenames:
+        return request.getfixturevalue("window")
+    PluginManager.instance().discover()
+    model = ViewerModel()
+    monkeypatch.setattr(napari, "current_viewer", lambda: model)
+    # Nothing would draw the slices of a lazy result.
+    monkeypatch.setattr(results, "made_for_slicing_in_background", lambda _, make: make())
+    return model
+
+
+@pytest.fixture(autouse=True)
+def no_warming(request, monkeypatch):
+    """It would compile kernels that the test does not need."""
+    if "warms" not in request.node.name:
+        monkeypatch.setattr(FilterWidget, "_warm_up", lambda _: None)
 
 
 @pytest.fixture
@@ -34,14 +64,62 @@ def settle(wait_for):
 @pytest.fixture
 def dock(viewer, settle):
     """Opens a widget by its name in the manifest, as napari's menus do."""
+    undocked = []
 
     def open_widget(name="Perona-Malik", preview=True):
-        _, widget = viewer.window.add_plugin_dock_widget("napari-pde", name)
+        if hasattr(viewer, "window"):
+            _, widget = viewer.window.add_plugin_dock_widget("napari-pde", name)
+        else:
+            offered = PluginManager.instance().get_manifest("napari-pde").contributions.widgets
+            widget = next(each for each in offered if each.display_name == name).get_callable()(viewer)
+            undocked.append(widget)
         widget.preview.switch.value = preview
         settle(widget)
         return widget
 
-    return open_widget
+    yield open_widget
+    for widget in undocked:
+        widget.native.close()
+        widget.native.deleteLater()
+    QApplication.sendPostedEvents(None, QEvent.Type.DeferredDelete)
+
+
+@pytest.fixture
+def heat(dock):
+    """The cheapest widget."""
+    return lambda preview=True: dock("Heat (Gaussian blur)", preview)
+
+
+@pytest.fixture
+def click(settle):
+    """Clicks one of a widget's buttons, and gives what the widget then says."""
+
+    def press(widget, button):
+        native(button).click()
+        settle(widget)
+        return widget.run.note.text()
+
+    return press
+
+
+@pytest.fixture
+def cells(tmp_path, rng):
+    """An ImageJ hyperstack, whose channels lie between z and y. The second is a hundred times as bright."""
+    data = (rng.normal(100, 10, (7, 2, 20, 24)) * [[[1]], [[100]]]).astype(np.uint16)
+    metadata = {"axes": "ZCYX", "spacing": 2.0, "unit": "um"}
+    tifffile.imwrite(tmp_path / "cells.tif", data, imagej=True, resolution=(2, 2), metadata=metadata)
+    return tmp_path / "cells.tif"
+
+
+@pytest.fixture
+def scan(tmp_path, rng):
+    """Sagittal and oblique."""
+    tilt = Rotation.from_euler("xyz", (10, -7, 15), degrees=True).as_matrix()
+    affine = nibabel.affines.from_matvec(tilt @ [[0, 0, -3], [-1, 0, 0], [0, 2, 0]], (40, 90, -60))
+    image = nibabel.Nifti1Image(rng.random((4, 5, 6), np.float32), affine)
+    image.header["descrip"] = b"a scan"
+    image.to_filename(tmp_path / "scan.nii")
+    return nibabel.load(tmp_path / "scan.nii")
 
 
 @pytest.fixture

@@ -1,11 +1,17 @@
 import gc
 import sys
+import threading
 import weakref
 
 import numba
+import numpy as np
 import pytest
+from numba.core import event
 from numba.core.errors import TypingError
 from numba.extending import overload
+
+import napari_pde as pde
+from napari_pde.plugin.widgets import warming
 
 
 class Cycle:
@@ -13,7 +19,7 @@ class Cycle:
         self.itself = self
 
 
-def compile_with(action):
+def compile_with(action, module="napari_pde.filters"):
     """Runs ``action`` in the middle of a compilation."""
 
     def marker():
@@ -24,7 +30,11 @@ def compile_with(action):
         action()
         return lambda: None
 
-    numba.njit(lambda: marker())()
+    def kernel():
+        marker()
+
+    kernel.__module__ = module
+    numba.njit(kernel)()
 
 
 def is_walked(thing):
@@ -32,7 +42,7 @@ def is_walked(thing):
 
 
 def test_collections_skip_the_viewer_only_while_numba_compiles(viewer, dock):
-    dock()
+    dock("Heat (Gaussian blur)")
     walked = []
 
     def look():
@@ -46,7 +56,7 @@ def test_collections_skip_the_viewer_only_while_numba_compiles(viewer, dock):
 
 
 def test_threads_switch_sooner_only_while_numba_compiles(dock):
-    dock()
+    dock("Heat (Gaussian blur)")
     usual, during = sys.getswitchinterval(), []
     compile_with(lambda: during.append(sys.getswitchinterval()))
     assert max(during) < usual
@@ -54,7 +64,7 @@ def test_threads_switch_sooner_only_while_numba_compiles(dock):
 
 
 def test_garbage_is_still_freed_after_a_compilation_fails(dock):
-    dock()
+    dock("Heat (Gaussian blur)")
     held = [Cycle()]
     garbage = weakref.ref(held[0])
 
@@ -66,3 +76,32 @@ def test_garbage_is_still_freed_after_a_compilation_fails(dock):
         compile_with(fail)
     gc.collect()
     assert garbage() is None
+
+
+def test_another_plugins_compiling_is_left_alone(viewer, heat):
+    heat()
+    usual, during = sys.getswitchinterval(), []
+    compile_with(lambda: during.append((is_walked(viewer), sys.getswitchinterval())), module=__name__)
+    assert set(during) == {(True, usual)}
+
+
+def test_what_another_has_frozen_stays_frozen(heat):
+    heat()
+    gc.freeze()
+    try:
+        compile_with(lambda: None)
+        assert gc.get_freeze_count() > 0
+    finally:
+        gc.unfreeze()
+
+
+def test_a_widget_warms_its_kernels_before_there_is_an_image(viewer, dock, wait_for, gate, monkeypatch):
+    monkeypatch.setattr(warming, "_warm", set())
+    widget = dock()
+    wait_for(lambda: len(warming._warm) == 2)
+    assert threading.main_thread() not in gate.threads
+    with event.install_recorder("numba:compile") as compiled:
+        for shape in ((20, 40, 40), (90, 70)):
+            pde.perona_malik(np.random.default_rng(1).random(shape, np.float32))
+    assert not compiled.buffer
+    assert not widget.busy

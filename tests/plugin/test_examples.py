@@ -9,7 +9,7 @@ from PIL import Image
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 LAYERS = {
-    "denoise_and_save.py": ["MRI", "MRI Denoise", "removed"],
+    "denoise_and_save.py": ["MRI", "MRI Denoise", "MRI Denoise removed"],
     "drive_a_widget.py": ["phantom", "Perona–Malik preview"],
     "evolution_and_sweep.py": [
         "phantom",
@@ -17,7 +17,7 @@ LAYERS = {
         "phantom Perona–Malik kappa sweep",
     ],
     "mask_and_direction.py": ["phantom", "left half", "phantom Directional blur"],
-    "demo.py": ["MRI", "MRI Perona–Malik"],
+    "demo.py": ["phantom", "Denoise preview"],
 }
 
 
@@ -28,7 +28,15 @@ def run_example(make_napari_viewer, monkeypatch, tmp_path, settle):
         monkeypatch.chdir(tmp_path)
         monkeypatch.setattr(sys, "argv", [name, *arguments])
         monkeypatch.setattr(napari, "Viewer", lambda: viewer)
-        monkeypatch.setattr(napari, "run", lambda: settle(*viewer.window.dock_widgets.values()))
+        widgets, add = [], viewer.window.add_plugin_dock_widget
+
+        def add_and_keep(*names):
+            dock, widget = add(*names)
+            widgets.append(widget)
+            return dock, widget
+
+        monkeypatch.setattr(viewer.window, "add_plugin_dock_widget", add_and_keep)
+        monkeypatch.setattr(napari, "run", lambda: settle(*widgets))
         runpy.run_path(str(EXAMPLES / name), run_name="__main__")
         return viewer
 

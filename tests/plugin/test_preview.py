@@ -10,6 +10,7 @@ from qtpy.QtWidgets import QApplication
 
 import napari_pde as pde
 from napari_pde.declaring.definition import Filter
+from napari_pde.plugin.napari_versions import camera_of
 from napari_pde.plugin.widgets.preview import tile as preview_tile
 
 
@@ -38,11 +39,11 @@ def test_it_follows_parameter_slice_time_axis_and_zoom(viewer, volume, dock, set
     viewer.dims.order = (0, 3, 1, 2)
     assert shown() == [(1, 2), (0, 12), (0, 40), (23, 24)]
     viewer.dims.order = (0, 1, 2, 3)
-    viewer.scene.camera.zoom *= 5
+    camera_of(viewer).zoom *= 5
     (top, bottom), (left, right) = shown()[2:]
     assert 0 < top < 20 < bottom < 40
     assert 0 < left < 24 < right < 48
-    viewer.scene.camera.zoom /= 5
+    camera_of(viewer).zoom /= 5
     assert shown()[2:] == [(0, 40), (0, 48)]
     assert len(viewer.layers) == 2
     assert viewer.dims.nsteps == (2, 12, 40, 48)
@@ -54,7 +55,7 @@ def test_it_covers_what_napari_draws(make_napari_viewer, volume, settle, assert_
     source = viewer.add_image(volume, rotate=25, translate=(4, 5, 6), affine=affine)
     _, widget = viewer.window.add_plugin_dock_widget("napari-pde", "Perona-Malik")
     settle(widget)
-    viewer.scene.camera.zoom *= 4
+    camera_of(viewer).zoom *= 4
     widget.parameters["kappa"].value = 20
     settle(widget)
     result = expected(widget)
@@ -136,7 +137,7 @@ def test_it_keeps_up_while_the_slider_is_dragged(viewer, volume, dock, settle, q
 
 def test_moving_about_does_not_plan_again(viewer, volume, dock, apply, settle, monkeypatch):
     viewer.add_image(volume)
-    widget = dock("Denoise (automatic)")
+    widget = dock()
     monkeypatch.setattr(Filter, "settle", lambda *_, **__: pytest.fail("planned again"))
     viewer.dims.set_current_step(0, 2)
     settle(widget)
@@ -159,6 +160,7 @@ def test_it_follows_edits_of_the_source_and_the_mask(viewer, volume, dock, settl
     mask.undo()
     settle(widget)
     assert_array_equal(widget.preview.shown.layer.data, volume[5:6])
+    assert "covers none of the image" in widget.preview.note.text()
     mask.redo()
     source.data, source.scale, source.name = volume[::-1], (1, 0.5, 0.5), "renamed"
     settle(widget)
@@ -185,11 +187,12 @@ def test_it_says_what_is_shown_instead(viewer, volume, dock, settle, monkeypatch
     settle(widget)
     assert not layer.visible
     assert "too slow to preview" in note.text()
-    viewer.scene.camera.center = (0, 1e4, 1e4)
+    camera_of(viewer).center = (0, 1e4, 1e4)
     settle(widget)
     assert "out of view" in note.text()
 
 
+@pytest.mark.usefixtures("window")
 def test_when_it_comes_and_goes(viewer, volume, dock, apply, settle):
     other, source = viewer.add_image(volume, name="other"), viewer.add_image(volume)
     widget = dock()
@@ -222,6 +225,7 @@ def test_when_it_comes_and_goes(viewer, volume, dock, apply, settle):
     assert list(viewer.layers) == [other]
 
 
+@pytest.mark.usefixtures("window")
 def test_a_closed_widget_lets_go_of_its_image(viewer, volume, dock, qtbot):
     viewer.add_image(volume)
     widget = weakref.ref(dock())
@@ -275,7 +279,7 @@ def test_two_widgets_at_once(viewer, volume, dock, settle, assert_previews):
     first.apply()
     second.apply()
     settle(first, second)
-    results = {layer.metadata["napari_pde"]["filter"]: layer.data for layer in viewer.layers[1:]}
-    assert len(viewer.layers) == 3
+    kept = [layer for layer in viewer.layers[1:] if not layer.name.endswith("preview")]
+    results = {layer.metadata["napari_pde"]["filter"]: layer.data for layer in kept}
     assert_array_equal(results["heat"], blurred.data)
     assert_array_equal(results["perona_malik"], expected(first).data)

@@ -46,6 +46,7 @@ def test_the_window_lives_during_a_run_and_cancel_stops_it(viewer, volume, runni
 
 
 @pytest.mark.parametrize("event", ["source removed", "widget closed", "viewer closed"])
+@pytest.mark.usefixtures("window")
 def test_a_run_ends_with_what_it_depends_on(viewer, running, gate, wait_for, event):
     {
         "source removed": lambda: viewer.layers.pop(0),
@@ -85,6 +86,7 @@ def test_no_result_arrives_while_napari_is_adding_a_layer(viewer, volume, qtbot,
 
 
 @pytest.mark.parametrize("output", ["layer", "evolution"])
+@pytest.mark.usefixtures("window")
 def test_a_lazy_result_never_holds_the_window(
     viewer, volume, dock, apply, wait_for, gate, monkeypatch, output
 ):
@@ -150,6 +152,7 @@ def test_a_scan_goes_straight_to_disk(viewer, dock, apply, settle, tmp_path):
     assert "already" in widget.run.note.text()
 
 
+@pytest.mark.usefixtures("window")
 def test_a_large_rgba_image_comes_back_from_disk_as_a_pyramid(viewer, rng, dock, apply, tmp_path):
     source = viewer.add_image(da.from_array(rng.integers(0, 256, (1100, 1200, 4), np.uint8), 512), rgb=True)
     widget = dock("Heat (Gaussian blur)", preview=False)
@@ -159,3 +162,29 @@ def test_a_large_rgba_image_comes_back_from_disk_as_a_pyramid(viewer, rng, dock,
     assert (result.multiscale, result.rgb) == (True, True)
     sigma = widget.parameters["sigma"].value
     assert_array_equal(result.data[0], pde.filter_layer(source, pde.heat, sigma=sigma).data)
+
+
+@pytest.mark.usefixtures("window")
+def test_the_saved_preferences_never_hold_our_async_slicing(viewer, volume, heat, apply, tmp_path):
+    """So it does not matter how napari ends."""
+    settings, saved = get_settings(), tmp_path / "settings.yaml"
+
+    def save():
+        settings.save(saved)
+
+    viewer.add_image(da.from_array(volume))
+    widget = heat(preview=False)
+    settings.experimental.events.async_.connect(save)
+    apply(widget)
+    assert settings.experimental.async_
+    assert "async" not in saved.read_text()
+    settings.appearance.theme = "light"
+    settings.save(saved)
+    assert ("async" in saved.read_text(), "light" in saved.read_text()) == (False, True)
+    for chosen in (False, True):  # the user's own choice is saved, and outlives the layer
+        settings.experimental.async_ = chosen
+    viewer.layers.pop()
+    assert settings.experimental.async_
+    assert "async" in saved.read_text()
+    settings.experimental.events.async_.disconnect(save)
+    settings.experimental.async_ = False

@@ -1,6 +1,9 @@
 """The controls, and what Apply makes of them."""
 
+from importlib.resources import files
+
 import numpy as np
+import pydicom
 import pytest
 from magicgui.widgets import Widget
 from npe2 import PluginManifest
@@ -13,6 +16,7 @@ from napari_pde.catalogue import FILTERS
 from napari_pde.engine.subject import Subject
 from napari_pde.filters.denoise.searched import best_perona_malik
 from napari_pde.plugin import widgets
+from napari_pde.plugin.widgets.panels.parameter import ParameterPanel
 from napari_pde.plugin.widgets.qt.parts import native
 from tests.cases import rough_anatomy
 
@@ -41,7 +45,7 @@ def test_every_filter_has_a_widget_and_denoise_comes_first():
     assert WIDGETS[0].startswith("Denoise")
 
 
-@pytest.mark.parametrize("name", WIDGETS)
+@pytest.mark.parametrize("name", [name for name in WIDGETS if "labels" not in name])
 def test_preview_apply_script_and_library_agree(viewer, volume, dock, apply, settle, assert_previews, name):
     source = viewer.add_image(volume, name=AWKWARD_NAME, scale=(1.5, 0.7, 0.7), units="mm")
     widget = dock(name)
@@ -49,7 +53,7 @@ def test_preview_apply_script_and_library_agree(viewer, volume, dock, apply, set
     scripted = run_copied_script(widget, settle)
     assert_previews(widget, scripted)
     result = apply(widget)
-    assert list(viewer.layers) == [source, scripted, result]
+    assert list(viewer.layers) == [source, result, scripted]
     assert_array_equal(result.data, scripted.data, strict=True)
     record = result.metadata["napari_pde"]
     assert_array_equal(result.data, getattr(pde, record["filter"])(volume, **record["parameters"]))
@@ -65,13 +69,15 @@ def test_preview_apply_script_and_library_agree(viewer, volume, dock, apply, set
     assert {label.textFormat() for label in quoting} == {Qt.TextFormat.PlainText}
 
 
+@pytest.mark.usefixtures("window")
 def test_the_menu_opens_a_widget(viewer, volume, settle):
     viewer.add_image(volume)
     menu = viewer.window.layers_menu
     for title in ("Filter", "PDE filters"):
         menu = next(action.menu() for action in menu.actions() if action.text() == title)
     menu.actions()[0].trigger()
-    (widget,) = viewer.window.dock_widgets.values()
+    assert viewer.window._qt_window.findChildren(ParameterPanel)
+    _, widget = viewer.window.add_plugin_dock_widget("napari-pde", WIDGETS[0])  # finds the one that is open
     settle(widget)
     assert isinstance(widget, widgets.DenoiseWidget)
     chosen = widget.preview.shown.tile.call.recipe.parameters
@@ -96,8 +102,11 @@ def test_strength_and_what_denoise_suggests(viewer, volume, dock, apply, settle)
     assert "cannot be told from the anatomy" in widget.noise_note.text()
 
 
-def test_magnitude_dicom_suggests_the_rician_model(viewer, real_data, dock):
-    viewer.open(real_data / "dicom/studyforrest_T1_24slices", plugin="napari-pde")
+def test_magnitude_dicom_suggests_the_rician_model(viewer, dock, tmp_path):
+    image = pydicom.dcmread(files("pydicom") / "data/test_files/MR_small.dcm")
+    image.ImageType = ["ORIGINAL", "PRIMARY", "M"]
+    image.save_as(tmp_path / "a.dcm")
+    viewer.open(tmp_path / "a.dcm", plugin="napari-pde")
     widget = dock(WIDGETS[0], preview=False)
     assert "rician" in widget.advice.text()
     widget.parameters["noise_model"].value = "rician"
@@ -251,7 +260,7 @@ def test_an_evolution_and_a_sweep_get_a_slider(viewer, volume, dock, apply, sett
     widget.output.kind.value = "evolution"
     evolution = apply(widget)
     assert_array_equal(evolution.data, pde.evolution(pde.perona_malik, volume, frames=6))
-    assert (viewer.dims.axis_labels[0], viewer.dims.current_step[0]) == ("diffusion time", 5)
+    assert (evolution.axis_labels[0], viewer.dims.current_step[0]) == ("diffusion time", 5)
     widget.inputs.mask_layer.value = mask
     settle(widget)
     assert_previews(widget, pde.filter_layer(source, pde.perona_malik, mask=mask))

@@ -2,27 +2,15 @@ import dask.array as da
 import nibabel
 import numpy as np
 import pytest
-from napari.layers import Image, Layer
-from scipy.spatial.transform import Rotation
+from napari.layers import Image, Labels, Layer
 
 import napari_pde as pde
 from napari_pde.plugin.reader import layer_data
-from napari_pde.plugin.writer import write_image
+from napari_pde.plugin.writer import write_image, write_nifti, write_tiff
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
 RECORD = {"format_version": 1, "filter": "heat", "parameters": {"sigma": 1}}
-
-
-@pytest.fixture
-def scan(tmp_path, rng):
-    """Sagittal and oblique."""
-    tilt = Rotation.from_euler("xyz", (10, -7, 15), degrees=True).as_matrix()
-    affine = nibabel.affines.from_matvec(tilt @ [[0, 0, -3], [-1, 0, 0], [0, 2, 0]], (40, 90, -60))
-    image = nibabel.Nifti1Image(rng.random((4, 5, 6), np.float32), affine)
-    image.header["descrip"] = b"a scan"
-    image.to_filename(tmp_path / "scan.nii")
-    return nibabel.load(tmp_path / "scan.nii")
 
 
 def opened(path):
@@ -145,3 +133,32 @@ def test_a_refusal_reaches_the_user_through_napari(make_napari_viewer, tmp_path)
     layer = make_napari_viewer().add_image(np.zeros((5, 6, 7)))
     with pytest.raises(OSError, match="PNG holds one"):
         layer.save(str(tmp_path / "a.png"), plugin="napari-pde")
+
+
+@pytest.mark.parametrize(
+    ("writer", "typed", "written"),
+    [
+        (write_nifti, "scan 1.5T Heat", "scan 1.5T Heat.nii.gz"),
+        (write_nifti, "clean.nii", "clean.nii"),
+        (write_tiff, "cells", "cells.ome.tif"),
+    ],
+)
+def test_a_writer_adds_a_missing_extension(tmp_path, scan, writer, typed, written):
+    layer = opened(scan.get_filename())
+    assert writer(str(tmp_path / typed), *layer.as_layer_data_tuple()[:2]) == [str(tmp_path / written)]
+    assert pde.read(tmp_path / written).data.size == layer.data.size
+
+
+def test_an_added_extension_replaces_nothing_unasked(tmp_path, scan):
+    (tmp_path / "a.nii.gz").write_text("precious")
+    with pytest.raises(FileExistsError, match=r"a\.nii\.gz"):
+        write_nifti(str(tmp_path / "a"), *opened(scan.get_filename()).as_layer_data_tuple()[:2])
+    assert (tmp_path / "a.nii.gz").read_text() == "precious"
+
+
+def test_labels_painted_on_a_scan_are_saved_on_its_grid(tmp_path, scan):
+    image = opened(scan.get_filename())
+    painted = Labels((image.data > 0.5).astype(np.uint8), scale=image.scale, translate=image.translate)
+    result = saved(painted, tmp_path / "labels.nii")
+    np.testing.assert_array_equal(result.dataobj, scan.get_fdata() > 0.5)
+    np.testing.assert_allclose(result.affine, scan.affine, atol=1e-5)

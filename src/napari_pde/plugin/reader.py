@@ -2,16 +2,23 @@
 
 import os
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 from napari_pde.io import read
-from napari_pde.io.formats import DICOM, ZARR, Format, split_name
+from napari_pde.io.access import coarser_levels, series_in
+from napari_pde.io.formats import DICOM, NIFTI, SLICES, ZARR, Format, split_name
 from napari_pde.io.problems import FileError
-from napari_pde.io.recognising import format_of
-from napari_pde.io.signatures import dicom_candidates, wrapped_folder
+from napari_pde.io.recognising import format_of, holds_numbered_slices, is_url, name_of
+from napari_pde.io.signatures import holds_dicom
+from napari_pde.notices import gathering
 from napari_pde.plugin.layers.volume_to_layer import LayerData, to_layer_data
 
 PathArgument = str | os.PathLike[str]
+
+_HEADER_LENGTHS = (348, 540)  # of Analyze and NIfTI-1, and of NIfTI-2
+_NOTHING: list[Any] = [(None,)]  # how a reader tells napari that it adds no layer on purpose
 
 
 def get_reader(path: PathArgument | Sequence[PathArgument]) -> Callable[..., list[LayerData]] | None:
@@ -21,33 +28,64 @@ def get_reader(path: PathArgument | Sequence[PathArgument]) -> Callable[..., lis
         formats = {_claimed_format(each) for each in paths}
     except OSError:
         return None
-    if None in formats or (len(paths) > 1 and (formats != {DICOM} or paths[0].is_dir())):
+    if None in formats or (len(paths) > 1 and (formats != {DICOM} or Path(paths[0]).is_dir())):
         return None
     # Of DICOM files opened as a stack, any one brings in its whole series.
-    return lambda path: layer_data(_as_list(path)[0])
+    return lambda path: _chosen_layers(_as_list(path)[0])
 
 
-def layer_data(path: PathArgument) -> list[LayerData]:
+def layer_data(path: PathArgument, series: int | None = None) -> list[LayerData]:
     """The layer for anything that `napari_pde.read` takes."""
-    path, volume = Path(path).expanduser().absolute(), read(path)
+    volume, file_name = read(path, series=series), name_of(path if is_url(path) else _local(path))
     if volume.data.dtype.kind == "c":
-        raise FileError(f"{path.name} holds complex numbers, which napari cannot show; save their magnitude")
-    name, coarser = split_name(path.name)[0], []
-    if format_of(path) is ZARR:
-        from napari_pde.io.formats.zarr import coarser_levels
-
-        coarser = coarser_levels(path)
-    elif format_of(path) is DICOM:
-        name = str(volume.header.get("SeriesDescription") or name)
-    return [to_layer_data(volume, name, tuple(coarser))]
-
-
-def _as_list(path: PathArgument | Sequence[PathArgument]) -> list[Path]:
-    return [Path(path)] if isinstance(path, str | os.PathLike) else [Path(each) for each in path]
+        raise FileError(f"{file_name} holds complex numbers, which napari cannot show; save their magnitude")
+    name = split_name(file_name)[0]
+    if description := getattr(volume.header, "SeriesDescription", None):
+        name = str(description)
+    elif series is not None:
+        name = f"{name} {series_in(path)[series].name}"
+    with gathering():  # it has all been said by `read`
+        coarser = tuple(coarser_levels(path, series))
+    return [to_layer_data(volume, name, coarser, None if is_url(path) else _local(path), series)]
 
 
-def _claimed_format(path: Path) -> Format | None:
+def _chosen_layers(path: PathArgument) -> list[LayerData]:
+    """Where there are several images, the user is asked. A script is not held up if it can go on."""
+    from napari_pde.plugin import series_dialog
+
+    window = series_dialog.window_to_ask_in()
+    if window is None or len(found := series_in(path)) == 1:
+        return layer_data(path)
+    if not series_dialog.is_interactive():
+        with suppress(FileError):
+            return layer_data(path)
+    chosen = series_dialog.SeriesDialog(window, name_of(path), found).ask()
+    return [layer for number in chosen for layer in layer_data(path, number)] or _NOTHING
+
+
+def _as_list(path: PathArgument | Sequence[PathArgument]) -> list[PathArgument]:
+    return [path] if isinstance(path, str | os.PathLike) else list(path)
+
+
+def _local(path: PathArgument) -> Path:
+    return Path(os.path.abspath(Path(path).expanduser()))  # noqa: PTH100
+
+
+def _claimed_format(path: PathArgument) -> Format | None:
+    if is_url(path):
+        return format_of(str(path))
+    path = _local(path)
     found = format_of(path)
-    if found is DICOM and path.is_dir() and not any(dicom_candidates(wrapped_folder(path))):
-        return None
+    if path.is_dir() and found is not ZARR:
+        holds_an_image = holds_numbered_slices(path) if found is SLICES else holds_dicom(path)
+        return found if holds_an_image else None
+    if found is NIFTI and path.suffix.lower() in (".hdr", ".img") and not _has_analyze_header(path):
+        return None  # Radiance and ENVI pictures and disk images have these endings too
     return found if found and found.in_napari else None
+
+
+def _has_analyze_header(path: Path) -> bool:
+    """It begins with its own length."""
+    with path.with_suffix(".HDR" if path.suffix.isupper() else ".hdr").open("rb") as file:
+        start = file.read(4)
+    return any(int.from_bytes(start, order) in _HEADER_LENGTHS for order in ("little", "big"))

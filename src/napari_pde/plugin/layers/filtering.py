@@ -1,9 +1,10 @@
 """Filtering a napari layer from a script."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
-from napari.layers import Image
+from napari.layers import Layer
+from napari.utils.notifications import show_info
 
 from napari_pde.declaring.definition import definition_of
 from napari_pde.engine.threads import Progress
@@ -13,20 +14,21 @@ from napari_pde.plugin.layers.layer_input import INPUT_KEYWORDS, LayerInput
 
 
 def filter_layer(
-    layer: Image,
+    layer: Layer | Sequence[Layer],
     function: Callable[..., Any],
     *,
     evolution: int | None = None,
     sweep: Sweep | None = None,
     progress: Progress | None = None,
     **parameters: Any,
-) -> Image:
-    """Filter an Image layer as the widgets do, into a new layer that is not yet added to a viewer.
+) -> Any:
+    """Filter a layer as the widgets do, into a new layer that is not yet added to a viewer.
 
     Parameters
     ----------
-    layer : napari.layers.Image
-        Of a multiscale layer, the finest level is filtered. A lazy layer gives a lazy result.
+    layer : napari.layers.Image, napari.layers.Labels, or a list of Image layers
+        Of a multiscale layer, the finest level is filtered. A lazy layer gives a lazy result. Labels need a
+        filter of labels. A list is filtered as one array, whose first axis is the channels.
     function : callable
         One of our filters, such as `perona_malik`.
     evolution : int, optional
@@ -36,14 +38,15 @@ def filter_layer(
     progress : callable, optional
         Called with the fraction done. Raising from it cancels.
     **parameters
-        The filter's. `axes`, `spacing` and `channel_axis` default to the layer's, so ``axes=(-2, -1)`` goes
-        slice by slice and ``spacing=1`` ignores the voxel size. An RGB layer shares its edges and keeps its
-        alpha. `mask` may be a Labels layer. `direction` may be a Vectors layer, an Image layer of
-        components, ``"swirl"`` or ``"radial"``.
+        The filter's. `axes`, `spacing` and `channel_axis` default to the layer's or, where it has none, to
+        its file's; ``axes=(-2, -1)`` goes slice by slice and ``spacing=1`` ignores the voxel size. An RGB
+        layer shares its edges and keeps its alpha. `mask` may be a Labels or Shapes layer, and
+        ``mask_through=("z", "t", "c")`` carries it along any of those axes. `direction` may be a Vectors
+        layer, an Image layer of components, ``"swirl"`` or ``"radial"``.
 
     Returns
     -------
-    napari.layers.Image
+    napari.layers.Image, napari.layers.Labels, or a list for a list
         It lies over `layer` and looks like it. ``metadata["napari_pde"]`` records the filter and its
         parameters, automatic ones filled in.
 
@@ -55,7 +58,13 @@ def filter_layer(
     ('cells Heat', [2.0, 2.0])
     """
     definition = definition_of(function)
-    source = LayerInput.of(layer, **{key: parameters.pop(key) for key in INPUT_KEYWORDS if key in parameters})
+    taken = {key: parameters.pop(key) for key in INPUT_KEYWORDS if key in parameters}
+    source = LayerInput.of(layer, **taken)
+    if "spacing" not in taken and (said := source.geometries[0].taken_from_file):
+        show_info(f"{source.layer.name}: {said}; lengths are in {source.unit}")
     call = LayerCall.plan(source, definition, parameters, evolution, sweep, progress=progress)
-    warn(*call.doubts)
-    return call.layer(call.run(progress))
+    warn(*source.doubts, *filter(None, [source.empty_mask()]), *call.doubts)
+    data = call.run(progress)
+    warn(*call.review(data))
+    results = call.layers(data, call.new_looks(data))
+    return results if isinstance(layer, list | tuple) else results[0]

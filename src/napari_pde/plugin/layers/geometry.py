@@ -5,41 +5,96 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from napari.layers import Image, Layer
+from napari.layers import Labels, Layer
 from napari.utils.transforms import CompositeAffine
 
 from napari_pde.engine.subject import Array
 from napari_pde.io import Volume
 from napari_pde.io.units import length_ratio
-from napari_pde.plugin.layers.layer_to_volume import to_volume
+from napari_pde.plugin.layers.from_file import path_behind, with_file
+from napari_pde.plugin.layers.layer_to_volume import Attributes, as_shown, says_its_axes, source_beneath
+from napari_pde.plugin.layers.metadata import SOURCE_KEY, Source, VoxelSize, source_in, voxel_size_in
 
 _PARTS = ("scale", "translate", "rotate", "shear")
-PLACEMENT_EVENTS = (*_PARTS, "affine", "units", "axis_labels")
+PLACEMENT = (*_PARTS, "affine", "units", "axis_labels")
+_MOST_CHANNELS = 5  # an unnamed axis no longer than this is more likely channels than space
 
 
 @dataclass(frozen=True, eq=False)
 class Geometry:
-    names: tuple[str, ...]  # t, c, z, y, x or another, for each axis of the array
-    space: tuple[int, ...]
-    channel_axis: int | None
-    spacing: tuple[float, ...]  # for each axis of the array
-    unit: str | None
-    placement: dict[str, Any]  # the keywords that lay a new layer over this one
+    """Read as the writer reads it, so that filtering and saving agree on what is space."""
+
+    attributes: Attributes
+    volume: Volume  # in the layer's axis order, and with no voxels: a lazy layer may be costly even to wrap
 
     @classmethod
-    def of(cls, layer: Image) -> "Geometry":
-        """Read as the writer reads it, so that filtering and saving agree on what is space."""
-        placement, volume = placement_of(layer), volume_as_shown(layer)
-        spacing = np.abs([*layer.scale, 1.0])[: len(volume.axes)]
-        spacing[list(volume.spatial_axes)] = volume.spacing
-        return cls(
-            tuple(volume.axes),
-            volume.spatial_axes,
-            volume.channel_axis,
-            tuple(spacing.tolist()),
-            volume.unit,
-            placement,
-        )
+    def of(cls, layer: Layer) -> "Geometry":
+        return cls.described(tuple(finest_level(layer).shape), attributes_of(layer))
+
+    @classmethod
+    def described(cls, shape: tuple[int, ...], attributes: Attributes) -> "Geometry":
+        return cls(attributes, as_shown(np.broadcast_to(0, shape), attributes)[0])
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """t, c, z, y, x or another, for each axis of the array."""
+        return tuple(self.volume.axes)
+
+    @property
+    def space(self) -> tuple[int, ...]:
+        return self.volume.spatial_axes
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Along the layer's axes, which RGB is none of."""
+        return self.volume.data.shape[: len(self.attributes["scale"])]
+
+    @cached_property
+    def spacing(self) -> tuple[float, ...]:
+        """For each axis of the array."""
+        spacing = np.abs([*self.attributes["scale"], 1.0])[: len(self.names)]
+        spacing[list(self.space)] = self.volume.spacing
+        return tuple(spacing.tolist())
+
+    @property
+    def unit(self) -> str | None:
+        return self.volume.unit
+
+    @cached_property
+    def placement(self) -> dict[str, Any]:
+        """The keywords that lay a new layer over this one."""
+        return {key: self.attributes[key] for key in PLACEMENT}
+
+    @property
+    def source(self) -> Source:
+        return source_in(self.attributes["metadata"])
+
+    @property
+    def voxel_size(self) -> VoxelSize | None:
+        """If it is not the layer's scale."""
+        return voxel_size_in(self.attributes)
+
+    @property
+    def is_guessed(self) -> bool:
+        return len(self.shape) > 2 and not says_its_axes(self.attributes, len(self.shape))
+
+    @property
+    def taken_from_file(self) -> str:
+        """In words, if anything is."""
+        size = self.voxel_size
+        files = {"axes": self.attributes.get("axes_from"), "voxel size": size and size.file_name}
+        taken = " and ".join(what for what, name in files.items() if name)
+        return taken and f"took the {taken} from {files['axes'] or files['voxel size']}"
+
+    @property
+    def doubtful_axis(self) -> int | None:
+        """One that is only guessed to be space, and is too short to be likely so."""
+        if not self.is_guessed or len(self.space) == 2:
+            return None
+        shortest = 1 if len(self.shape) > 3 else 2  # a lone plane does no harm, unless it displaces z
+        is_sized = len({self.spacing[axis] for axis in self.space}) > 1 and self.voxel_size is None
+        short = [axis for axis in self.space if shortest <= self.shape[axis] <= _MOST_CHANNELS]
+        return short[0] if short and not (is_sized and self.spacing[short[0]] != 1) else None
 
     def voxels_at(self, points: np.ndarray, units: tuple[Any, ...]) -> np.ndarray:
         """Rows of world coordinates as the layer's indices. As in napari, their last axes line up."""
@@ -48,7 +103,7 @@ class Geometry:
         ratios = [length_ratio(*pair) for pair in zip(units[-shared:], own_units[-shared:], strict=True)]
         offsets = np.zeros((len(points), len(own_units)))
         offsets[:, -shared:] = points[:, -shared:] * ratios - matrix[-1 - shared : -1, -1]
-        return offsets @ np.linalg.inv(matrix[:-1, :-1]).T
+        return offsets @ self.to_voxels.T
 
     def voxels_under(self, points: np.ndarray, other: Layer) -> np.ndarray:
         """Rows of another layer's data coordinates as this one's indices."""
@@ -64,7 +119,7 @@ class Geometry:
         """The placement of a stack of such images along a new first axis."""
         old = self.placement
         labels = old["axis_labels"]
-        if labels[-1] != self.names[len(labels) - 1]:
+        if not says_its_axes(self.attributes, len(labels)):
             labels = self.names[: len(labels)]  # or the new axis would be taken for z
         inner = self._inner.expand_dims([0])
         affine = np.eye(len(labels) + 2)
@@ -76,6 +131,22 @@ class Geometry:
             "axis_labels": (label, *labels),
         }
 
+    def placement_without(self, axis: int) -> dict[str, Any]:
+        old, kept = self.placement, [each for each in range(len(self.shape)) if each != axis]
+        labels = old["axis_labels"] if says_its_axes(self.attributes, len(self.shape)) else self.names
+        inner = self._inner.set_slice(kept)
+        return {
+            **{key: np.array(getattr(inner, key)) for key in _PARTS},
+            "affine": old["affine"][np.ix_([*kept, -1], [*kept, -1])],
+            "units": tuple(old["units"][each] for each in kept),
+            "axis_labels": tuple(labels[each] for each in kept),
+        }
+
+    @property
+    def to_voxels(self) -> np.ndarray:
+        """The matrix from a step in the world to one in the layer's indices."""
+        return np.linalg.inv(self._to_world[:-1, :-1])
+
     @cached_property
     def _inner(self) -> CompositeAffine:
         return _before_affine(self.placement)
@@ -85,9 +156,31 @@ class Geometry:
         return self.placement["affine"] @ self._inner.affine_matrix
 
 
-def volume_as_shown(layer: Image) -> Volume:
-    """In the layer's own axis order, and with no voxels: a lazy layer may be costly even to wrap."""
-    return to_volume(np.broadcast_to(0, finest_level(layer).shape), {**placement_of(layer), "rgb": layer.rgb})
+def attributes_of(layer: Layer) -> Attributes:
+    """Those that tell what the layer is, with what its file or the scan beneath it adds."""
+    attributes = {
+        **placement_of(layer),
+        "rgb": getattr(layer, "rgb", False),
+        "metadata": dict(layer.metadata),
+    }
+    if isinstance(layer, Labels):
+        attributes["features"] = layer.features
+    shape = tuple(finest_level(layer).shape)
+    if SOURCE_KEY not in layer.metadata and (path := path_behind(layer)) is not None:
+        return with_file(attributes, shape, path)
+    return with_scan_beneath(attributes, shape)
+
+
+def with_scan_beneath(attributes: Attributes, shape: tuple[int, ...]) -> Attributes:
+    """Labels that were painted over a scan take its orientation, or they would not fit it once saved."""
+    metadata = attributes.get("metadata") or {}
+    if (
+        "features" in attributes
+        and SOURCE_KEY not in metadata
+        and (scan := source_beneath(shape, attributes))
+    ):
+        return attributes | {"metadata": metadata | {SOURCE_KEY: scan}}
+    return attributes
 
 
 def finest_level(layer: Layer) -> Array:

@@ -1,35 +1,66 @@
-"""An Image layer as the input of a filter."""
+"""A layer, or the layers of an image's channels, as the input of a filter."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
-from napari.layers import Image, Layer
+import numpy as np
+from napari.layers import Image, Labels, Layer
 
 from napari_pde.engine.grid import Grid
 from napari_pde.engine.subject import Array, Subject, as_array
-from napari_pde.plugin.layers.geometry import Geometry, finest_level, volume_as_shown
+from napari_pde.io import Volume
+from napari_pde.io.volume import SPATIAL_NAMES
+from napari_pde.plugin.layers.channels import joined
+from napari_pde.plugin.layers.geometry import Geometry, attributes_of, finest_level
+from napari_pde.plugin.layers.layer_to_volume import Attributes, fits
+from napari_pde.plugin.layers.masks import mask_on, unrepeated
 from napari_pde.recipe import GRID_KEYWORDS, Material
 
-INPUT_KEYWORDS = (*GRID_KEYWORDS, "mask")
+INPUT_KEYWORDS = (*GRID_KEYWORDS, "mask", "mask_through")
 
 
 @dataclass(frozen=True, eq=False)
 class LayerInput:
-    """Taken from the layer at one moment, so that another thread can work on it."""
+    """Taken from the layers at one moment, so that another thread can work on it."""
 
-    layer: Image
-    geometry: Geometry
+    layers: tuple[Layer, ...]  # several are filtered as one array, with the channels first
+    geometries: tuple[Geometry, ...]  # of each layer
+    geometry: Geometry  # of the array
     material: Material
     mask: Layer | Array | None  # as it was given
+    mask_through: tuple[str, ...]
+    doubts: tuple[str, ...]  # of its axes and its voxel size
 
     @classmethod
-    def of(cls, layer: Image, mask: Layer | Array | None = None, **taken: Any) -> "LayerInput":
-        if not isinstance(layer, Image):
-            raise TypeError(f"give a napari Image layer, not {type(layer).__name__}")
-        geometry = Geometry.of(layer)
-        volume = volume_as_shown(layer).with_data(as_array(finest_level(layer), "the image"))
-        voxels = finest_level(mask) if isinstance(mask, Layer) else mask
-        return cls(layer, geometry, Material.of(volume, voxels, geometry.spacing, **taken), mask)
+    def of(
+        cls,
+        given: Layer | Sequence[Layer],
+        mask: Layer | Array | None = None,
+        mask_through: str | Sequence[str] = (),
+        **taken: Any,
+    ) -> "LayerInput":
+        layers = tuple(given) if isinstance(given, list | tuple) and given else (given,)
+        for layer in layers:
+            if not isinstance(layer, Image | Labels if len(layers) == 1 else Image):
+                raise TypeError(f"give a napari Image layer, not {type(layer).__name__}")
+        geometries = tuple(map(Geometry.of, layers))
+        data, attributes = whole_image(layers)
+        geometry = Geometry.described(tuple(data.shape), attributes)
+        through = (mask_through,) if isinstance(mask_through, str) else tuple(mask_through or ())
+        if through and mask is None:
+            raise ValueError("mask_through needs a mask")
+        voxels = None if mask is None else mask_on(geometries[0], mask, through)
+        material = Material.of(_with_files_names(geometry).with_data(data), voxels, geometry.spacing, **taken)
+        return cls(layers, geometries, geometry, material, mask, through, _doubts(geometries[0], taken))
+
+    @property
+    def layer(self) -> Layer:
+        return self.layers[0]
+
+    @property
+    def is_joined(self) -> bool:
+        return len(self.layers) > 1
 
     @property
     def subject(self) -> Subject:
@@ -38,3 +69,50 @@ class LayerInput:
     @property
     def grid(self) -> Grid:
         return self.subject.grid
+
+    @property
+    def unit(self) -> str:
+        """Of the filter's lengths."""
+        is_own = self.grid.spacing == tuple(self.geometry.spacing[axis] for axis in self.grid.axes)
+        if is_own and self.geometry.unit:
+            return self.geometry.unit
+        return "px" if set(self.grid.spacing) == {1} else "units"
+
+    def empty_mask(self) -> str:
+        """In words, if it is. Looked at anew each time, as painting changes it in place."""
+        voxels = self.subject.mask
+        if self.mask is None or not isinstance(voxels, np.ndarray) or unrepeated(voxels).any():
+            return ""
+        name = f" {self.mask.name}" if isinstance(self.mask, Layer) else ""
+        return f"the mask{name} covers none of the image, so nothing is filtered"
+
+
+def whole_image(layers: Sequence[Layer]) -> tuple[Array, Attributes]:
+    """The finest data and the attributes of a layer, or of several as the channels of one image."""
+    parts = [(as_array(finest_level(layer), "the image"), attributes_of(layer)) for layer in layers]
+    if len(parts) == 1:
+        return parts[0]
+    for layer, (_, attributes) in zip(layers, parts, strict=True):
+        attributes |= {key: getattr(layer, key) for key in ("name", "colormap", "contrast_limits")}
+    return joined(parts)
+
+
+def _with_files_names(geometry: Geometry) -> Volume:
+    """Uneven slices lie along the file's z, which a sagittal scan shows as x."""
+    volume, source = geometry.volume, geometry.source
+    if not (volume.details.uneven_gaps and fits(source, volume)):
+        return volume
+    in_file = iter(name for name in source.shown_axes if name in SPATIAL_NAMES)
+    return replace(volume, axes=[next(in_file) if name in SPATIAL_NAMES else name for name in volume.axes])
+
+
+def _doubts(geometry: Geometry, taken: dict[str, Any]) -> tuple[str, ...]:
+    doubts = geometry.voxel_size.doubts if geometry.voxel_size and "spacing" not in taken else ()
+    axis = geometry.doubtful_axis
+    if axis is not None and taken.get("axes") is None and taken.get("channel_axis") is None:
+        doubts += (
+            f"axis {axis}, of length {geometry.shape[axis]}, is only guessed to be space and is smoothed "
+            "across; if it holds channels or time, say so under Axes in the widget, or in the layer's "
+            "axis_labels",
+        )
+    return doubts

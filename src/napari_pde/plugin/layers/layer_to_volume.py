@@ -1,4 +1,4 @@
-"""The `Volume` that an Image layer stands for: in its file's axis order, if our reader opened it."""
+"""The `Volume` that a layer stands for: in its file's axis order, if our reader opened it."""
 
 from dataclasses import replace
 from typing import Any
@@ -8,49 +8,92 @@ from napari.utils.transforms import CompositeAffine
 
 from napari_pde.engine.subject import Array, reshapable
 from napari_pde.io import Volume
+from napari_pde.io.details import Details
 from napari_pde.io.layout import flipped, transposed
 from napari_pde.io.units import in_seconds, length_ratio
 from napari_pde.io.volume import SPATIAL_NAMES, default_axes
-from napari_pde.plugin.layers.volume_to_layer import RECORD_KEY, SOURCE_KEY, Source, layer_labels
+from napari_pde.plugin.layers.metadata import Source, filters_in, source_in, voxel_size_in
+from napari_pde.plugin.layers.volume_to_layer import OPEN_SOURCES
+
+Attributes = dict[str, Any]  # as in ``layer.as_layer_data_tuple()``
 
 _AXES_BY_LABEL = {"time": "t", "frame": "t", "channel": "c", "channels": "c", "ch": "c"}
 
 
-def to_volume(data: Array, attributes: dict[str, Any]) -> Volume:
+def to_volume(data: Array, attributes: Attributes) -> Volume:
     """From the first two items of ``layer.as_layer_data_tuple()``. The layer's present geometry counts."""
     data = reshapable(data[0] if attributes.get("multiscale") else data)
-    metadata, rgb = attributes.get("metadata") or {}, bool(attributes.get("rgb"))
-    source = metadata.get(SOURCE_KEY) if isinstance(metadata.get(SOURCE_KEY), Source) else None
-    volume = Volume(data, _axis_names(attributes, source, data.ndim - rgb), rgb=rgb)
-    volume = replace(volume, filters=_filters(metadata, source))
-    volume, to_world = _calibrated(volume, attributes)
-    if source is not None:
-        channels = 1 if volume.channel_axis is None else data.shape[volume.channel_axis]
-        names = source.channel_names if len(source.channel_names) == channels else ()
-        volume = replace(volume, channel_names=names, time_step=volume.time_step or source.time_step)
-        if tuple(data.shape[axis] for axis in volume.spatial_axes) == source.spatial_shape:
-            return _as_in_file(_placed(volume, to_world, source.affine, source.world_axes), source)
-        if source.affine is not None and len(volume.spacing) == len(source.spatial_shape):
-            # Cropped or resampled since: the header no longer fits, but the screen is still anatomical.
-            return _placed(volume, to_world, _upright(source.world_axes), source.world_axes)
+    source = source_in(attributes.get("metadata"))
+    volume, to_world = as_shown(data, attributes)
+    if fits(source, volume):
+        return _as_in_file(_placed(volume, to_world, source.affine, source.world_axes), source)
+    if source.affine is not None and len(volume.spacing) == len(source.spatial_shape):
+        # Cropped or resampled since: the header no longer fits, but the screen is still anatomical.
+        return _placed(volume, to_world, _upright(source.world_axes), source.world_axes)
     return _placed(volume, to_world, None, ())
 
 
-def _axis_names(attributes: dict[str, Any], source: Source | None, ndim: int) -> list[str]:
-    labels = [str(label).strip().lower() for label in attributes.get("axis_labels") or [""] * ndim]
-    labels = [_AXES_BY_LABEL.get(label, label) for label in labels]
-    if sum(label in SPATIAL_NAMES for label in labels) < 2 or len(set(labels)) < ndim:
-        labels = _guessed_names(labels, source)
+def as_shown(data: Array, attributes: Attributes) -> tuple[Volume, np.ndarray]:
+    """In the layer's own axis order, not yet placed; and the matrix from spatial indices to the world."""
+    metadata, rgb = attributes.get("metadata"), bool(attributes.get("rgb"))
+    source = source_in(metadata)
+    volume = Volume(data, axis_names(attributes, data.ndim - rgb), rgb=rgb, filters=filters_in(metadata))
+    volume, to_world = _calibrated(volume, attributes)
+    details = replace(source.details, labels="features" in attributes)
+    if not fits(source, volume):
+        details = replace(details, uneven_gaps=None) if len(volume.spacing) == 2 else details
+    elif source.spacing and np.allclose(volume.spacing, source.spacing, rtol=1e-9, atol=0):
+        volume = replace(volume, spacing=source.spacing)  # without the reader's nudge
+    names = source.channel_names if len(source.channel_names) == volume.lengths.get("c", 1) else ()
+    time_step = volume.time_step or source.time_step
+    return replace(volume, channel_names=names, time_step=time_step, details=details), to_world
+
+
+def fits(source: Source, volume: Volume) -> bool:
+    return tuple(volume.data.shape[axis] for axis in volume.spatial_axes) == source.spatial_shape
+
+
+def source_beneath(shape: tuple[int, ...], attributes: Attributes) -> Source | None:
+    """For labels that were painted in napari: the newest open file on whose very grid they lie."""
+    for source in sorted(OPEN_SOURCES, key=OPEN_SOURCES.__getitem__, reverse=True):
+        last = slice(-len(source.spatial_shape), None)
+        if (
+            source.affine is not None
+            and shape[last] == source.spatial_shape
+            and np.allclose(attributes["scale"][last], source.spacing, rtol=1e-7, atol=0)
+            and np.allclose(attributes["translate"][last], source.translate, rtol=1e-7)
+        ):
+            details = Details(uneven_gaps=source.details.uneven_gaps)
+            return replace(source, filters=(), channel_names=(), details=details, dtype=None, series=None)
+    return None
+
+
+def says_its_axes(attributes: Attributes, ndim: int) -> bool:
+    labels = _labels(attributes, ndim)
+    return sum(label in SPATIAL_NAMES for label in labels) >= 2 and len(set(labels)) == ndim
+
+
+def axis_names(attributes: Attributes, ndim: int) -> list[str]:
+    labels = _labels(attributes, ndim)
+    if not says_its_axes(attributes, ndim):
+        labels = _guessed_names(labels, source_in(attributes.get("metadata")))
     if attributes.get("rgb"):
         return [*("channel" if label == "c" else label for label in labels), "c"]
     return labels
 
 
-def _guessed_names(labels: list[str], source: Source | None) -> list[str]:
+def _labels(attributes: Attributes, ndim: int) -> list[str]:
+    contents = source_in(attributes.get("metadata")).details.contents
+    names = _AXES_BY_LABEL | {each.holds.strip().lower(): name for name, each in contents.items()}
+    labels = [str(label).strip().lower() for label in attributes.get("axis_labels") or [""] * ndim]
+    return [names.get(label, label) for label in labels]
+
+
+def _guessed_names(labels: list[str], source: Source) -> list[str]:
     """Keep the labels that say time or channel, and name the other axes as in the source or by default."""
     kept = {labels.index(name): name for name in "tc" if name in labels[:-2]}
-    usual = layer_labels(source) if source else default_axes(len(labels))
-    if len(kept) == 1 and not source:
+    usual = source.layer_axes if source.shown_axes else default_axes(len(labels))
+    if len(kept) == 1 and not source.shown_axes:
         usual = default_axes(max(len(labels), 5))
     free = [name for name in usual if name not in kept.values()]
     names = [
@@ -59,14 +102,7 @@ def _guessed_names(labels: list[str], source: Source | None) -> list[str]:
     return names[::-1]
 
 
-def _filters(metadata: dict[str, Any], source: Source | None) -> tuple[dict[str, Any], ...]:
-    earlier, record = source.filters if source else (), metadata.get(RECORD_KEY)
-    # By identity: the same filter run a second time makes an equal record.
-    is_new = isinstance(record, dict) and not (earlier and record is earlier[-1])
-    return (*earlier, metadata[RECORD_KEY]) if is_new else earlier
-
-
-def _calibrated(volume: Volume, attributes: dict[str, Any]) -> tuple[Volume, np.ndarray]:
+def _calibrated(volume: Volume, attributes: Attributes) -> tuple[Volume, np.ndarray]:
     """The volume in the layer's voxel size and unit, and the matrix from spatial indices to the world."""
     ndim = len(volume.axes) - volume.rgb
     parts = {key: attributes[key] for key in ("scale", "translate", "rotate", "shear") if key in attributes}
@@ -80,10 +116,16 @@ def _calibrated(volume: Volume, attributes: dict[str, Any]) -> tuple[Volume, np.
     to_world = matrix[np.ix_(spatial, [*spatial, ndim])] * [
         [length_ratio(units[axis], unit)] for axis in spatial
     ]
+    spacing = np.linalg.norm(to_world[:, :-1], axis=0).tolist()
+    if (given := voxel_size_in(attributes)) is not None:
+        sizes = dict(zip(reversed(range(ndim)), reversed(given.sizes), strict=False))
+        wanted = [sizes.get(axis, size) for axis, size in zip(spatial, spacing, strict=True)]
+        to_world[:, :-1] *= np.divide(wanted, spacing)
+        spacing, unit = wanted, given.unit
     time = volume.axes.index("t") if "t" in volume.axes else None
     calibrated = replace(
         volume,
-        spacing=np.linalg.norm(to_world[:, :-1], axis=0).tolist(),
+        spacing=spacing,
         unit=None if unit is None else str(unit),
         time_step=None if time is None else in_seconds(matrix[time, time], units[time]),
     )

@@ -8,8 +8,9 @@ from napari_pde.plugin.layers.layer_call import LayerCall
 
 
 def as_python(call: LayerCall) -> str:
+    layers = ", ".join(map(_literal, call.source.layers))
     arguments = [
-        _literal(call.source.layer),
+        f"[{layers}]" if call.source.is_joined else layers,
         f"pde.{call.recipe.filter.name}",
         *(f"{name}={_literal(value)}" for name, value in call.recipe.keywords.items()),
     ]
@@ -19,7 +20,7 @@ def as_python(call: LayerCall) -> str:
         "viewer = napari.current_viewer()\n"
         "result = pde.filter_layer(\n"
         + "".join(f"    {argument},\n" for argument in arguments)
-        + ")\nviewer.add_layer(result)\n"
+        + (")\nviewer.layers.extend(result)\n" if call.source.is_joined else ")\nviewer.add_layer(result)\n")
     )
 
 

@@ -9,10 +9,9 @@ from napari_pde.engine.threads import Progress
 from napari_pde.io import Volume, read
 from napari_pde.io.formats.zarr import coarser_levels
 from napari_pde.io.layout import standard_names
-from napari_pde.plugin.layers.geometry import finest_level
 from napari_pde.plugin.layers.layer_call import LayerCall
 from napari_pde.plugin.layers.layer_to_volume import to_volume
-from napari_pde.plugin.layers.volume_to_layer import SOURCE_KEY, Source
+from napari_pde.plugin.layers.metadata import SOURCE_KEY
 
 
 def run_to_store(call: LayerCall, path: Path, progress: Progress) -> Array | list[Array]:
@@ -29,10 +28,8 @@ def run_to_store(call: LayerCall, path: Path, progress: Progress) -> Array | lis
 
 def _volume_as_shown(call: LayerCall) -> Volume:
     """Not turned back to its file's axis order, as the job is planned on the layer's; the affine holds."""
-    layer, geometry, metadata = call.source.layer, call.source.geometry, call.metadata
-    if isinstance(source := metadata.get(SOURCE_KEY), Source):
-        names = geometry.names
-        metadata[SOURCE_KEY] = replace(
-            source, file_axes=names, shown_axes=names, flipped_axes=(), header=None
-        )
-    return to_volume(finest_level(layer), {**geometry.placement, "rgb": layer.rgb, "metadata": metadata})
+    geometry = call.source.geometry
+    metadata, names = call.metadata_after(geometry.attributes["metadata"]), geometry.names
+    source = metadata[SOURCE_KEY]
+    metadata[SOURCE_KEY] = replace(source, file_axes=names, shown_axes=names, flipped_axes=(), header=None)
+    return to_volume(call.source.material.volume.data, geometry.attributes | {"metadata": metadata})

@@ -1,7 +1,9 @@
-"""Showing a `Volume` as an Image layer, and remembering what saving that layer will need."""
+"""Showing a `Volume` as a layer, and remembering what saving that layer will need."""
 
-from dataclasses import dataclass, field
+from itertools import count
+from pathlib import Path
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from nibabel.orientations import io_orientation
@@ -11,34 +13,24 @@ from napari_pde.io import Volume
 from napari_pde.io.layout import flipped, transposed
 from napari_pde.io.units import LENGTHS
 from napari_pde.io.volume import SPATIAL_NAMES
+from napari_pde.plugin.layers import looks
+from napari_pde.plugin.layers.metadata import RECORD_KEY, SOURCE_KEY, Source
 
 LayerData = tuple[Any, dict[str, Any], str]
 
-RECORD_KEY = "napari_pde"
-SOURCE_KEY = "napari_pde_source"
-
-_SAMPLE_VOXELS = 2**20
-_SAMPLE_WIDTH = 1024
-
-
-@dataclass(frozen=True, eq=False)
-class Source:
-    """The file behind a layer. It holds no voxels, as it is handed on to every filtered copy."""
-
-    file_axes: tuple[str, ...]
-    shown_axes: tuple[str, ...]  # the same names, in the layer's order
-    flipped_axes: tuple[str, ...]
-    spatial_shape: tuple[int, ...]  # as shown
-    affine: np.ndarray | None = field(repr=False)  # from the layer's spatial indices
-    world_axes: tuple[int, ...]  # R, A or S (0, 1, 2) for each column of the affine
-    header: Any = field(repr=False)
-    filters: tuple[dict[str, Any], ...]
-    channel_names: tuple[str, ...]
-    time_step: float | None
-    format_version: int = 1
+# Those that some layer still holds, with the order in which they were opened.
+OPEN_SOURCES: WeakKeyDictionary[Source, int] = WeakKeyDictionary()
+_OPENED = count()
+_NUDGES = (0, *(sign * 2**power for power in range(20) for sign in (1, -1)))  # in last bits
 
 
-def to_layer_data(volume: Volume, name: str, coarser_levels: tuple[Any, ...] = ()) -> LayerData:
+def to_layer_data(
+    volume: Volume,
+    name: str,
+    coarser_levels: tuple[Any, ...] = (),
+    path: Path | None = None,
+    series: int | None = None,
+) -> LayerData:
     """Time and channels lead. A scan is turned so that its axes run to inferior, posterior and left.
 
     That puts the nose or the crown at the top of each view, and mirrors nothing in 3-D. The obliquity is
@@ -64,26 +56,57 @@ def to_layer_data(volume: Volume, name: str, coarser_levels: tuple[Any, ...] = (
         filters=tuple(volume.filters),
         channel_names=tuple(volume.channel_names),
         time_step=volume.time_step,
+        details=volume.details,
+        spacing=tuple(shown.spacing),
+        translate=_translation(shown, shape, world_axes),
+        path=path,
+        series=series,
+        dtype=volume.data.dtype,
     )
-    leading, labels = shown.spatial_axes[0], layer_labels(source)
+    OPEN_SOURCES[source] = next(_OPENED)
+    leading, contents = shown.spatial_axes[0], volume.details.contents
     attributes = {
         "name": name,
-        "rgb": volume.rgb,
         "multiscale": bool(coarser),
-        "axis_labels": labels,
-        "scale": (1.0,) * leading + tuple(shown.spacing),
-        "translate": (0.0,) * leading + _translation(shown, shape, world_axes),
+        "axis_labels": tuple(
+            contents[each].holds if each in contents else each for each in source.layer_axes
+        ),
+        "scale": (1.0,) * leading + tuple(map(_reaching_the_end, source.spacing, source.translate, shape)),
+        "translate": (0.0,) * leading + source.translate,
         "units": ("pixel",) * leading + (volume.unit if volume.unit in LENGTHS else "pixel",) * len(shape),
-        "contrast_limits": _contrast_limits(Volume(levels[-1], labels + ("c",) * volume.rgb, rgb=volume.rgb)),
         "metadata": {SOURCE_KEY: source} | ({RECORD_KEY: source.filters[-1]} if source.filters else {}),
     }
+    if len(set(attributes["axis_labels"])) < len(source.layer_axes):
+        attributes["axis_labels"] = source.layer_axes
+    if volume.details.labels and not volume.rgb and (numbers := _as_label_numbers(levels)):
+        return numbers if coarser else numbers[0], attributes, "labels"
+    coarsest = Volume(
+        levels[-1], source.layer_axes + ("c",) * volume.rgb, rgb=volume.rgb, details=volume.details
+    )
+    attributes |= {"rgb": volume.rgb, "contrast_limits": looks.contrast_limits(coarsest)}
+    channels = volume.details.channels
+    if channels and not volume.rgb and all(map(looks.is_reversed, channels)):
+        attributes["colormap"] = looks.colormap_of(channels[0]) if len(channels) == 1 else "gray_r"
     return levels if coarser else levels[0], attributes, "image"
 
 
-def layer_labels(source: Source) -> tuple[str, ...]:
-    """Space is (z,) y, x on screen, whichever axes of the file those are."""
-    leading = next(index for index, name in enumerate(source.shown_axes) if name in SPATIAL_NAMES)
-    return (*source.shown_axes[:leading], *SPATIAL_NAMES[-len(source.spatial_shape) :])
+def _reaching_the_end(size: float, start: float, length: int) -> float:
+    """A voxel size, nudged if napari would count 22.999999999999996 steps and so drop the last slice."""
+    for nudge in _NUDGES:
+        step = float(size + nudge * np.spacing(size))
+        if int(((length - 1) * step + start - start) / step) == length - 1:
+            return step
+    return size
+
+
+def _as_label_numbers(levels: list[Array]) -> list[Array]:
+    """Atlases are often stored as floats. Nothing, if they turn out not to be whole."""
+    if levels[0].dtype.kind in "biu":
+        return levels
+    finest = levels[0]
+    if not bool(np.all((finest == np.rint(finest)) & (abs(finest) < 2**31))):
+        return []
+    return [level.astype(np.int32) for level in levels]
 
 
 def _orientation(volume: Volume) -> tuple[list[str], tuple[str, ...], tuple[int, ...]]:
@@ -111,29 +134,3 @@ def _translation(shown: Volume, shape: tuple[int, ...], world_axes: tuple[int, .
 
 def _contiguous(data: Array) -> Array:
     return np.ascontiguousarray(data) if isinstance(data, np.ndarray) else data
-
-
-def _contrast_limits(volume: Volume) -> tuple[float, float]:
-    """From the least value to the 99.9th percentile, so that a few hot voxels do not darken the rest."""
-    if volume.rgb and volume.data.dtype == np.uint8:
-        return 0.0, 255.0
-    sample = _sample(volume).astype(np.float64)
-    values = sample[np.isfinite(sample)]
-    if not values.size:
-        return 0.0, 1.0
-    low, high, highest = np.percentile(values, [0, 99.9, 100]).tolist()
-    if volume.rgb:  # The full range of the likely bit depth keeps the colours as they were.
-        return 0.0, next((top for top in (1.0, 255.0) if highest <= 1.1 * top), highest)
-    return low, next(top for top in (high, highest, low + max(1.0, abs(low))) if top > low)
-
-
-def _sample(volume: Volume) -> np.ndarray:
-    if isinstance(volume.data, np.ndarray):
-        stride = volume.data.size // _SAMPLE_VOXELS | 1  # Odd, or it would visit the same few columns.
-        return volume.data.ravel()[::stride]
-    widths = {"y": _SAMPLE_WIDTH, "x": _SAMPLE_WIDTH, "c": 4}
-    region = []
-    for name, length in zip(volume.axes, volume.data.shape, strict=True):
-        start = max(0, (length - widths.get(name, 1)) // 2)
-        region.append(slice(start, start + widths.get(name, 1)))
-    return np.asarray(volume.data[tuple(region)])

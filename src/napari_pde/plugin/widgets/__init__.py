@@ -37,5 +37,17 @@ class DirectionalBlurWidget(FilterWidget):
     filter_names = ("directional_blur",)
 
 
+class CurvatureFlowWidget(FilterWidget):
+    filter_names = ("curvature_flow",)
+
+
 class MorphologyWidget(FilterWidget):
     filter_names = ("dilation", "erosion", "opening", "closing")
+
+
+class LabelMorphologyWidget(FilterWidget):
+    filter_names = ("dilate_labels", "erode_labels", "open_labels", "close_labels")
+
+
+class SmoothLabelsWidget(FilterWidget):
+    filter_names = ("smooth_labels",)

@@ -34,7 +34,7 @@ class PeronaMalikWidget(FilterWidget):
             shared = self.parameters["shared_edges"].value
 
             def finish(best: dict[str, Any]) -> str:
-                if self.inputs.image.value is not planner.source.layer:
+                if self.inputs.image.value not in planner.source.layers:
                     return "The image was changed meanwhile; press Auto again."
                 best.pop("channel_factors", None)  # these follow the noise anyway
                 self.parameters.fill(best)

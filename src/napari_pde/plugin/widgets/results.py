@@ -1,25 +1,31 @@
 """What Apply does: compute a result off the GUI thread, then put it in the viewer."""
 
 import math
+from collections.abc import Collection
+from functools import partial
 from pathlib import Path
+from typing import Any, NamedTuple
 
 from napari.components import ViewerModel
 
 from napari_pde.engine import memory
 from napari_pde.engine.subject import Array, is_lazy
 from napari_pde.engine.threads import Progress
+from napari_pde.notices import warn
 from napari_pde.plugin.layers.layer_call import LayerCall
 from napari_pde.plugin.layers.layer_input import LayerInput
 from napari_pde.plugin.widgets.panels.output import ON_DISK
-from napari_pde.plugin.widgets.qt.async_slicing import add_lazy_layer
+from napari_pde.plugin.widgets.qt.async_slicing import made_for_slicing_in_background
 from napari_pde.plugin.widgets.qt.number import number_text
+from napari_pde.plugin.widgets.stacking import add_result
 
 _WORKING_COPIES = 2
 
 
 def memory_advice(source: LayerInput, frames: int) -> str:
     """Nothing, if the result fits in memory."""
-    size = frames * math.prod(source.grid.shape) * source.subject.dtype.itemsize
+    dtype = source.subject.image.dtype if source.geometry.volume.details.labels else source.subject.dtype
+    size = frames * math.prod(source.grid.shape) * dtype.itemsize
     needed, free = size + (_WORKING_COPIES if frames > 1 else 1) * size // frames, memory.available_memory()
     if needed <= free:
         return ""
@@ -35,31 +41,53 @@ def memory_advice(source: LayerInput, frames: int) -> str:
     )
 
 
-def compute(call: LayerCall, store: Path | None, progress: Progress) -> Array | list[Array]:
+class Outcome(NamedTuple):
+    call: LayerCall
+    data: Array | list[Array]
+    looks: list[dict[str, Any]]
+    store: Path | None
+
+
+def compute(
+    call: LayerCall, store: Path | None, progress: Progress, shown_already: Collection[str]
+) -> Outcome:
+    """Warns of all that the user must know of the result."""
+    if empty := call.source.empty_mask():
+        raise ValueError(f"{empty}; draw in it, or set Mask to (whole image)")
+    warn(*call.source.doubts, *(each for each in call.doubts if each not in shown_already))
     if store is not None:
         from napari_pde.plugin.layers.to_store import run_to_store
 
-        return run_to_store(call, store, progress)
-    if is_lazy(call.source.subject.image):
-        return call.run()  # a lazy result would go on calling `progress` long after this run
-    if advice := memory_advice(call.source, len(call.jobs)):
+        data = run_to_store(call, store, progress)
+    elif is_lazy(call.source.subject.image):
+        data = call.run()  # a lazy result would go on calling `progress` long after this run
+    elif advice := memory_advice(call.source, len(call.jobs)):
         raise MemoryError(advice)
-    return call.run(progress)
-
-
-def show(viewer: ViewerModel, call: LayerCall, data: Array | list[Array], store: Path | None) -> str:
-    """Add the layer, and say so."""
-    if is_lazy(data):
-        layer = add_lazy_layer(viewer, lambda: call.layer(data))
     else:
-        layer = viewer.add_layer(call.layer(data))
-    if store is not None:
-        return f"Saved {store.name} and added {layer.name}."
-    message = f"Added {layer.name}."
+        data = call.run(progress)
+    finest = data[0] if isinstance(data, list) else data
+    warn(*call.review(finest))
+    return Outcome(call, data, call.new_looks(finest), store)
+
+
+def show(viewer: ViewerModel, outcome: Outcome) -> str:
+    """Add the layers, and say so."""
+    call, data, looks, store = outcome
+    make = partial(call.layers, data, looks)
+    layers = made_for_slicing_in_background(viewer, make) if is_lazy(data) else make()
+    hidden = [
+        each for pair in zip(layers, call.source.layers, strict=True) for each in add_result(viewer, *pair)
+    ]
+    viewer.layers.selection = layers
+    added = layers[0].name if len(layers) == 1 else f"{len(layers)} channels"
+    message = f"Added {added}" if store is None else f"Saved {store.name} and added {added}"
+    message += f", in place of the {'layers' if hidden[1:] else 'layer'} now hidden." if hidden else "."
     if call.sweep:
         values = [number_text(value) for value in call.sweep[1]]
         listed = values if len(values) <= 12 else [*values[:3], "…", values[-1]]
         message += f" Its slider goes through {', '.join(listed)}."
     elif call.evolution:
-        viewer.dims.set_point(viewer.dims.ndim - layer.ndim, len(call.jobs) - 1)  # frame 0 is the original
-    return message + (" It is computed as you look at it." if is_lazy(data) else "")
+        viewer.dims.set_point(
+            viewer.dims.ndim - layers[0].ndim, len(call.jobs) - 1
+        )  # frame 0 is the original
+    return message + (" It is computed as you look at it." if is_lazy(data) and not store else "")

@@ -9,7 +9,7 @@ from qtpy.QtCore import Signal
 
 from napari_pde.declaring.parameters import About
 from napari_pde.plugin.layers.directions import PRESETS, from_angles, from_line
-from napari_pde.plugin.layers.geometry import PLACEMENT_EVENTS
+from napari_pde.plugin.layers.geometry import PLACEMENT
 from napari_pde.plugin.layers.layer_input import LayerInput
 from napari_pde.plugin.widgets.qt.parts import Choice, Panel, Subscriptions, layer_choices
 
@@ -84,7 +84,7 @@ class DirectionPanel(Panel):
 
     def _follow_guide(self) -> None:
         self._layer_events.clear()
-        self._layer_events.add(self.guide.value, ("data", *PLACEMENT_EVENTS), self._on_guide_edit)
+        self._layer_events.add(self.guide.value, ("data", *PLACEMENT), self._on_guide_edit)
         self._on_guide_edit()
 
     def _on_guide_edit(self) -> None:

@@ -1,31 +1,65 @@
-"""What to filter: the layer, its axes, its voxel size and a mask."""
+"""What to filter: the layer or its channels, its axes, its voxel size and a mask."""
 
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager
 from itertools import combinations
 from typing import Any
+from weakref import ref
 
+from magicgui.widgets import CheckBox, PushButton
 from napari.components import ViewerModel
-from napari.layers import Image, Labels
+from napari.layers import Image, Labels, Layer
 from qtpy.QtCore import Signal
 
 from napari_pde.engine.subject import is_lazy
-from napari_pde.plugin.layers.geometry import PLACEMENT_EVENTS, Geometry
+from napari_pde.plugin.layers.channels import channel_count, siblings
+from napari_pde.plugin.layers.geometry import PLACEMENT, Geometry
 from napari_pde.plugin.layers.layer_input import LayerInput
-from napari_pde.plugin.widgets.qt.parts import Choice, Panel, Subscriptions, layer_choices
+from napari_pde.plugin.widgets.panels.axes import AxesPanel
+from napari_pde.plugin.widgets.panels.mask import MaskPanel
+from napari_pde.plugin.widgets.panels.views import ViewPanel
+from napari_pde.plugin.widgets.qt.parts import (
+    PREVIEW_LAYERS,
+    Choice,
+    Note,
+    Panel,
+    Subscriptions,
+    layer_choices,
+)
+
+_ARROW_WIDTH = 36  # of a drop-down list, with its padding
 
 
 class InputPanel(Panel):
     redrawn = Signal()  # all that napari tells of an edit in place, such as undoing a brush stroke
 
-    def __init__(self, viewer: ViewerModel) -> None:
+    def __init__(self, viewer: ViewerModel, on_labels: bool) -> None:
         super().__init__()
-        self._viewer = viewer
-        self._layer_events = Subscriptions()
-        self.image = Choice(nullable=False)
+        self._viewer, self._kind = viewer, Labels if on_labels else Image
+        self._layer_events, self._selection_events = Subscriptions(), Subscriptions()
+        self._followed: list[Layer] = []
+        self._last_selected: Any = lambda: None
+        self._ignores_selection = False
+        self.image, self.full_name = Choice(nullable=False), Note()
+        self.split_button, self.together = PushButton(text="Split into layers"), CheckBox(value=True)
         self.plane = Choice([("3-D", ())])
         self.use_voxel_size = Choice([("From the layer", True), ("Ignore", False)])
-        self.mask_layer = Choice()
-        self.add_row("Image", self.image, "The layer to filter. It is never changed.")
+        self.views, self.axes, self.masking = ViewPanel(viewer), AxesPanel(), MaskPanel(viewer)
+        self.mask_layer = self.masking.layer
+        self.add_row(
+            "Labels" if on_labels else "Image",
+            self.image,
+            "The layer to filter; it follows the one that you select. Its voxels are never changed.",
+        )
+        self.column.addWidget(self.full_name)
+        self.add_row(
+            "Channels",
+            self.split_button,
+            "Show each channel as a layer with its own name, colour and contrast. They can still be filtered "
+            "together, and saved as one file.",
+        )
+        self.add_row("Channels", self.together, "Filter all channels of this image at once. They never mix.")
+        self.column.addWidget(self.views)
         self.add_row(
             "Filter in",
             self.plane,
@@ -35,66 +69,127 @@ class InputPanel(Panel):
         self.add_row(
             "Voxel size",
             self.use_voxel_size,
-            "With the layer's voxel size, a round thing stays round even if the slices are thick. "
-            "Ignore it to treat voxels as cubes.",
+            "With the voxel size, a round thing stays round even if the slices are thick. Ignore it to treat "
+            "voxels as cubes, or correct it under Axes.",
         )
-        self.add_row(
-            "Mask",
-            self.mask_layer,
-            "Filter only where this Labels layer is painted; leave the rest as it is.",
-        )
+        self.column.addWidget(self.masking)
+        self.column.addWidget(self.axes)
         self._offer_layers()
-        if viewer.layers.selection.active in self.image.choices:
-            self.image.value = viewer.layers.selection.active
+        self._on_selection()
         self._follow_layers()
-        for control in (self.image, self.mask_layer):
+        self._selection_events.add(viewer.layers.selection, ("active",), self._on_selection)
+        for control in (self.image, self.together):
             control.changed.connect(self._follow_layers)
-        for control in (self.plane, self.use_voxel_size):
+        for control in (self.plane, self.use_voxel_size, self.masking):
             control.changed.connect(self.announce)
+        self.masking.redrawn.connect(self._on_redraw)
+
+    @property
+    def layers(self) -> list[Layer]:
+        """The chosen one, or all the channels that it is one of."""
+        if self.image.value is None:
+            return []
+        return self._channels if self.together.value else [self.image.value]
 
     def read(self) -> LayerInput:
-        if self.image.value is None:
+        layers = self.layers
+        if not layers and self._kind is Labels:
+            raise ValueError(
+                "open or paint labels first; to use an image, right-click it and Convert to Labels"
+            )
+        if not layers:
             raise ValueError("open an image first, or try File > Open Sample > PDE filters")
-        keywords: dict[str, Any] = {"mask": self._mask}
+        keywords = self.masking.read()
         if self.plane.value:
-            keywords["axes"] = [Geometry.of(self.image.value).space[index] for index in self.plane.value]
+            space = Geometry.of(layers[0]).space
+            keywords["axes"] = [space[index] + (len(layers) > 1) for index in self.plane.value]
         if not self.use_voxel_size.value:
             keywords["spacing"] = 1
-        return LayerInput.of(self.image.value, **keywords)
+        return LayerInput.of(layers, **keywords)
 
     def update_layers(self) -> None:
-        before = self.image.value, self._mask
         self._offer_layers()
-        if before != (self.image.value, self._mask):
+        if self.layers != self._followed:
             self._follow_layers()
+        self._name_in_full()
+
+    @contextmanager
+    def ignoring_selection(self) -> Iterator[None]:
+        """napari selects a new result, but the next Apply is still meant for its source."""
+        self._ignores_selection = True
+        try:
+            yield
+        finally:
+            self._ignores_selection = False
 
     def disconnect_layers(self) -> None:
         self._layer_events.clear()
+        self._selection_events.clear()
+        self.masking.disconnect_layers()
+        self.views.disconnect_viewer()
+
+    def resizeEvent(self, event: Any) -> None:
+        self._name_in_full()
 
     @property
-    def _mask(self) -> Labels | None:
-        return self.mask_layer.value if isinstance(self.mask_layer.value, Labels) else None
+    def _channels(self) -> list[Layer]:
+        return [] if self.image.value is None else siblings(self.image.value, self._viewer.layers)
 
     def _offer_layers(self) -> None:
-        self.image.offer(layer_choices(self._viewer.layers, Image))
-        self.mask_layer.offer([("(whole image)", ""), *layer_choices(self._viewer.layers, Labels)])
+        self.image.offer(layer_choices(self._viewer.layers, self._kind))
+        self.masking.update_layers()
+        self.together.text = f"All {len(self._channels)} together"
+        self.show_row(self.together, len(self._channels) > 1)
+
+    def _on_selection(self) -> None:
+        """Adding a preview takes the selection away and gives it back, which is no choice of the user's."""
+        layer = self._viewer.layers.selection.active
+        if layer is None or layer in PREVIEW_LAYERS or layer is self._last_selected():
+            return
+        self._last_selected = ref(layer)
+        if (
+            isinstance(layer, self._kind)
+            and not self._ignores_selection
+            and layer is not self.mask_layer.value
+        ):
+            self._offer_layers()
+            if layer in self.image.choices:
+                self.image.value = layer
 
     def _follow_layers(self) -> None:
+        self._offer_layers()
+        self._name_in_full()
+        if self.layers == self._followed and self.layers:
+            return
+        self._followed = self.layers
         self._layer_events.clear()
-        self._layer_events.add(self.image.value, ("data", *PLACEMENT_EVENTS), self._on_layer_edit)
-        self._layer_events.add(self._mask, ("data", "paint"), self._on_layer_edit)
-        for layer in (self.image.value, self._mask):
-            if layer is not None and not is_lazy(layer.data):
+        for layer in self._followed:
+            self._layer_events.add(layer, ("data", "paint", "metadata", *PLACEMENT), self._on_layer_edit)
+            if not is_lazy(layer.data):
                 self._layer_events.add(layer, ("set_data",), self._on_redraw)
         self._on_layer_edit()
+
+    def _name_in_full(self) -> None:
+        name, box = getattr(self.image.value, "name", ""), self.image.native
+        is_cut = box.fontMetrics().horizontalAdvance(name) > box.width() - _ARROW_WIDTH
+        self.full_name.say(name if is_cut else "")
 
     def _on_redraw(self) -> None:
         self.redrawn.emit()
 
     def _on_layer_edit(self) -> None:
-        if self.image.value is not None:
-            with suppress(ValueError):  # `read` meets it again, and then it is shown
-                self._describe(Geometry.of(self.image.value))
+        try:
+            geometry = Geometry.of(self._followed[0]) if self._followed else None
+        except ValueError:  # `read` meets it again, and then it is shown
+            geometry = None
+        if geometry is not None:
+            self._describe(geometry)
+        self.show_row(
+            self.split_button, self._kind is Image and bool(geometry and channel_count(geometry) > 1)
+        )
+        self.axes.follow(self._channels, geometry)
+        self.masking.follow(geometry)
+        self.views.follow(geometry)
         self.changed.emit()
 
     def _describe(self, geometry: Geometry) -> None:

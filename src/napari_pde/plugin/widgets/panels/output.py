@@ -1,4 +1,4 @@
-"""What Apply makes: a layer, an evolution, a sweep or a store on disk."""
+"""What Apply makes: a layer, an evolution, a sweep, a store on disk, or what is removed."""
 
 from pathlib import Path
 
@@ -20,13 +20,14 @@ _KINDS = [
     ("Parameter sweep", "sweep"),
     (ON_DISK, "disk"),
 ]
+_REMOVED_KINDS = [("Removed, as a layer", "removed"), ("Removed, on disk", "removed to disk")]
 
 
 class OutputPanel(Panel):
-    def __init__(self, parameters: ParameterPanel) -> None:
+    def __init__(self, parameters: ParameterPanel, on_labels: bool) -> None:
         super().__init__()
         self._numbers = parameters.numbers
-        self.kind = Choice(_KINDS)
+        self.kind = Choice(_KINDS if on_labels else _KINDS + _REMOVED_KINDS)
         self.swept = Choice([(parameters.declared[name].about.label, name) for name in self._numbers])
         self.first, self.last = NumberBox(), NumberBox()
         spacer = QLabel()
@@ -40,7 +41,8 @@ class OutputPanel(Panel):
             "Output",
             self.kind,
             "An evolution has a slider from the original to the result, and a sweep a slider over one "
-            "setting. On disk, a result can be larger than memory.",
+            "setting. On disk, a result can be larger than memory. Removed is the original minus the result: "
+            "after an opening, that is the image with its background flattened.",
         )
         self.add_row("Vary", self.swept, "The setting that changes along the new slider.")
         self.add_row("From", self._ends, "Its first and last value.")
@@ -54,6 +56,14 @@ class OutputPanel(Panel):
     @property
     def frame_count(self) -> int:
         return self.frames.value if self.kind.value in ("evolution", "sweep") else 1
+
+    @property
+    def removed(self) -> bool:
+        return self.kind.value in ("removed", "removed to disk")
+
+    @property
+    def to_disk(self) -> bool:
+        return self.kind.value in ("disk", "removed to disk")
 
     @property
     def evolution(self) -> int | None:
@@ -72,7 +82,7 @@ class OutputPanel(Panel):
 
     @property
     def store(self) -> Path | None:
-        if self.kind.value != "disk":
+        if not self.to_disk:
             return None
         text = self.path.line_edit.value.strip()
         if not text or not Path(text).name:
@@ -93,6 +103,6 @@ class OutputPanel(Panel):
         self.show_row(self.swept, kind == "sweep")
         self.show_row(self._ends, kind == "sweep")
         self.show_row(self.frames, kind in ("evolution", "sweep"))
-        self.show_row(self.path, kind == "disk")
+        self.show_row(self.path, self.to_disk)
         self.suggest_range()
         self.changed.emit()

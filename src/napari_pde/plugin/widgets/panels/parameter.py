@@ -5,14 +5,13 @@ from typing import Any
 
 from magicgui.widgets import CheckBox
 from napari.components import ViewerModel
-from qtpy.QtCore import QSignalBlocker, Qt
-from qtpy.QtWidgets import QToolButton
+from qtpy.QtCore import QSignalBlocker
 
 from napari_pde.declaring.parameters import Parameter
 from napari_pde.plugin.layers.layer_input import LayerInput
 from napari_pde.plugin.widgets.panels.direction import DirectionPanel
 from napari_pde.plugin.widgets.qt.number import Number, number_text
-from napari_pde.plugin.widgets.qt.parts import Choice, Panel, wrapped
+from napari_pde.plugin.widgets.qt.parts import Choice, Fold, Panel
 
 _AUTOMATIC = "auto"
 
@@ -25,14 +24,7 @@ class ParameterPanel(Panel):
         self.declared = {parameter.name: parameter for parameter in parameters}
         self.direction: DirectionPanel | None = None
         self.expert = Panel()
-        self.expert.hide()
-        self.expert_toggle = QToolButton()
-        self.expert_toggle.setCheckable(True)
-        self.expert_toggle.setToolTip(wrapped("Settings that are seldom needed."))
-        self.expert_toggle.setToolButtonStyle(Qt.ToolButtonStyle.ToolButtonTextOnly)
-        self.expert_toggle.setStyleSheet("background: transparent; border: none; padding: 2px 0;")
-        self.expert_toggle.toggled.connect(self._unfold)
-        self._unfold(False)
+        self.expert_toggle = Fold("Expert settings", self.expert, "Settings that are seldom needed.")
         self._controls: dict[str, Any] = {}
         for parameter in parameters:
             about = parameter.about
@@ -45,6 +37,8 @@ class ParameterPanel(Panel):
                 panel.add_row(about.label, control, about.help)
             control.changed.connect(self.announce)
             self._controls[parameter.name] = control
+        if not any(parameter.about.expert for parameter in parameters):
+            self.expert_toggle.hide()
 
     def __getitem__(self, name: str) -> Any:
         return self._controls[name]
@@ -62,6 +56,11 @@ class ParameterPanel(Panel):
 
     def is_automatic(self, name: str) -> bool:
         return self.declared[name].default in (None, _AUTOMATIC) and self[name].value in (None, _AUTOMATIC)
+
+    def follows_noise(self, name: str) -> bool:
+        """Whether its value is only what the filter would choose for this image."""
+        control = self[name]
+        return isinstance(control, Number) and control.kind == "grey" and not control.is_set
 
     def describe(self, values: dict[str, Any]) -> str:
         """Values under the labels of their controls."""
@@ -84,13 +83,13 @@ class ParameterPanel(Panel):
                     control.value = None if isinstance(control, Number) else self.declared[name].default
         self.changed.emit()
 
-    def suit(self, source: LayerInput, unit: str, new_layer: bool) -> None:
+    def suit(self, source: LayerInput, new_layer: bool) -> None:
         """Fit the controls to an image, in silence. Grey levels wait for `set_noise`."""
         with QSignalBlocker(self):
             for number in self.numbers.values():
                 number.show_chosen(None)
                 if number.kind == "length":
-                    number.set_scale(source.grid.finest, unit)
+                    number.set_scale(source.grid.finest, source.unit)
                 elif number.kind == "grey" and new_layer:
                     number.set_scale(None)
                     number.set_value(None)
@@ -99,7 +98,7 @@ class ParameterPanel(Panel):
             if (shared := self._controls.get("shared_edges")) is not None:
                 self.expert.show_row(shared, source.grid.channel_axis is not None)
                 if new_layer:
-                    shared.value = source.layer.rgb
+                    shared.value = source.geometry.volume.rgb
 
     def set_noise(self, level: float) -> None:
         for number in self.numbers.values():
@@ -109,10 +108,6 @@ class ParameterPanel(Panel):
     def show_chosen(self, parameters: Mapping[str, Any]) -> None:
         for name, number in self.numbers.items():
             number.show_chosen(parameters.get(name))
-
-    def _unfold(self, unfolded: bool) -> None:
-        self.expert_toggle.setText(f"{'▾' if unfolded else '▸'} Expert settings")
-        self.expert.setVisible(unfolded)
 
 
 def _control_for(parameter: Parameter) -> Any:

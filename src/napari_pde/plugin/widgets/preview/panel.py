@@ -4,21 +4,24 @@ import time
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from magicgui.widgets import CheckBox, RadioButtons
 from napari.components import ViewerModel
 from qtpy.QtCore import Qt, QTimer, Signal
 from qtpy.QtWidgets import QApplication
 
 from napari_pde.engine.grid import Region, extent
+from napari_pde.engine.subject import cut
 from napari_pde.engine.threads import Progress
 from napari_pde.plugin.layers.layer_call import LayerCall
+from napari_pde.plugin.napari_versions import camera_of, canvas_of
 from napari_pde.plugin.widgets.planner import Request
-from napari_pde.plugin.widgets.preview.layer import LOOK, PreviewLayer
+from napari_pde.plugin.widgets.preview.layer import LOOK, Shown
 from napari_pde.plugin.widgets.preview.tile import COMPARISONS, Tile, compute_tile, holds
 from napari_pde.plugin.widgets.preview.viewport import region_on_screen
 from napari_pde.plugin.widgets.qt.number import number_text
 from napari_pde.plugin.widgets.qt.parts import Note, Panel, Subscriptions, side_by_side, wrapped
-from napari_pde.plugin.widgets.qt.worker import RETRY_MILLISECONDS, Worker, explain
+from napari_pde.plugin.widgets.qt.worker import RETRY_MILLISECONDS, Worker, explain, sentence
 
 _PATIENCE_SECONDS = 0.3
 
@@ -26,15 +29,19 @@ _PATIENCE_SECONDS = 0.3
 class PreviewPanel(Panel):
     planned = Signal(object)  # the LayerCall, with what the filter chose
 
-    def __init__(self, viewer: ViewerModel, read_request: Callable[[], Request | None]) -> None:
+    def __init__(
+        self, viewer: ViewerModel, read_request: Callable[[], Request | None], on_labels: bool
+    ) -> None:
         """``read_request`` gives None if there is nothing to preview yet, and may raise a ValueError."""
         super().__init__()
         self._viewer, self._read_request = viewer, read_request
-        self.shown = PreviewLayer(viewer)
+        self.shown = Shown(viewer, self.rest)
         self._worker = Worker(viewer.layers)
         self._asked: tuple[Request, Region | None, str] | None = None
         self._asked_at = self._done = 0.0
         self._reusable: Tile | None = None
+        self._wanted: Region | None = None  # what the tile on show was made for
+        self._applied = COMPARISONS[0]
         self._resting = self._suspended = self._touched = False
         # A timer gathers the many events of one change, and leaves napari's own handlers before a layer goes.
         self._soon, self._slow = QTimer(self), QTimer(self)
@@ -45,7 +52,7 @@ class PreviewPanel(Panel):
         self.switch.tooltip = wrapped(
             "Filter just what is on screen, as you go. Apply gives the same values."
         )
-        self.compare = RadioButtons(choices=COMPARISONS, orientation="horizontal")
+        self.compare = RadioButtons(choices=COMPARISONS[: 2 if on_labels else 3], orientation="horizontal")
         self.compare.value = COMPARISONS[0]
         self.compare.tooltip = wrapped(
             "Removed is the original minus the filtered image. After denoising it should look like plain "
@@ -60,8 +67,8 @@ class PreviewPanel(Panel):
         self._view_events, self._look_events = Subscriptions(), Subscriptions()
         moves = ("point", "current_step", "order", "ndisplay", "margin_left", "margin_right")
         self._view_events.add(viewer.dims, moves, self.refresh)
-        self._view_events.add(viewer.scene.camera, ("center", "zoom"), self.refresh)
-        self._view_events.add(viewer.canvas, ("size",), self.refresh)
+        self._view_events.add(camera_of(viewer), ("center", "zoom"), self.refresh)
+        self._view_events.add(canvas_of(viewer), ("size",), self.refresh)
         self._view_events.add(viewer.layers, ("removed",), self._on_layer_removed)
 
     @property
@@ -87,6 +94,19 @@ class PreviewPanel(Panel):
         self._stop()
         self.refresh()
 
+    def apply_gives_removed(self, removed: bool) -> None:
+        applied = "Removed" if removed else "Filtered"
+        if applied != self._applied:
+            self._applied = applied
+            with self.compare.changed.blocked():
+                self.compare.value = applied
+            self.wake()
+
+    def recaption(self) -> None:
+        """Another layer may have come to cover the preview, or have gone."""
+        if not self.busy and self._wanted is not None and self.shown.is_on_show:
+            self._caption(self._wanted)
+
     def suspend(self, suspended: bool) -> None:
         """While the widget is hidden."""
         if suspended != self._suspended:
@@ -109,7 +129,7 @@ class PreviewPanel(Panel):
         self.wake()
 
     def _on_layer_removed(self, event: Any) -> None:
-        if event.value is self.shown.layer:
+        if event.value in self.shown.layers:
             self.shown.remove()
             self.rest()
 
@@ -186,10 +206,24 @@ class PreviewPanel(Panel):
             return
         if self.shown.tile is None or self.shown.tile.call.source is not call.source:
             self._look_events.clear()
-            self._look_events.add(call.source.layer, LOOK, self.shown.restyle)
+            for layer in call.source.layers:
+                self._look_events.add(layer, LOOK, self.shown.restyle)
         self._reusable = tile if self._asked else None
         self.shown.show(tile)
-        self.note.say(_caption(tile, wanted))
+        self._caption(wanted)
+
+    def _caption(self, wanted: Region) -> None:
+        self._wanted, tile = wanted, self.shown.tile
+        assert tile is not None
+        if (cover := self.shown.cover) is not None:
+            said = (
+                f"{cover.name} lies over the preview of {tile.call.source.layer.name}: hide it to see that."
+            )
+            self.note.say(said, warning=True)
+        elif unmasked := _outside_the_mask(tile):
+            self.note.say(unmasked, warning=True)
+        else:
+            self.note.say(_caption(tile, wanted, self._applied, self.shown.stands_in))
 
     def _on_error(self, error: Exception) -> None:
         self.shown.hide()
@@ -208,12 +242,27 @@ class PreviewPanel(Panel):
         self._done = fraction
 
 
-def _caption(tile: Tile, wanted: Region) -> str:
+def _outside_the_mask(tile: Tile) -> str:
+    source, mask = tile.call.source, tile.call.source.subject.mask
+    if source.mask is None or not isinstance(mask, np.ndarray) or cut(mask, tile.region).any():
+        return ""
+    return sentence(
+        source.empty_mask() or "nothing that you see is in the mask: draw here, or carry it through"
+    )
+
+
+def _caption(tile: Tile, wanted: Region, applied: str, stands_in: bool) -> str:
     if not holds(tile.region, wanted):
-        size = " × ".join(
-            str(length) for length in extent(tile.region)[: tile.call.source.layer.ndim] if length > 1
-        )
-        return f"To stay quick, only the middle {size} voxels are previewed; around them is the original."
-    if tile.removed_range is not None:
-        return f"Grey is unchanged; the range is ±{number_text(tile.removed_range)}."
-    return "The original, unfiltered." if tile.comparison == "Original" else "Exactly what Apply will give."
+        size = " × ".join(str(length) for length in extent(tile.layer_region) if length > 1)
+        around = "the image is hidden" if stands_in else "is the original"
+        return f"To stay quick, only the middle {size} voxels are previewed; around them {around}."
+    said = ["Exactly what Apply will give."] if tile.comparison == applied else []
+    low, high = tile.looks[0]["contrast_limits"] if len(tile.looks) == 1 else (0, 0)
+    if low:
+        said.append(f"Grey is unchanged; the range is ±{number_text(high)}.")
+    others = {
+        "Original": "The original, unfiltered.",
+        "Removed": "The original minus the filtered image.",
+        "Filtered": "The filtered image. Apply will give what it removes.",
+    }
+    return " ".join(said) or others[tile.comparison]

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from napari_pde.engine.job import Job
 from napari_pde.engine.subject import cut, read
 from napari_pde.engine.threads import Progress
 from napari_pde.plugin.layers.layer_call import LayerCall
+from napari_pde.plugin.layers.looks import removed_look
 
 COMPARISONS = ("Filtered", "Original", "Removed")
 
@@ -26,7 +28,17 @@ class Tile:
     filtered: np.ndarray
     comparison: str
     picture: np.ndarray
-    removed_range: float | None = None  # the residual is shown from minus this to plus this
+    looks: tuple[dict[str, Any], ...] = ()  # of what is removed, for each layer
+
+    @property
+    def pictures(self) -> list[np.ndarray]:
+        """One for each of the source's layers."""
+        return list(self.picture) if self.call.source.is_joined else [self.picture]
+
+    @property
+    def layer_region(self) -> Region:
+        source = self.call.source
+        return self.region[source.is_joined :][: len(source.geometries[0].shape)]
 
 
 def affordable(job: Job, region: Region) -> Region | None:
@@ -64,7 +76,10 @@ def compute_tile(
         if comparison == "Removed":
             with np.errstate(invalid="ignore"):
                 removed = original - filtered
-            tile = replace(tile, picture=removed, removed_range=_usual_size(removed))
+            tile = replace(tile, picture=removed)
+            tile = replace(
+                tile, looks=tuple(removed_look(each, call.source.is_joined) for each in tile.pictures)
+            )
     return replace(tile, picture=np.asarray(call.source.material.with_alpha(tile.picture, region)))
 
 
@@ -75,8 +90,3 @@ def holds(outer: Region, inner: Region) -> bool:
 def _middle(part: slice, length: int) -> slice:
     start = part.start + max(part.stop - part.start - length, 0) // 2
     return slice(start, min(start + length, part.stop))
-
-
-def _usual_size(removed: np.ndarray) -> float:
-    sizes = np.abs(removed[np.isfinite(removed) & (removed != 0)])
-    return float(np.percentile(sizes[:: sizes.size // 2**16 + 1], 99.5)) if sizes.size else 1.0

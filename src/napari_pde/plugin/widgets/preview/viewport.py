@@ -5,28 +5,30 @@ from itertools import product
 import numpy as np
 from napari.components import ViewerModel
 
-from napari_pde.engine.grid import Region
+from napari_pde.engine.grid import Region, whole
 from napari_pde.plugin.layers.layer_input import LayerInput
+from napari_pde.plugin.napari_versions import camera_of, canvas_size, world_units
 
 
 def region_on_screen(viewer: ViewerModel, source: LayerInput) -> Region | None:
     """In the 2-D view; None if none is. Not from ``corner_pixels``, which lags until the next draw."""
-    dims, camera, shape = viewer.dims, viewer.scene.camera, source.grid.shape
-    placement = source.geometry.placement
+    dims, camera, geometry = viewer.dims, camera_of(viewer), source.geometries[0]
+    channels, shape = source.grid.shape[: source.is_joined], source.grid.shape[source.is_joined :]
+    placement = geometry.placement
     ndim = len(placement["scale"])
     missing = dims.ndim - ndim  # the viewer's leading axes, which the layer lacks
     shown = [axis - missing for axis in dims.order if axis >= missing][-2:]
     ends = np.array([dims.point, dims.point], float).T
     if source.layer.projection_mode != "none":
         ends += np.array([np.negative(dims.margin_left), dims.margin_right]).T
-    for axis, centre, size in zip(dims.displayed, camera.center[-2:], viewer.canvas.size, strict=True):
+    for axis, centre, size in zip(dims.displayed, camera.center[-2:], canvas_size(viewer), strict=True):
         ends[axis] = centre - size / camera.zoom / 2, centre + size / camera.zoom / 2
     corners = np.array(list(product(*map(set, ends))))
-    units = tuple(viewer.layers.extent.units or placement["units"])
-    voxels = np.round(source.geometry.voxels_at(corners, units))
+    units = tuple(world_units(viewer) or placement["units"])
+    voxels = np.round(geometry.voxels_at(corners, units))
     region = [slice(0, size) for size in shape]
     for axis, (low, high) in enumerate(zip(voxels.min(axis=0), voxels.max(axis=0), strict=True)):
         if axis in shown and min(dims.displayed) < missing:
             continue  # napari then draws the layer along other axes than the camera's
         region[axis] = slice(max(int(low), 0), min(int(high) + 1, shape[axis]))
-    return tuple(region) if all(part.start < part.stop for part in region) else None
+    return (*whole(channels), *region) if all(part.start < part.stop for part in region) else None

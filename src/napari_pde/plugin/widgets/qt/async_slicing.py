@@ -1,32 +1,52 @@
 """Keep napari from computing a lazy result's slices on the GUI thread.
 
-Its only public switch for that is a saved preference, so we borrow it while such a layer is in a viewer.
+Its only switch for that is a preference, which it saves at once. So we borrow it while such a layer is in a
+viewer, and meanwhile keep it out of whatever napari saves: however napari ends, the user's choice stands.
 """
 
-import atexit
 from collections.abc import Callable
 from typing import Any
 from weakref import WeakSet
 
 from napari.components import ViewerModel
-from napari.layers import Image
-from napari.settings import get_settings
+from napari.layers import Layer
+from napari.settings import NapariSettings, get_settings
 
-_borrowers: WeakSet[Image] = WeakSet()
+_borrowers: WeakSet[Layer] = WeakSet()
+_usually_saved: Any = getattr(NapariSettings, "_save_dict", None)
 
 
-def add_lazy_layer(viewer: ViewerModel, make_layer: Callable[[], Image]) -> Image:
-    """The layer is made here because making one already slices it."""
+def made_for_slicing_in_background(
+    viewer: ViewerModel, make_layers: Callable[[], list[Layer]]
+) -> list[Layer]:
+    """The layers are made here because making one already slices it."""
     settings = get_settings().experimental
-    users_own_choice = settings.async_ and not _borrowers
-    settings.async_ = True
-    layer = make_layer()
-    if not users_own_choice:
-        _borrowers.add(layer)
-        viewer.layers.events.removed.connect(_on_layer_removed)
-        atexit.register(_give_back)
-    viewer.add_layer(layer)
-    return layer
+    if _usually_saved is None or (settings.async_ and not _is_borrowed()):
+        return make_layers()
+    if not _is_borrowed():
+        NapariSettings._save_dict = _saved_without_ours
+        settings.async_ = True
+        settings.events.async_.connect(_give_back)  # the user has taken it in hand
+    viewer.layers.events.removed.connect(_on_layer_removed)
+    try:
+        layers = make_layers()
+        _borrowers.update(layers)
+    finally:
+        if not _borrowers:
+            _give_back()
+    return layers
+
+
+def _is_borrowed() -> bool:
+    return NapariSettings._save_dict is _saved_without_ours
+
+
+def _saved_without_ours(settings: NapariSettings, **options: Any) -> dict[str, Any]:
+    saved = _usually_saved(settings, **options)
+    if (experimental := saved.get("experimental")) is not None:
+        for key in ("async_", "async"):
+            experimental.pop(key, None)
+    return saved
 
 
 def _on_layer_removed(event: Any) -> None:
@@ -37,5 +57,8 @@ def _on_layer_removed(event: Any) -> None:
 
 
 def _give_back() -> None:
-    atexit.unregister(_give_back)
-    get_settings().experimental.async_ = False
+    settings = get_settings().experimental
+    settings.events.async_.disconnect(_give_back)
+    settings.async_ = False
+    _borrowers.clear()
+    NapariSettings._save_dict = _usually_saved

@@ -1,4 +1,4 @@
-"""Keeps the window responsive while numba compiles on another thread.
+"""Keeps the window responsive while numba compiles our kernels on another thread.
 
 Two settings of the interpreter change for just that long. Compiling sets off full garbage collections, which
 hold the GIL while they walk all of napari, so what exists already is frozen. And drawing gives up the GIL at
@@ -20,24 +20,36 @@ class _CompilerWatch(event.Listener):
         self._lock = threading.RLock()
         self._compiling: list[int] = []  # a thread is listed again for each nested compilation
         self._usual_interval = sys.getswitchinterval()
+        self._froze = False
 
-    def on_start(self, _: event.Event) -> None:
+    def on_start(self, started: event.Event) -> None:
+        if not _is_ours(started):
+            return
         with self._lock:
             if not self._compiling:
-                gc.freeze()
+                self._froze = not gc.get_freeze_count()  # or we would thaw what another has frozen
+                if self._froze:
+                    gc.freeze()
                 self._usual_interval = sys.getswitchinterval()
                 sys.setswitchinterval(min(_SWITCH_SECONDS, self._usual_interval))
             self._compiling.append(threading.get_ident())
 
-    def on_end(self, _: event.Event) -> None:
+    def on_end(self, ended: event.Event) -> None:
+        if not _is_ours(ended):
+            return
         with self._lock:
             if threading.get_ident() in self._compiling:  # it may have begun before we listened
                 self._compiling.remove(threading.get_ident())
                 if not self._compiling:
-                    gc.unfreeze()
+                    if self._froze:
+                        gc.unfreeze()
                     sys.setswitchinterval(self._usual_interval)
+
+
+def _is_ours(compilation: event.Event) -> bool:
+    return str(compilation.data["dispatcher"].py_func.__module__).startswith("napari_pde.")
 
 
 @cache
 def stay_responsive_while_compiling() -> None:
-    event.register("numba:compiler_lock", _CompilerWatch())
+    event.register("numba:compile", _CompilerWatch())

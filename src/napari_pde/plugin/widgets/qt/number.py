@@ -111,6 +111,10 @@ class Number(QWidget):
             return self._set
         return self.typical if self._default is None else self._default
 
+    @property
+    def is_set(self) -> bool:
+        return self._set is not None
+
     def set_value(self, value: float | None) -> None:
         """None goes back to automatic, or to following the image."""
         self._set = value if value is None or self.kind != "count" else round(value)

@@ -1,6 +1,7 @@
 """Small parts that the panels are made of."""
 
 import html
+import re
 from collections.abc import Callable, Iterable
 from typing import Any
 from weakref import WeakSet
@@ -8,19 +9,23 @@ from weakref import WeakSet
 from magicgui.widgets import ComboBox
 from napari.components import LayerList
 from napari.layers import Layer
-from qtpy.QtCore import QEvent, QObject, Qt, Signal
-from qtpy.QtWidgets import QComboBox, QHBoxLayout, QLabel, QSizePolicy, QVBoxLayout, QWidget
+from qtpy.QtCore import QEvent, QObject, QSize, Qt, Signal
+from qtpy.QtWidgets import QComboBox, QHBoxLayout, QLabel, QSizePolicy, QToolButton, QVBoxLayout, QWidget
 
 PREVIEW_LAYERS: WeakSet[Layer] = WeakSet()  # of all widgets; none is ever offered as an input
 
-_LABEL_WIDTH = 108
-_ERROR_STYLE = "border-left: 3px solid #e5484d; padding-left: 4px;"
+
+_WIDEST_LIST = 900
+_MARKED = "border-left: 3px solid {}; padding-left: 4px;"
+_ERROR_COLOUR, _WARNING_COLOUR = "#e5484d", "#e0a030"
+_BREAK = "\N{ZERO WIDTH SPACE}"
 
 
 class Panel(QWidget):
     """Labelled rows. Unlike magicgui's containers, the labels of all panels line up."""
 
     changed = Signal()
+    label_width = 108
 
     def __init__(self) -> None:
         super().__init__()
@@ -31,7 +36,7 @@ class Panel(QWidget):
 
     def add_row(self, label: str, control: Any, tooltip: str) -> None:
         text = QLabel(label)
-        text.setMinimumWidth(_LABEL_WIDTH)
+        text.setMinimumWidth(self.label_width)
         row = side_by_side(text, control, stretch=control)
         row.setToolTip(wrapped(tooltip))
         native(control).setToolTip(wrapped(tooltip))
@@ -51,20 +56,50 @@ class Note(QLabel):
 
     def __init__(self, text: str = "") -> None:
         super().__init__()
-        self.is_error = False
+        self.is_error = self.is_warning = False
         self.setTextFormat(Qt.TextFormat.PlainText)
         self.setTextInteractionFlags(Qt.TextInteractionFlag.TextSelectableByMouse)
         self.setWordWrap(True)
         self.setMinimumWidth(1)  # a long path must not widen the dock
         self.say(text)
 
-    def say(self, text: str, error: bool = False) -> None:
-        if error != self.is_error:
-            self.is_error = error
-            self.setStyleSheet(_ERROR_STYLE if error else "")
-        self.setText(text)
+    def text(self) -> str:
+        return super().text().replace(_BREAK, "")
+
+    def say(self, text: str, error: bool = False, warning: bool = False) -> None:
+        if (error, warning) != (self.is_error, self.is_warning):
+            self.is_error, self.is_warning = error, warning
+            colour = _ERROR_COLOUR if error else _WARNING_COLOUR
+            self.setStyleSheet(_MARKED.format(colour) if error or warning else "")
+        self.setText(re.sub(r"([^\s/-]{28})(?=\S)", rf"\1{_BREAK}", text))  # or Qt would cut a long name off
         if not text or self.parent() is not None:
             self.setVisible(bool(text))
+
+
+class Fold(QToolButton):
+    """A line of text that shows and hides what is seldom needed."""
+
+    def __init__(self, title: str, content: QWidget, tooltip: str) -> None:
+        super().__init__()
+        self._title = title
+        self.setCheckable(True)
+        self.setToolTip(wrapped(tooltip))
+        self.setToolButtonStyle(Qt.ToolButtonStyle.ToolButtonTextOnly)
+        self.setStyleSheet("background: transparent; border: none; padding: 2px 0;")
+        self.toggled.connect(content.setVisible)
+        self.toggled.connect(self._on_toggle)
+        content.hide()
+        self.entitle(title)
+
+    def entitle(self, title: str) -> None:
+        self._title = title
+        self.setText(f"{'▾' if self.isChecked() else '▸'} {title.replace('&', '&&')}")
+
+    def minimumSizeHint(self) -> QSize:
+        return QSize(1, super().minimumSizeHint().height())
+
+    def _on_toggle(self) -> None:
+        self.entitle(self._title)
 
 
 class Choice(ComboBox):
@@ -84,6 +119,9 @@ class Choice(ComboBox):
             self.native.clear()
             self.choices = choices
             self.native.setCurrentIndex(kept)
+        # The list that drops down is as wide as its entries.
+        widths = [self.native.fontMetrics().horizontalAdvance(text) for text, _ in choices]
+        self.native.view().setMinimumWidth(min(max(widths, default=0) + 40, _WIDEST_LIST))
 
 
 def layer_choices(layers: LayerList, kind: Any) -> list[tuple[str, Layer]]:

@@ -1,7 +1,7 @@
 """Work off the GUI thread, where the newest request wins."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from functools import cache
@@ -11,6 +11,7 @@ from napari.components import LayerList
 from qtpy.QtCore import QObject, Qt, QTimer, Signal, Slot
 
 from napari_pde.engine.threads import Progress
+from napari_pde.notices import cause_of, is_foreseen
 from napari_pde.plugin.widgets.qt.compiling import stay_responsive_while_compiling
 
 Result = TypeVar("Result")
@@ -91,15 +92,20 @@ class Worker:
 
 def explain(error: Exception) -> str:
     """One short sentence for the window. What is not the user's doing also goes to the log, in full."""
-    text = " ".join(str(error).split())
-    if not text or not isinstance(error, ValueError | MemoryError | OSError):
+    text = " ".join(cause_of(error).split()).removesuffix(":")
+    if not is_foreseen(error):
         logging.getLogger("napari_pde").error("A filter failed", exc_info=error)
-        text = f"{type(error).__name__}: {text}".removesuffix(": ")
     return sentence(text if len(text) <= 300 else text[:300] + "…")
 
 
 def sentence(text: str) -> str:
-    return text[0].upper() + text[1:] + ("" if text[-1] in ".…?!" else ".")
+    """A file's name that begins it is left as it is."""
+    first = text[0].upper() if text.split()[0].rstrip(",:;").isalpha() else text[0]
+    return first + text[1:] + ("" if text[-1] in ".…?!" else ".")
+
+
+def sentences(texts: Iterable[str]) -> str:
+    return " ".join(sentence(text) for text in dict.fromkeys(texts) if text)
 
 
 class _UnwantedError(Exception):

@@ -1,0 +1,92 @@
+"""What we keep in a layer's metadata. None of it holds voxels, as it is handed on to every filtered copy."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from napari_pde.io.details import Details
+from napari_pde.io.volume import SPATIAL_NAMES
+
+RECORD_KEY = "napari_pde"
+SOURCE_KEY = "napari_pde_source"
+SIZE_KEY = "napari_pde_voxel_size"
+CHANNEL_KEY = "napari_pde_channel"
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """The file behind a layer, as far as it is known."""
+
+    file_axes: tuple[str, ...] = ()
+    shown_axes: tuple[str, ...] = ()  # the same names, in the layer's order
+    flipped_axes: tuple[str, ...] = ()
+    spatial_shape: tuple[int, ...] = ()  # as shown
+    affine: np.ndarray | None = field(default=None, repr=False)  # from the layer's spatial indices
+    world_axes: tuple[int, ...] = ()  # R, A or S (0, 1, 2) for each column of the affine
+    header: Any = field(default=None, repr=False)
+    filters: tuple[dict[str, Any], ...] = ()
+    channel_names: tuple[str, ...] = ()
+    time_step: float | None = None
+    format_version: int = 1
+    details: Details = field(default=Details(), repr=False)
+    spacing: tuple[float, ...] = ()  # as shown, like `translate`
+    translate: tuple[float, ...] = ()
+    path: Path | None = None
+    series: int | None = None
+    dtype: np.dtype | None = None  # before any filter
+
+    @property
+    def layer_axes(self) -> tuple[str, ...]:
+        """Space is (z,) y, x on screen, whichever axes of the file those are."""
+        leading = next(index for index, name in enumerate(self.shown_axes) if name in SPATIAL_NAMES)
+        return (*self.shown_axes[:leading], *SPATIAL_NAMES[-len(self.spatial_shape) :])
+
+
+@dataclass(frozen=True)
+class VoxelSize:
+    """Stands in for a layer's scale, which is left alone so that whatever lies over the layer stays there."""
+
+    sizes: tuple[float, ...]  # of the layer's last axes
+    unit: str | None
+    scale: tuple[float, ...]  # the layer's, when this was found; if it has another since, that counts
+    file_name: str = ""  # where it was found, unless the user gave it
+    doubts: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class ChannelOf:
+    """Marks a layer that is one channel of an image."""
+
+    image: str  # the name of the whole
+    token: str  # the same in all its channels, and in no other layer
+    index: int
+    name: str
+
+
+def source_in(metadata: Mapping[str, Any] | None) -> Source:
+    source = (metadata or {}).get(SOURCE_KEY)
+    return source if isinstance(source, Source) else Source()
+
+
+def channel_in(metadata: Mapping[str, Any] | None) -> ChannelOf | None:
+    channel = (metadata or {}).get(CHANNEL_KEY)
+    return channel if isinstance(channel, ChannelOf) else None
+
+
+def voxel_size_in(attributes: Mapping[str, Any]) -> VoxelSize | None:
+    size = (attributes.get("metadata") or {}).get(SIZE_KEY)
+    if isinstance(size, VoxelSize) and tuple(attributes.get("scale", ()))[-len(size.scale) :] == size.scale:
+        return size
+    return None
+
+
+def filters_in(metadata: Mapping[str, Any] | None) -> tuple[dict[str, Any], ...]:
+    """All that were applied, oldest first."""
+    earlier, record = source_in(metadata).filters, (metadata or {}).get(RECORD_KEY)
+    # By identity: the same filter run a second time makes an equal record.
+    if isinstance(record, dict) and not any(record is each for each in earlier):
+        return (*earlier, record)
+    return earlier

@@ -1,0 +1,30 @@
+"""The command that shows an image's channels as layers."""
+
+import napari.viewer
+import numpy as np
+from napari.layers import Image, Layer
+
+from napari_pde.plugin.layers.channels import split
+from napari_pde.plugin.layers.geometry import Geometry
+
+
+def split_selected(viewer: napari.viewer.Viewer) -> None:
+    viewer = getattr(viewer, "__wrapped__", viewer)
+    if not isinstance(layer := viewer.layers.selection.active, Image):
+        raise ValueError("select the image whose channels are to be split")
+    split_in_place(viewer, layer)
+
+
+def split_in_place(viewer: napari.viewer.ViewerModel, layer: Image) -> list[Layer]:
+    """The channels take the layer's place in the list. They hold its voxels, so nothing is lost."""
+    channels, index = split(layer), viewer.layers.index(layer)
+    position = np.delete(layer.world_to_data(viewer.dims.point), Geometry.of(layer).names.index("c"))
+    viewer.layers.remove(layer)
+    for offset, channel in enumerate(channels):
+        viewer.layers.insert(index + offset, channel)
+    viewer.layers.selection.active = channels[0]
+    ndim = viewer.dims.ndim
+    viewer.dims.set_point(
+        range(ndim - len(position), ndim), channels[0].data_to_world(position)
+    )  # the same slice
+    return channels

@@ -1,0 +1,1 @@
+"""The windows that a widget or the reader opens."""

@@ -1,0 +1,121 @@
+"""What each axis of a layer is taken for, and its voxel size: a line that unfolds to be corrected."""
+
+from typing import NamedTuple
+
+from napari.layers import Layer
+from qtpy.QtWidgets import QLabel
+
+from napari_pde.io.units import LENGTHS
+from napari_pde.io.volume import SPATIAL_NAMES
+from napari_pde.plugin.layers.geometry import Geometry
+from napari_pde.plugin.layers.layer_input import LayerInput
+from napari_pde.plugin.layers.metadata import SIZE_KEY, VoxelSize
+from napari_pde.plugin.widgets.qt.number import NumberBox
+from napari_pde.plugin.widgets.qt.parts import Choice, Fold, Note, Panel, side_by_side
+from napari_pde.plugin.widgets.qt.worker import sentences
+
+_WORDS = {"z": "z", "y": "y", "x": "x", "t": "time", "c": "channel"}
+
+
+class AxisRow(NamedTuple):
+    title: QLabel
+    meaning: Choice
+    size: NumberBox
+
+
+class AxesPanel(Panel):
+    """A correction goes into the layer, so that every widget, script and writer takes it so."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._layers: list[Layer] = []
+        self._geometry: Geometry | None = None
+        self.rows: list[AxisRow] = []
+        self._table, self.note, self.unit = Panel(), Note(), Choice()
+        self._table.add_row("Unit", self.unit, "Of the voxel size.")
+        self.fold = Fold(
+            "Axes", self._table, "What each axis is taken for. Unfold to correct that, or the voxel size."
+        )
+        for part in (self.fold, self._table, self.note):
+            self.column.addWidget(part)
+        self.unit.changed.connect(self._on_size)
+
+    def follow(self, layers: list[Layer], geometry: Geometry | None) -> None:
+        self._layers, self._geometry = layers, geometry
+        self.setVisible(geometry is not None)
+        if geometry is None:
+            return
+        names = geometry.names[: len(geometry.shape)]
+        words = ", ".join(map(axis_title, [geometry] * len(names), range(len(names))))
+        self.fold.entitle(f"Axes{' (guessed)' * geometry.is_guessed}: {words}")
+        while len(self.rows) < len(names):
+            self._add_row()
+        for axis, row in enumerate(self.rows):
+            row.title.parentWidget().setVisible(axis < len(names))
+            if axis < len(names):
+                other = f"axis{axis}" if names[axis] in _WORDS else names[axis]
+                row.title.setText(f"Axis {axis} ({geometry.shape[axis]})")
+                row.meaning.offer([*((word, name) for name, word in _WORDS.items()), ("other", other)])
+                with row.meaning.changed.blocked():
+                    row.meaning.value = names[axis]
+                row.size.setEnabled(axis in geometry.space)
+                row.size.display(geometry.spacing[axis] if axis in geometry.space else None)
+        units = dict.fromkeys([*LENGTHS, *filter(None, [geometry.unit])])
+        self.unit.offer([("pixels", ""), *((unit, unit) for unit in units)])
+        with self.unit.changed.blocked():
+            self.unit.value = geometry.unit or ""
+
+    def comment_on(self, source: LayerInput | None) -> None:
+        said = [source.geometries[0].taken_from_file, *source.doubts] if source else []
+        self.note.say(sentences(said), warning=bool(source and source.doubts))
+        if source and source.doubts and source.geometries[0].doubtful_axis is not None:
+            self.fold.setChecked(True)
+
+    def _add_row(self) -> None:
+        row = AxisRow(QLabel(), Choice(), NumberBox())
+        row.title.setMinimumWidth(self._table.label_width)
+        row.size.setToolTip("The size of a voxel along this axis.")
+        self._table.column.insertWidget(len(self.rows), side_by_side(*row, stretch=row.meaning))
+        row.meaning.changed.connect(self._on_meaning)
+        row.size.edited.connect(self._on_size)
+        self.rows.append(row)
+
+    def _on_meaning(self) -> None:
+        """An axis that had the chosen meaning gets this one's in exchange."""
+        geometry = self._geometry
+        assert geometry is not None
+        names = list(geometry.names[: len(geometry.shape)])
+        chosen = [row.meaning.value for row in self.rows[: len(names)]]
+        axis = next((axis for axis, name in enumerate(names) if name != chosen[axis]), None)
+        if axis is None:
+            return
+        if chosen[axis] in names:
+            chosen[names.index(chosen[axis])] = names[axis]
+        if sum(name in SPATIAL_NAMES for name in chosen) < 2:
+            self.follow(self._layers, geometry)
+            self.note.say("At least two axes must be space.", error=True)
+            return
+        for layer in list(self._layers):
+            layer.axis_labels = tuple(chosen)
+            layer.events.axis_labels()  # which napari leaves out if the file's names were all that differed
+
+    def _on_size(self) -> None:
+        geometry = self._geometry
+        assert geometry is not None
+        sizes = tuple(
+            (row.size.value or 0.0) if axis in geometry.space else geometry.spacing[axis]
+            for axis, row in enumerate(self.rows[: len(geometry.shape)])
+        )
+        if min(sizes) <= 0:
+            self.follow(self._layers, geometry)
+            self.note.say("A voxel's size must be above zero.", error=True)
+            return
+        unit = self.unit.value or None
+        for layer in list(self._layers):
+            layer.metadata[SIZE_KEY] = VoxelSize(sizes, unit, tuple(layer.scale))
+            layer.events.metadata()
+
+
+def axis_title(geometry: Geometry, axis: int) -> str:
+    name, contents = geometry.names[axis], geometry.volume.details.contents
+    return contents[name].holds.partition(" in ")[0] if name in contents else _WORDS.get(name, name)

@@ -1,0 +1,119 @@
+"""The mask, and the axes to carry it through."""
+
+from typing import Any
+
+import numpy as np
+from napari.components import ViewerModel
+from napari.layers import Labels, Layer, Shapes
+from qtpy.QtCore import Signal
+from qtpy.QtWidgets import QCheckBox, QGridLayout, QWidget
+
+from napari_pde.engine.subject import is_lazy
+from napari_pde.plugin.layers.geometry import PLACEMENT, Geometry
+from napari_pde.plugin.layers.masks import mask_on, unrepeated
+from napari_pde.plugin.widgets.panels.axes import axis_title
+from napari_pde.plugin.widgets.qt.parts import Choice, Panel, Subscriptions, layer_choices
+
+_BOXES_IN_A_ROW = 3
+
+
+class MaskPanel(Panel):
+    redrawn = Signal()
+
+    def __init__(self, viewer: ViewerModel) -> None:
+        super().__init__()
+        self._viewer, self._layer_events, self._view_events = viewer, Subscriptions(), Subscriptions()
+        self._geometry: Geometry | None = None
+        self._carried: np.ndarray | None = None  # what was last made of a painted mask
+        self.layer = Choice()
+        self.through: dict[str, QCheckBox] = {}  # by the name of an axis
+        self._boxes = QWidget()
+        self._grid = QGridLayout(self._boxes)
+        self._grid.setContentsMargins(0, 0, 0, 0)
+        self.add_row(
+            "Mask",
+            self.layer,
+            "Filter only where this Labels layer is painted, or inside the shapes of this Shapes layer. The "
+            "rest is left as it is.",
+        )
+        self.add_row(
+            "Carry through", self._boxes, "What is drawn on any slice along these axes counts on all."
+        )
+        self.layer.changed.connect(self._follow_mask)
+        self._view_events.add(viewer.dims, ("order",), self._show_boxes)
+
+    def read(self) -> dict[str, Any]:
+        """The keywords of `filter_layer`."""
+        return {"mask": self._mask, "mask_through": self._ticked if self._mask is not None else ()}
+
+    def follow(self, geometry: Geometry | None) -> None:
+        self._geometry = geometry
+        for axis, name in enumerate(geometry.names[: len(geometry.shape)] if geometry else ()):
+            if name not in self.through:
+                self.through[name] = QCheckBox(self._boxes)
+                self.through[name].toggled.connect(self._on_edit)
+            assert geometry is not None
+            self.through[name].setText(axis_title(geometry, axis).replace("&", "&&"))
+        self._show_boxes()
+
+    def update_layers(self) -> None:
+        before = self._mask
+        self.layer.offer([("(whole image)", ""), *layer_choices(self._viewer.layers, Labels | Shapes)])
+        if self._mask is not before:
+            self._follow_mask()
+
+    def disconnect_layers(self) -> None:
+        self._layer_events.clear()
+        self._view_events.clear()
+
+    @property
+    def _mask(self) -> Layer | None:
+        return self.layer.value if isinstance(self.layer.value, Layer) else None
+
+    @property
+    def _ticked(self) -> tuple[str, ...]:
+        names = self._geometry.names[: len(self._geometry.shape)] if self._geometry else ()
+        return tuple(name for name in names if self.through[name].isChecked())
+
+    def _show_boxes(self) -> None:
+        """One for each axis that has a slider."""
+        geometry, offered = self._geometry, []
+        if geometry is not None:
+            on_screen = [
+                axis - self._viewer.dims.ndim + len(geometry.shape) for axis in self._viewer.dims.order[-2:]
+            ]
+            offered = [
+                name
+                for axis, (name, length) in enumerate(zip(geometry.names, geometry.shape, strict=False))
+                if name in self._ticked or (length > 1 and axis not in on_screen)
+            ]
+        for name, box in self.through.items():
+            box.setVisible(name in offered)
+        for index, name in enumerate(offered):
+            self._grid.addWidget(self.through[name], *divmod(index, _BOXES_IN_A_ROW))
+        self.show_row(self._boxes, self._mask is not None and bool(offered))
+
+    def _follow_mask(self) -> None:
+        mask = self._mask
+        self._layer_events.clear()
+        self._layer_events.add(mask, ("data", "paint", *PLACEMENT), self._on_edit)
+        if isinstance(mask, Labels) and not is_lazy(mask.data):
+            self._layer_events.add(mask, ("set_data",), self._on_redraw)
+        self._show_boxes()
+        self._on_edit()
+
+    def _on_edit(self, *_: object) -> None:
+        self._carried = self._carry()
+        self.changed.emit()
+
+    def _on_redraw(self) -> None:
+        """A mask that is carried through is a copy, which an undo does not reach."""
+        if self._carried is not None and not np.array_equal(self._carried, self._carry()):
+            self._on_edit()
+        self.redrawn.emit()
+
+    def _carry(self) -> Any:
+        mask = self._mask
+        if self._geometry is None or not (self._ticked and isinstance(mask, Labels)) or is_lazy(mask.data):
+            return None
+        return unrepeated(np.asarray(mask_on(self._geometry, mask, self._ticked)))

@@ -1,0 +1,131 @@
+"""A scan's axial, coronal and sagittal views, and the letters that say which side is which."""
+
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+from napari.components import ViewerModel
+from nibabel import AnalyzeHeader
+from qtpy.QtCore import QEvent, QObject, Qt
+from qtpy.QtWidgets import QLabel, QPushButton, QWidget
+
+from napari_pde.plugin.layers.geometry import Geometry
+from napari_pde.plugin.layers.layer_to_volume import fits
+from napari_pde.plugin.napari_versions import camera_of, canvas_widget
+from napari_pde.plugin.widgets.qt.parts import Panel, Subscriptions, side_by_side, wrapped
+
+# The reader's z, y and x run to the feet, the back and the left: the axis to slice, then down and across.
+_VIEWS = {"Axial": (0, 1, 2), "Coronal": (1, 0, 2), "Sagittal": (2, 0, 1)}
+_SIDES = {"top": (0.5, 0), "bottom": (0.5, 1), "left": (0, 0.5), "right": (1, 0.5)}
+_MARGIN = 4
+
+
+class ViewPanel(Panel):
+    def __init__(self, viewer: ViewerModel) -> None:
+        super().__init__()
+        self._viewer, self._view_events = viewer, Subscriptions()
+        self._scan: Geometry | None = None
+        self._suspended = False
+        self.buttons = {name: QPushButton(name) for name in _VIEWS}
+        for button in self.buttons.values():
+            button.setCheckable(True)
+            button.setToolTip(
+                wrapped("The letters at the edges are the patient's sides: L is left, S the head.")
+            )
+            button.clicked.connect(self._on_click)
+        self.column.addWidget(side_by_side(*self.buttons.values()))
+        self.markers = _Markers(canvas_widget(viewer))
+        self._view_events.add(viewer.dims, ("order", "ndisplay", "ndim"), self._mark)
+        self._view_events.add(camera_of(viewer), ("orientation",), self._mark)
+
+    def follow(self, geometry: Geometry | None) -> None:
+        self._scan = geometry if geometry is not None and _has_sides(geometry) else None
+        self.setVisible(self._scan is not None and len(self._scan.space) == 3)
+        self._mark()
+
+    def suspend(self, suspended: bool) -> None:
+        self._suspended = suspended
+        self._mark()
+
+    def disconnect_viewer(self) -> None:
+        self._view_events.clear()
+        self.markers.remove()
+
+    def _order(self, view: str) -> tuple[int, ...]:
+        leading = self._viewer.dims.ndim - 3
+        return (*range(leading), *(leading + axis for axis in _VIEWS[view]))
+
+    def _on_click(self) -> None:
+        view = next(name for name, button in self.buttons.items() if button is self.sender())
+        self._viewer.dims.ndisplay = 2
+        self._viewer.dims.order = self._order(view)
+        camera_of(self._viewer).orientation2d = ("down", "right")
+        self._mark()
+
+    def _mark(self) -> None:
+        """From how the layer really lies on screen, however the user has turned it."""
+        dims, scan, letters = self._viewer.dims, self._scan, {}
+        for name, button in self.buttons.items():
+            button.setChecked(dims.ndisplay == 2 and dims.order[-2:] == self._order(name)[-2:])
+        if scan is not None and scan.source.affine is not None and dims.ndisplay == 2 and not self._suspended:
+            in_patient = scan.source.affine[:3, : len(scan.space)] @ scan.to_voxels[list(scan.space)]
+            ways = [str(way) for way in camera_of(self._viewer).orientation2d]
+            for axis, way, sides in zip(
+                dims.displayed, ways, (("top", "bottom"), ("left", "right")), strict=False
+            ):
+                own = axis - dims.ndim + len(scan.shape)
+                if own >= 0 and in_patient[:, own].any():
+                    onwards = in_patient[:, own] * (1 if way in ("down", "right") else -1)
+                    letters |= {sides[0]: _letter(-onwards), sides[1]: _letter(onwards)}
+        self.markers.show(letters)
+
+
+def _has_sides(geometry: Geometry) -> bool:
+    """Not if the file is silent and its reader has only assumed them."""
+    source, header = geometry.source, geometry.source.header
+    if isinstance(header, AnalyzeHeader) and not (header.get("sform_code") or header.get("qform_code")):
+        return False
+    return source.affine is not None and fits(source, geometry.volume)
+
+
+def _letter(direction: np.ndarray) -> str:
+    axis = int(np.abs(direction).argmax())
+    return "RAS"[axis] if direction[axis] > 0 else "LPI"[axis]
+
+
+class _Markers(QObject):
+    """Drawn over the canvas, as napari's one text overlay is the user's."""
+
+    def __init__(self, canvas: QWidget | None) -> None:
+        super().__init__()
+        self.letters: dict[str, str] = {}
+        self._labels = {side: QLabel(canvas) for side in _SIDES} if canvas is not None else {}
+        for label in self._labels.values():
+            label.setAttribute(Qt.WidgetAttribute.WA_TransparentForMouseEvents)
+            label.setStyleSheet("color: #ffd24a; background: black; font-weight: bold; padding: 1px 3px;")
+            label.hide()
+        if canvas is not None:
+            canvas.installEventFilter(self)
+
+    def show(self, letters: dict[str, str]) -> None:
+        self.letters = letters
+        with suppress(RuntimeError):  # the canvas goes before the widget when napari closes
+            for side, label in self._labels.items():
+                label.setText(letters.get(side, ""))
+                label.adjustSize()
+                room, (across, down) = label.parentWidget().size() - label.size(), _SIDES[side]
+                label.move(
+                    round(_MARGIN + across * (room.width() - 2 * _MARGIN)),
+                    round(_MARGIN + down * (room.height() - 2 * _MARGIN)),
+                )
+                label.setVisible(side in letters)
+
+    def remove(self) -> None:
+        with suppress(RuntimeError):
+            while self._labels:
+                self._labels.popitem()[1].deleteLater()
+
+    def eventFilter(self, canvas: Any, event: Any) -> bool:
+        if event.type() == QEvent.Type.Resize and getattr(self, "letters", None):
+            self.show(self.letters)
+        return False

@@ -143,6 +143,27 @@ def test_enhanced_frames_have_their_own_position_and_slope(tmp_path, stack, lazy
     np.testing.assert_allclose(volume.affine, AFFINE)
 
 
+@pytest.mark.parametrize("form", ["explicit", "implicit", "bare", "rle", "deflated"])
+def test_frames_of_one_file_are_read_one_by_one(tmp_path, stack, form, monkeypatch):
+    dataset, path = slice_at(0, stack, GridFrameOffsetVector=[0, 3, 6, 9, 12]), tmp_path / "a.dcm"
+    if form == "rle":
+        dataset.compress(uid.RLELossless)
+    elif form == "deflated":
+        dataset.file_meta.TransferSyntaxUID = uid.DeflatedExplicitVRLittleEndian
+    save(dataset, path, implicit=form == "implicit")
+    if form == "bare":
+        del dataset.file_meta
+        dataset.save_as(path, implicit_vr=True)
+    data, whole = read(path, lazy=True).data, path.read_bytes()
+    if form != "deflated":
+        monkeypatch.delattr(pydicom, "dcmread")  # The header is not read again.
+    np.testing.assert_array_equal(pickle.loads(pickle.dumps(data))[::-1].compute(), stack[::-1], strict=True)
+    monkeypatch.undo()
+    path.write_bytes(whole[:-500])
+    with pytest.raises(ValueError, match=r"a\.dcm is truncated"):
+        read(path)
+
+
 @pytest.mark.parametrize("signed", [False, True])
 @pytest.mark.parametrize(
     ("syntax", "encode"),

@@ -28,13 +28,20 @@ def kind(*words):
         ("AcquisitionDateTime", ["20201231235950+0100", "20210101000005+0100", "20210101000020+0100"], 15),
         ("TriggerTime", [0, 15000, 30000], 15),
         ("FrameReferenceTime", [7500, 22500, 37500], 15),
-        ("AcquisitionTime", ["110000"] * 3, None),
-        ("ImageComments", "abc", None),
     ],
 )
 def test_the_time_step_is_the_acquisitions_own(tmp_path, keyword, times, step):
     volume = read(save_volumes(tmp_path, [{keyword: time, "RepetitionTime": 4.5} for time in times]))
     assert (volume.axes, volume.time_step, order(volume)) == (tuple("tzyx"), step, [0, 1, 2])
+
+
+@pytest.mark.parametrize(
+    ("tags", "step"), [({}, None), ({"AcquisitionTime": "110000"}, None), ({"TemporalResolution": 15000}, 15)]
+)
+def test_without_times_the_repetition_time_is_no_step(tmp_path, tags, step):
+    with pytest.warns(UserWarning, match="no acquisition times"):
+        volume = read(save_volumes(tmp_path, [tags | {"RepetitionTime": 4.5}] * 3))
+    assert (volume.axes, volume.time_step) == (tuple("tzyx"), step)
     assert step or "unknown times" in volume.details.contents["t"].holds
 
 

@@ -39,6 +39,7 @@ class Frame:
     facets: Facets
     clocks: dict[str, float]
     repetition: float | None  # in seconds
+    stated_step: float | None  # seconds between time points, for when there is no clock
     weighting: Weighting
     remarks: tuple[str, ...]  # for the user, each to follow the name of what was opened
     is_repeated: bool = False  # whether its file's frames are of one place, unless they say otherwise
@@ -100,6 +101,7 @@ def _frame(header: Header, tags: Tags, index: int | None) -> Frame:
         facets=facets_of(tags),
         clocks=clocks_of(tags),
         repetition=(tags.hint("RepetitionTime") or 0) / 1000 or None,
+        stated_step=(tags.hint("FrameTime") or tags.hint("TemporalResolution") or 0) / 1000 or None,
         weighting=weighting_of(tags, directions, remarks),
         remarks=tuple(remarks),
         is_repeated=any(key in header.dataset for key in ("FrameTime", "FrameTimeVector")),

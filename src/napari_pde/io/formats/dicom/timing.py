@@ -48,6 +48,17 @@ def timed(frames: np.ndarray, remarks: list[str]) -> Timing:
         return Timing(
             ordered, None if step else AxisContent("time in s", tuple(elapsed.round(6).tolist())), step
         )
+    first = columns[0, 0]
+    if first.stated_step and first.stated_step > 0:
+        remarks.append(
+            f"has no acquisition times: its time step is the {first.stated_step:g} s that it states"
+        )
+        return Timing(frames, None, first.stated_step)
+    if first.repetition:
+        remarks.append(
+            f"has no acquisition times, and so no time step: its repetition time of {first.repetition:g} s "
+            "is that only if each volume took one repetition"
+        )
     return Timing(frames, AxisContent("repeats, at unknown times"))
 
 

@@ -22,6 +22,7 @@ class Values:
     first_mapped: int = 0  # the stored number of the table's first entry
     mirror: int | None = None  # from which a stored number is taken, to turn a negative round
     padding: tuple[float, float] | None = None  # as stored
+    bits: int = 0  # that are stored
     low_bits: int = 0  # that lie unused below the stored ones
     stored_type: str = ""
     is_inverted: bool = False  # whether the least value is still to be shown as white
@@ -53,6 +54,7 @@ def values_of(tags: Tags, remarks: list[str]) -> Values:
     values = replace(
         _real_world_values(tags, _modality_values(tags, remarks), remarks),
         padding=_padding(tags),
+        bits=int(tags.hint("BitsStored") or 0),
         low_bits=_low_bits(tags, remarks),
         stored_type=f"{kind}{math.ceil(tags.number('BitsAllocated', 8) / 8)}",
         is_labels=tags.text("SegmentationType") in ("BINARY", "LABELMAP"),
@@ -73,7 +75,7 @@ def _from_negative(tags: Tags, values: Values, remarks: list[str]) -> Values:
             "the values are kept, with an inverted grey scale; a program that ignores that shows a negative"
         )
         return replace(values, is_inverted=True)
-    mirror = -1 if values.stored_type[0] == "i" else 2 ** int(tags.number("BitsStored", 8)) - 1
+    mirror = -1 if values.stored_type[0] == "i" else 2**values.bits - 1
     remarks.append(f"stores white as its least value (MONOCHROME1): the values are inverted, as {mirror} - v")
     return replace(values, mirror=mirror)
 

@@ -77,10 +77,3 @@ def _unlikeliness(name: str) -> int:
     """DICOM files often end in nothing, or in the last number of a UID."""
     suffix = Path(name).suffix.lower()
     return 0 if suffix in DICOM_SUFFIXES else 1 + suffix[1:].isalpha()
-
-
-def wrapped_folder(folder: Path) -> Path:
-    """An export wraps a series in a folder for the patient and one for the study: look inside those."""
-    inner = list(islice((each for each in folder.iterdir() if each.is_dir() and each.name[0] != "."), 2))
-    has_images = any(path.name.upper() != "DICOMDIR" for path in dicom_candidates(folder))
-    return folder if has_images or len(inner) != 1 or inner[0].is_symlink() else wrapped_folder(inner[0])

@@ -65,6 +65,15 @@ def test_the_slices_calibration_is_kept_and_the_missing_step_named(tmp_path, suf
     )
 
 
+def test_slices_of_another_pixel_size_are_named(tmp_path):
+    for number, resolution in enumerate((2e4, 2e4, 4e4)):
+        tifffile.imwrite(
+            tmp_path / f"{number}.tif", np.ones((4, 5)), resolution=(resolution,) * 2, resolutionunit=3
+        )
+    with pytest.warns(UserWarning, match=r"pixel size of 2\.tif is not that of 0\.tif"):
+        assert read(tmp_path).spacing == pytest.approx((1, 0.5, 0.5))
+
+
 def test_a_gap_is_named(tmp_path):
     with pytest.warns(UserWarning, match=r"gap in the numbers of a\*\.png: missing 3, 6 to 8"):
         volume = read(fill(tmp_path, [f"a{number}.png" for number in (1, 2, 4, 5, 9)]))

@@ -112,7 +112,7 @@ def test_positions_are_series_and_a_file_opens_its_own(tmp_path, planes):
     )
     save(tmp_path / "0.ome.tif", planes[:3], ome(body))
     second = save(tmp_path / "1.ome.tif", planes[3:], ome('<BinaryOnly MetadataFile="0.ome.tif"/>'))
-    assert [(each.name, each.description) for each in series_in(second)][1] == ("Pos1", "z, y, x: 3 × 5 × 7")
+    assert [(each.name, each.description) for each in series_in(second)][1] == ("Pos1", "3 × 5 × 7 (z, y, x)")
     with pytest.warns(UserWarning, match="holds 2 images: reading number 1.*series= or --series"):
         volume = read(second)
     np.testing.assert_array_equal(volume.data, planes[3:])
@@ -229,7 +229,23 @@ def test_a_description_of_other_pixels_is_set_aside(tmp_path, planes):
         assert read(save(tmp_path / "a.tif", planes[:, :4], ome(image(z=6)))).data.shape == (6, 4, 7)
 
 
-def save_lsm(path, data):
+def test_a_result_saved_with_its_sources_description(tmp_path, planes):
+    tifffile.imwrite(tmp_path / "a.tif", planes.max(0), description=ome(image(z=6)))
+    with (
+        pytest.warns(UserWarning, match="no voxel size"),
+        pytest.warns(UserWarning, match="describes 6"),
+    ):
+        np.testing.assert_array_equal(read(tmp_path / "a.tif").data, planes.max(0))
+    with pytest.warns(UserWarning, match="passing over the rest"):
+        np.testing.assert_array_equal(
+            read(save(tmp_path / "b.tif", planes, ome(image(z=4)))).data, planes[:4]
+        )
+    copy = shutil.copy(make_set(tmp_path, planes, None)[0], tmp_path / "copy.ome.tif")
+    with pytest.warns(UserWarning, match=r"is a copy of a\.ome\.tif"):
+        read(copy)
+
+
+def save_lsm(path, data, compression):
     """`data` is by position, z, channel, y and x. Each plane is followed by its thumbnail."""
     info = np.zeros(1, [(name or "reserved", kind) for name, kind in tifffile.TIFF.CZ_LSMINFO])
     fields = dict(
@@ -246,7 +262,14 @@ def save_lsm(path, data):
     with tifffile.TiffWriter(path) as file:
         for index, plane in enumerate(data.reshape(-1, *data.shape[2:])):
             tags = [(34412, "B", info.nbytes, info.tobytes(), True)] if index == 0 else []
-            file.write(plane, photometric="rgb", planarconfig="separate", metadata=None, extratags=tags)
+            file.write(
+                plane,
+                compression=compression,
+                photometric="rgb",
+                planarconfig="separate",
+                metadata=None,
+                extratags=tags,
+            )
             file.write(
                 np.zeros((3, 2, 2), "u1"),
                 photometric="rgb",
@@ -266,10 +289,11 @@ def save_lsm(path, data):
     path.write_bytes(stored.replace(blank, info.tobytes()) + colours + positions)
 
 
-def test_lsm(tmp_path, rng):
+@pytest.mark.parametrize("compression", [None, "lzw"])
+def test_lsm(tmp_path, rng, compression):
     data, path = rng.integers(0, 4000, (2, 4, 3, 5, 7), np.uint16), tmp_path / "a.lsm"
-    save_lsm(path, data)
-    assert [each.description for each in series_in(path)] == ["z, c, y, x: 4 × 3 × 5 × 7"] * 2
+    save_lsm(path, data, compression)
+    assert [each.description for each in series_in(path)] == ["4 × 3 × 5 × 7 (z, c, y, x)"] * 2
     volume = read(path, series=1, lazy=True)
     np.testing.assert_array_equal(volume.data.compute(), data[1])
     assert (volume.spacing, volume.unit, volume.rgb) == (pytest.approx((3, 0.2, 0.1)), "µm", False)

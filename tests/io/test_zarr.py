@@ -82,8 +82,9 @@ def test_a_store_built_in_steps_is_no_image_until_finished(tmp_path, rng):
 
 def test_a_store_that_was_only_created_is_not_read_as_zeros(tmp_path):
     ome_zarr.create(tmp_path / "a.zarr", Volume(np.ones((4, 4))), None, "f4")
-    with pytest.raises(ValueError, match="unfinished"):
-        read(tmp_path / "a.zarr")
+    for name in ("a.zarr", "a.zarr/0"):
+        with pytest.raises(ValueError, match="unfinished"):
+            read(tmp_path / name)
 
 
 @pytest.mark.parametrize("opened", ["a.zarr", "a.zarr/0", "a.zarr/0/s0"])

@@ -94,7 +94,10 @@ class Calibration:
             time_step=self.time_step if "t" in axes else None,
             details=self.details,
         )
-        return looks.with_note(volume, self.note)
+        volume = looks.with_note(volume, self.note)
+        # Another program may have blurred our labels, and kept the note.
+        is_labels = volume.details.labels and data.dtype.kind in "biu"
+        return replace(volume, details=replace(volume.details, labels=is_labels))
 
 
 class Contents(NamedTuple):
@@ -115,10 +118,7 @@ def even_step(values: Sequence[float]) -> float | None:
 
 def stored_time_step(volume: Volume) -> float | None:
     """For a writer: none where something else, such as echoes, is stored along time."""
-    content = volume.details.contents.get("t")
-    is_time = "t" in volume.axes and (
-        content is None or content.holds.startswith(("time", "acquisition time"))
-    )
+    is_time = "t" in volume.axes and "t" not in volume.details.contents
     return volume.time_step if is_time else None
 
 

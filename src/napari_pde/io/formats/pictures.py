@@ -64,9 +64,9 @@ def image_in(path: Path, lazy: bool | None) -> Contents:
 
 
 def outline(path: Path) -> tuple[Any, ...]:
-    """At a glance, what two slices of one stack must have in common."""
+    """At a glance, what the slices of a stack have in common: shape, type and resolution."""
     with _opened(path) as image:
-        return image.size[::-1], f"pixels of type {image.mode}"
+        return image.size[::-1], f"pixels of type {image.mode}", image.info.get("dpi", [0])[0]
 
 
 def _opened(path: Path) -> Image.Image:

@@ -48,6 +48,7 @@ _ORDER = ("t", "c", "z", "")
 _PLAINLY_MORE = 4  # times as many files as any other run has
 _CHUNK_LENGTH = 4096
 _MOST_NAMED = 5
+_AGREEMENT = 0.01
 
 
 @dataclass(frozen=True)
@@ -175,7 +176,7 @@ def _warn_of_likely_slices(folder: Path, runs: list[_Run], run: _Run) -> None:
     likely = []
     for name in sorted(set(slice_candidates(folder)) - used):
         with suppress(Exception):  # Whatever is wrong with it, it is no slice.
-            if _module(folder / name).outline(folder / name) == _module(first).outline(first):
+            if _module(folder / name).outline(folder / name)[:2] == _module(first).outline(first)[:2]:
                 likely.append(name)
     if likely:
         warn(f"passing over {_some(likely)} in {folder.name}: sized as a slice, but not named {run.name}")
@@ -241,8 +242,15 @@ def _check_alike(files: list[Path], module: ModuleType) -> None:
     for file in files:
         with reading(file):
             outlines.append(module.outline(file))
-        if outlines[-1] != outlines[0]:
+        if outlines[-1][:2] != outlines[0][:2]:
             raise _unlike(file, outlines[-1], files[0], outlines[0])
+    odd = [
+        file.name
+        for file, outline in zip(files, outlines, strict=True)
+        if not math.isclose(outline[2], outlines[0][2], rel_tol=_AGREEMENT)
+    ]
+    if odd:
+        warn(f"the pixel size of {_some(odd)} is not that of {files[0].name}, which is taken for all")
 
 
 def _unlike(file: Path, outline: tuple[Any, ...], first: Path, expected: tuple[Any, ...]) -> FileError:

@@ -6,6 +6,7 @@ from typing import Any
 
 import tifffile
 
+from napari_pde.io.acquisition import described
 from napari_pde.io.calibration import Contents
 from napari_pde.io.formats import split_name
 from napari_pde.io.formats.tiff import ome, stacks, values
@@ -49,9 +50,10 @@ def image_in(path: Path, lazy: bool | None, number: int | None = None) -> Conten
 
 
 def outline(path: Path) -> tuple[Any, ...]:
-    """At a glance, what two slices of one stack must have in common."""
+    """At a glance, what the slices of a stack have in common: shape, type and resolution."""
     with lost_planes_refused(path), ome.opened(path) as file:
-        return file.pages.first.shape, str(file.pages.first.dtype)
+        page = file.pages.first
+        return page.shape, str(page.dtype), page.resolution[0]
 
 
 def set_of(path: Path) -> set[Path]:
@@ -78,7 +80,13 @@ def _stack(found: list[Entry], number: int | None, path: Path) -> stacks.Stack:
 
 
 def _listed(found: list[Entry], path: Path) -> list[Series]:
-    return [Series(each.name or split_name(path.name)[0], each.description) for each in found]
+    return [
+        described(
+            each.name or split_name(path.name)[0],
+            dict(zip(stacks.axis_names(each.codes), each.shape, strict=True)),
+        )
+        for each in found
+    ]
 
 
 def _entries(path: Path, files: ExitStack) -> list[Entry]:

@@ -161,6 +161,18 @@ class FileSet:
                 unfolded += [(code, length // modulo.length), (_modulo_code(modulo), modulo.length)]
         return unfolded
 
+    def _check_fit(self, image: Element, file: tifffile.TiffFile) -> None:
+        """A script may save another image, such as a projection, with its source's description."""
+        lengths = _lengths(image, file.pages.first.samplesperpixel)
+        described, stored = math.prod(lengths[code] for code in "TCZ"), len(file.pages)
+        if described == stored or len(self.root.findall("{*}Image")) > 1:
+            return
+        said = f"{file.filename} has {stored} planes, but its OME-XML describes {described}"
+        if file.is_shaped:
+            raise UnusableError(said)
+        if described < stored:
+            warn(f"{said}: passing over the rest")
+
     def _stack(self, image: Element) -> Stack:
         blocks = self._blocks(image) or {(None, None): [Element("TiffData")]}
         files = {member: self._file(*member) for member in blocks}
@@ -171,6 +183,12 @@ class FileSet:
                 file = (briefly if page else self.open_files).enter_context(opened(path))
                 if len(files) > 1 and member[1] and _uuid_in(xml_in(file)) not in (None, member[1]):
                     warn(f"{path.name} has another UUID than its set gives it: it may be of another set")
+                if len(files) == 1:
+                    self._check_fit(image, file)
+                elif (
+                    path == self.path and member[0] not in (None, path.name) and self._beside(member[0], None)
+                ):
+                    warn(f"{path.name} is a copy of {member[0]}: reading it in that one's place in their set")
                 for block, pages in _pages(file, blocks[member], path):
                     page = page or pages[0].keyframe
                     runs.append((block, list(map(find, pages))))

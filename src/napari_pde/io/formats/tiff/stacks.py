@@ -93,10 +93,6 @@ class Entry:
     is_own: bool = True  # whether the file that was opened is one for it, rather than for its neighbours
     position: Mapping[str, int] = field(default_factory=dict)
 
-    @property
-    def description(self) -> str:
-        return f"{', '.join(axis_names(self.codes))}: {' × '.join(map(str, self.shape))}"
-
     def by_position(self, codes: str = _POSITIONS) -> Iterator["Entry"]:
         """One for each place of the stage."""
         lengths = {code: n for code, n in zip(self.codes, self.shape, strict=True) if code in codes}

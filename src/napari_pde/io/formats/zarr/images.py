@@ -44,14 +44,13 @@ class Image:
 def images_at(root: Place, title: str) -> list[Image]:
     if root.node is None:
         raise FileError(f"{title} is no zarr store: there is no zarr.json, .zgroup or .zarray in it")
-    if root.attributes.get(notes.KEY) == notes.UNFINISHED:
+    # One level of a pyramid still has its voxel size, in the group above.
+    above = root.above if isinstance(root.node, zarr.Array) else None
+    if (above or root).attributes.get(notes.KEY) == notes.UNFINISHED:
         raise FileError(f"{title} is unfinished; run the job that was writing it again")
-    if isinstance(root.node, zarr.Array):
-        # One level of a pyramid still has its voxel size, in the group above.
-        above = root.above
-        for choice, multiscale in enumerate(above.ome.get("multiscales", ()) if above else ()):
-            if above and any(each["path"] == root.name for each in multiscale["datasets"]):
-                return [Image(above, root.name, choice, root.name, "image-label" in above.ome)]
+    for choice, multiscale in enumerate(above.ome.get("multiscales", ()) if above else ()):
+        if above and any(each["path"] == root.name for each in multiscale["datasets"]):
+            return [Image(above, root.name, choice, root.name, _is_listed_as_label(above))]
     found = list(_images(root, "", 0))
     if not found:
         raise FileError(
@@ -103,7 +102,8 @@ def _images(place: Place, path: str, depth: int) -> Iterator[Image]:
 
 
 def _is_listed_as_label(place: Place) -> bool:
-    return place.above is not None and place.name in (place.above.ome.get("labels") or ())
+    above = place.above
+    return above is not None and above.name == "labels" and place.name in (above.ome.get("labels") or ())
 
 
 def _naturally(name: str) -> list[Any]:

@@ -72,19 +72,15 @@ class Place:
 
     @cached_property
     def above(self) -> "Place | None":
-        """The group that holds this, if there is one. Nothing is asked of a server outside the store."""
+        """Where a group that holds this would be."""
         if self.key:
-            above = Place(self.store, posixpath.dirname(self.key))
-        elif isinstance(self.store, LocalStore):
-            above = Place.of(self.store.root.parent)
-        elif isinstance(self.store, ZipStore) or self.name.lower().endswith(".zarr"):
+            return Place(self.store, posixpath.dirname(self.key))
+        if isinstance(self.store, LocalStore):
+            return Place.of(self.store.root.parent)
+        if isinstance(self.store, ZipStore) or self.name.lower().endswith(".zarr"):
             return None
-        else:
-            base = self.store.url.partition("?")[0].rstrip("/")
-            if base.count("/") < 3:
-                return None
-            above = Place.of(base.rpartition("/")[0] + self.store.query)
-        return above if isinstance(above.node, zarr.Group) else None
+        base = self.store.url.partition("?")[0].rstrip("/")
+        return Place.of(base.rpartition("/")[0] + self.store.query) if base.count("/") > 2 else None
 
     def members(self) -> list[str]:
         """The names of the groups and arrays in this one; at a URL, only if they are consolidated."""

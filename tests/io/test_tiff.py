@@ -320,6 +320,16 @@ def test_a_composite_with_no_luts_has_imagejs_colours(tmp_path, stack):
     assert [each.colour for each in volume.details.channels] == [(255, 0, 0), (0, 255, 0)]
 
 
+@uncalibrated
+def test_a_description_in_another_encoding_is_no_damage_but_a_lost_one_is(tmp_path, stack):
+    tifffile.imwrite(tmp_path / "a.tif", stack, description="細胞　１".encode("shift-jis"), metadata=None)
+    np.testing.assert_array_equal(read(tmp_path / "a.tif").data, stack)
+    tifffile.imwrite(tmp_path / "b.tif", stack, ome=True)  # whose XML comes last
+    (tmp_path / "b.tif").write_bytes((tmp_path / "b.tif").read_bytes()[:-20])
+    with pytest.raises(ValueError, match="truncated"):
+        read(tmp_path / "b.tif")
+
+
 def test_a_real_ct_from_imagej(real_data):
     volume = read(real_data / "formats/imagej_signed16.tif")
     assert (volume.data.mean(), volume.spacing, volume.unit) == (-1000, (2, 1, 1), "mm")

@@ -1,6 +1,7 @@
 """On a cut file tifffile only logs, and goes on with fewer planes. We listen, and refuse."""
 
 import logging
+import re
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -9,13 +10,9 @@ from pathlib import Path
 from napari_pde.io.problems import truncated
 from napari_pde.notices import warn
 
-_SIGNS_OF_LOST_PLANES = (
-    "page offset",
-    "first page",
-    "corrupted",
-    "required tags",
-    "failed to read",
-    "Tag 270 @",
+# Tag 270 is the description, without which planes lose their places.
+_SIGN_OF_LOSS = re.compile(
+    r"page offset|first page|corrupted|required tags|failed to read|Tag 270 @\d+> invalid value offset"
 )
 _LOGGER_LOCK = threading.Lock()
 
@@ -28,7 +25,7 @@ def lost_planes_refused(path: Path) -> Iterator[None]:
         message = record.getMessage()
         if threading.get_ident() != thread:
             return True
-        if any(sign in message for sign in _SIGNS_OF_LOST_PLANES):
+        if _SIGN_OF_LOSS.search(message):
             losses.append(message.rpartition("> ")[2])
         elif "missing files" in message:
             warn(

@@ -112,7 +112,7 @@ def test_positions_are_series_and_a_file_opens_its_own(tmp_path, planes):
     )
     save(tmp_path / "0.ome.tif", planes[:3], ome(body))
     second = save(tmp_path / "1.ome.tif", planes[3:], ome('<BinaryOnly MetadataFile="0.ome.tif"/>'))
-    assert [(each.name, each.description) for each in series_in(second)][1] == ("Pos1", "3 × 5 × 7 (z, y, x)")
+    assert [(each.name, each.description) for each in series_in(second)][1] == ("Pos1", "z, y, x: 3 × 5 × 7")
     with pytest.warns(UserWarning, match="holds 2 images: reading number 1.*series= or --series"):
         volume = read(second)
     np.testing.assert_array_equal(volume.data, planes[3:])
@@ -293,7 +293,7 @@ def save_lsm(path, data, compression):
 def test_lsm(tmp_path, rng, compression):
     data, path = rng.integers(0, 4000, (2, 4, 3, 5, 7), np.uint16), tmp_path / "a.lsm"
     save_lsm(path, data, compression)
-    assert [each.description for each in series_in(path)] == ["4 × 3 × 5 × 7 (z, c, y, x)"] * 2
+    assert [each.description for each in series_in(path)] == ["z, c, y, x: 4 × 3 × 5 × 7"] * 2
     volume = read(path, series=1, lazy=True)
     np.testing.assert_array_equal(volume.data.compute(), data[1])
     assert (volume.spacing, volume.unit, volume.rgb) == (pytest.approx((3, 0.2, 0.1)), "µm", False)

@@ -200,7 +200,7 @@ def test_real_stores(real_data):
     assert (volume.data.shape, volume.data.min(), volume.data.max()) == ((1, 1, 6, 263, 263), 3, 162)
     assert (volume.spacing, volume.unit) == (pytest.approx((3, 0.0852, 0.0852), rel=1e-3), "µm")
     collection = real_data / "formats/bf2raw_dataset_v5.ome.zarr"
-    assert [each.description for each in series_in(collection)] == ["64 × 64 (y, x)"] * 2
+    assert [each.description for each in series_in(collection)] == ["y, x: 64 × 64"] * 2
     volume = read(collection, series=1, lazy=False)
     np.testing.assert_array_equal(volume.data, zarr.open(collection / "1/0", mode="r")[:])
     assert volume.unit == "µm"  # by its OME-XML alone

@@ -100,7 +100,7 @@ def _description(image: Image) -> str:
     axes = ", ".join(
         each if isinstance(each, str) else each["name"] for each in image.multiscale.get("axes", ())
     )
-    return shape + f" ({axes})" * bool(axes) + ", labels" * image.is_label
+    return (f"{axes}: {shape}" if axes else shape) + ", labels" * image.is_label
 
 
 def _dimension_names(array: zarr.Array) -> tuple[str, ...]:

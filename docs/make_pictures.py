@@ -21,14 +21,23 @@ rng = np.random.default_rng(0)
 def strip(path: Path, panels: dict[str, np.ndarray], window: tuple[float, float]) -> None:
     """Panels side by side on one grey scale. "removed" is centred on grey, at 3 times the contrast."""
     low, high = window
-    rows, columns = next(iter(panels.values())).shape
-    size = (PANEL_WIDTH, PANEL_WIDTH * rows // columns)
-    page = Image.new("L", ((size[0] + 6) * len(panels) - 6, size[1] + 22), 255)
-    for index, (title, values) in enumerate(panels.items()):
-        share = 0.5 + 3 * values / (high - low) if title == "removed" else (values - low) / (high - low)
-        panel = Image.fromarray((255 * np.clip(share, 0, 1)).astype(np.uint8))
+    shares = {
+        title: 0.5 + 3 * values / (high - low) if title == "removed" else (values - low) / (high - low)
+        for title, values in panels.items()
+    }
+    side_by_side(
+        path, {title: (255 * np.clip(each, 0, 1)).astype(np.uint8) for title, each in shares.items()}
+    )
+
+
+def side_by_side(path: Path, panels: dict[str, np.ndarray]) -> None:
+    pictures = {title: Image.fromarray(values) for title, values in panels.items()}
+    first = next(iter(pictures.values()))
+    size = (PANEL_WIDTH, PANEL_WIDTH * first.height // first.width)
+    page = Image.new(first.mode, ((size[0] + 6) * len(panels) - 6, size[1] + 22), "white")
+    for index, (title, panel) in enumerate(pictures.items()):
         page.paste(panel.resize(size, Image.Resampling.NEAREST), (index * (size[0] + 6), 22))
-        ImageDraw.Draw(page).text((index * (size[0] + 6), 2), title, 0, ImageFont.load_default(15))
+        ImageDraw.Draw(page).text((index * (size[0] + 6), 2), title, "black", ImageFont.load_default(15))
     path.parent.mkdir(exist_ok=True)
     page.save(path, optimize=True)
     print(path)
@@ -79,6 +88,41 @@ def manual() -> None:
     )
 
 
+def outlines() -> None:
+    folder, rng = ROOT / "docs/images", np.random.default_rng(3)
+    colours = np.vstack([[0, 0, 0], rng.integers(70, 256, (40, 3))]).astype(np.uint8)
+
+    def coloured(name: str, panels: dict[str, np.ndarray]) -> None:
+        side_by_side(folder / name, {title: colours[labels] for title, labels in panels.items()})
+
+    cells = specimens["cells"]((144, 144), 22, radius=14, roughness=0.5)
+    grown, shrunk = pde.dilate_labels(cells, 6), pde.erode_labels(cells, 3)
+    coloured("labels_dilate_erode.png", {"input": cells, "dilate_labels": grown, "erode_labels": shrunk})
+
+    ragged = specimens["cells"]((144, 144), 22, radius=16, roughness=1.8)
+    holed = ragged * (rng.random(ragged.shape) > 0.01)
+    closed = pde.close_labels(holed, 2)
+    coloured(
+        "labels_close_open.png",
+        {"input": holed, "close_labels": closed, "then open_labels": pde.open_labels(closed, 3)},
+    )
+
+    stairs = specimens["cells"]((144, 144), 22, radius=18, roughness=0)[2::5].repeat(5, axis=0)[:144]
+    panels = {
+        "ragged": ragged,
+        "smooth_labels": pde.smooth_labels(ragged, 3),
+        "thick slices": stairs,
+        "smooth_labels ": pde.smooth_labels(stairs, 3),
+    }
+    coloured("labels_smooth.png", panels)
+
+    blobs = pde.heat(rng.normal(size=(144, 144)), 6) > 0.01
+    blobs[100:, 100:] = np.indices((44, 44)).min(axis=0) > 10
+    noisy = blobs + rng.normal(0, 0.3, blobs.shape)
+    panels = {"noisy": noisy, "curvature_flow": pde.curvature_flow(noisy, 3), "heat": pde.heat(noisy, 3)}
+    strip(folder / "curvature.png", panels, (-0.2, 1.2))
+
+
 def real_files(data: Path) -> None:
     def show(name: str, function, region=..., **keywords) -> None:
         volume = pde.read(data / name)
@@ -98,5 +142,6 @@ def real_files(data: Path) -> None:
 
 if __name__ == "__main__":
     manual()
+    outlines()
     if folder := os.environ.get("NAPARI_PDE_TEST_DATA"):
         real_files(Path(folder))

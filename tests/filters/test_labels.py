@@ -95,6 +95,18 @@ def test_a_front_follows_a_thin_slanted_mask_and_goes_round_a_wall():
     assert pde.dilate_labels(seed, 20, mask=bend)[0, 2]
 
 
+def test_a_mask_that_hides_nothing_changes_nothing():
+    labels = segmented((14, 19, 22))
+    for function in (
+        pde.dilate_labels,
+        pde.erode_labels,
+        pde.open_labels,
+        pde.close_labels,
+        pde.smooth_labels,
+    ):
+        same_bits(function(labels, 2.5, mask=np.ones(labels.shape)), function(labels, 2.5))
+
+
 def votes_for(own, sigma, spacing):
     def blur(variance):
         result = own.astype(float)

@@ -9,7 +9,6 @@ import dask.array as da
 import numpy as np
 
 from napari_pde.engine.grid import Region, extent, within
-from napari_pde.engine.subject import as_dask
 from napari_pde.engine.tiling import Shape
 from napari_pde.io.formats.zarr import writing as ome_zarr
 from napari_pde.io.streaming import cast
@@ -67,7 +66,7 @@ class FullResolution:
         array[tuple(region[axis] for axis in self.order)] = cast(values, array.dtype).transpose(self.order)
 
     def whole(self) -> da.Array:
-        return as_dask(ome_zarr.full_resolution(self.folder)).transpose(np.argsort(self.order).tolist())
+        return da.from_zarr(ome_zarr.full_resolution(self.folder)).transpose(np.argsort(self.order).tolist())
 
 
 def _blocks_along(part: slice, length: int, size: int) -> list[slice]:

@@ -54,7 +54,7 @@ class CurvatureFlow(Scheme):
 
     @property
     def step_cost(self) -> float:
-        return 3.0 * self.ndim
+        return float(self.ndim)
 
     def evolve(self, lattice: Lattice, u: np.ndarray, steps: range) -> np.ndarray:
         out, gains = lattice.new(1), tuple(1 / h for h in self.spacing)
@@ -74,8 +74,8 @@ def _derivatives(u: np.ndarray, i: int, stride: int, gain: float) -> tuple[Lanes
 
 
 @inline
-def _mixed(u: np.ndarray, i: int, s: int, t: int, slant: Lanes) -> Lanes:
-    """The mixed term of two axes, where ``slant`` is the product of the normal's components on them.
+def _mixed(u: np.ndarray, i: int, s: int, t: int, slant: Lanes, scale: Lanes) -> Lanes:
+    """The mixed term of two axes, where ``slant * scale`` is the product of the normal's components.
 
     It is taken on the two squares of voxels that the contour runs through, so that a diagonal edge stays
     sharp. A square with a wall in it adds nothing.
@@ -85,7 +85,7 @@ def _mixed(u: np.ndarray, i: int, s: int, t: int, slant: Lanes) -> Lanes:
     ahead -= where(falls, load(u, i - t), load(u, i + t)) - centre
     behind = where(falls, load(u, i - s + t), load(u, i - s - t)) - load(u, i - s)
     behind -= where(falls, load(u, i + t), load(u, i - t)) - centre
-    return abs(slant) * (or_zero(ahead) + or_zero(behind))
+    return (abs(slant) * scale) * (or_zero(ahead) + or_zero(behind))
 
 
 @kernel
@@ -106,9 +106,10 @@ def _step(
             change = (across_y + across_z) * scale * bend_x
             change = fma((across_x + across_z) * scale, bend_y, change)
             change = fma((across_x + across_y) * scale, bend_z, change)
-            change = fma(_mixed(u, i, sz, sy, slope_z * scale * slope_y), gz * gy, change)
-            change = fma(_mixed(u, i, sz, 1, slope_z * scale * slope_x), gz * gx, change)
-        change = fma(_mixed(u, i, sy, 1, slope_y * scale * slope_x), gy * gx, change)
+            change += _mixed(u, i, sz, sy, slope_z * slope_y * (gz * gy), scale) + _mixed(
+                u, i, sz, 1, slope_z * slope_x * (gz * gx), scale
+            )
+        change += _mixed(u, i, sy, 1, slope_y * slope_x * (gy * gx), scale)
         centre = lowest = highest = load(u, i)
         for axis in range(len(strides)):
             below, above = load(u, i - strides[axis]), load(u, i + strides[axis])

@@ -101,7 +101,7 @@ def smooth_labels(
         float, About("length", "Smoothing width", "Bumps and steps smaller than this go.", typical=2)
     ],
 ) -> Plan:
-    """Smooth the outlines of all labels together, with no gaps, overlaps or shrinking.
+    """Smooth the outlines of all labels together, leaving no gaps between them.
 
     Each voxel takes the label with the most votes around it. The votes are weighted by a difference of
     Gaussians that leaves a curved surface in its place. A warning says how many labels vanished, unless the

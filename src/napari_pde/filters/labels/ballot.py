@@ -211,13 +211,9 @@ def vote(
     buffers: tuple[np.ndarray, np.ndarray, np.ndarray],
     tally: np.ndarray,
 ) -> None:
-    """Fill the tally with the most votes and who has them, or NaN for nobody or a tie. Clears the boxes."""
+    """Enter labels in the tally of the most votes and who has them, NaN for a tie. Clears their boxes."""
     _, lines, stack = buffers
     reach_z, reach_y, middle = len(wide[0]) - 1, len(wide[1]) - 1, (window.shape[2] - WIDTH) // 2
-    for y in range(tally.shape[1]):
-        for j in range(0, tally.shape[2], WIDTH):
-            store(tally[0, y], j, QUORUM)
-            store(tally[1, y], j, np.nan)
     for code in labels:
         box, label = boxes[code, 1], np.float32(code)
         depth, height = box[1] - box[0], box[3] - box[2]
@@ -249,22 +245,21 @@ def _enter(votes: Lanes, label: float, best: np.ndarray, winners: np.ndarray, pl
 
 
 @kernel
-def declare(brick: np.ndarray, codes: np.ndarray, winners: np.ndarray, start: int, strides: Triple) -> None:
-    """Copy a brick's winners into a lattice array, whose walls stay."""
+def declare(brick: np.ndarray, winners: np.ndarray, start: int, strides: Triple) -> None:
+    """Copy a brick's winners into a lattice array."""
     for z in range(brick.shape[1] // WIDTH):
         for y in range(len(brick)):
-            i = start + z * strides[0] + y * strides[1]
-            store(winners, i, fma(load(codes, i), 0.0, load(brick[y], z * WIDTH)))
+            store(winners, start + z * strides[0] + y * strides[1], load(brick[y], z * WIDTH))
 
 
 @kernel
-def settle(
-    codes: np.ndarray, winners: np.ndarray, out: np.ndarray, span: Span, strides: tuple[int, ...]
-) -> None:
-    """A voxel with no winner follows its first neighbour that has one, or else stays as it is."""
+def settle(codes: np.ndarray, winners: np.ndarray, span: Span, strides: tuple[int, ...]) -> None:
+    """Give each voxel to its winner, or else to its first neighbour's, or else leave it."""
     for i in range(span[0], span[1], WIDTH):
         code, winner = load(codes, i), load(winners, i)
-        for stride in strides:
-            winner = where(is_number(winner), winner, load(winners, i - stride))
-            winner = where(is_number(winner), winner, load(winners, i + stride))
-        store(out, i, where(is_number(winner) & is_number(code), winner, code))
+        if count(is_number(winner)) < WIDTH:
+            for stride in strides:
+                for j in (i - stride, i + stride):
+                    beside = where(is_number(load(codes, j)), load(winners, j), np.nan)
+                    winner = where(is_number(winner), winner, beside)
+        store(codes, i, where(is_number(winner) & is_number(code), winner, code))

@@ -83,7 +83,7 @@ def _blocks(array: Array) -> Iterator[tuple[Region, np.ndarray]]:
 
     chunked = as_dask(array)
     regions, chunks = slices_from_chunks(chunked.chunks), chunked.to_delayed().ravel()
-    at_once = max(_READ_BYTES // (math.prod(chunked.chunksize) * chunked.itemsize), 1)
+    at_once = max(_READ_BYTES // int(math.prod(chunked.chunksize) * chunked.itemsize), 1)
     for start in range(0, len(regions), at_once):
         batch = slice(start, start + at_once)
         values = compute(*chunks[batch], scheduler="threads")  # a cluster would only send them all back

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from napari_pde.engine.lattice import Lattice, Tile
+from napari_pde.engine.memory import require_memory
 from napari_pde.engine.scheme import Scheme
 
 _OWN_CODE = 2**18  # numbers below this are their own codes
@@ -27,9 +28,11 @@ class LabelScheme(Scheme):
 
     @property
     def tile_bytes(self) -> int:
-        return 24 * 2**20  # one step gains little from the cache, and much from memory that is reused
+        """One step gains little from the cache, and much from thin ghosts and from memory that is reused."""
+        return max(self.arrays, 5) * 4 * 2**20
 
     def advance(self, tile: Tile, steps: range) -> None:
+        require_room(self.arrays * tile.values.size)
         check_whole(tile.values)
         codes, numbers, count = _encoded(tile.values)
         lattice, core = Lattice(tile, self.margin, np.float32), (slice(None), *tile.core)
@@ -41,6 +44,11 @@ class LabelScheme(Scheme):
     def relabel(self, lattice: Lattice, codes: np.ndarray, count: int) -> np.ndarray:
         """The new codes, as one lattice array. All are below ``count``."""
         raise NotImplementedError("a scheme of labels has its own `relabel`")
+
+
+def require_room(codes: int) -> None:
+    """A deep reach makes large tiles."""
+    require_memory(4 * codes, "filtering labels this far", "ask for less, and check the unit of spacing")
 
 
 def check_whole(values: np.ndarray) -> None:

@@ -30,21 +30,18 @@ class Fronts(LabelScheme):
 
     @property
     def step_reach(self) -> tuple[int, ...]:
-        straight = [len(self._squares(h)) - 1 for h in self.spacing]
-        winding = [self._longest_path] * self.ndim
-        first = winding if self.masked else straight
-        if self.operation in ("dilate", "erode"):
-            return tuple(first)
-        second = winding if self.operation == "close" else first
-        return tuple(a + b for a, b in zip(first, second, strict=True))
+        return tuple(
+            sum(self._longest_path if winds else len(self._squares(h)) - 1 for winds in self._may_wind)
+            for h in self.spacing
+        )
 
     @property
     def arrays(self) -> int:
-        return 16 if self.masked or self.operation == "close" else 7
+        return 1 + sum(5 + winds * 2 * (2 + self.ndim) for winds in self._may_wind)
 
     @property
     def step_cost(self) -> float:
-        return 10 + sum(self.step_reach) * (3 if self.masked or self.operation == "close" else 0.7)
+        return 5 + sum(self._longest_path * (6 if winds else 1) for winds in self._may_wind)
 
     def frames(self, count: int) -> list[Self]:
         return [replace(self, radius=radius) for radius in np.linspace(0, self.radius, count).tolist()]
@@ -61,6 +58,12 @@ class Fronts(LabelScheme):
             return np.multiply(opened, opened == codes, out=opened)
         grown = self._move(lattice, codes, lattice.span(), grows=True)
         return self._move(lattice, grown, lattice.span(0), grows=False, solid=codes)
+
+    @property
+    def _may_wind(self) -> tuple[bool, ...]:
+        """For each dilation or erosion that it takes, whether the fronts may have anything to go round."""
+        second = {"open": (self.masked,), "close": (True,)}
+        return self.masked, *second.get(self.operation, ())
 
     @property
     def _limit(self) -> np.float32:
@@ -110,8 +113,9 @@ class Fronts(LabelScheme):
         """
         fronts, out = lattice.new(2 + self.ndim), lattice.new(2 + self.ndim)
         fronts[0], fronts[1], fronts[2:] = codes, start, np.where(start == 0, 0, np.float32(np.inf))
-        for _ in range(self._longest_path):
-            if not _step(fronts, out, lattice.span(), lattice.strides, self.spacing, grows):
+        for taken in range(self._longest_path):
+            least = taken**2 / sum(h**-2 for h in self.spacing)
+            if not _step(fronts, out, lattice.span(), lattice.strides, self.spacing, least, grows):
                 break
             fronts, out = out, fronts
         return fronts
@@ -201,15 +205,16 @@ def _step(
     span: Span,
     strides: tuple[int, ...],
     spacing: tuple[float, ...],
+    least: float,
     grows: bool,
 ) -> int:
-    """Move every front by one face. Returns how many moved."""
+    """Move every front by one face, and return how many moved. All have come further than ``least``."""
     moved = 0
     for i in range(span[0], span[1], WIDTH):
         for row in range(2 + len(strides)):
             store(out[row], i, load(fronts[row], i))
         own, nearest = load(fronts[0], i), load(fronts[1], i)
-        if not count(nearest > 0):
+        if not count(nearest > least):
             continue
         for along in range(len(strides)):
             for j in (i - strides[along], i + strides[along]):

@@ -100,6 +100,13 @@ def test_any_basic_index(tmp_path_factory, drawn):
         np.testing.assert_array_equal(reader[key], values[key].astype("i2"), strict=True)
 
 
+@pytest.mark.parametrize("suffix", [".nii", ".nii.gz"])
+def test_a_volume_in_the_other_order_and_another_type(tmp_path, suffix, rng):
+    values = np.asfortranarray(rng.normal(0, 99, (9, 21, 13)))[::-1]
+    write(tmp_path / f"a{suffix}", values, dtype="i2")
+    np.testing.assert_array_equal(nibabel.load(tmp_path / f"a{suffix}").dataobj, values.round().T)
+
+
 def test_bzip2(tmp_path, data):
     (tmp_path / "a.nii.bz2").write_bytes(bz2.compress(nibabel.Nifti1Image(data[:4], np.eye(4)).to_bytes()))
     np.testing.assert_array_equal(read(tmp_path / "a.nii.bz2").data, data[:4], strict=True)

@@ -18,7 +18,7 @@ from napari_pde.io.lazy import block_chunks, load
 from napari_pde.io.packed import GzipReader, write_gzip
 from napari_pde.io.problems import truncated
 from napari_pde.io.raw import RawLayout, RawReader, write_raw
-from napari_pde.io.streaming import Progress, cast, copy_regions, slab_regions
+from napari_pde.io.streaming import Progress, cast, copy_regions, in_c_order, slab_regions
 
 _LARGEST_SLAB_BYTES = 512 * 2**20
 
@@ -58,7 +58,7 @@ def _slabs(
     for done, (region, shape) in enumerate(zip(regions, shapes, strict=True)):
         part = data[region]
         if isinstance(part, np.ndarray):
-            slab = np.ascontiguousarray(cast(part, dtype))
+            slab = cast(in_c_order(part), dtype)
         else:
             copy_regions(part, slab := np.empty(shape, dtype), None)
         yield slab

@@ -12,7 +12,7 @@ import numpy as np
 from napari_pde.engine.subject import Array
 from napari_pde.io.lazy import check_unchanged, file_stamp
 from napari_pde.io.problems import truncated
-from napari_pde.io.streaming import Progress, Region, copy_regions, tiles
+from napari_pde.io.streaming import Progress, Region, copy_regions, in_c_order, tiles
 
 # Mapped pages count as the process's memory, so each mapping is dropped after about this much of the file.
 _MAPPED_BYTES = 16 * 2**20
@@ -58,7 +58,7 @@ class _RawWriter:
 
     def __setitem__(self, region: Region, values: np.ndarray) -> None:
         for piece in _pieces(self.layout.mapped("r")[region]):
-            self.layout.mapped("r+")[region][piece] = values[piece]
+            self.layout.mapped("r+")[region][piece] = in_c_order(values[piece])
 
 
 def write_raw(layout: RawLayout, data: Array, progress: Progress | None) -> None:

@@ -150,6 +150,12 @@ def test_czi_times_from_its_stamps_where_its_planes_have_no_clock(tmp_path, data
     assert read(tmp_path / "a.czi").time_step == 4
 
 
+def test_a_czi_channel_on_another_grid_is_named(tmp_path, data):
+    write_czi(tmp_path / "a.czi", [({"C": 0}, data[0, 0, 0, 0]), ({"C": 1, "zoom": 2}, data[0, 0, 0, 1])])
+    with pytest.warns(UserWarning, match="not stored on its grid"):
+        same(read(tmp_path / "a.czi"), data[0, 0, 0, 0])
+
+
 def test_czi_colour_is_red_first(tmp_path, rng):
     write_czi(tmp_path / "a.czi", [({}, stored := rng.integers(0, 256, (5, 6, 3), np.uint8))])
     same(volume := read(tmp_path / "a.czi"), stored[..., ::-1])

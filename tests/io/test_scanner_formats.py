@@ -12,6 +12,7 @@ import pytest
 from nibabel import parrec
 
 from napari_pde.io import Volume, read, write
+from napari_pde.io.layout import flipped
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -101,6 +102,13 @@ def test_echoes_are_not_passed_off_as_time(tmp_path):
     assert content.values[::3] == ("1.29, magnitude", "1.29, real", "1.29, imaginary", "1.29, phase")
 
 
+def test_a_philips_diffusion_table_is_as_dcm2niix_has_it(tmp_path):
+    write(tmp_path / "a.nii", flipped(read(with_blank_rec(tmp_path, "DTI.PAR")), "y"))
+    assert np.loadtxt(tmp_path / "a.bval").tolist() == [0] + [1000] * 7
+    expected = [(0, 0, 0), (-0.3621, 0.6636, -0.6546), (-0.6465, 0.3265, 0.6895)]
+    np.testing.assert_allclose(np.loadtxt(tmp_path / "a.bvec").T[:3], expected, atol=2e-4)
+
+
 def test_what_is_odd_about_a_par_is_said(tmp_path):
     with pytest.warns(UserWarning, match="cut short: taking its 3 whole volumes"):
         read(SAMPLES / "phantom_truncated.PAR")
@@ -109,5 +117,7 @@ def test_what_is_odd_about_a_par_is_said(tmp_path):
     np.testing.assert_allclose(
         varying.data, parrec.load(SAMPLES / "phantom_varscale.PAR").get_fdata(), atol=1e-2
     )
+    with pytest.warns(UserWarning, match="from where its general information puts them"):
+        read(with_blank_rec(tmp_path, "umass_anonymized.PAR"), lazy=True)
     with pytest.raises(FileNotFoundError, match=r"needs DTI\.REC"):
         read(SAMPLES / "DTI.PAR")

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from nibabel.affines import apply_affine
 from nibabel.parrec import PSL_TO_RAS, PARRECError, PARRECHeader, parse_PAR_header
 
 from napari_pde.io.acquisition import timed
@@ -40,14 +41,25 @@ def read(path: Path, lazy: bool | None) -> Volume:
         data, axes, unit="mm", affine=header.get_affine(), header=header, details=Details(files=(par, rec))
     )
     images = header.image_defs[header.get_sorted_slice_indices()]
-    factors, kinds = images["scale slope"] * images["rescale slope"], images["image_type_mr"]
-    if not all(
-        np.allclose(factors[kinds == each], factors[kinds == each][0], rtol=1e-3) for each in set(kinds)
-    ):
-        warn(
-            f"{par.name} has a scale slope for each image: taking the displayed values, which do not compare"
-        )
+    _warn_of_doubts(par, volume, images)
     return _with_contents(volume, images[:: data.shape[2]], bool(header.general_info["diffusion"]))
+
+
+def _warn_of_doubts(par: Path, volume: Volume, images: np.ndarray) -> None:
+    factors, kinds = images["scale slope"] * images["rescale slope"], images["image_type_mr"]
+    if any(np.ptp(same := factors[kinds == each]) > 1e-3 * abs(same[0]) for each in set(kinds)):
+        warn(f"{par.name} has a scale slope for each image: its displayed values do not compare")
+    width, height, depth = volume.data.shape[:3]
+    centres = apply_affine(volume.affine, [((width - 1) / 2, (height - 1) / 2, z) for z in range(depth)])
+    shift = np.linalg.norm(
+        centres - apply_affine(PSL_TO_RAS, images["image offcentre"][:depth]), axis=1
+    ).max()
+    if shift > min(volume.spacing) / 2:
+        warn(
+            f"the slices of {par.name} lie up to {shift:.3g} mm from where its general information puts "
+            "them: "
+            "taking the latter; check the orientation and the slice spacing"
+        )
 
 
 def _beside(path: Path, suffix: str) -> Path:
@@ -62,14 +74,11 @@ def _header(par: Path, rec: Path) -> Any:
         general, images = parse_PAR_header(file)
         if not len(images):
             raise truncated(par, "it lists no images")
-        listed = sum(
-            int(x) * int(y) * int(bits) // 8
-            for (x, y), bits in images[["recon resolution", "image pixel size"]].tolist()
-        )
-        if listed != rec.stat().st_size:
+        pixels = images["recon resolution"].prod(axis=1, dtype=float)
+        listed, size = int(pixels @ images["image pixel size"] / 8), rec.stat().st_size
+        if listed != size:
             raise truncated(
-                par if listed < rec.stat().st_size else rec,
-                f"{par.name} lists {listed} bytes, {rec.name} has {rec.stat().st_size}",
+                par if listed < size else rec, f"the PAR lists {listed} bytes, the REC has {size}"
             )
         if np.ptp(images["image angulation"], axis=0).max() > 0.1 or np.ptp(images["slice orientation"]):
             raise FileError(
@@ -120,12 +129,12 @@ def _with_contents(volume: Volume, images: np.ndarray, is_diffusion: bool) -> Vo
     """`images` has the first slice of each volume."""
     columns = images.dtype.names or ()
     varying = {
-        words: [_COMPONENTS.get(each, str(each)) for each in images[value].tolist()]
-        if value == "image_type_mr"
-        else images[value].tolist()
+        words: images[value].tolist()
         for tell, value, words in _QUANTITIES
         if tell in columns and np.ptp(images[tell])
     }
+    if "image type" in varying:
+        varying["image type"] = [_COMPONENTS.get(each, str(each)) for each in varying["image type"]]
     details = volume.details
     if is_diffusion and len(images) > 1:
         vectors = images["diffusion"] @ PSL_TO_RAS[:3, :3].T if "diffusion" in columns else np.empty((0, 3))

@@ -84,6 +84,8 @@ def channels(root: Element, numbers: range, dtype: np.dtype) -> tuple[list[str],
 
 def seconds(root: Element, file: Any, firsts: list[blocks.Block], count: int) -> np.ndarray:
     """By the clock where it was noted, and else as planned. `firsts` has a block for each time point."""
+    if count < 2:
+        return np.zeros(count)
     clock = [re.search(r"<AcquisitionTime>([-\d]+T[\d:.]+)", blocks.metadata(file, each)) for each in firsts]
     if len(clock) == count and all(clock):
         times = np.array([each[1] for each in clock if each], "datetime64[ns]")

@@ -183,7 +183,7 @@ def test_spacing_by_name(typed):
         ("heat in.tif out.gif --sigma 1", 1, "must end in"),
         ("heat in.tif in.tif --sigma 1 --overwrite", 1, "would change the input"),
         ("heat in.tif out.tif --sigma 1 --scheduler 127.0.0.1", 1, "tcp://HOST:PORT"),
-        ("info .", 1, "holds no DICOM"),
+        ("info .", 1, "no DICOM images"),
     ],
 )
 def test_a_failure_is_one_line_that_names_the_cause(line, status, message, command, folder):

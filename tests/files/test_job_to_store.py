@@ -7,6 +7,7 @@ import zarr
 import napari_pde as pde
 from napari_pde.blockwise.runner import job_to_store
 from napari_pde.catalogue import FILTERS
+from tests.cases import segmented
 from tests.files.support import (
     CancelledByTestError,
     assert_same_bits,
@@ -29,7 +30,8 @@ def perona_malik_job(data, **keywords):
 
 @pytest.mark.parametrize("name", FILTERS)
 def test_every_filter_gives_the_bits_it_gives_in_memory(name, tmp_path):
-    definition, image = FILTERS[name], noisy_waves(SHAPE)
+    definition = FILTERS[name]
+    image = segmented(SHAPE) if definition.on_labels else noisy_waves(SHAPE)
     keywords = {each.name: _EXAMPLES[each.about.kind] for each in definition.parameters if each.required}
     keywords |= {"spacing": SPACING} | ({"sigma": 1.5} if name == "heat" else {})
     volume = pde.Volume(da.from_array(image, (9, 40, 20)), spacing=SPACING)

@@ -10,6 +10,7 @@ import shlex
 import threading
 from pathlib import Path
 
+import nibabel
 import numpy as np
 import pytest
 from PIL import Image
@@ -59,7 +60,9 @@ def table(folder="out"):
 
 def files_in(folder):
     return sorted(
-        each.relative_to(folder).as_posix() for each in Path(folder).rglob("[!.n]*") if each.is_file()
+        each.relative_to(folder).as_posix()
+        for each in Path(folder).rglob("[!.]*")
+        if each.is_file() and each.name != ledger.TABLE_NAME
     )
 
 
@@ -105,6 +108,21 @@ def test_colliding_names_are_refused_before_any_work(other):
     with pytest.raises(ValueError, match="would both be written"):
         heat(format="tif")
     assert not Path("out").exists()
+
+
+def test_a_folder_of_planes_is_one_stack_and_a_folder_of_stacks_is_not():
+    for index in range(3):
+        save(f"planes/p{index}.tif", noise(SHAPE[1:], index), axes="yx")
+        save(f"stacks/s{index}.tif", noise(SHAPE, index), axes="zyx")
+    with pytest.warns(UserWarning, match="planes is taken as one stack"):
+        heat(["planes", "stacks"], spacing=1)
+    assert files_in("out") == ["planes.tif", "stacks/s0.tif", "stacks/s1.tif", "stacks/s2.tif"]
+
+
+def test_the_halves_of_a_pair_give_one_result():
+    nibabel.Nifti1Pair(noise(SHAPE), np.eye(4)).to_filename("pair.hdr")
+    heat("pair.*")
+    assert files_in("out") == ["pair.nii.gz"]
 
 
 def test_a_bad_file_is_named_and_stops_nothing(capsys):

@@ -4,6 +4,7 @@ import logging
 import sys
 import time
 from argparse import Namespace
+from collections import Counter
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -120,11 +121,11 @@ def _run_study(arguments: Namespace, steps: list[Step], options: Options, client
     naming = {name: vars(arguments)[name] for name in ("suffix", "format", "choose", "report")}
     values = f"as recorded in {arguments.result}" if arguments.command == "replay" else ""
     study = Study(steps, arguments.inputs, arguments.output_dir, options, **naming, values=values)
-    advice: dict[str, None] = {}
+    advice = Counter[str]()
 
     def on_plan(left: int, planned: FileJob) -> None:
         progress.expect(planned.cost * left, planned.first.job.threads)
-        advice.update(dict.fromkeys(_advice(planned)))
+        advice.update(_advice(planned))
 
     def on_row(row: Row) -> None:
         if row.status != "skipped":
@@ -137,7 +138,7 @@ def _run_study(arguments: Namespace, steps: list[Step], options: Options, client
     with waiting(hidden=arguments.quiet) as progress:
         outcome = study.run(progress, client, on_plan, on_row)
     if not arguments.quiet:
-        for each in advice:
-            say(each)
+        for each, count in advice.items():
+            say(f"for {count} of the images: {each}")
         print(outcome.summary)
     return int(bool(outcome.failed))

@@ -1,6 +1,7 @@
 """Which images a study is of, and where each result goes."""
 
 import glob
+import math
 import os
 import re
 from collections.abc import Iterable, Iterator
@@ -9,10 +10,11 @@ from pathlib import Path
 
 from napari_pde.files import sidecars
 from napari_pde.files.inputs import absolute
-from napari_pde.io.formats import DICOM, FORMATS, SLICES, WRITTEN_SUFFIXES, split_name
-from napari_pde.io.recognising import format_of, is_url
+from napari_pde.io import read
+from napari_pde.io.formats import DICOM, FORMATS, WRITTEN_SUFFIXES, split_name
+from napari_pde.io.recognising import format_of, holds_numbered_slices, is_url
 from napari_pde.io.signatures import dicom_candidates, is_zarr_store
-from napari_pde.notices import warn
+from napari_pde.notices import gathering, warn
 
 _FORMAT_NAMES = {"nifti": ".nii.gz", "tiff": ".tif", "ome.tiff": ".ome.tif", "numpy": ".npy"}
 # The half of a pair that holds only voxels, and the suffixes of the half that describes them.
@@ -45,7 +47,7 @@ def members_of(
     ending, found, roots = extension and _written_suffix(extension), dict[Path, None](), []
     for each in (match for source in sources for match in _matches(source)):
         is_tree = each.is_dir() and not _is_one_image(each)
-        if is_tree and format_of(each) is SLICES:
+        if is_tree and _is_one_stack(each):
             is_tree = False
             warn(f"{each.name} is taken as one stack of slices; give {each.name}/* to filter each on its own")
         images = [
@@ -96,6 +98,19 @@ def _naturally(path: Path) -> list[str | int]:
 
 def _is_one_image(folder: Path) -> bool:
     return is_zarr_store(folder) or any(each.name.upper() != "DICOMDIR" for each in dicom_candidates(folder))
+
+
+def _is_one_stack(folder: Path) -> bool:
+    """Whether it holds numbered files of one plane each, and no other images."""
+    if not holds_numbered_slices(folder):
+        return False
+    try:
+        with gathering():
+            volume = read(folder, lazy=True)
+    except ValueError:
+        return False
+    planes = math.prod(length for name, length in volume.lengths.items() if name not in ("c", "y", "x"))
+    return planes <= len(volume.details.files) == len(list(_images_below(folder, folder)))
 
 
 def _images_below(folder: Path, spared: Path) -> Iterator[Path]:

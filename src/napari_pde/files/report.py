@@ -134,8 +134,14 @@ def _pictures(before: Volume, after: Volume, is_removed: bool) -> str:
         )
         figures = [
             _figure(old, low, high, aspect, f"Before: {name}{where}"),
-            _figure(new, low, high, aspect, f"After: both from {low:.4g} to {high:.4g}"),
-            _figure(removed, -spread, spread, aspect, f"Removed: ±{spread:.3g}, root mean square {size:.3g}"),
+            _figure(new, low, high, aspect, f"After: both from {_plain(low)} to {_plain(high)}"),
+            _figure(
+                removed,
+                -spread,
+                spread,
+                aspect,
+                f"Removed: ±{_plain(spread)}, root mean square {_plain(size)}",
+            ),
         ]
         parts.append(f'<div class="slices">{"".join(figures)}</div>')
     return "".join(parts) + _paragraph(f"The first {_MOST_CHANNELS} of {count} channels.") * (
@@ -167,6 +173,10 @@ def _middle_slice(volume: Volume, channel: int) -> tuple[np.ndarray, float, str]
     aspect = plane.shape[1] * sizes[space[1]] / (plane.shape[0] * sizes[space[0]])
     is_cropped = any(lengths[name] > _MOST_PIXELS for name in space)
     return plane, aspect, "middle slice" + ", its centre" * is_cropped
+
+
+def _plain(value: float) -> str:
+    return f"{float(f'{value:.3g}'):g}"
 
 
 def _percentiles(values: np.ndarray, *which: float) -> list[float]:

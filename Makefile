@@ -1,8 +1,9 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+OLDEST := build/oldest
 
-.PHONY: demo test lint bench bench-quality bench-preview bench-large pictures train
+.PHONY: demo test test-oldest lint bench bench-quality bench-preview bench-large pictures train
 
 # Exported, so that the shell reads it as one word whatever it holds.
 export FILE
@@ -13,6 +14,14 @@ demo: $(VENV)/.installed
 
 test: $(VENV)/.installed
 	scripts/with-display --virtual $(BIN)/python -m pytest $(ARGS)
+
+# Every direct dependency at its lower bound. The oldest NumPy has wheels up to Python 3.12.
+test-oldest:
+	$(PYTHON) -m venv --clear $(OLDEST)
+	$(OLDEST)/bin/python -m pip install --quiet uv
+	$(OLDEST)/bin/uv pip install --quiet --native-tls --python $(OLDEST) --resolution lowest-direct --editable ".[all]"
+	$(OLDEST)/bin/uv pip install --quiet --native-tls --python $(OLDEST) --group test
+	scripts/with-display --virtual $(OLDEST)/bin/python -m pytest $(ARGS)
 
 lint: $(VENV)/.installed
 	$(BIN)/ruff check .

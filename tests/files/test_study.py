@@ -18,7 +18,6 @@ from PIL import Image
 import napari_pde as pde
 from napari_pde.cli import main
 from napari_pde.files import ledger, single
-from napari_pde.files.study import filter_files
 from tests.files.support import (
     CancelledByTestError,
     assert_same_bits,
@@ -46,7 +45,7 @@ def study(tmp_path, monkeypatch):
 
 
 def heat(sources="raw/*/anat/*", folder="out", **keywords):
-    return filter_files(pde.heat, sources, folder, **{"sigma": 1, **keywords})
+    return pde.filter_files(pde.heat, sources, folder, **{"sigma": 1, **keywords})
 
 
 def statuses(rows):
@@ -196,14 +195,14 @@ def test_values_for_each_image_or_once_for_all():
     def kappas(rows):
         return [row["parameters"]["kappa"] for row in rows]
 
-    each = kappas(filter_files(pde.perona_malik, "raw", "each"))
+    each = kappas(pde.filter_files(pde.perona_malik, "raw", "each"))
     assert each == pytest.approx(np.multiply(each[0], [1, 2, 3]), rel=0.1)
     with pytest.warns(UserWarning, match="smoothed too little"):
-        assert kappas(filter_files(pde.perona_malik, "raw", "once", choose="once")) == each[:1] * 3
+        assert kappas(pde.filter_files(pde.perona_malik, "raw", "once", choose="once")) == each[:1] * 3
     assert_same_bits(values_in(f"once/{NAMES[2]}"), pde.perona_malik(values_in(f"raw/{NAMES[2]}"), each[0]))
     assert {row["values"] for row in table("once")} == {f"chosen once for all, on {NAMES[0]}"}
     save("raw/sub-0/anat/sub-0_T1w.nii.gz", noise(SHAPE, 7) * 1.2)  # a newcomer changes nobody's treatment
-    rows = filter_files(pde.perona_malik, "raw", "once", choose="once")
+    rows = pde.filter_files(pde.perona_malik, "raw", "once", choose="once")
     assert (statuses(rows), kappas(rows)) == (["done"] + ["skipped"] * 3, each[:1] * 4)
 
 

@@ -78,7 +78,11 @@ class Step:
         name = record.get("filter") if isinstance(record, dict) else None
         if name not in FILTERS or record.get("format_version") != RECORD_VERSION:
             raise ValueError(f"the record of the filter {name!r} is not one that we know; upgrade napari-pde")
-        parameters = {key: each for key, each in record["parameters"].items() if key not in GRID_KEYWORDS}
+        parameters = {
+            key: each
+            for key, each in record["parameters"].items()
+            if key not in (*GRID_KEYWORDS, "mask_through")
+        }
         if stack := parameters.keys() & {"evolution", "sweep"}:
             raise ValueError(
                 f"its {name} was a whole {stack.pop()}; apply the one setting that you want, and save that"

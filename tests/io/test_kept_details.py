@@ -5,6 +5,7 @@ from xml.etree import ElementTree
 
 import dask.array as da
 import numpy as np
+import ome_types
 import pytest
 import tifffile
 import yaozarrs
@@ -92,6 +93,8 @@ def test_ome_xml_as_another_reader_sees_it(tmp_path, acquired):
         "reference frame",
     ]
     assert read(tmp_path / "a.ome.tif").details == details
+    pixels = ome_types.from_tiff(tmp_path / "a.ome.tif").images[0].pixels
+    assert (pixels.channels[0].color.as_rgb_tuple(), pixels.planes[-1].position_x) == ((0, 0, 255), 5)
 
 
 def test_ome_zarr_as_another_reader_sees_it(tmp_path, acquired):

@@ -177,7 +177,7 @@ def test_a_failed_read_is_never_an_empty_chunk(tmp_path, server, shards, fault):
     data = (
         np.arange(64, dtype="u2").reshape(8, 8) * (np.arange(8) < 4)[:, None]
     )  # Its lower half is not stored.
-    zarr.create_array(tmp_path / "a.zarr", data=data, chunks=(2, 8), shards=shards)
+    zarr.create_array(tmp_path / "a.zarr", shape=(8, 8), dtype="u2", chunks=(2, 8), shards=shards)[:] = data
     lazy = read(f"{server.url}/a.zarr").data
     np.testing.assert_array_equal(lazy.compute(), data)
     server.fault = lambda path: fault if "/c/" in path else None

@@ -53,3 +53,10 @@ def test_bad_requests():
         pde.sweep(pde.heat, np.eye(3), "sigma", [])
     with pytest.raises(ValueError, match="from 2 to"):
         pde.evolution(pde.heat, np.eye(3), sigma=1, frames=1)
+
+
+def test_fewer_frames_and_an_empty_mask_are_named():
+    with pytest.warns(UserWarning, match="has 3 frames, not 9"):
+        assert len(pde.evolution(pde.heat, np.eye(8), iterations=2, frames=9)) == 3
+    with pytest.warns(UserWarning, match="mask covers none"):
+        pde.heat(np.eye(8), 1, mask=np.zeros((8, 8)))

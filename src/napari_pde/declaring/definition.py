@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from napari_pde.declaring.parameters import REMOVED, Parameter, declared_by
@@ -104,7 +105,7 @@ class Filter:
         """Check a call of the public function, settle its automatic parameters, and warn of any doubt."""
         given = self._bound(*arguments, **keywords)
         job = self.settle(subject_among(given.pop(self.input_name), given), given)
-        warn(*job.doubts)
+        warn(*job.doubts, *mask_doubts(job.subject))
         return job
 
     def settle(self, subject: Subject, keywords: dict[str, Any]) -> Job:
@@ -180,6 +181,12 @@ def public_filter(
         return function
 
     return decorate
+
+
+def mask_doubts(subject: Subject) -> tuple[str, ...]:
+    """A lazy mask is not read for this."""
+    is_empty = isinstance(subject.mask, np.ndarray) and not subject.mask.any()
+    return ("the mask covers none of the image, so nothing is filtered",) * is_empty
 
 
 def reviewed(job: Job, result: Array) -> tuple[str, ...]:

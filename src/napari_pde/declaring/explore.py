@@ -48,8 +48,8 @@ def evolution(
 ) -> Array:
     """A filter's run along a new first axis, from the input to the result, evenly spread in diffusion time.
 
-    A run of few steps gives fewer than `frames`: one for each step, after the input. A chunked image gives a
-    lazy stack. One in memory gives a NumPy stack, or a MemoryError that names its size.
+    A run of few steps gives fewer than `frames`, and warns: one for each step, after the input. A chunked
+    image gives a lazy stack. One in memory gives a NumPy stack, or a MemoryError that names its size.
 
     Examples
     --------
@@ -57,7 +57,9 @@ def evolution(
     (5, 8, 8)
     """
     job = definition_of(function).plan(image, **parameters)
-    stack = stacked(evolution_jobs(job, frames), progress)
+    jobs = evolution_jobs(job, frames)
+    warn(*jobs[0].doubts[len(job.doubts) :])
+    stack = stacked(jobs, progress)
     warn(*reviewed(job, stack[-1]))
     return stack
 
@@ -93,7 +95,10 @@ def sweep(
 def evolution_jobs(job: Job, frames: int) -> list[Job]:
     if not isinstance(frames, Integral) or not 2 <= frames <= MAX_FRAMES:
         raise ValueError(f"frames is {frames!r}; give a whole number from 2 to {MAX_FRAMES}")
-    return [replace(job, scheme=scheme) for scheme in job.scheme.frames(frames)]
+    schemes = job.scheme.frames(frames)
+    fewer = f"the evolution has {len(schemes)} frames, not {frames}: the run has no more steps"
+    doubts = (*job.doubts, fewer) if len(schemes) < frames else job.doubts
+    return [replace(job, scheme=scheme, doubts=doubts) for scheme in schemes]
 
 
 def sweep_jobs(

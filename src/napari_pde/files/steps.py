@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from napari_pde.catalogue import FILTERS
-from napari_pde.declaring.definition import Filter
+from napari_pde.declaring.definition import Filter, mask_doubts
 from napari_pde.declaring.parameters import REMOVED
 from napari_pde.engine.job import Job
 from napari_pde.engine.threads import Progress
@@ -133,9 +133,12 @@ class Step:
         parameters = {**self._in_units_of(turned, grid.finest), **self.fields}
         recipe = Recipe(self.definition, parameters, {"mask": self.mask, "axes": grid.axes})
         job = recipe.plan(material, **arrays, threads=threads, progress=progress)
-        warn(*job.doubts)
+        warn(*job.doubts, *mask_doubts(job.subject))
         record = recipe.settled([job]).record(lambda guide: guide.description, turned)
         details = replace(volume.details, labels=self.definition.on_labels)
+        if job.parameters.get("removed"):  # a difference has grey levels of its own
+            channels = tuple(replace(each, display_range=None) for each in details.channels)
+            details = replace(details, channels=channels, padding=None)
         return Planned(job, turn, record, replace(volume.with_data(volume.data, record), details=details))
 
     def check_noise(self, planned: Planned) -> None:

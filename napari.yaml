@@ -38,7 +38,7 @@ contributions:
       python_name: napari_pde.plugin.widgets:SmoothLabelsWidget
     - id: napari-pde.split_channels
       title: Split channels into layers
-      python_name: napari_pde.plugin.splitting:split_selected
+      python_name: napari_pde.plugin.widgets.splitting:split_selected
     - id: napari-pde.get_reader
       title: Open a scan or a micrograph with its geometry
       python_name: napari_pde.plugin.reader:get_reader
@@ -84,11 +84,11 @@ contributions:
           "*.mrc", "*.map", "*.st", "*.mrcs", "*.ali", "*.mrc.gz", "*.map.gz",
           "*.h5", "*.hdf5", "*.hdf", "*.nd2", "*.lif", "*.czi",
         ]
-  writers:
+  writers: # .gz is for older npe2, which looks only at the last suffix
     - command: napari-pde.write_nifti
       display_name: NIfTI
       layer_types: [image]
-      filename_extensions: [.nii.gz, .nii]
+      filename_extensions: [.nii.gz, .nii, .gz]
     - command: napari-pde.write_tiff
       display_name: TIFF with voxel size
       layer_types: [image]
@@ -116,7 +116,7 @@ contributions:
     - command: napari-pde.write_nifti
       display_name: NIfTI
       layer_types: [labels]
-      filename_extensions: [.nii.gz, .nii]
+      filename_extensions: [.nii.gz, .nii, .gz]
     - command: napari-pde.write_tiff
       display_name: TIFF with voxel size
       layer_types: [labels]
@@ -144,7 +144,7 @@ contributions:
     - command: napari-pde.write_nifti
       display_name: NIfTI of channels
       layer_types: ["image{2,64}"]
-      filename_extensions: [.nii.gz, .nii]
+      filename_extensions: [.nii.gz, .nii, .gz]
     - command: napari-pde.write_nrrd
       display_name: NRRD of channels
       layer_types: ["image{2,64}"]

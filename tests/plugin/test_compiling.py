@@ -11,6 +11,8 @@ from numba.core.errors import TypingError
 from numba.extending import overload
 
 import napari_pde as pde
+from napari_pde.catalogue import FILTERS
+from napari_pde.declaring import definition
 from napari_pde.plugin.widgets import warming
 
 
@@ -105,3 +107,14 @@ def test_a_widget_warms_its_kernels_before_there_is_an_image(viewer, dock, wait_
             pde.perona_malik(np.random.default_rng(1).random(shape, np.float32))
     assert not compiled.buffer
     assert not widget.busy
+
+
+@pytest.mark.parametrize("name", FILTERS)
+def test_every_filter_takes_the_values_that_it_is_warmed_with(name, monkeypatch):
+    shapes = []
+    monkeypatch.setattr(warming, "_warm", set())
+    monkeypatch.setattr(
+        definition, "result_of", lambda job, _: shapes.append(job.grid.ndim) or job.subject.image
+    )
+    warming.warm_up(FILTERS[name], (3, 2), None, lambda _: None)
+    assert shapes == [3, 2]

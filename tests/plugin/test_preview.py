@@ -2,15 +2,18 @@ import gc
 import weakref
 
 import dask.array as da
+import napari
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 from qtpy.QtCore import Qt
+from qtpy.QtGui import QOpenGLContext
 from qtpy.QtWidgets import QApplication
+from vispy.gloo.context import GLContext
 
 import napari_pde as pde
 from napari_pde.declaring.definition import Filter
-from napari_pde.plugin.napari_versions import camera_of
+from napari_pde.plugin.napari_versions import camera_of, canvas_size, canvas_widget, world_units
 from napari_pde.plugin.widgets.preview import tile as preview_tile
 
 
@@ -55,7 +58,7 @@ def test_it_covers_what_napari_draws(make_napari_viewer, volume, settle, assert_
     source = viewer.add_image(volume, rotate=25, translate=(4, 5, 6), affine=affine)
     _, widget = viewer.window.add_plugin_dock_widget("napari-pde", "Perona-Malik")
     settle(widget)
-    camera_of(viewer).zoom *= 4
+    camera_of(viewer).zoom = max(canvas_size(viewer)) / 12
     widget.parameters["kappa"].value = 20
     settle(widget)
     result = expected(widget)
@@ -70,7 +73,11 @@ def test_it_covers_what_napari_draws(make_napari_viewer, volume, settle, assert_
 @pytest.mark.parametrize("kind", ["rgba", "multiscale", "lazy", "beside another unit"])
 def test_other_kinds_of_layer(viewer, volume, dock, apply, assert_previews, kind):
     if kind == "beside another unit":
-        viewer.add_image(volume, scale=(500, 500, 500), units="um")
+        other = viewer.add_image(volume, scale=(500, 500, 500), units="um")
+        if world_units(viewer) is None:  # older napari draws the bare numbers
+            other.scale = (0.5, 0.5, 0.5)
+            viewer.reset_view()
+            viewer.dims.set_current_step(0, 5)
     data, options = {
         "rgba": (np.stack([volume] * 4, axis=-1).clip(0, 255).astype(np.uint8), {"rgb": True}),
         "multiscale": ([volume, volume[:, ::2, ::2]], {"multiscale": True}),
@@ -274,7 +281,8 @@ def test_two_widgets_at_once(viewer, volume, dock, settle, assert_previews):
     first.parameters["kappa"].value = 20
     settle(first, second)
     assert viewer.layers[-1] is first.preview.shown.layer
-    assert_previews(first, expected(first))
+    diffused = expected(first)
+    assert_previews(first, diffused)
     assert_previews(second, blurred)
     first.apply()
     second.apply()
@@ -282,4 +290,18 @@ def test_two_widgets_at_once(viewer, volume, dock, settle, assert_previews):
     kept = [layer for layer in viewer.layers[1:] if not layer.name.endswith("preview")]
     results = {layer.metadata["napari_pde"]["filter"]: layer.data for layer in kept}
     assert_array_equal(results["heat"], blurred.data)
-    assert_array_equal(results["perona_malik"], expected(first).data)
+    assert_array_equal(results["perona_malik"], diffused.data)
+
+
+def test_it_is_removed_with_the_canvas_context_current(make_napari_viewer, volume, settle, monkeypatch):
+    viewer = make_napari_viewer(show=True)
+    viewer.add_image(volume)
+    _, widget = viewer.window.add_plugin_dock_widget("napari-pde", "Heat (Gaussian blur)")
+    settle(widget)
+    canvas, current = canvas_widget(viewer), []
+    monkeypatch.setattr(GLContext, "finish", lambda _: current.append(QOpenGLContext.currentContext()))
+    canvas.doneCurrent()  # as after a click
+    widget.preview.shown.remove()
+    assert len(viewer.layers) == 1
+    assert all(each is canvas.context() for each in current)
+    assert current or napari.__version__.startswith("0.6")  # which leaves it to the next drawing

@@ -135,7 +135,7 @@ def test_the_manifest_lists_the_formats_of_the_table():
         if each.layer_types == ["image"]
         for suffix in each.filename_extensions
     }
-    assert written == {*WRITTEN_SUFFIXES, ".ome.zarr"}
+    assert written == {*WRITTEN_SUFFIXES, ".ome.zarr", ".gz"}
 
 
 @settings(max_examples=40)

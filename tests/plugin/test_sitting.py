@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import tifffile
 from numpy.testing import assert_allclose, assert_array_equal
-from qtpy.QtWidgets import QApplication
+from qtpy.QtWidgets import QApplication, QFileDialog, QPushButton
 
 import napari_pde as pde
 from napari_pde.cli import main
@@ -41,6 +41,22 @@ def test_the_widget_follows_the_selected_image(viewer, volume, heat, apply, sett
     settle(widget)
     assert_previews(widget, pde.filter_layer(first, pde.heat, sigma=2))
     assert viewer.layers.index(widget.preview.shown.layer) == 2
+
+
+def test_looking_at_a_result_neither_filters_it_again_nor_loses_the_tuning(
+    viewer, volume, dock, apply, settle
+):
+    source = viewer.add_image(volume)
+    widget = dock()
+    widget.parameters["kappa"].value = 33
+    result = apply(widget)
+    for layer in (source, result):
+        viewer.layers.selection.active = layer
+    settle(widget)
+    assert (widget.inputs.image.value, list(viewer.layers)) == (result, [source, result])
+    viewer.layers.selection.active = source
+    settle(widget)
+    assert widget.preview.shown.tile.call.recipe.parameters["kappa"] == 33
 
 
 def test_no_writer_saves_a_preview(viewer, volume, heat, tmp_path):
@@ -197,7 +213,7 @@ def study(tmp_path, volume):
 
 
 @pytest.mark.parametrize("values", ["each", "all"])
-def test_apply_to_files(viewer, volume, study, dock, click, values):
+def test_apply_to_files(viewer, volume, study, dock, click, values, monkeypatch):
     (study / "broken.tif").write_text("no image")
     viewer.open(study / "sub-01" / "a.tif", plugin="napari-pde")
     widget = dock(preview=False)
@@ -206,7 +222,8 @@ def test_apply_to_files(viewer, volume, study, dock, click, values):
     dialog, out = widget.exports.files_dialog, study.with_name("out")
     dialog.ok_button.click()
     assert "Add the files" in dialog.note.text()
-    dialog.sources.setPlainText(str(study))
+    monkeypatch.setattr(QFileDialog, "getExistingDirectory", lambda *_: str(study))
+    next(each for each in dialog.findChildren(QPushButton) if each.text() == "Add a folder…").click()
     dialog.folder.setText(str(out))
     dialog.values.value = values
     dialog.report.setChecked(True)

@@ -1,3 +1,5 @@
+import gc
+
 import dask.array as da
 import nibabel
 import numpy as np
@@ -157,7 +159,8 @@ def test_an_added_extension_replaces_nothing_unasked(tmp_path, scan):
 
 
 def test_labels_painted_on_a_scan_are_saved_on_its_grid(tmp_path, scan):
-    image = opened(scan.get_filename())
+    image = pde.filter_layer(opened(scan.get_filename()), pde.heat, sigma=0)
+    gc.collect()  # the scan itself is closed, and its result stays
     painted = Labels((image.data > 0.5).astype(np.uint8), scale=image.scale, translate=image.translate)
     result = saved(painted, tmp_path / "labels.nii")
     np.testing.assert_array_equal(result.dataobj, scan.get_fdata() > 0.5)

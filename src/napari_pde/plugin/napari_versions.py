@@ -1,8 +1,9 @@
-"""What has moved between napari 0.6 and 0.9."""
+"""What differs between napari 0.6 and 0.9, and all that we need of its internals."""
 
 from typing import Any
 
 from napari.components import ViewerModel
+from napari.layers import Layer
 
 
 def camera_of(viewer: ViewerModel) -> Any:
@@ -26,3 +27,26 @@ def canvas_widget(viewer: ViewerModel) -> Any:
 def world_units(viewer: ViewerModel) -> tuple[Any, ...] | None:
     """None where each layer is drawn in its own."""
     return getattr(viewer.layers.extent, "units", None)
+
+
+def remove_layer(viewer: ViewerModel, layer: Layer) -> None:
+    """Newer napari frees a layer's textures in whichever OpenGL context is current.
+
+    After a click that is Qt's own and not the canvas's, and a later drawing can crash the process.
+    """
+    canvas = viewer.window._qt_viewer.canvas if hasattr(viewer, "window") else None
+    context = getattr(getattr(canvas, "_scene_canvas", None), "context", None)
+    if canvas is None or context is None:
+        viewer.layers.remove(layer)
+        return
+    finish = context.finish
+
+    def finish_in_the_canvas() -> None:
+        canvas.native.makeCurrent()
+        finish()
+
+    context.finish = finish_in_the_canvas
+    try:
+        viewer.layers.remove(layer)
+    finally:
+        vars(context).pop("finish", None)

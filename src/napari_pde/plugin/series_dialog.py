@@ -37,7 +37,7 @@ class SeriesDialog(QDialog):
     def __init__(self, parent: QWidget, holder: str, found: Sequence[Series]) -> None:
         super().__init__(parent)
         self.setWindowTitle("Open which?")
-        self.resize(620, 380)
+        self.resize(860, 400)
         heading = QLabel(f"{holder} holds {len(found)} images. Choose one or several.")
         heading.setTextFormat(Qt.TextFormat.PlainText)
         heading.setWordWrap(True)

@@ -24,6 +24,7 @@ from napari_pde.plugin.layers.metadata import (
     ChannelOf,
     channel_in,
     filters_in,
+    remembered,
     source_in,
 )
 
@@ -78,7 +79,8 @@ def split(layer: Image) -> list[Image]:
                 contrast_limits=looks.display_range(channel, data[0])
                 or looks.contrast_limits(Volume(data[-1], names)),
                 blending=blending,
-                metadata=metadata | {SOURCE_KEY: own, CHANNEL_KEY: ChannelOf(layer.name, token, index, name)},
+                metadata=metadata
+                | {SOURCE_KEY: remembered(own), CHANNEL_KEY: ChannelOf(layer.name, token, index, name)},
                 **placement,
             )
         )
@@ -141,9 +143,14 @@ def _held(volume: Volume) -> list[str]:
 
 
 def _lie_alike(one: Geometry, other: Geometry) -> bool:
-    return (one.shape, one.names, one.unit) == (other.shape, other.names, other.unit) and all(
-        np.allclose(one.placement[key], other.placement[key], rtol=1e-7, atol=1e-12)
-        for key in ("scale", "translate", "rotate", "shear", "affine")
+    is_alike = (one.shape, one.names, one.unit) == (other.shape, other.names, other.unit)
+    return (
+        is_alike
+        and np.allclose(one.spacing, other.spacing, rtol=1e-7, atol=0)
+        and all(
+            np.allclose(one.placement[key], other.placement[key], rtol=1e-7, atol=1e-12)
+            for key in ("scale", "translate", "rotate", "shear", "affine")
+        )
     )
 
 

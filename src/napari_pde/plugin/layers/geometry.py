@@ -13,7 +13,14 @@ from napari_pde.io import Volume
 from napari_pde.io.units import length_ratio
 from napari_pde.plugin.layers.from_file import path_behind, with_file
 from napari_pde.plugin.layers.layer_to_volume import Attributes, as_shown, says_its_axes, source_beneath
-from napari_pde.plugin.layers.metadata import SOURCE_KEY, Source, VoxelSize, source_in, voxel_size_in
+from napari_pde.plugin.layers.metadata import (
+    SIZE_KEY,
+    SOURCE_KEY,
+    Source,
+    VoxelSize,
+    source_in,
+    voxel_size_in,
+)
 
 _PARTS = ("scale", "translate", "rotate", "shear")
 PLACEMENT = (*_PARTS, "affine", "units", "axis_labels")
@@ -179,7 +186,8 @@ def with_scan_beneath(attributes: Attributes, shape: tuple[int, ...]) -> Attribu
         and SOURCE_KEY not in metadata
         and (scan := source_beneath(shape, attributes))
     ):
-        return attributes | {"metadata": metadata | {SOURCE_KEY: scan}}
+        size = VoxelSize(scan.spacing, scan.unit, tuple(attributes["scale"]))  # napari 0.6 gives them no unit
+        return attributes | {"metadata": {SIZE_KEY: size, **metadata, SOURCE_KEY: scan}}
     return attributes
 
 

@@ -25,6 +25,7 @@ from napari_pde.plugin.layers.metadata import (
     SOURCE_KEY,
     channel_in,
     filters_in,
+    remembered,
     source_in,
 )
 from napari_pde.recipe import Recipe
@@ -158,7 +159,7 @@ class LayerCall:
             details = replace(details, padding=None, channels=channels)
         dtype = self.source.subject.image.dtype if origin.dtype is None else origin.dtype
         origin = replace(origin, filters=filters_in(metadata), details=details, dtype=dtype)
-        return metadata | {SOURCE_KEY: origin, RECORD_KEY: self.record}
+        return metadata | {SOURCE_KEY: remembered(origin), RECORD_KEY: self.record}
 
     def layers(self, data: Array | list[Array], new_looks: list[dict[str, Any]]) -> list[Layer]:
         """The result, or a list of its pyramid's levels: for each source layer, one that lies over it."""

@@ -12,8 +12,7 @@ from napari_pde.io.details import Details
 from napari_pde.io.layout import flipped, transposed
 from napari_pde.io.units import in_seconds, length_ratio
 from napari_pde.io.volume import SPATIAL_NAMES, default_axes
-from napari_pde.plugin.layers.metadata import Source, filters_in, source_in, voxel_size_in
-from napari_pde.plugin.layers.volume_to_layer import OPEN_SOURCES
+from napari_pde.plugin.layers.metadata import Source, filters_in, source_in, sources_in_use, voxel_size_in
 
 Attributes = dict[str, Any]  # as in ``layer.as_layer_data_tuple()``
 
@@ -55,7 +54,7 @@ def fits(source: Source, volume: Volume) -> bool:
 
 def source_beneath(shape: tuple[int, ...], attributes: Attributes) -> Source | None:
     """For labels that were painted in napari: the newest open file on whose very grid they lie."""
-    for source in sorted(OPEN_SOURCES, key=OPEN_SOURCES.__getitem__, reverse=True):
+    for source in sources_in_use():
         last = slice(-len(source.spatial_shape), None)
         if (
             source.affine is not None

@@ -2,8 +2,10 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from itertools import count
 from pathlib import Path
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -34,6 +36,7 @@ class Source:
     details: Details = field(default=Details(), repr=False)
     spacing: tuple[float, ...] = ()  # as shown, like `translate`
     translate: tuple[float, ...] = ()
+    unit: str | None = None
     path: Path | None = None
     series: int | None = None
     dtype: np.dtype | None = None  # before any filter
@@ -64,6 +67,21 @@ class ChannelOf:
     token: str  # the same in all its channels, and in no other layer
     index: int
     name: str
+
+
+_IN_USE: WeakKeyDictionary[Source, int] = WeakKeyDictionary()
+_TURNS = count()
+
+
+def remembered(source: Source) -> Source:
+    """For `sources_in_use`, as long as some layer holds it."""
+    _IN_USE[source] = next(_TURNS)
+    return source
+
+
+def sources_in_use() -> list[Source]:
+    """The newest first."""
+    return [source for source, _ in sorted(_IN_USE.items(), key=lambda pair: -pair[1])]
 
 
 def source_in(metadata: Mapping[str, Any] | None) -> Source:

@@ -1,9 +1,7 @@
 """Showing a `Volume` as a layer, and remembering what saving that layer will need."""
 
-from itertools import count
 from pathlib import Path
 from typing import Any
-from weakref import WeakKeyDictionary
 
 import numpy as np
 from nibabel.orientations import io_orientation
@@ -14,13 +12,10 @@ from napari_pde.io.layout import flipped, transposed
 from napari_pde.io.units import LENGTHS
 from napari_pde.io.volume import SPATIAL_NAMES
 from napari_pde.plugin.layers import looks
-from napari_pde.plugin.layers.metadata import RECORD_KEY, SOURCE_KEY, Source
+from napari_pde.plugin.layers.metadata import RECORD_KEY, SOURCE_KEY, Source, remembered
 
 LayerData = tuple[Any, dict[str, Any], str]
 
-# Those that some layer still holds, with the order in which they were opened.
-OPEN_SOURCES: WeakKeyDictionary[Source, int] = WeakKeyDictionary()
-_OPENED = count()
 _NUDGES = (0, *(sign * 2**power for power in range(20) for sign in (1, -1)))  # in last bits
 
 
@@ -59,11 +54,11 @@ def to_layer_data(
         details=volume.details,
         spacing=tuple(shown.spacing),
         translate=_translation(shown, shape, world_axes),
+        unit=volume.unit,
         path=path,
         series=series,
         dtype=volume.data.dtype,
     )
-    OPEN_SOURCES[source] = next(_OPENED)
     leading, contents = shown.spatial_axes[0], volume.details.contents
     attributes = {
         "name": name,
@@ -74,7 +69,8 @@ def to_layer_data(
         "scale": (1.0,) * leading + tuple(map(_reaching_the_end, source.spacing, source.translate, shape)),
         "translate": (0.0,) * leading + source.translate,
         "units": ("pixel",) * leading + (volume.unit if volume.unit in LENGTHS else "pixel",) * len(shape),
-        "metadata": {SOURCE_KEY: source} | ({RECORD_KEY: source.filters[-1]} if source.filters else {}),
+        "metadata": {SOURCE_KEY: remembered(source)}
+        | ({RECORD_KEY: source.filters[-1]} if source.filters else {}),
     }
     if len(set(attributes["axis_labels"])) < len(source.layer_axes):
         attributes["axis_labels"] = source.layer_axes

@@ -68,7 +68,7 @@ class Exports(QObject):
             widget.run.fail(error)
             return
         if self.files_dialog is None:  # it keeps what was typed, for the next run
-            self.files_dialog = FilesDialog(widget.native, path and path.parent)
+            self.files_dialog = FilesDialog(widget.native, path)
             self.files_dialog.accepted.connect(self._run_study)
         self.files_dialog.propose_suffix(f"_{widget.operation.value}" + "_removed" * widget.output.removed)
         self.files_dialog.open()

@@ -19,6 +19,7 @@ class Form(QDialog):
         buttons.addButton("Cancel", QDialogButtonBox.ButtonRole.RejectRole)
         buttons.accepted.connect(self._on_ok)
         buttons.rejected.connect(self.reject)
+        self.rows.label_width = 128
         self.rows.column.setSpacing(6)
         column = QVBoxLayout(self)
         for part in (self.rows, self.note, buttons):

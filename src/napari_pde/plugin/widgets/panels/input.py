@@ -27,6 +27,7 @@ from napari_pde.plugin.widgets.qt.parts import (
     layer_choices,
 )
 
+_NO_SIZE_YET = [("From the layer", True), ("Ignore", False)]
 _ARROW_WIDTH = 36  # of a drop-down list, with its padding
 
 
@@ -43,7 +44,7 @@ class InputPanel(Panel):
         self.image, self.full_name = Choice(nullable=False), Note()
         self.split_button, self.together = PushButton(text="Split into layers"), CheckBox(value=True)
         self.plane = Choice([("3-D", ())])
-        self.use_voxel_size = Choice([("From the layer", True), ("Ignore", False)])
+        self.use_voxel_size = Choice(_NO_SIZE_YET)
         self.views, self.axes, self.masking = ViewPanel(viewer), AxesPanel(), MaskPanel(viewer)
         self.mask_layer = self.masking.layer
         self.add_row(
@@ -184,6 +185,8 @@ class InputPanel(Panel):
             geometry = None
         if geometry is not None:
             self._describe(geometry)
+        else:
+            self.use_voxel_size.offer(_NO_SIZE_YET)
         self.show_row(
             self.split_button, self._kind is Image and bool(geometry and channel_count(geometry) > 1)
         )

@@ -1,10 +1,12 @@
 """A control for each parameter that a filter declares."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
+from weakref import WeakKeyDictionary, ref
 
 from magicgui.widgets import CheckBox
 from napari.components import ViewerModel
+from napari.layers import Layer
 from qtpy.QtCore import QSignalBlocker
 
 from napari_pde.declaring.parameters import Parameter
@@ -23,6 +25,9 @@ class ParameterPanel(Panel):
         super().__init__()
         self.declared = {parameter.name: parameter for parameter in parameters}
         self.direction: DirectionPanel | None = None
+        # Grey levels suit one image alone. Those that were set come back with it.
+        self._greys: WeakKeyDictionary[Layer, dict[str, float | None]] = WeakKeyDictionary()
+        self._layer: Callable[[], Layer | None] = lambda: None
         self.expert = Panel()
         self.expert_toggle = Fold("Expert settings", self.expert, "Settings that are seldom needed.")
         self._controls: dict[str, Any] = {}
@@ -60,7 +65,11 @@ class ParameterPanel(Panel):
     def follows_noise(self, name: str) -> bool:
         """Whether its value is only what the filter would choose for this image."""
         control = self[name]
-        return isinstance(control, Number) and control.kind == "grey" and not control.is_set
+        return (
+            isinstance(control, Number)
+            and control.kind == "grey"
+            and not (control.is_set or self.declared[name].required)
+        )
 
     def describe(self, values: dict[str, Any]) -> str:
         """Values under the labels of their controls."""
@@ -85,14 +94,18 @@ class ParameterPanel(Panel):
 
     def suit(self, source: LayerInput, new_layer: bool) -> None:
         """Fit the controls to an image, in silence. Grey levels wait for `set_noise`."""
+        if new_layer:
+            if (former := self._layer()) is not None:
+                self._greys[former] = {name: each.value for name, each in self.numbers.items() if each.is_set}
+            self._layer = ref(source.layer)
         with QSignalBlocker(self):
-            for number in self.numbers.values():
+            for name, number in self.numbers.items():
                 number.show_chosen(None)
                 if number.kind == "length":
                     number.set_scale(source.grid.finest, source.unit)
                 elif number.kind == "grey" and new_layer:
                     number.set_scale(None)
-                    number.set_value(None)
+                    number.set_value(self._greys.get(source.layer, {}).get(name))
             if self.direction is not None:
                 self.direction.set_ndim(source.grid.ndim)
             if (shared := self._controls.get("shared_edges")) is not None:

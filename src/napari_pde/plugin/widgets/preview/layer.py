@@ -6,12 +6,13 @@ from typing import Any, NoReturn
 from weakref import WeakMethod, ref
 
 import numpy as np
-from napari.components import LayerList, ViewerModel
+from napari.components import ViewerModel
 from napari.layers import Image, Labels, Layer
 
 from napari_pde.plugin.layers.channels import siblings
 from napari_pde.plugin.layers.layer_call import short_title
 from napari_pde.plugin.layers.metadata import channel_in
+from napari_pde.plugin.napari_versions import remove_layer
 from napari_pde.plugin.widgets.preview.tile import Tile
 from napari_pde.plugin.widgets.qt.parts import PREVIEW_LAYERS, Subscriptions
 from napari_pde.plugin.widgets.stacking import MADE_FROM, cover_of, is_opaque, showing_through, slot_above
@@ -34,7 +35,7 @@ class Shown:
 
     def __init__(self, viewer: ViewerModel, step_aside: Callable[[], None]) -> None:
         """``step_aside`` is called if the user turns on a layer that the preview stands in for."""
-        self._list, self._step_aside = viewer.layers, WeakMethod(step_aside)
+        self._viewer, self._step_aside = viewer, WeakMethod(step_aside)
         self._crops: list[_Crop] = []
         self.tile: Tile | None = None
 
@@ -56,7 +57,7 @@ class Shown:
 
     @property
     def cover(self) -> Layer | None:
-        covers = (cover_of(self._list, layer) for layer in self.layers)
+        covers = (cover_of(self._viewer.layers, layer) for layer in self.layers)
         return next((each for each in covers if each is not None and each not in self.layers), None)
 
     def show(self, tile: Tile) -> None:
@@ -66,7 +67,7 @@ class Shown:
         for crop in self._crops:
             crop.show(tile)
         for index in range(len(self._crops), len(tile.pictures)):
-            self._crops.append(_Crop(self._list, tile, index, self._step_aside))
+            self._crops.append(_Crop(self._viewer, tile, index, self._step_aside))
             self._crops[-1].add()
 
     def restyle(self) -> None:
@@ -90,8 +91,9 @@ class Shown:
 
 
 class _Crop:
-    def __init__(self, layers: LayerList, tile: Tile, index: int, step_aside: WeakMethod[Any]) -> None:
-        self._list, self._tile, self._index, self._step_aside = layers, tile, index, step_aside
+    def __init__(self, viewer: ViewerModel, tile: Tile, index: int, step_aside: WeakMethod[Any]) -> None:
+        self._viewer, self._list = viewer, viewer.layers
+        self._tile, self._index, self._step_aside = tile, index, step_aside
         self.hidden: list[Layer] = []  # what would show through it
         self._hidden_events = Subscriptions()
         self._colours: Any = None  # the source's label colours that were last copied
@@ -161,7 +163,7 @@ class _Crop:
         self.layer.events.visible.disconnect(self._stand_in)
         self._release()
         if self.layer in self._list:
-            self._list.remove(self.layer)
+            remove_layer(self._viewer, self.layer)
 
     @property
     def _source(self) -> Layer:

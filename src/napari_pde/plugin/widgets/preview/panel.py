@@ -19,6 +19,7 @@ from napari_pde.plugin.widgets.planner import Request
 from napari_pde.plugin.widgets.preview.layer import LOOK, Shown
 from napari_pde.plugin.widgets.preview.tile import COMPARISONS, Tile, compute_tile, holds
 from napari_pde.plugin.widgets.preview.viewport import region_on_screen
+from napari_pde.plugin.widgets.qt.compiling import is_compiling
 from napari_pde.plugin.widgets.qt.number import number_text
 from napari_pde.plugin.widgets.qt.parts import Note, Panel, Subscriptions, side_by_side, wrapped
 from napari_pde.plugin.widgets.qt.worker import RETRY_MILLISECONDS, Worker, explain, sentence
@@ -232,6 +233,8 @@ class PreviewPanel(Panel):
     def _admit_to_waiting(self) -> None:
         if not self._worker.busy or self._asked is None or self._asked[1] is None:
             self._slow.stop()
+        elif is_compiling():
+            self.note.say("Compiling this filter for your computer. That happens only once…")
         elif (call := self._asked[0].planned) is not None:
             self.planned.emit(call)
             self.note.say(f"Working on the preview… {self._done:.0%}")

@@ -22,6 +22,10 @@ class _CompilerWatch(event.Listener):
         self._usual_interval = sys.getswitchinterval()
         self._froze = False
 
+    @property
+    def is_compiling(self) -> bool:
+        return bool(self._compiling)
+
     def on_start(self, started: event.Event) -> None:
         if not _is_ours(started):
             return
@@ -46,10 +50,17 @@ class _CompilerWatch(event.Listener):
                     sys.setswitchinterval(self._usual_interval)
 
 
+_WATCH = _CompilerWatch()
+
+
 def _is_ours(compilation: event.Event) -> bool:
     return str(compilation.data["dispatcher"].py_func.__module__).startswith("napari_pde.")
 
 
 @cache
 def stay_responsive_while_compiling() -> None:
-    event.register("numba:compile", _CompilerWatch())
+    event.register("numba:compile", _WATCH)
+
+
+def is_compiling() -> bool:
+    return _WATCH.is_compiling

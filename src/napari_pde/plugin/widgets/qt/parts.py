@@ -162,7 +162,8 @@ def side_by_side(*controls: Any, stretch: Any = None) -> QWidget:
     layout.setSpacing(4)
     for control in controls:
         layout.addWidget(native(control), int(control is stretch))
-    row.setSizePolicy(QSizePolicy.Policy.Preferred, QSizePolicy.Policy.Fixed)
+    if not isinstance(stretch, Note):  # whose height follows its width
+        row.setSizePolicy(QSizePolicy.Policy.Preferred, QSizePolicy.Policy.Fixed)
     return row
 
 

@@ -6,6 +6,9 @@ from napari.layers import Image, Layer
 
 from napari_pde.plugin.layers.channels import split
 from napari_pde.plugin.layers.geometry import Geometry
+from napari_pde.plugin.napari_versions import remove_layer
+from napari_pde.plugin.widgets.qt.parts import PREVIEW_LAYERS
+from napari_pde.plugin.widgets.stacking import MADE_FROM
 
 
 def split_selected(viewer: napari.viewer.Viewer) -> None:
@@ -19,7 +22,9 @@ def split_in_place(viewer: napari.viewer.ViewerModel, layer: Image) -> list[Laye
     """The channels take the layer's place in the list. They hold its voxels, so nothing is lost."""
     channels, index = split(layer), viewer.layers.index(layer)
     position = np.delete(layer.world_to_data(viewer.dims.point), Geometry.of(layer).names.index("c"))
-    viewer.layers.remove(layer)
+    for preview in [each for each in viewer.layers if each in PREVIEW_LAYERS and MADE_FROM[each]() is layer]:
+        remove_layer(viewer, preview)  # it has the old axes and units
+    remove_layer(viewer, layer)
     for offset, channel in enumerate(channels):
         viewer.layers.insert(index + offset, channel)
     viewer.layers.selection.active = channels[0]

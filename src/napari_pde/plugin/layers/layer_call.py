@@ -116,12 +116,7 @@ class LayerCall:
     @property
     def doubts(self) -> tuple[str, ...]:
         """Of the parameters; the input has its own."""
-        doubts = [doubt for job in self.jobs for doubt in job.doubts]
-        if self.evolution and len(self.jobs) < self.evolution:
-            doubts.append(
-                f"the evolution has {len(self.jobs)} frames, not {self.evolution}: the run has no more steps"
-            )
-        return tuple(dict.fromkeys(doubts))
+        return tuple(dict.fromkeys(doubt for job in self.jobs for doubt in job.doubts))
 
     def run(self, progress: Progress | None = None) -> Array:
         data = stacked(self.jobs, progress) if self.is_stack else result_of(self.jobs[0], progress)

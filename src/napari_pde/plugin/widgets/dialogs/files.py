@@ -9,8 +9,6 @@ from qtpy.QtWidgets import QCheckBox, QFileDialog, QLineEdit, QPlainTextEdit, QP
 from napari_pde.files.single import Options
 from napari_pde.files.steps import Step
 from napari_pde.files.study import Study
-from napari_pde.io.formats import SLICES
-from napari_pde.io.recognising import format_of, slice_candidates
 from napari_pde.plugin.layers.saving import written_formats
 from napari_pde.plugin.widgets.dialogs.form import Form
 from napari_pde.plugin.widgets.qt.parts import Choice, side_by_side
@@ -21,7 +19,6 @@ class FilesDialog(Form):
         """``example`` is where the image on screen was read from."""
         super().__init__(parent, "Apply to files", "Start")
         self._near = str(example.parent if example else Path.cwd())
-        self._folders_are_images = example is not None and example.is_dir()
         self.sources, self.folder, self.suffix = QPlainTextEdit(), QLineEdit(), QLineEdit()
         self.sources.setPlaceholderText(
             "One to a line: files, folders, or patterns such as /study/sub-*/anat/*.nii.gz"
@@ -93,12 +90,7 @@ class FilesDialog(Form):
 
     def _add_folder(self) -> None:
         if folder := QFileDialog.getExistingDirectory(self, "A folder to filter", self._near):
-            place, entries = Path(folder), [folder]
-            # On its own, a folder of TIFF files would be taken for the slices of one image.
-            if format_of(place) is SLICES and not self._folders_are_images:
-                endings = sorted({Path(name).suffix for name in slice_candidates(place)})
-                entries = [str(place / "**" / f"*{ending}") for ending in endings]
-            self.sources.appendPlainText("\n".join(entries))
+            self.sources.appendPlainText(folder)
 
     def _choose_folder(self) -> None:
         if folder := QFileDialog.getExistingDirectory(

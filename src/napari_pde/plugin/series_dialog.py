@@ -29,7 +29,7 @@ def window_to_ask_in() -> QWidget | None:
 
 def is_interactive() -> bool:
     """Not while a script has yet to call ``napari.run()``."""
-    thread = QThread.currentThread()
+    thread: QThread | None = QThread.currentThread()
     return thread is not None and thread.loopLevel() > 0
 
 

@@ -4,6 +4,7 @@ import secrets
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 from napari.layers import Image, Layer
@@ -66,7 +67,7 @@ def split(layer: Image) -> list[Image]:
         own = replace(
             source,
             shown_axes=tuple(each for each in source.shown_axes if each != "c"),
-            channel_names=volume.channel_names[index : index + 1],
+            channel_names=tuple(volume.channel_names[index : index + 1]),
             details=replace(source.details, channels=(channel,)),
         )
         layers.append(
@@ -166,11 +167,11 @@ def _channel(attributes: Attributes) -> Channel:
     """As it is shown now."""
     known = source_in(attributes["metadata"]).details.channels
     low, high = map(float, attributes["contrast_limits"])
-    shown = looks.as_stored(attributes["colormap"]) | {"display_range": (low, high)}
-    return replace(known[0] if len(known) == 1 else Channel(), **shown)
+    shown = looks.as_stored(attributes["colormap"])
+    return replace(known[0] if len(known) == 1 else Channel(), display_range=(low, high), **shown)
 
 
-def _stacked(arrays: list[Array]) -> Array:
+def _stacked(arrays: list[Any]) -> Array:
     """Without a copy, if they are still evenly spaced views of one array."""
     first = arrays[0]
     if isinstance(first, np.ndarray) and first.base is not None:

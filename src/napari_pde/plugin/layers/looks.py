@@ -11,7 +11,7 @@ from napari_pde.io.details import Channel
 
 _SAMPLE_VOXELS = 2**20
 _SAMPLE_WIDTH = 1024
-_ONE_SIDED = 0.8  # a mean over a mean size; that of noise is near 0
+_ONE_SIDED = 0.5  # a mean over a mean size; that of noise is near 0
 _RAMP = np.linspace(0, 1, 256)
 _NAMED = {
     (255, 255, 255): "gray",

@@ -33,8 +33,8 @@ def mask_on(geometry: Geometry, mask: Layer | Array, through: Sequence[str] = ()
             aligned = (1,) * (len(shape) - len(own)) + own  # napari shows it on every slice
         elif aligned is None or not carried:
             return voxels  # the filter says what is wrong with one that does not fit
-        voxels = reshapable(voxels).reshape(aligned)
-        voxels = voxels.any(axis=carried, keepdims=True) if carried else voxels
+        laid: Any = reshapable(voxels).reshape(aligned)
+        voxels = laid.any(axis=carried, keepdims=True) if carried else laid
     # Space must have its full length; any other axis repeats by itself.
     full = [shape[axis] if axis in geometry.space else length for axis, length in enumerate(voxels.shape)]
     return np.broadcast_to(voxels, tuple(full))
@@ -49,7 +49,9 @@ def _drawn(shapes: Shapes, geometry: Geometry, carried: tuple[int, ...]) -> Arra
     """The voxels whose centres lie in a rectangle, an ellipse or a polygon. Lines have no inside."""
     outlines = [
         geometry.voxels_under(_ellipse(points) if kind == "ellipse" else points, shapes)
-        for points, kind in zip(map(np.float64, shapes.data), shapes.shape_type, strict=False)
+        for points, kind in zip(
+            (np.asarray(each, float) for each in shapes.data), shapes.shape_type, strict=False
+        )
         if kind in ("rectangle", "ellipse", "polygon")
     ]
     outlines = [each for each in outlines if np.isfinite(each).all()]
@@ -64,7 +66,7 @@ def _drawn(shapes: Shapes, geometry: Geometry, carried: tuple[int, ...]) -> Arra
             at = np.where(np.equal(shape, 1), 0, np.round(local.mean(axis=0))).astype(int)
             if all(axis in plane or 0 <= at[axis] < size for axis, size in enumerate(block.shape)):
                 lengths = [geometry.shape[a] if shape[a] == 1 else block.shape[a] for a in plane]
-                inside = _inside(local[:, plane], *lengths)
+                inside: Any = _inside(local[:, plane], *lengths)
                 inside = inside.any(axis=tuple(i for i in (0, 1) if shape[plane[i]] == 1), keepdims=True)
                 block[tuple(slice(None) if axis in plane else each for axis, each in enumerate(at))] |= inside
         return block

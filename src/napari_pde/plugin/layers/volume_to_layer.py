@@ -60,20 +60,17 @@ def to_layer_data(
         dtype=volume.data.dtype,
     )
     leading, contents = shown.spatial_axes[0], volume.details.contents
+    labels = tuple(contents[each].holds if each in contents else each for each in source.layer_axes)
     attributes = {
         "name": name,
         "multiscale": bool(coarser),
-        "axis_labels": tuple(
-            contents[each].holds if each in contents else each for each in source.layer_axes
-        ),
+        "axis_labels": labels if len(set(labels)) == len(labels) else source.layer_axes,
         "scale": (1.0,) * leading + tuple(map(_reaching_the_end, source.spacing, source.translate, shape)),
         "translate": (0.0,) * leading + source.translate,
         "units": ("pixel",) * leading + (volume.unit if volume.unit in LENGTHS else "pixel",) * len(shape),
         "metadata": {SOURCE_KEY: remembered(source)}
         | ({RECORD_KEY: source.filters[-1]} if source.filters else {}),
     }
-    if len(set(attributes["axis_labels"])) < len(source.layer_axes):
-        attributes["axis_labels"] = source.layer_axes
     if volume.details.labels and not volume.rgb and (numbers := _as_label_numbers(levels)):
         return numbers if coarser else numbers[0], attributes, "labels"
     coarsest = Volume(

@@ -49,7 +49,7 @@ class _Captioner:
 
 def _captions(layer: Layer, point: tuple[float, ...]) -> dict[int, str]:
     source, captions = source_in(layer.metadata), {}
-    known = {"c": ("", source.channel_names)}
+    known: dict[str, tuple[str, tuple[float | str, ...]]] = {"c": ("", source.channel_names)}
     for name, content in source.details.contents.items():
         known |= dict.fromkeys((name, content.holds), (content.holds, content.values))
     for axis, label in enumerate(layer.axis_labels):

@@ -1,6 +1,6 @@
 """What our dialogs share."""
 
-from qtpy.QtWidgets import QDialog, QDialogButtonBox, QVBoxLayout, QWidget
+from qtpy.QtWidgets import QDialog, QDialogButtonBox, QPushButton, QVBoxLayout, QWidget
 
 from napari_pde.plugin.widgets.qt.parts import Note, Panel
 from napari_pde.plugin.widgets.qt.worker import explain
@@ -14,7 +14,8 @@ class Form(QDialog):
         self.setWindowTitle(title)
         self.setMinimumWidth(560)
         self.rows, self.note, buttons = Panel(), Note(), QDialogButtonBox()
-        self.ok_button = buttons.addButton(action, QDialogButtonBox.ButtonRole.AcceptRole)
+        self.ok_button = QPushButton(action)
+        buttons.addButton(self.ok_button, QDialogButtonBox.ButtonRole.AcceptRole)
         self.ok_button.setDefault(True)
         buttons.addButton("Cancel", QDialogButtonBox.ButtonRole.RejectRole)
         buttons.accepted.connect(self._on_ok)

@@ -73,7 +73,7 @@ class SaveDialog(Form):
 
     def _on_path(self) -> None:
         name = self.name.text().strip().lower()
-        if fitting := [suffix for suffix in self.format.choices if name.endswith(suffix)]:
+        if fitting := [suffix for _, suffix in written_formats() if name.endswith(suffix)]:
             with self.format.changed.blocked():
                 self.format.value = max(fitting, key=len)
         try:

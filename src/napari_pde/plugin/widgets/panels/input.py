@@ -79,8 +79,8 @@ class InputPanel(Panel):
         self._on_selection()
         self._follow_layers()
         self._selection_events.add(viewer.layers.selection, ("active",), self._on_selection)
-        for control in (self.image, self.together):
-            control.changed.connect(self._follow_layers)
+        self.image.changed.connect(self._follow_layers)
+        self.together.changed.connect(self._follow_layers)
         for control in (self.plane, self.use_voxel_size, self.masking):
             control.changed.connect(self.announce)
         self.masking.redrawn.connect(self._on_redraw)

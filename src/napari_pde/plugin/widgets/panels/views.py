@@ -7,7 +7,7 @@ import numpy as np
 from napari.components import ViewerModel
 from nibabel import AnalyzeHeader
 from qtpy.QtCore import QEvent, QObject, Qt
-from qtpy.QtWidgets import QLabel, QPushButton, QWidget
+from qtpy.QtWidgets import QLabel, QPushButton
 
 from napari_pde.plugin.layers.geometry import Geometry
 from napari_pde.plugin.layers.layer_to_volume import fits
@@ -64,7 +64,7 @@ class ViewPanel(Panel):
 
     def _mark(self) -> None:
         """From how the layer really lies on screen, however the user has turned it."""
-        dims, scan, letters = self._viewer.dims, self._scan, {}
+        dims, scan, letters = self._viewer.dims, self._scan, dict[str, str]()
         for name, button in self.buttons.items():
             button.setChecked(dims.ndisplay == 2 and dims.order[-2:] == self._order(name)[-2:])
         if scan is not None and scan.source.affine is not None and dims.ndisplay == 2 and not self._suspended:
@@ -96,7 +96,8 @@ def _letter(direction: np.ndarray) -> str:
 class _Markers(QObject):
     """Drawn over the canvas, as napari's one text overlay is the user's."""
 
-    def __init__(self, canvas: QWidget | None) -> None:
+    def __init__(self, canvas: Any) -> None:
+        """``canvas`` is None for a viewer with no window."""
         super().__init__()
         self.letters: dict[str, str] = {}
         self._labels = {side: QLabel(canvas) for side in _SIDES} if canvas is not None else {}

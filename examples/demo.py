@@ -36,7 +36,7 @@ def main():
     viewer.window.resize(1280, 720)
     viewer.add_layer(image)
     grid = getattr(viewer, "canvas", viewer).grid  # napari has moved it
-    grid.enabled, grid.shape, grid.stride = True, (1, 2), 1
+    grid.enabled, grid.shape, grid.stride = True, (1, -1), 1
     _, widget = viewer.window.add_plugin_dock_widget("napari-pde", "Denoise (automatic)")
     viewer.layers.events.inserted.connect(lambda: QTimer.singleShot(0, viewer.reset_view))
     if options.screenshot is None:

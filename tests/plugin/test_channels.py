@@ -1,3 +1,5 @@
+import shlex
+
 import dask.array as da
 import numpy as np
 import pytest
@@ -7,6 +9,7 @@ from napari.layers import Image, Layer
 from numpy.testing import assert_allclose, assert_array_equal
 
 import napari_pde as pde
+from napari_pde.cli import main
 from napari_pde.io.details import Channel, Details
 from napari_pde.plugin.layers.channels import split
 from napari_pde.plugin.layers.layer_input import LayerInput
@@ -130,3 +133,41 @@ def test_one_channel_alone_stands_in_for_its_source(viewer, cells, heat, apply, 
     assert not first.visible
     viewer.layers.remove(newer)
     assert first.visible
+
+
+@pytest.mark.parametrize("wrap", [np.asarray, da.from_array])
+def test_channels_go_to_disk_and_into_a_sweep_together(viewer, film, heat, click, tmp_path, wrap):
+    viewer.add_layer(as_layer(film.with_data(wrap(film.data))))
+    widget = heat(preview=False)
+    click(widget, widget.inputs.split_button)
+    widget.parameters["sigma"].value = 1
+    widget.inputs.plane.native.setCurrentText("Slice by slice (y, x)")
+    expected = pde.heat(film.data, 1, axes=(3, 4), spacing=0.5)
+    widget.output.kind.value = "disk"
+    widget.output.path.value = tmp_path / "out"
+    assert "added 2 channels" in click(widget, widget.run.apply_button)
+    stored, shown = pde.read(tmp_path / "out.ome.zarr"), viewer.layers[3]
+    assert_array_equal(stored.data, expected.swapaxes(1, 2))
+    assert stored.channel_names == film.channel_names
+    assert_array_equal(shown.data[0] if shown.multiscale else shown.data, expected[:, :, 1])
+    widget.output.kind.value = "sweep"
+    assert "Added 2 channels" in click(widget, widget.run.apply_button)
+    assert_array_equal(viewer.layers[-1].data[1], expected[:, :, 1])
+
+
+def test_split_channels_give_a_command_and_a_study_for_their_file(viewer, cells, dock, click, qapp):
+    viewer.open(cells, plugin="napari")
+    widget = dock(preview=False)
+    click(widget, widget.inputs.split_button)
+    widget.parameters["kappa"].value = 50
+    click(widget, widget.run.apply_button)
+    expected = np.stack([layer.data for layer in viewer.layers[1::2]], axis=1)
+    assert click(widget, widget.run.command_button).startswith("Copied")
+    assert main(shlex.split(qapp.clipboard().text())[1:]) == 0
+    assert_array_equal(tifffile.imread(cells.with_name("cells_perona_malik.tif")), expected)
+    widget.run.files_button.native.click()
+    dialog = widget.exports.files_dialog
+    dialog.sources.setPlainText(str(cells))
+    dialog.folder.setText(str(cells.with_name("out")))
+    assert click(widget, dialog.ok_button).startswith("1 filtered;")
+    assert_array_equal(tifffile.imread(cells.with_name("out") / "cells_perona_malik.tif"), expected)

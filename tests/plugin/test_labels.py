@@ -78,3 +78,18 @@ def test_only_a_file_marked_so_opens_as_labels(viewer, labels, tmp_path, intent,
     image.header.set_intent(intent)
     image.to_filename(tmp_path / "atlas.nii")
     assert isinstance(viewer.open(tmp_path / "atlas.nii", plugin="napari-pde")[0], kind)
+
+
+@pytest.mark.parametrize("output", ["evolution", "sweep", "disk"])
+def test_the_other_outputs_are_labels_too(viewer, labels, dock, apply, tmp_path, output):
+    viewer.add_labels(labels)
+    widget = dock("Morphology of labels", preview=False)
+    widget.output.kind.value = output
+    widget.output.path.value = tmp_path / "out"
+    result = apply(widget)
+    data = np.asarray(result.data[0] if result.multiscale else result.data)
+    assert isinstance(result, Labels)
+    assert_array_equal(
+        {"evolution": data[-1], "sweep": data[1], "disk": data}[output], pde.dilate_labels(labels, 2)
+    )
+    assert output != "disk" or pde.read(tmp_path / "out.ome.zarr").details.labels

@@ -89,3 +89,11 @@ def test_a_shapes_layer_is_a_mask_in_the_widget_and_its_script(viewer, volume, h
     click(widget, widget.run.copy_button)
     exec(qapp.clipboard().text(), names := {})
     assert_array_equal(names["result"].data, expected)
+
+
+def test_a_shape_masks_all_colours_of_a_picture(rng):
+    picture = rng.random((20, 24, 3), np.float32)
+    box = Shapes([np.array([(1.5, 2.5), (1.5, 9.5), (7.5, 9.5), (7.5, 2.5)])])
+    changed = pde.filter_layer(Image(picture, rgb=True), pde.heat, sigma=1, mask=box).data != picture
+    assert changed[2:8, 3:10].all()
+    assert changed.sum() == 6 * 7 * 3

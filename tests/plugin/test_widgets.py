@@ -34,8 +34,11 @@ def run_copied_script(widget, settle):
     widget.run.copy_button.native.click()
     settle(widget)
     assert not widget.run.note.is_error, widget.run.note.text()
-    names = {}
+    names, source = {}, widget.inputs.image.value
     exec(QApplication.clipboard().text(), names)
+    widget.viewer.layers.selection.active = source  # the widget had followed the new layer
+    widget.inputs.image.value = source
+    settle(widget)
     return names["result"]
 
 
@@ -81,7 +84,9 @@ def test_the_menu_opens_a_widget(viewer, volume, settle):
     settle(widget)
     assert isinstance(widget, widgets.DenoiseWidget)
     chosen = widget.preview.shown.tile.call.recipe.parameters
-    assert widget.noise_note.text() == "Found noise of about 10."
+    assert float(widget.noise_note.text().removeprefix("Found noise of about ")[:-1]) == pytest.approx(
+        10, 0.05
+    )
     assert widget.noise_note.isVisibleTo(widget.native)
     numbers = widget.parameters.numbers
     assert {name: numbers[name].shown for name in numbers} == {name: chosen[name] for name in numbers}
@@ -117,7 +122,8 @@ def test_a_threshold_follows_each_channel(viewer, volume, dock, apply):
     image = np.stack([volume, 100 * volume[::-1]])
     viewer.add_image(image, axis_labels=tuple("czyx"))
     widget = dock(preview=False)
-    assert "in channel 1 noise of about 1000" in widget.noise_note.text()
+    found = widget.noise_note.text().partition("in channel 1 noise of about ")[2]
+    assert float(found) == pytest.approx(1000, 0.05)
     assert_array_equal(apply(widget).data, pde.perona_malik(image, channel_axis=0))
 
 

@@ -24,6 +24,10 @@ def canvas_widget(viewer: ViewerModel) -> Any:
     return viewer.window._qt_viewer.canvas.native if hasattr(viewer, "window") else None
 
 
+def is_in_a_grid(viewer: ViewerModel) -> bool:
+    return bool(getattr(viewer, "canvas", viewer).grid.enabled)
+
+
 def world_units(viewer: ViewerModel) -> tuple[Any, ...] | None:
     """None where each layer is drawn in its own."""
     return getattr(viewer.layers.extent, "units", None)

@@ -14,7 +14,7 @@ from napari_pde.engine.subject import Subject
 from napari_pde.engine.threads import Progress
 from napari_pde.plugin.layers.layer_call import LayerCall
 from napari_pde.plugin.layers.layer_input import LayerInput
-from napari_pde.plugin.layers.metadata import RECORD_KEY
+from napari_pde.plugin.layers.metadata import filters_in
 from napari_pde.plugin.widgets import results, warming
 from napari_pde.plugin.widgets.exports import Exports
 from napari_pde.plugin.widgets.panels.input import InputPanel
@@ -29,7 +29,6 @@ from napari_pde.plugin.widgets.qt.parts import Choice, Note, Panel, Subscription
 from napari_pde.plugin.widgets.qt.worker import Worker, explain, sentences
 from napari_pde.plugin.widgets.sliders import caption_sliders
 from napari_pde.plugin.widgets.splitting import split_in_place
-from napari_pde.plugin.widgets.stacking import MADE_FROM
 from napari_pde.tuning.measuring import measure_channels
 from napari_pde.tuning.noise import NoiseScale, doubts, in_words
 from napari_pde.tuning.profile import Profile
@@ -231,9 +230,7 @@ class FilterWidget(Container):
         self._planner = Planner(source)
         self.inputs.axes.comment_on(source)
         new_layer = [each() for each in self._fitted_to] != list(source.layers)
-        made_by = (
-            source.layer.metadata.get(RECORD_KEY, {}).get("filter") if source.layer in MADE_FROM else None
-        )
+        made_by = next((each.get("filter") for each in reversed(filters_in(source.layer.metadata))), None)
         if new_layer and self._fitted_to and made_by in self.filter_names:
             self.preview.rest()  # a result is selected to be looked at, not to be filtered twice
         self._fitted_to = [weakref.ref(each) for each in source.layers]

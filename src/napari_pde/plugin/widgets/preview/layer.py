@@ -12,7 +12,7 @@ from napari.layers import Image, Labels, Layer
 from napari_pde.plugin.layers.channels import siblings
 from napari_pde.plugin.layers.layer_call import short_title
 from napari_pde.plugin.layers.metadata import channel_in
-from napari_pde.plugin.napari_versions import remove_layer
+from napari_pde.plugin.napari_versions import is_in_a_grid, remove_layer
 from napari_pde.plugin.widgets.preview.tile import Tile
 from napari_pde.plugin.widgets.qt.parts import PREVIEW_LAYERS, Subscriptions
 from napari_pde.plugin.widgets.stacking import MADE_FROM, cover_of, is_opaque, showing_through, slot_above
@@ -57,6 +57,8 @@ class Shown:
 
     @property
     def cover(self) -> Layer | None:
+        if is_in_a_grid(self._viewer):
+            return None
         covers = (cover_of(self._viewer.layers, layer) for layer in self.layers)
         return next((each for each in covers if each is not None and each not in self.layers), None)
 

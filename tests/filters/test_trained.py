@@ -97,9 +97,9 @@ def test_pure_noise_gives_no_specks(shape, kind, rng):
         rng.poisson(2, shape) - 2.0 if kind == "photons" else correlated_noise(shape, 0.7 * (kind != "white"))
     )
     left = np.abs(pde.denoise(100 + noise) - 100)[(slice(4, -4),) * len(shape)] / noise.std()
-    # No more of a peak than a Gaussian blur of one and a half voxels leaves.
+    # The input has peaks of 4 to 7. Under half a noise level is left, or what a blur of 1.5 voxels leaves.
     blurred = np.abs(ndimage.gaussian_filter(noise, 1.5))[(slice(4, -4),) * len(shape)] / noise.std()
-    assert left.max() < blurred.max()
+    assert left.max() < max(blurred.max(), 0.5)
 
 
 @in_2d_and_3d

@@ -18,7 +18,17 @@ from napari_pde.blockwise.workspace import Workspace
 from napari_pde.cli import main
 from napari_pde.files import single as files
 from napari_pde.io import lazy
-from tests.files.support import SMALL_TASK_BYTES, assert_same_bits, contents_of, names_in, noise, values_in
+from napari_pde.recipe import Recipe
+from tests.files.support import (
+    SMALL_TASK_BYTES,
+    CancelledByTestError,
+    assert_same_bits,
+    cancel_at,
+    contents_of,
+    names_in,
+    noise,
+    values_in,
+)
 
 pytestmark = pytest.mark.usefixtures("small_blocks")
 posix_only = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals, limits or change times")
@@ -298,3 +308,24 @@ def test_other_files_in_a_folder_of_the_workspaces_name_are_kept(source, target)
     notes.write_text("mine")
     run(source, target)
     assert notes.read_text() == "mine"
+
+
+@pytest.mark.parametrize(("iterations", "resumes"), [(12, True), (11, False)])
+def test_a_run_of_the_first_release_resumes_with_its_own_values(
+    iterations, resumes, tmp_path, monkeypatch, small_blocks
+):
+    """That release chose another kappa, and its record had no layout."""
+    image, source, target = noise((40, 60, 60)), tmp_path / "in.tif", tmp_path / "out.zarr"
+    pde.write(source, pde.Volume(image, unit="mm"))
+    with monkeypatch.context() as patch:
+        record = Recipe.record
+        patch.setattr(Recipe, "record", lambda recipe, describe, volume: record(recipe, describe))
+        with pytest.raises(CancelledByTestError):
+            pde.filter_file(
+                pde.perona_malik, source, target, kappa=7.5, iterations=12, progress=cancel_at(0.5)
+            )
+    seen = []
+    pde.filter_file(pde.perona_malik, source, target, iterations=iterations, progress=seen.append)
+    wanted = pde.perona_malik(image, 7.5 if resumes else None, iterations=iterations)
+    assert_same_bits(values_in(target), wanted)
+    assert (min(each for each in seen if each) > 0.3) == resumes

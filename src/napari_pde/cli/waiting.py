@@ -12,7 +12,7 @@ from napari_pde.cli.terminal import say
 
 _LOG_FILE_SECONDS = 30  # between updates of the bar, where it is not on a screen
 _FORECAST_SECONDS = 4.0  # into the run; starting and reading have taken some before
-_LONG_SECONDS = 45.0  # a little under a minute, as a forecast is rough
+_LONG_SECONDS = 20.0  # well under a minute, as a forecast is rough
 _COST_PER_SECOND = 1.5e9  # of one core, in the unit of `Job.cost`
 
 
@@ -58,7 +58,7 @@ def in_words(seconds: float) -> str:
     for unit, length, least in (("days", 86400, 2), ("hours", 3600, 1.5), ("minutes", 60, 1.5)):
         if seconds >= least * length:
             return f"{float(f'{seconds / length:.2g}'):,.0f} {unit}"
-    return "a minute"
+    return "a minute" if seconds > 45 else "half a minute"
 
 
 @contextmanager

@@ -1,7 +1,9 @@
 """Filtering any file that we read into any that we write."""
 
+import logging
 import os
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from importlib.metadata import version
 from pathlib import Path
@@ -17,7 +19,7 @@ from napari_pde.declaring.definition import definition_of
 from napari_pde.engine.grid import whole
 from napari_pde.engine.subject import Array
 from napari_pde.engine.threads import Progress
-from napari_pde.files import sidecars
+from napari_pde.files import earlier_runs, sidecars
 from napari_pde.files.inputs import Input
 from napari_pde.files.lengths import Spacing, with_spacing
 from napari_pde.files.steps import Planned, Step
@@ -30,11 +32,11 @@ from napari_pde.recipe import with_alpha
 if TYPE_CHECKING:
     from distributed import Client
 
+log = logging.getLogger(__name__)
+
 PathLike = str | os.PathLike[str]
 
 IN_MEMORY_BYTES = 256 * 2**20  # of a result; one pass over so little is quicker than scratch files
-# Parameters that the first release lacked, at the values that change nothing. Its unfinished runs resume.
-_LATER_DEFAULTS = {"strength": 1.0, "repair_outliers": False}
 
 
 def filter_file(
@@ -128,6 +130,7 @@ class FileJob:
     plans: list[Planned]  # all on the input, so those after the first only show what will be done
     image: Input
     output: Output
+    is_earlier_run: bool = False
 
     @classmethod
     def of(cls, steps: Sequence[Step], source: PathLike, target: PathLike, options: Options) -> Self:
@@ -143,6 +146,19 @@ class FileJob:
         target: Path,
         options: Options,
         progress: Progress | None = None,
+    ) -> Self:
+        if len(steps) == 1 and (left := earlier_runs.identity_left_at(target)):
+            step = earlier_runs.with_values_of(left, steps[0])
+            with gathering(), suppress(ValueError):
+                earlier = replace(cls._planned([step], image, target, options, progress), is_earlier_run=True)
+                if earlier._identity() == left:
+                    log.info("the unfinished run keeps the automatic values that it was started with")
+                    return earlier
+        return cls._planned(steps, image, target, options, progress)
+
+    @classmethod
+    def _planned(
+        cls, steps: Sequence[Step], image: Input, target: Path, options: Options, progress: Progress | None
     ) -> Self:
         volume = (
             steps[0].calibrated(image)
@@ -231,17 +247,14 @@ class FileJob:
         fingerprints = [each.fingerprint() for each in (self.image, *self.steps[0].guides)]
         if None in fingerprints:
             return None
-        record = {key: each for key, each in self.first.record.items() if key != "layout"}
-        record["parameters"] = dict(
-            each for each in record["parameters"].items() if each not in _LATER_DEFAULTS.items()
-        )
-        return {
+        identity = {
             "napari_pde": version("napari-pde"),
             "inputs": fingerprints,
-            "axes": self.output.volume.axes,
-            "record": record,
+            "axes": list(self.output.volume.axes),
+            "record": self.first.record,
             "dtype": str(self.output.dtype),
         }
+        return earlier_runs.as_then(identity) if self.is_earlier_run else identity
 
 
 def _storable(dtype: DTypeLike) -> np.dtype:

@@ -1,7 +1,6 @@
 """One use of a filter on a layer: its jobs, its record, and the layer that shows its result."""
 
 import secrets
-from copy import deepcopy
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -186,7 +185,10 @@ def layer_like(source: Layer, data: Array | list[Array], as_labels: bool, **keyw
     if as_labels:
         look = {key: getattr(source, key) for key in _LABELS_LOOK}
         labels = Labels(
-            data, colormap=deepcopy(source.colormap), features=source.features.copy(), **look | keywords
+            data,
+            colormap=looks.same_label_colours(source.colormap),
+            features=source.features.copy(),
+            **look | keywords,
         )
         labels.contour = source.contour
         return labels

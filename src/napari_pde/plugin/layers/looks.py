@@ -1,9 +1,10 @@
 """The contrast and the colours that a new layer starts with."""
 
+from copy import copy
 from typing import Any
 
 import numpy as np
-from napari.utils.colormaps import Colormap, ensure_colormap
+from napari.utils.colormaps import Colormap, CyclicLabelColormap, DirectLabelColormap, ensure_colormap
 
 from napari_pde.engine.subject import Array
 from napari_pde.io import Volume
@@ -64,7 +65,7 @@ def removed_look(sample: np.ndarray, among_channels: bool) -> dict[str, Any]:
     values = values[:: values.size // 2**16 + 1]
     size = float(np.percentile(np.abs(values), 99.5)) if values.size else 1.0
     if values.size and values.mean() > _ONE_SIDED * np.abs(values).mean():
-        return {"contrast_limits": [0.0, size]}
+        return {"contrast_limits": [0.0, float(np.percentile(values, 99.9))]}
     if among_channels:
         return {"contrast_limits": [-size, size], "gamma": 1.0}
     plain = {"colormap": ensure_colormap("gray"), "gamma": 1.0, "blending": "translucent", "opacity": 1.0}
@@ -81,6 +82,16 @@ def colormap_of(channel: Channel, index: int = 0) -> Colormap:
     if np.allclose(table, _RAMP[::-1, None], atol=0.005):
         return ensure_colormap("gray_r")
     return Colormap(table, name="#" + bytes(np.rint(255 * table[-1]).astype(np.uint8)).hex())
+
+
+def same_label_colours(colormap: Any) -> Any:
+    """A copy, as each layer keeps its selected label in its colormap. Older napari cannot deep-copy one."""
+    if isinstance(colormap, DirectLabelColormap):
+        return DirectLabelColormap(
+            color_dict=copy(colormap.color_dict), background_value=colormap.background_value
+        )
+    kept = ("colors", "controls", "background_value")
+    return CyclicLabelColormap(**{key: copy(getattr(colormap, key)) for key in kept})
 
 
 def is_reversed(channel: Channel) -> bool:

@@ -1,7 +1,6 @@
 """The temporary layers that show a preview: crops of the result, moved to their place over the source."""
 
 from collections.abc import Callable
-from copy import deepcopy
 from typing import Any, NoReturn
 from weakref import WeakMethod, ref
 
@@ -11,6 +10,7 @@ from napari.layers import Image, Labels, Layer
 
 from napari_pde.plugin.layers.channels import siblings
 from napari_pde.plugin.layers.layer_call import short_title
+from napari_pde.plugin.layers.looks import same_label_colours
 from napari_pde.plugin.layers.metadata import channel_in
 from napari_pde.plugin.napari_versions import is_in_a_grid, remove_layer
 from napari_pde.plugin.widgets.preview.tile import Tile
@@ -154,7 +154,7 @@ class _Crop:
                 setattr(self.layer, key, value)
         if isinstance(self.layer, Labels) and self._colours is not self._source.colormap:
             self._colours = self._source.colormap
-            self.layer.colormap = deepcopy(self._colours)
+            self.layer.colormap = same_label_colours(self._colours)
         self._stand_in()
 
     def bring_forward(self) -> None:

@@ -94,9 +94,9 @@ def test_time_points_stay_apart(volume):
 
 def test_three_slices_are_rgb_only_if_the_layer_says_so(rng):
     image = rng.random((32, 32, 3), np.float32)
-    grey, colour = (
-        pde.filter_layer(Image(image, rgb=rgb), pde.perona_malik, kappa=1) for rgb in (False, True)
-    )
+    with pytest.warns(UserWarning, match="only guessed"):
+        grey = pde.filter_layer(Image(image, rgb=False), pde.perona_malik, kappa=1)
+    colour = pde.filter_layer(Image(image, rgb=True), pde.perona_malik, kappa=1)
     assert (grey.rgb, colour.rgb) == (False, True)
     assert_array_equal(grey.data, pde.perona_malik(image, 1))
     assert_array_equal(colour.data, pde.perona_malik(image, 1, channel_axis=2, shared_edges=True))

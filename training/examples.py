@@ -8,6 +8,7 @@ from scipy import fft
 from training.scenes import Canvas, F, log_uniform, scene
 
 _SHAPES = {2: [(96, 96)], 3: [(32, 32, 32)] * 5 + [(16, 48, 40), (8, 64, 64)]}
+_LATE_SHARES = {2: (0.55, 0.0), 3: (0.5, 0.12)}
 BRIGHTNESS_STEPS = {2: 4, 3: 2}
 
 
@@ -25,16 +26,16 @@ class Example:
 def example(
     rng: np.random.Generator, ndim: int, shape: tuple[int, ...] | None = None, late: bool = False
 ) -> Example:
-    """`late` in the course, more of them are what volumes mostly are: folded tissue, and tomograms."""
+    """`late` in the course, more of them are what users mostly bring: tissue and tomograms, or a stain."""
     shape = shape or batch_shape(rng, ndim)
-    is_tissue, is_tomogram = (late and rng.random() < share for share in (0.5, 0.12))
+    is_specimen, is_tomogram = (late and rng.random() < share for share in _LATE_SHARES[ndim])
     spacing = np.ones(ndim) if is_tomogram else _spacing(rng, ndim)
     canvas = Canvas(rng, shape, spacing)
     doubt = 0.0 if rng.random() < 0.7 else 0.4 * rng.random()  # how far off the estimate of the noise is
     inside, beyond = _walls(canvas)
 
     # The scene, in units of the noise at its darkest.
-    clean = scene(rng, shape, spacing, is_tissue)
+    clean = scene(rng, shape, spacing, is_specimen)
     usual = log_uniform(rng, 0.55, 9) if ndim == 3 else log_uniform(rng, 0.4, 6)
     contrast = rng.choice([usual, log_uniform(rng, 0.2, 30), log_uniform(rng, 10, 150)], p=[0.58, 0.32, 0.1])
     clean *= F(contrast / max(clean.std(), 0.04) * (rng.random() > 0.02))
@@ -42,7 +43,11 @@ def example(
         clean += canvas.grain() * F(log_uniform(rng, 0.08, 0.6))
         clean -= clean.min()
     colour = _colour(canvas)
-    photon = 0.0 if rng.random() < (0.65 if ndim == 3 else 0.3) else log_uniform(rng, 0.03, 3)
+    photon = (
+        0.0
+        if rng.random() < (0.65 if ndim == 3 else 0.1 if is_specimen else 0.3)
+        else log_uniform(rng, 0.03, 3)
+    )
     if is_tomogram:
         gain, seen = _back_projection(canvas)
         clean, colour, photon = fft.irfftn(fft.rfftn(clean) * seen, shape), _filter(gain), 0.0

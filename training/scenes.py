@@ -98,6 +98,28 @@ class Canvas:
             image += (part + F(rng.normal(0, 0.5)) - image) * (self.region(2 * self.length()) if index else 1)
         return image + self.texture() * F(log_uniform(rng, 0.02, 0.3))
 
+    def stain(self) -> np.ndarray:
+        """Fluorescence: filaments, rods, spots and bodies, all of them unevenly stained, in a faint haze."""
+        rng, image = self.rng, np.zeros(self.shape, F)
+        for index in range(rng.integers(1, 4)):
+            draw = rng.random()
+            if draw < 0.35:
+                part = sum(self.fibres() * F(rng.random()) for _ in range(rng.integers(1, 5)))
+            elif draw < 0.5:
+                part = self.spots()
+            elif draw < 0.7:
+                part = step((self.field(log_uniform(rng, 1.5, 5), 3) - F(rng.uniform(0.7, 1.8))) * F(4))
+            elif draw < 0.8:
+                part = self.sheets()
+            else:
+                part = self.region(log_uniform(rng, 6, 30)) * (1 + self.spots() * F(3 * rng.random()))
+            part = part * np.exp(self.grain() * F(log_uniform(rng, 0.15, 0.6)))
+            if rng.random() < 0.5:
+                part = part * np.exp(F(0.7) * self.field(log_uniform(rng, 6, 30)))
+            image += part / (part.max() + F(1e-9)) * F(log_uniform(rng, 0.15, 1) if index else 1)
+        haze = np.exp(F(0.5) * self.field(log_uniform(rng, 4, 20), power=rng.uniform(1.2, 2.5)))
+        return image + haze * self.region(30) * F(log_uniform(rng, 0.005, 0.2))
+
     def tubes(self) -> np.ndarray:
         return self.sheets(crossed=True)
 
@@ -194,14 +216,17 @@ class Canvas:
 
 
 def scene(
-    rng: np.random.Generator, shape: tuple[int, ...], spacing: np.ndarray, tissue: bool = False
+    rng: np.random.Generator, shape: tuple[int, ...], spacing: np.ndarray, specimen: bool = False
 ) -> np.ndarray:
     """From 0 to about 1, as an instrument of some sharpness would record it."""
     slab = 2 if spacing[0] > 1.8 and rng.random() < 0.5 else 1  # a thick slice averages what lies in it
     drawn = np.array([spacing[0] / slab, *spacing[1:]])
     canvas = Canvas(rng, (shape[0] * slab, *shape[1:]), drawn)
-    image = canvas.tissue() if tissue else canvas.scene()
-    if tissue:
+    image = canvas.scene() if not specimen else canvas.tissue() if len(shape) == 3 else canvas.stain()
+    if specimen and len(shape) == 2:
+        image = ndimage.gaussian_filter(image, log_uniform(rng, 0.5, 2.2) / drawn)
+        image += F(rng.random() ** 2) * ndimage.gaussian_filter(image, rng.uniform(3, 10) / drawn)
+    elif specimen:
         image = ndimage.gaussian_filter(image, log_uniform(rng, 0.4, 0.9) / drawn) * F(rng.choice([-1, 1]))
     elif rng.random() < 0.75:
         widths = np.full(len(shape), log_uniform(rng, 0.4, 1.6 if len(shape) == 3 else 3))
@@ -212,7 +237,7 @@ def scene(
                 image, rng.uniform(2, 5) * widths / drawn, truncate=3
             )
     image = image.reshape(shape[0], slab, *shape[1:]).mean(axis=1)
-    if rng.random() < 0.15:
+    if rng.random() < 0.15 and not (specimen and len(shape) == 2):  # a stain is never dark
         image = -image
     image -= image.min()
     return image / (image.max() + F(1e-20))

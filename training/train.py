@@ -20,7 +20,7 @@ _STEPS_PER_CHECKPOINT = 250
 
 @dataclass(frozen=True)
 class Course:
-    steps: int
+    ends: tuple[int, ...]  # the last step of each round; a round warms up and cools down
     batch: int
     design: list[dict]  # for each grid, finest first: its fields, and the axes of its layers
     late_from: float = math.inf  # the step from which examples are `late`
@@ -28,16 +28,17 @@ class Course:
 
 COURSES = {
     2: Course(
-        13_000,
+        (13_000, 19_000),
         4,
         [
             {"width": 16, "before": [0, 1, 1, 0, 0, 1], "after": [1, 0, 0, 1, 1, 0]},
             {"width": 48, "before": [0, 1, 1, 0], "after": [0, 1, 1, 0]},
             {"width": 64, "before": [0, 1, 1, 0] * 2, "after": []},
         ],
+        late_from=13_000,
     ),
     3: Course(
-        17_000,
+        (17_000,),
         2,
         [
             {"width": 16, "before": [0, 1, 2] * 2, "after": [0, 1, 2] * 2},
@@ -75,8 +76,15 @@ def save_weights(network: Diffusion, path: Path) -> None:
     np.savez_compressed(path, **arrays)
 
 
-def train(ndim: int, folder: Path, steps: int) -> None:
-    course, checkpoint = COURSES[ndim], folder / f"{ndim}d.pt"
+def rate_at(step: int, ends: tuple[int, ...]) -> float:
+    finished = [end for end in ends if end <= step]
+    start, end = max(finished, default=0), ends[len(finished)]
+    share = min((step - start + 1) / _WARM_STEPS, 1, (end - step) / (end - start) / _COOLING_SHARE)
+    return _RATE * share / 2 ** len(finished)
+
+
+def train(ndim: int, folder: Path, ends: tuple[int, ...]) -> None:
+    course, steps, checkpoint = COURSES[ndim], ends[-1], folder / f"{ndim}d.pt"
     torch.manual_seed(ndim)
     network = Diffusion(ndim, course.design)
     optimiser, first = Soap(network.parameters(), _RATE, _DECAY), 0
@@ -93,8 +101,7 @@ def train(ndim: int, folder: Path, steps: int) -> None:
         optimiser.zero_grad()
         error.backward()
         if torch.isfinite(torch.nn.utils.clip_grad_norm_(network.parameters(), 1.0)):
-            share = min((step + 1) / _WARM_STEPS, 1, (1 - step / steps) / _COOLING_SHARE)
-            optimiser.param_groups[0]["lr"] = _RATE * share
+            optimiser.param_groups[0]["lr"] = rate_at(step, ends)
             optimiser.step()
             losses.append(error.item())
         if (step + 1) % _STEPS_PER_CHECKPOINT == 0 or step + 1 == steps:
@@ -117,7 +124,7 @@ def main() -> None:
     torch.set_num_threads(1)
     torch.set_flush_denormal(True)
     given.folder.mkdir(parents=True, exist_ok=True)
-    train(given.ndim, given.folder, given.steps or COURSES[given.ndim].steps)
+    train(given.ndim, given.folder, (given.steps,) if given.steps else COURSES[given.ndim].ends)
 
 
 if __name__ == "__main__":

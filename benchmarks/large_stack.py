@@ -1,4 +1,4 @@
-"""Peak memory and time of store-to-store Perona–Malik on stacks of growing size.
+"""Peak memory and time of store-to-store Perona–Malik, and of a wide blur, on stacks of growing size.
 
     python benchmarks/large_stack.py                # 1 GiB against 10 GiB, on two workers
     python benchmarks/large_stack.py --sizes 1 --cases blocks
@@ -16,7 +16,7 @@ import sys
 import tempfile
 import time
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -24,7 +24,7 @@ import psutil
 import zarr
 
 import napari_pde as pde
-from napari_pde.blockwise.stages import plan_stages
+from napari_pde.blockwise.stages import choose_stages
 from napari_pde.catalogue import FILTERS
 from napari_pde.io.streaming import tiles
 
@@ -50,14 +50,16 @@ with LocalCluster(
 @dataclass(frozen=True)
 class Case:
     chunks: tuple[int, ...] = BLOCK_CHUNKS
-    steps: int = 10
+    filter: str = "perona_malik"
+    parameters: dict[str, int] = field(default_factory=lambda: {"kappa": KAPPA, "iterations": 10})
     on_cluster: bool = False
 
 
 CASES = {
     "blocks": Case(),
     "cluster": Case(on_cluster=True),
-    "long": Case(steps=200),
+    "long": Case(parameters={"kappa": KAPPA, "iterations": 200}),
+    "blur": Case(filter="heat", parameters={"sigma": 30}),
     "slices": Case(chunks=(1, *PLANE)),
 }
 
@@ -74,9 +76,10 @@ def make_stack(path: Path, gibibytes: float, chunks: tuple[int, ...]) -> None:
 
 def measure(case: Case, source: Path, target: Path, workers: int) -> tuple[float, int]:
     start = ["-c", ON_A_CLUSTER.format(workers=workers)] if case.on_cluster else ["-m", "napari_pde"]
-    flags = [f"--kappa={KAPPA}", f"--iterations={case.steps}", f"--threads={workers}", "--quiet"]
+    flags = [f"--{name}={value}" for name, value in {**case.parameters, "threads": workers}.items()]
+    command = [case.filter.replace("_", "-"), source, target, *flags, "--quiet"]
     began, peak = time.perf_counter(), 0
-    with psutil.Popen([sys.executable, *start, "perona-malik", source, target, *flags]) as process:
+    with psutil.Popen([sys.executable, *start, *command]) as process:
         try:
             while process.poll() is None:
                 with suppress(psutil.NoSuchProcess):
@@ -92,16 +95,17 @@ def measure(case: Case, source: Path, target: Path, workers: int) -> tuple[float
     return time.perf_counter() - began, peak
 
 
-def check_and_count_ghosts(case: Case, source: Path, target: Path) -> tuple[int, float]:
-    """Compares a box where blocks meet with one pass in memory. Gives the stages and the ghost work."""
-    job = FILTERS["perona_malik"].plan(pde.read(source).data, KAPPA, iterations=case.steps)
-    stages = plan_stages(job, BLOCK_CHUNKS)
+def check_and_count_ghosts(case: Case, source: Path, target: Path) -> tuple[int, int, float]:
+    """Compares a box where blocks meet with one pass in memory. Gives the steps, stages and ghost work."""
+    job = FILTERS[case.filter].plan(pde.read(source).data, **case.parameters)
+    stages = choose_stages(job, BLOCK_CHUNKS, lambda: None)
+    steps = sum(len(stage.steps) for stage in stages)
     corner = [length % size for length, size in zip(stages[-1].block, job.grid.shape, strict=True)]
     box = tuple(slice(max(at - 4, 0), min(at + 4, n)) for at, n in zip(corner, job.grid.shape, strict=True))
     np.testing.assert_array_equal(np.asarray(pde.read(target).data[box]), job.compute(box))
     # An upper bound: the ghosts of a stage shrink as its steps go by.
-    ghost_work = sum((stage.ghost_factor - 1) * len(stage.steps) for stage in stages) / case.steps
-    return len(stages), ghost_work
+    ghost_work = sum((stage.ghost_factor - 1) * len(stage.steps) for stage in stages) / steps
+    return steps, len(stages), ghost_work
 
 
 def main() -> int:
@@ -119,7 +123,8 @@ def main() -> int:
         )
 
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that the stacks are removed even then
-    pde.perona_malik(np.zeros((8, 8, 8), np.float32), KAPPA)  # compiles, into the cache that the runs share
+    for function in (pde.perona_malik, pde.heat):  # compiles, into the cache that the runs share
+        function(np.zeros((8, 8, 8), np.float32), KAPPA)
     print("case       GiB  steps  stages  ghost/useful  peak GiB  seconds   s/GiB")
     peaks = []
     with tempfile.TemporaryDirectory(prefix="napari-pde-", dir=arguments.folder) as folder:
@@ -131,11 +136,11 @@ def main() -> int:
                 if case.chunks != made_with:
                     make_stack(source, size, made_with := case.chunks)
                 seconds, peak = measure(case, source, target, arguments.workers)
-                stages, ghost_work = check_and_count_ghosts(case, source, target)
+                steps, stages, ghost_work = check_and_count_ghosts(case, source, target)
                 shutil.rmtree(target)
                 peaks.append(peak)
                 print(
-                    f"{name:<8} {size:5g} {case.steps:6} {stages:7} {ghost_work:13.2f} {peak / GIB:9.2f} "
+                    f"{name:<8} {size:5g} {steps:6} {stages:7} {ghost_work:13.2f} {peak / GIB:9.2f} "
                     f"{seconds:8.1f} {seconds / size:7.1f}",
                     flush=True,
                 )

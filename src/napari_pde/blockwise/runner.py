@@ -3,7 +3,7 @@
 import logging
 import os
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from napari_pde.blockwise.output import Output
-from napari_pde.blockwise.stages import Stage, plan_stages
+from napari_pde.blockwise.stages import Stage, choose_stages
 from napari_pde.blockwise.stores import FullResolution, Scratch
 from napari_pde.blockwise.tasks import Task
 from napari_pde.blockwise.workers import Cluster, Threads, connected, run_tasks
@@ -65,7 +65,8 @@ def run_in_blocks(
     identify: Callable[[], Any] = lambda: None,
 ) -> None:
     """``identify`` describes the inputs and parameters as they are now; work is resumed only for the same."""
-    stages, identity = plan_stages(job, output.chunks), identify()
+    identity = identify()
+    stages = choose_stages(job, output.chunks, partial(progress, 0.0))
     layout = [[stage.steps.start, stage.steps.stop, *stage.block] for stage in stages]
     with opened_workspace(output.path, identity and [identity, output.chunks, layout]) as workspace:
         check_target(output.path, overwrite=output.overwrite)  # another run may have just finished it
@@ -124,7 +125,7 @@ class _Run:
 
     def _take_stage(self, index: int, progress: Progress) -> None:
         stage, finished = self.stages[index], self.workspace.finished_blocks(index)
-        regions = stage.regions()
+        job, regions = replace(self.job, scheme=stage.scheme), stage.regions()
         if not finished:
             self._create_store(index)
         state, target = self._scratch(index - 1) if index else None, self._store(index)
@@ -133,7 +134,7 @@ class _Run:
             Cluster(self.client)
             if self.client
             else Threads(self.job.threads, len(numbers), stage.task_bytes),
-            ((number, Task.of(self.job, stage.steps, regions[number], state, target)) for number in numbers),
+            ((number, Task.of(job, stage.steps, regions[number], state, target)) for number in numbers),
             partial(self.workspace.finish_block, index),
             lambda done: progress((len(finished) + done) / len(regions)),
         )

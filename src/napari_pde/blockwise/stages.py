@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, reduce
 
@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from napari_pde.engine.grid import Region
 from napari_pde.engine.job import Job
+from napari_pde.engine.scheme import Scheme
 from napari_pde.engine.subject import Array, is_lazy
 from napari_pde.engine.tiling import Shape, edges
 from napari_pde.io.streaming import tiles
@@ -32,6 +33,7 @@ _ROUND_NUMBERS = sorted({1, *(factor << power for factor in (2, 3) for power in 
 class Stage:
     """One pass over the image. With no steps it only copies, from chunks or to chunks of an awkward shape."""
 
+    scheme: Scheme
     steps: range
     shape: Shape
     block: Shape
@@ -41,6 +43,16 @@ class Stage:
 
     def regions(self) -> list[Region]:
         return tiles(self.shape, self.block)
+
+
+def choose_stages(job: Job, target_chunks: Shape | None, checkpoint: Callable[[], object]) -> list[Stage]:
+    """The job's own stages, or its scheme's passes if those keep better to the limits and it has no walls."""
+    stages = plan_stages(job, target_chunks)
+    if job.scheme.passes and job.subject.mask is None:
+        passes = _plan_passes(job, target_chunks)
+        if _burden(passes)[:2] < _burden(stages)[:2] and _stays_finite(job, checkpoint):
+            return passes
+    return stages
 
 
 def plan_stages(job: Job, target_chunks: Shape | None = None) -> list[Stage]:
@@ -58,24 +70,49 @@ def plan_stages(job: Job, target_chunks: Shape | None = None) -> list[Stage]:
     def stages(lengths: Sequence[int]) -> list[Stage]:
         return [stage(steps, index == 0, index == len(lengths) - 1) for index, steps in enumerate(lengths)]
 
-    def burden(lengths: Sequence[int]) -> tuple[float, ...]:
-        plan = stages(lengths)
-        return (
-            max(TASK_BYTES, *(each.task_bytes for each in plan)),
-            max(MOST_GHOST_FACTOR, *(each.ghost_factor for each in plan)),
-            sum(each.cost for each in plan),
-        )
-
     counts = sorted({1, *(-(-total // fused) for fused in _ROUND_NUMBERS if fused < total)})
     options = [
         [*copy_in, *np.diff(edges(0, total, count)).tolist(), *copy_out]
         for count, copy_in, copy_out in itertools.product(counts, ([], [0]), ([], [0]))
     ]
-    lengths = min(options, key=burden)
+    lengths = min(options, key=lambda lengths: _burden(stages(lengths)))
     return [
         replace(each, steps=range(stop - len(each.steps), stop))
         for each, stop in zip(stages(lengths), itertools.accumulate(lengths), strict=True)
     ]
+
+
+def _plan_passes(job: Job, target_chunks: Shape | None) -> list[Stage]:
+    any_length = (1,) * len(job.grid.shape)
+
+    def stages(jobs: list[tuple[Job, int]]) -> list[Stage]:
+        grains = [any_length] * (len(jobs) - 1) + [target_chunks or any_length]
+        return [_best_stage(*each, index == 0, grains[index]) for index, each in enumerate(jobs)]
+
+    passes = [(replace(job, scheme=scheme), 1) for scheme in job.scheme.passes]
+    copies = itertools.product(([], [(job, 0)]), repeat=2)
+    return min((stages([*copy_in, *passes, *copy_out]) for copy_in, copy_out in copies), key=_burden)
+
+
+def _burden(plan: list[Stage]) -> tuple[float, ...]:
+    return (
+        max(TASK_BYTES, *(each.task_bytes for each in plan)),
+        max(MOST_GHOST_FACTOR, *(each.ghost_factor for each in plan)),
+        sum(each.cost for each in plan),
+    )
+
+
+def _stays_finite(job: Job, checkpoint: Callable[[], object]) -> bool:
+    """Whether the image has no NaN, and no value whose sums would overflow. Floats are read through."""
+    if job.subject.image.dtype.kind != "f":
+        return True
+    largest = np.finfo(job.dtype).max / 8
+    for region in _best_stage(job, 0, True, (1,) * len(job.grid.shape)).regions():
+        checkpoint()
+        values = np.asarray(job.subject.image[region])
+        if not -largest < values.min() <= values.max() < largest:
+            return False
+    return True
 
 
 def _best_stage(job: Job, steps: int, is_first: bool, grain: Shape) -> Stage:
@@ -112,7 +149,9 @@ def _best_stage(job: Job, steps: int, is_first: bool, grain: Shape) -> Stage:
     allowed &= ghost_factor <= max(MOST_GHOST_FACTOR, ghost_factor[allowed].min())
     index = np.unravel_index(np.where(allowed, cost, np.inf).argmin(), cost.shape)
     block = tuple(each[position] for each, position in zip(lengths, index, strict=True))
-    return Stage(range(steps), shape, block, int(task_bytes[index]), ghost_factor[index], cost[index])
+    return Stage(
+        job.scheme, range(steps), shape, block, int(task_bytes[index]), ghost_factor[index], cost[index]
+    )
 
 
 def _lengths(size: int, reach: int, grain: int, source_chunk: int) -> list[int]:

@@ -81,6 +81,11 @@ class Scheme:
         """Whether `advance` holds ``arrays`` slices for each step, not so many copies of the whole tile."""
         return False
 
+    @property
+    def passes(self) -> tuple["Scheme", ...]:
+        """Schemes of one step and less reach, that in turn give the same bits where there is no wall."""
+        return ()
+
     def advance(self, tile: Tile, steps: range) -> None:
         """Take some of the steps on a tile, and write its core out."""
         lattice = Lattice(tile, self.margin)

@@ -90,6 +90,11 @@ class Removed(Wrapper):
     def streams(self) -> bool:
         return self.inner.streams
 
+    @property
+    def passes(self) -> tuple[Scheme, ...]:
+        passes = self.inner.passes
+        return passes and (*passes[:-1], self.by(passes[-1]))
+
     def advance(self, tile: Tile, steps: range) -> None:
         source = tile.source[(slice(None), *tile.core)]
         if self.inner.steps:

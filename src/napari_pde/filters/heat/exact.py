@@ -1,6 +1,6 @@
 """The exact solution of the discrete heat equation, with a reach that grows as sigma does."""
 
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -27,12 +27,20 @@ class ExactHeat(Scheme):
         return discrete_gaussian(self.variance * sum(h**-2 for h in self.spacing), self.tail)
 
     @property
+    def _weights(self) -> list[np.ndarray]:
+        return [discrete_gaussian(self.variance / h**2, self.tail) for h in self.spacing]
+
+    @property
     def step_reach(self) -> tuple[int, ...]:
         return (len(self._series) - 1,) * self.ndim
 
     @property
     def step_cost(self) -> float:
         return len(self._series) / 2
+
+    @property
+    def passes(self) -> tuple[Scheme, ...]:
+        return tuple(_AlongAxis(**asdict(self), axis=axis) for axis in range(self.ndim) if self.steps)
 
     def frames(self, count: int) -> list[Self]:
         times = np.linspace(0, self.variance, count).tolist()
@@ -44,7 +52,7 @@ class ExactHeat(Scheme):
         u = None if as_it_is else lattice.load(tile.values)
         values = tile.values if u is None else lattice.voxels(u)
         blurred = tile.out if has_plain_rows(tile.out, dtype) else tile.scratch.take(tile.out.shape, dtype)
-        weights = [discrete_gaussian(self.variance / h**2, self.tail).astype(dtype) for h in self.spacing]
+        weights = [each.astype(dtype) for each in self._weights]
         if not convolve(values[0], weights, tile, blurred[0]):
             total = self.evolve(lattice, lattice.load(tile.values) if u is None else u, steps)
             np.copyto(lattice.voxels(total)[(slice(None), *tile.core)], blurred, where=np.isfinite(blurred))
@@ -62,6 +70,28 @@ class ExactHeat(Scheme):
             rates = tuple((1 if left == len(shares) - 1 else 2) * limit / h**2 for h in self.spacing)
             _next_term(term[0], change[0], total[0], lattice.span(left), lattice.strides, rates, shares[left])
         return total
+
+
+@dataclass(frozen=True, kw_only=True)
+class _AlongAxis(ExactHeat):
+    """One factor of the separable Gaussian."""
+
+    axis: int
+
+    @property
+    def _weights(self) -> list[np.ndarray]:
+        return [each if axis == self.axis else np.ones(1) for axis, each in enumerate(super()._weights)]
+
+    @property
+    def step_reach(self) -> tuple[int, ...]:
+        return tuple(len(each) - 1 for each in self._weights)
+
+    @property
+    def step_cost(self) -> float:
+        return 1 + max(self.step_reach) / 4
+
+    def evolve(self, lattice: Lattice, u: np.ndarray, steps: range) -> np.ndarray:
+        raise ValueError("the input gained NaN or infinities while it was being filtered; run again")
 
 
 @kernel

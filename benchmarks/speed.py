@@ -78,7 +78,7 @@ def shape_rows() -> Iterator[Row]:
 def rows() -> Iterator[Row]:
     plain = perona_malik(volume)
     theirs = partial(dip.PeronaMalikDiffusion, volume, 20, 20, 0.1)
-    yield "Perona-Malik 3-D, rational", plain, "DIPlib", partial(theirs, "quadratic"), 25
+    yield "Perona-Malik 3-D, rational", plain, "DIPlib", partial(theirs, "quadratic"), 33
     yield (
         "Perona-Malik 3-D, rational",
         plain,
@@ -105,14 +105,14 @@ def rows() -> Iterator[Row]:
 
     target = volume.copy()
     copies = lambda: [np.copyto(target, volume) for _ in range(20)]  # noqa: E731
-    yield "heat 3-D, 20 steps", partial(pde.heat, volume, iterations=20), "20 np.copyto", copies, 1
+    yield "heat 3-D, 20 steps", partial(pde.heat, volume, iterations=20), "20 np.copyto", copies, 1.3
     yield "heat 3-D, sigma 3", partial(pde.heat, volume, 3), "DIPlib", partial(dip.Gauss, volume, [3]), 4
     yield (
         "heat 2-D, sigma 3",
         partial(pde.heat, image, 3),
         "OpenCV",
         partial(cv2.GaussianBlur, image, (0, 0), 3),
-        1,
+        1.3,
     )
 
     theirs = partial(dip.Dilation, volume, dip.SE(17, "elliptic"))
@@ -140,6 +140,11 @@ def rows() -> Iterator[Row]:
         )
         theirs = partial(dip.CoherenceEnhancingDiffusion, data, 1, 3, 1)
         yield f"coherence-enhancing {data.ndim}-D, a step", ours, "DIPlib", theirs, 20
+
+    steps = lambda: [plain().size for _ in range(35)]  # noqa: E731
+    for function, least in ((pde.coherence_enhancing, 1), (pde.edge_enhancing, None)):
+        ours = partial(function, volume)
+        yield f"{function.__name__} 3-D, defaults", ours, "700 Perona-Malik steps", steps, least
 
     yield from shape_rows()
 

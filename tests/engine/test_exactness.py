@@ -19,7 +19,8 @@ def dirty_scratch():
 
     def take_dirty(self, shape, dtype):
         array = take(self, shape, dtype)
-        array[...] = np.random.default_rng().choice([np.nan, 0, 1e4, -3, np.inf])
+        dirt = [0, 1e4, -3, np.nan, np.inf]
+        array[...] = np.random.default_rng().choice(dirt if array.dtype.kind == "f" else dirt[:3])
         return array
 
     with pytest.MonkeyPatch.context() as patch:

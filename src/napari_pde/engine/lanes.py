@@ -108,13 +108,20 @@ def _llvm(name: str, builder: Any, *vectors: Any) -> Any:
 
 
 def _compare(symbol: str, builder: Any, a: Any, b: Any) -> Any:
-    return builder.fcmp_ordered(symbol, a, b)
+    compare = builder.icmp_signed if isinstance(a.type.element, ir.IntType) else builder.fcmp_ordered
+    return compare(symbol, a, b)
 
 
-for _name, _emit in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fdiv", "or": "or_"}.items():
+for _name, _emit in {
+    "add": "fadd",
+    "sub": "fsub",
+    "mul": "fmul",
+    "truediv": "fdiv",
+    "or": "or_",
+    "and": "and_",
+}.items():
     for _form in (f"__{_name}__", f"__i{_name}__"):
         _define(getattr(operator, _form), 2, getattr(ir.IRBuilder, _emit))
-_define(operator.and_, 2, ir.IRBuilder.and_)
 _define(operator.lt, 2, partial(_compare, "<"), _FLAGS)
 _define(operator.gt, 2, partial(_compare, ">"), _FLAGS)
 _define(operator.eq, 2, partial(_compare, "=="), _FLAGS)
@@ -142,13 +149,13 @@ def where(builder: Any, flags: Any, a: Any, b: Any) -> Any:
 @_operation
 def larger(builder: Any, a: Any, b: Any) -> Any:
     """The larger; ``b`` if either is NaN."""
-    return builder.select(builder.fcmp_ordered(">", a, b), a, b)
+    return builder.select(_compare(">", builder, a, b), a, b)
 
 
 @_operation
 def smaller(builder: Any, a: Any, b: Any) -> Any:
     """The smaller; ``b`` if either is NaN."""
-    return builder.select(builder.fcmp_ordered("<", a, b), a, b)
+    return builder.select(_compare("<", builder, a, b), a, b)
 
 
 @_operation
@@ -200,6 +207,15 @@ def leading(builder: Any, flags: Any) -> Any:
     return builder.zext(builder.cttz(others, cgutils.false_bit), cgutils.intp_t)
 
 
+@partial(_operation, result=types.intp)
+def largest(builder: Any, a: Any) -> Any:
+    """Of lanes of whole numbers, none of them negative."""
+    element = a.type.element
+    name = f"llvm.vector.reduce.umax.v{WIDTH}i{element.width}"
+    function = cgutils.get_or_insert_function(builder.module, ir.FunctionType(element, [a.type]), name)
+    return builder.zext(builder.call(function, [a]), cgutils.intp_t)
+
+
 @_operation
 def halved(builder: Any, x: Any) -> Any:
     """2**-x for x >= 0, to a few units in the last place. NaN gives about zero."""
@@ -249,10 +265,12 @@ def load(typing: Any, array: Any, index: Any) -> Any:
 
 @machine_code
 def store(typing: Any, array: Any, index: Any, lanes: Any) -> Any:
-    """``array[index : index + WIDTH] = lanes``, unchecked."""
+    """``array[index : index + WIDTH] = lanes``, unchecked. An array of integers must have room for them."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
         vector = _spread(context, builder, values[2], lanes, LanesType(array.dtype))
+        if isinstance(array.dtype, types.Integer) and not isinstance(vector.type.element, ir.IntType):
+            vector = builder.fptosi(vector, context.get_value_type(LanesType(array.dtype)))
         builder.store(vector, _address(context, builder, signature, values), align=1)
 
     return types.void(array, types.intp, lanes), emit

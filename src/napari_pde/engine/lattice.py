@@ -89,6 +89,14 @@ class Lattice:
         lead = self._wall_rows * self.strides[-2] if first else 0
         return self._start + first * self.strides[0] - lead, self._start + last * self.strides[0]
 
+    def narrow(self, array: np.ndarray, ghosts: tuple[int, ...]) -> Span:
+        """The span for these ghosts. On the later axes, which it cannot leave out, the rest becomes wall."""
+        voxels = self.voxels(array[None])[0]
+        for axis, core in enumerate(self.tile.core[1:], 1):
+            along = voxels.swapaxes(0, axis)
+            along[: max(core.start - ghosts[axis], 0)] = along[core.stop + ghosts[axis] :] = np.nan
+        return self.span(ghosts[0])
+
     def buffer(self, size: int) -> np.ndarray:
         return self.tile.scratch.take((size,), self._dtype)
 

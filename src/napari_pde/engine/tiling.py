@@ -42,8 +42,7 @@ def piece_counts(
     counts = (1,) * len(shape)
     while True:
         voxels = voxels_with_ghosts(shape, counts, reach)
-        keeps_workers_busy = math.prod(counts) % workers == 0 or math.prod(counts) > 3 * workers
-        if voxels <= wanted and keeps_workers_busy:
+        if voxels <= wanted and _keeps_busy(counts, workers):
             return counts
         finer = [
             (*counts[:axis], count + 1 + count // 8, *counts[axis + 1 :])
@@ -61,8 +60,27 @@ def piece_counts(
             ),
         )
         if ghost_factor(shape, best, reach) > (2 if voxels <= limit else 8):
-            return counts
+            return (
+                counts
+                if ghost_factor(shape, counts, reach) <= 2
+                else _fewest_ghosts(shape, reach, counts, limit, workers)
+            )
         counts = best
+
+
+def _fewest_ghosts(shape: Shape, reach: Shape, counts: Shape, limit: int, workers: int) -> Shape:
+    """Cuts made one by one can miss the best: an axis in two has ghosts on one side only."""
+    nearby = itertools.product(*(range(max(count - 2, 1), count + 1) for count in counts))
+    fitting = [
+        each
+        for each in nearby
+        if voxels_with_ghosts(shape, each, reach) <= limit and _keeps_busy(each, workers)
+    ]
+    return min([counts, *fitting], key=lambda each: ghost_factor(shape, each, reach))
+
+
+def _keeps_busy(counts: Shape, workers: int) -> bool:
+    return math.prod(counts) % workers == 0 or math.prod(counts) > 3 * workers
 
 
 def edges(start: int, stop: int, count: int) -> list[int]:

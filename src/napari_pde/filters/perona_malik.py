@@ -24,7 +24,7 @@ from napari_pde.numerics.flux import (
     slope_gains,
     time_step,
 )
-from napari_pde.numerics.gaussian import blur_guide, central_difference, guide_reach
+from napari_pde.numerics.gaussian import blur_guide, central_difference, guide_reach, guide_slabs
 from napari_pde.numerics.plain_diffusion import ColourDiffusion, PlainDiffusion
 
 # In noise levels. All give about the same greatest flux, so a change of diffusivity keeps the strength.
@@ -159,7 +159,7 @@ class EdgeMapDiffusion(Scheme):
 
     @property
     def arrays(self) -> int:
-        return 2 + self.ndim + self.full_gradient + 3 * (self.presmooth > 0)
+        return 2 + self.ndim + self.full_gradient + (self.presmooth > 0)
 
     @property
     def step_cost(self) -> float:
@@ -170,14 +170,14 @@ class EdgeMapDiffusion(Scheme):
         rates = tuple(self.dt / h**2 for h in self.spacing)
         gains = slope_gains(self.kappa * math.sqrt(len(u)), self.spacing, u.dtype)  # for a mean over channels
         conductances, magnitude = lattice.new(self.ndim), lattice.new(int(self.full_gradient))
-        blurred, spare = (lattice.new(len(u)), lattice.new(2)) if self.presmooth else (u, u)
+        blurred, slabs = (lattice.new(len(u)), guide_slabs(lattice, u.dtype)) if self.presmooth else (u, u)
         shrink, strides = 1 if self.reads_source else self.step_reach[0], lattice.strides
         for done, left in enumerate(reversed(range(len(steps)))):
             ghosts = left * shrink
             if not (self.reads_source and done):
                 guide = lattice.load(lattice.tile.source, out) if self.reads_source else u
                 margin = ghosts + 1 + self.full_gradient
-                guide = blur_guide(lattice, guide, blurred, spare, self.presmooth, self.spacing, margin)
+                guide = blur_guide(lattice, guide, blurred, slabs, self.presmooth, self.spacing, margin)
                 span = lattice.span(ghosts + 1)
                 if self.full_gradient:
                     _gradient_magnitude(guide, magnitude[0], span, strides, gains)

@@ -9,6 +9,7 @@ from napari_pde.engine.lanes import WIDTH, Lanes, count, filled, fma, is_number,
 from napari_pde.engine.lattice import Lattice, Span
 
 _GUIDE_TAIL = 0.02  # an edge map needs no more, and each tap deepens the ghosts of every step
+_SLAB_VOXELS = 2**13  # at least; a slab stays in the cache from one axis to the next
 
 
 @lru_cache(maxsize=256)
@@ -33,52 +34,81 @@ def guide_reach(sigma: float, spacing: tuple[float, ...]) -> tuple[int, ...]:
     return tuple(len(_guide_weights((sigma / h) ** 2)) - 1 if sigma else 0 for h in spacing)
 
 
+def guide_slabs(lattice: Lattice, dtype: np.dtype) -> np.ndarray:
+    """Room for a few slices between one axis and the next, walled in at both ends."""
+    size = -(-_SLAB_VOXELS // lattice.strides[0]) * lattice.strides[0]
+    slabs = lattice.tile.scratch.take((len(lattice.strides) - 1, size + 2 * WIDTH), dtype)
+    slabs[:, :WIDTH] = slabs[:, -WIDTH:] = np.nan
+    return slabs
+
+
 def blur_guide(
     lattice: Lattice,
     u: np.ndarray,
     out: np.ndarray,
-    spare: np.ndarray,
+    slabs: np.ndarray,
     sigma: float,
     spacing: tuple[float, ...],
     ghosts: int,
 ) -> np.ndarray:
-    """Blur each row of ``u`` into ``out``, which may be ``u``. The last voxel repeats behind a wall.
+    """Blur each row of ``u`` into that of ``out``, first to last. The last voxel repeats behind a wall.
 
-    ``spare`` has two rows. The result holds for the core and ``ghosts`` slices around it.
+    ``slabs`` are from `guide_slabs`. The result holds for the core and ``ghosts`` slices around it.
     """
     if not sigma:
         return u
-    span = lattice.span(ghosts)
+    weights = tuple(_guide_weights((sigma / h) ** 2).astype(u.dtype) for h in spacing)
     for source, result in zip(u, out, strict=True):
-        targets = [*spare[: len(spacing) - 1], result]
-        for stride, h, target in zip(lattice.strides, spacing, targets, strict=True):
-            weights = _guide_weights((sigma / h) ** 2).astype(u.dtype)
-            _blur_along(source, target, span, stride, weights)
-            source = target
+        _blur(source, result, lattice.span(ghosts), lattice.strides, weights, slabs)
     return out
 
 
 @kernel
-def _blur_along(u: np.ndarray, out: np.ndarray, span: Span, stride: int, weights: np.ndarray) -> None:
-    last = len(u) - WIDTH  # both ends of a lattice array are wall
+def _blur(
+    u: np.ndarray,
+    out: np.ndarray,
+    span: Span,
+    strides: tuple[int, ...],
+    weights: tuple[np.ndarray, ...],
+    slabs: np.ndarray,
+) -> None:
+    size = slabs.shape[1] - 2 * WIDTH
+    for stop in range(span[1], span[0], -size):  # a span ends with a slice, but need not start with one
+        start = max(stop - size, span[0])
+        source, at = u, start
+        for axis in range(len(strides)):
+            target, to = (slabs[axis], WIDTH) if axis < len(slabs) else (out, start)
+            _blur_along(source, (at, at + stop - start), target, to - at, strides[axis], weights[axis])
+            source, at = target, to
+
+
+@inline
+def _blur_along(
+    u: np.ndarray, span: Span, out: np.ndarray, shift: int, stride: int, weights: np.ndarray
+) -> None:
+    """The taps are in ``while`` loops, which LLVM does not unroll: so few of them would be slower for it."""
+    reach, last = (len(weights) - 1) * stride, len(u) - WIDTH  # both ends of the array are wall
     for i in range(span[0], span[1], WIDTH):
         centre = load(u, i)
-        twice, change = centre + centre, filled(centre, 0.0)
-        for k in range(1, len(weights)):
-            pair = load(u, max(i - k * stride, 0)) + load(u, min(i + k * stride, last))
-            change = fma(pair - twice, weights[k], change)
+        change = filled(centre, np.nan)
+        if reach <= i <= last - reach:
+            change, far, k = filled(centre, 0.0), 0, 0
+            while far < reach:
+                far, k = far + stride, k + 1
+                pair = load(u, i - far) + load(u, i + far)
+                change = fma(fma(centre, -2.0, pair), weights[np.uintp(k)], change)
         if count(is_number(change)) < count(is_number(centre)):
-            change, below, above = filled(centre, 0.0), centre, centre
+            change, far, k = filled(centre, 0.0), 0, 0
+            below = above = centre
             open_below = open_above = is_number(centre)
-            for k in range(1, len(weights)):
-                next_below, next_above = load(u, max(i - k * stride, 0)), load(u, min(i + k * stride, last))
-                open_below, open_above = (
-                    open_below & is_number(next_below),
-                    open_above & is_number(next_above),
-                )
+            while far < reach:
+                far, k = far + stride, k + 1
+                next_below, next_above = load(u, max(i - far, 0)), load(u, min(i + far, last))
+                open_below &= is_number(next_below)
+                open_above &= is_number(next_above)
                 below, above = where(open_below, next_below, below), where(open_above, next_above, above)
-                change = fma(below + above - twice, weights[k], change)
-        store(out, i, centre + change)
+                change = fma(fma(centre, -2.0, below + above), weights[np.uintp(k)], change)
+        store(out, i + shift, centre + change)
 
 
 @inline

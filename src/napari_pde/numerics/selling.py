@@ -2,7 +2,8 @@
 
 Second differences along those offsets then make a stencil that cannot overshoot (Fehrenbach and Mirebeau,
 "Sparse non-negative stencils for anisotropic diffusion", 2014). A tensor field is a lattice array with a row
-for each of ``components(ndim)``. An offset is kept as one number, its code, which is linear in the offset.
+for each of ``components(ndim)``. An offset is kept as one number, its code, which is linear in the offset
+but for the sign: an offset and its opposite are one.
 """
 
 import itertools
@@ -50,27 +51,35 @@ class Selling:
             for a, b in components(len(self.spacing))
         )
         units = tuple(float(math.prod(self._box[axis + 1 :])) for axis in range(len(self._box)))
-        (_decompose_2d if len(units) == 2 else _decompose_3d)(tensors, codes, span, scales, units)
+        (_decompose_2d if len(units) == 2 else _decompose_3d)(
+            tensors, codes, span, scales, units, self._highest_code
+        )
 
     def stencils(self, tensors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Weights and offsets for a number of columns that is a multiple of the lanes."""
         weights, codes = tensors.copy(), np.empty_like(tensors)
         self.decompose(weights, codes, (0, tensors.shape[1]))
-        return weights, self._offsets(np.clip(codes.astype(int) + self._codes // 2, 0, self._codes - 1))
+        return weights, self._offsets(codes.astype(int))
 
-    def on_lattice(
+    def coded_on_lattice(
         self, lattice: Lattice, u: np.ndarray, tensors: np.ndarray, codes: np.ndarray, span: Span
     ) -> np.ndarray:
-        """Replace tensors by weights, none over a wall in ``u``. Return their flat jumps, in ``codes``."""
+        """Replace tensors by weights, none over a wall in ``u``. Return the flat jump for each code."""
         self.decompose(tensors, codes, span)
-        table = self._offsets(np.arange(self._codes))
+        table = self._offsets(np.arange(self._highest_code + 1))
         jumps = table @ np.array(lattice.strides)
         if lattice.has_walls:
             paths = paths_between(table, lattice.strides)
             for channel in u:
                 _cut_at_walls(channel, tensors, codes, span, jumps, paths)
+        return jumps
+
+    def on_lattice(
+        self, lattice: Lattice, u: np.ndarray, tensors: np.ndarray, codes: np.ndarray, span: Span
+    ) -> np.ndarray:
+        """Likewise, but return the flat jump for each weight, in ``codes``."""
         flat = codes.view(f"i{codes.itemsize}")
-        _look_up(codes, flat, span, jumps)
+        _look_up(codes, flat, span, self.coded_on_lattice(lattice, u, tensors, codes, span))
         return flat
 
     @property
@@ -78,11 +87,11 @@ class Selling:
         return tuple(2 * longest + 1 for longest in self.longest)
 
     @property
-    def _codes(self) -> int:
-        return math.prod(self._box)
+    def _highest_code(self) -> int:
+        return math.prod(self._box) // 2
 
-    def _offsets(self, entries: np.ndarray) -> np.ndarray:
-        return np.stack(np.unravel_index(entries, self._box), axis=-1) - self.longest
+    def _offsets(self, codes: np.ndarray) -> np.ndarray:
+        return np.stack(np.unravel_index(codes + self._highest_code, self._box), axis=-1) - self.longest
 
 
 def unit_vectors(ndim: int) -> np.ndarray:
@@ -93,18 +102,13 @@ def unit_vectors(ndim: int) -> np.ndarray:
     return np.ascontiguousarray(vectors / np.linalg.norm(vectors, axis=0))
 
 
-@inline
-def _entry(code: float, table: np.ndarray) -> np.uintp:
-    return np.uintp(min(max(int(code) + len(table) // 2, 0), len(table) - 1))
-
-
 @kernel
 def _look_up(codes: np.ndarray, out: np.ndarray, span: Span, table: np.ndarray) -> None:
     for k in range(len(codes)):
         for i in range(
             np.uintp(span[0]), np.uintp(span[1])
         ):  # unsigned, so that numba does not test for wrapping
-            out[k, i] = table[_entry(codes[k, i], table)]
+            out[k, i] = table[np.uintp(codes[k, i])]
 
 
 def paths_between(offsets: np.ndarray, strides: tuple[int, ...]) -> np.ndarray:
@@ -154,7 +158,7 @@ def _cut_at_walls(
     for k in range(len(weights)):
         for i in range(span[0], span[1]):
             if u[i] == u[i]:
-                index = _entry(codes[k, i], jumps)
+                index = np.uintp(codes[k, i])
                 for side in (1, -1):
                     if not np.isnan(u[i + side * jumps[index]]):
                         n = 0
@@ -187,16 +191,28 @@ def _move_3d(
 
 @inline
 def _put(
-    weights: np.ndarray, codes: np.ndarray, k: int, i: int, weight: Lanes, code: Lanes, floor: Lanes
+    weights: np.ndarray,
+    codes: np.ndarray,
+    k: int,
+    i: int,
+    weight: Lanes,
+    code: Lanes,
+    floor: Lanes,
+    highest: int,
 ) -> None:
     counts = weight > -floor
     store(weights[k], i, where(counts, weight, 0.0))
-    store(codes[k], i, where(counts, code, 0.0))
+    store(codes[k], i, where(counts, smaller(abs(code), highest), 0.0))
 
 
 @kernel
 def _decompose_2d(
-    tensors: np.ndarray, codes: np.ndarray, span: Span, scales: tuple[float, ...], units: tuple[float, ...]
+    tensors: np.ndarray,
+    codes: np.ndarray,
+    span: Span,
+    scales: tuple[float, ...],
+    units: tuple[float, ...],
+    highest: int,
 ) -> None:
     for i in range(span[0], span[1], WIDTH):
         yy, xx, yx = (
@@ -213,14 +229,19 @@ def _decompose_2d(
             ab, ac, bc, a = _move_2d(ab, ac, bc, a, c, floor)
             bc, ab, ac, b = _move_2d(bc, ab, ac, b, a, floor)
             ac, bc, ab, c = _move_2d(ac, bc, ab, c, b, floor)
-        _put(tensors, codes, 0, i, ab, a - b, floor)
-        _put(tensors, codes, 1, i, ac, a - c, floor)
-        _put(tensors, codes, 2, i, bc, b - c, floor)
+        _put(tensors, codes, 0, i, ab, a - b, floor, highest)
+        _put(tensors, codes, 1, i, ac, a - c, floor, highest)
+        _put(tensors, codes, 2, i, bc, b - c, floor, highest)
 
 
 @kernel
 def _decompose_3d(
-    tensors: np.ndarray, codes: np.ndarray, span: Span, scales: tuple[float, ...], units: tuple[float, ...]
+    tensors: np.ndarray,
+    codes: np.ndarray,
+    span: Span,
+    scales: tuple[float, ...],
+    units: tuple[float, ...],
+    highest: int,
 ) -> None:
     for i in range(span[0], span[1], WIDTH):
         zz, yy, xx = (
@@ -245,9 +266,9 @@ def _decompose_3d(
             ad, ab, ac, bd, cd, bc, a = _move_3d(ad, ab, ac, bd, cd, bc, a, b + c, floor)
             bd, ab, bc, ad, cd, ac, b = _move_3d(bd, ab, bc, ad, cd, ac, b, a + c, floor)
             cd, ac, bc, ad, bd, ab, c = _move_3d(cd, ac, bc, ad, bd, ab, c, a + b, floor)
-        _put(tensors, codes, 0, i, ab, a - b, floor)
-        _put(tensors, codes, 1, i, ac, a - c, floor)
-        _put(tensors, codes, 2, i, bc, b - c, floor)
-        _put(tensors, codes, 3, i, ad, a - d, floor)
-        _put(tensors, codes, 4, i, bd, b - d, floor)
-        _put(tensors, codes, 5, i, cd, c - d, floor)
+        _put(tensors, codes, 0, i, ab, a - b, floor, highest)
+        _put(tensors, codes, 1, i, ac, a - c, floor, highest)
+        _put(tensors, codes, 2, i, bc, b - c, floor, highest)
+        _put(tensors, codes, 3, i, ad, a - d, floor, highest)
+        _put(tensors, codes, 4, i, bd, b - d, floor, highest)
+        _put(tensors, codes, 5, i, cd, c - d, floor, highest)

@@ -15,7 +15,8 @@ from napari_pde.engine.lattice import Lattice, Span
 from napari_pde.engine.scheme import Scheme, check_step_count
 from napari_pde.engine.subject import Subject
 from napari_pde.filters.tensor import kernels
-from napari_pde.numerics.gaussian import blur_guide, guide_reach
+from napari_pde.filters.tensor.links import Links
+from napari_pde.numerics.gaussian import blur_guide, guide_reach, guide_slabs
 from napari_pde.numerics.selling import Selling, components, unit_vectors
 
 _LEAST_DIFFUSIVITY = {2: 0.01, 3: 0.04}  # by dimension; less would need longer offsets, and so deeper ghosts
@@ -252,20 +253,15 @@ class TensorDiffusion(Scheme):
         return 10.0 * len(components(self.ndim)) * (self.substeps + 2)
 
     def evolve(self, lattice: Lattice, u: np.ndarray, steps: range) -> np.ndarray:
-        selling = _selling(self.spacing)
-        weights, codes = (lattice.new(len(components(self.ndim))) for _ in range(2))
-        blurred, change, shares = lattice.new(len(u)), lattice.new(1)[0], lattice.new(len(u))
-        offset = selling.longest[0]
+        rows, blurred = lattice.new(len(components(self.ndim)) + 1), lattice.new(len(u))
+        slabs, links = guide_slabs(lattice, u.dtype), Links(lattice, _selling(self.spacing))
         for left in reversed(range(len(steps))):
-            ghosts = left * self.step_reach[0]
-            stencil_ghosts = ghosts + (self.substeps + 1) * offset
-            self._measure(lattice, u, blurred, weights, codes[:2], stencil_ghosts)
-            jumps = selling.on_lattice(lattice, u, weights, codes, lattice.span(stencil_ghosts))
-            for channel, share in zip(u, shares, strict=True):
-                kernels.limit_exchange(channel, share, lattice.span(stencil_ghosts), weights, jumps, self.dt)
-                for substeps_left in range(self.substeps, 0, -1):
-                    span = lattice.span(ghosts + substeps_left * offset)
-                    kernels.exchange(channel, change, share, span, lattice.strides, weights, jumps)
+            later = list(zip(self.reach(left), self.margin, strict=True))
+            ghosts = [
+                tuple(needed + offsets * offset for needed, offset in later)
+                for offsets in range(self.substeps + 1, 0, -1)
+            ]
+            links.diffuse(u, self._measure(lattice, u, blurred, rows, slabs, ghosts[0][0]), self.dt, ghosts)
         return u
 
     def _measure(
@@ -273,16 +269,18 @@ class TensorDiffusion(Scheme):
         lattice: Lattice,
         u: np.ndarray,
         blurred: np.ndarray,
-        tensors: np.ndarray,
-        spare: np.ndarray,
+        rows: np.ndarray,
+        slabs: np.ndarray,
         ghosts: int,
-    ) -> None:
+    ) -> np.ndarray:
+        """D, in all but one of ``rows``: each component is blurred into the row before its own."""
         wider = ghosts + guide_reach(self.integration, self.spacing)[0]
-        guide = blur_guide(lattice, u, blurred, spare, self.presmooth, self.spacing, wider + 1)
+        guide = blur_guide(lattice, u, blurred, slabs, self.presmooth, self.spacing, wider + 1)
         gains = tuple(1 / (2 * h * self.kappa * math.sqrt(len(u))) for h in self.spacing)
-        kernels.structure_tensors(guide, tensors, lattice.span(wider), lattice.strides, gains)
-        blur_guide(lattice, tensors, tensors, spare, self.integration, self.spacing, ghosts)
+        kernels.structure_tensors(guide, rows[1:], lattice.span(wider), lattice.strides, gains)
+        tensors = blur_guide(lattice, rows[1:], rows[:-1], slabs, self.integration, self.spacing, ghosts)
         self.to_diffusion(tensors, lattice.span(ghosts), _LEAST_DIFFUSIVITY[self.ndim])
+        return tensors
 
 
 class EdgeEnhancing(TensorDiffusion):

@@ -1,4 +1,4 @@
-"""The kernels of tensor diffusion. A symmetric tensor is six lanes, zz yy xx zy zx yx, with z zero in 2-D."""
+"""From the image to D. A symmetric tensor is six lanes, zz yy xx zy zx yx, with z zero in 2-D."""
 
 import numpy as np
 
@@ -16,7 +16,7 @@ _INDISTINCT = 0.02  # eigenvalues this small beside the trace count as equal, so
 
 
 @inline
-def _get(tensors: np.ndarray, i: int) -> Tensor:
+def six_lanes(tensors: np.ndarray, i: int) -> Tensor:
     a, b, c = load(tensors[0], i), load(tensors[1], i), load(tensors[2], i)
     if len(tensors) == 3:
         zero = filled(a, 0.0)
@@ -80,7 +80,7 @@ def structure_tensors(
 def along_edges(tensors: np.ndarray, span: Span, least: float) -> None:
     """D = I − (1 − g) n nᵀ, where n nᵀ is the structure tensor over its trace."""
     for i in range(span[0], span[1], WIDTH):
-        t = _get(tensors, i)
+        t = six_lanes(tensors, i)
         s2 = _trace(t)
         blocked = (1.0 - damped(_WEICKERT, filled(s2, 1.0), s2)) * (1 - least)
         _put(tensors, i, _scaled(t, -blocked / larger(s2, 1e-6), 1.0))
@@ -108,7 +108,7 @@ def along_fibres(tensors: np.ndarray, span: Span, least: float) -> None:
     That has its eigenvectors and favours the least, yet unlike a choice of one it is continuous.
     """
     for i in range(span[0], span[1], WIDTH):
-        t = _get(tensors, i)
+        t = six_lanes(tensors, i)
         scale = 1.0 / (_trace(t) + 1.0)
         zz, yy, xx, zy, zx, yx = _scaled(t, scale, scale + _INDISTINCT)
         zero = filled(zz, 0.0)
@@ -124,65 +124,3 @@ def along_fibres(tensors: np.ndarray, span: Span, least: float) -> None:
                 zy * zx - zz * yx,
             )
         _put(tensors, i, _scaled(_sharpened(_sharpened(_sharpened(inverse))), 1 - least, least))
-
-
-# Each voxel links itself to both ends of each of its offsets, with half the weight. What one end of a link
-# gains the other loses, so the mean is kept. Indices are unsigned, so that numba does not test for wrapping.
-
-
-@kernel
-def limit_exchange(
-    u: np.ndarray, shares: np.ndarray, span: Span, weights: np.ndarray, jumps: np.ndarray, dt: float
-) -> None:
-    """How long each voxel's links may act: dt/2, or less where so many meet that it would overshoot."""
-    shares[:] = 0
-    zero = u.dtype.type(0)
-    for k in range(len(weights)):
-        for i in range(np.uintp(span[0]), np.uintp(span[1])):
-            if u[i] == u[i]:
-                jump, weight = np.uintp(jumps[k, i]), weights[k, i]
-                shares[i + jump] += weight
-                shares[i - jump] += weight
-                if np.isnan(u[i + jump] - u[i - jump]):
-                    shares[i] += zero if np.isnan(u[i + jump]) and np.isnan(u[i - jump]) else weight
-                else:
-                    shares[i] += weight + weight
-    for j in range(span[0], span[1], WIDTH):
-        store(shares, j, smaller(0.99 / load(shares, j), dt / 2))
-
-
-@inline
-def _link(
-    u: np.ndarray, change: np.ndarray, shares: np.ndarray, j: int, centre: float, share: float, weight: float
-) -> float:
-    flux = (u[j] - centre) * (weight * (share if share < shares[j] else shares[j]))
-    if np.isnan(flux):
-        return u.dtype.type(0)
-    change[j] -= flux
-    return flux
-
-
-@kernel
-def exchange(
-    u: np.ndarray,
-    change: np.ndarray,
-    shares: np.ndarray,
-    span: Span,
-    strides: tuple[int, ...],
-    weights: np.ndarray,
-    jumps: np.ndarray,
-) -> None:
-    """One explicit step, in place."""
-    change[:] = 0
-    for i in range(np.uintp(span[0]), np.uintp(span[1])):
-        centre, share, gain = u[i], shares[i], u.dtype.type(0)
-        if centre == centre:
-            for k in range(
-                3 * len(strides) - 3
-            ):  # known when compiling, unlike len(weights), and so unrolled
-                jump, weight = np.uintp(jumps[k, i]), weights[k, i]
-                ahead = _link(u, change, shares, i + jump, centre, share, weight)
-                gain += ahead + _link(u, change, shares, i - jump, centre, share, weight)
-            change[i] += gain
-    for j in range(span[0], span[1], WIDTH):
-        store(u, j, load(u, j) + load(change, j))

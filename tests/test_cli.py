@@ -41,6 +41,7 @@ def command(capsys):
     return run
 
 
+@pytest.mark.filterwarnings("ignore:.*labels vanished")
 @pytest.mark.parametrize("name", FILTERS)
 def test_each_filter_runs_and_prints_flags_that_repeat_it(name, command):
     definition = FILTERS[name]

@@ -28,6 +28,7 @@ def perona_malik_job(data, **keywords):
     return FILTERS["perona_malik"].plan(data, **keywords)
 
 
+@pytest.mark.filterwarnings("ignore:.*labels vanished")
 @pytest.mark.parametrize("name", FILTERS)
 def test_every_filter_gives_the_bits_it_gives_in_memory(name, tmp_path):
     definition = FILTERS[name]

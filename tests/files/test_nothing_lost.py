@@ -312,7 +312,7 @@ def test_other_files_in_a_folder_of_the_workspaces_name_are_kept(source, target)
 
 @pytest.mark.parametrize(("iterations", "resumes"), [(12, True), (11, False)])
 def test_a_run_of_the_first_release_resumes_with_its_own_values(
-    iterations, resumes, tmp_path, monkeypatch, small_blocks
+    iterations, resumes, tmp_path, monkeypatch, caplog
 ):
     """That release chose another kappa, and its record had no layout."""
     image, source, target = noise((40, 60, 60)), tmp_path / "in.tif", tmp_path / "out.zarr"
@@ -324,8 +324,8 @@ def test_a_run_of_the_first_release_resumes_with_its_own_values(
             pde.filter_file(
                 pde.perona_malik, source, target, kappa=7.5, iterations=12, progress=cancel_at(0.5)
             )
-    seen = []
-    pde.filter_file(pde.perona_malik, source, target, iterations=iterations, progress=seen.append)
+    with caplog.at_level("INFO"):
+        pde.filter_file(pde.perona_malik, source, target, iterations=iterations)
     wanted = pde.perona_malik(image, 7.5 if resumes else None, iterations=iterations)
     assert_same_bits(values_in(target), wanted)
-    assert (min(each for each in seen if each) > 0.3) == resumes
+    assert ("resuming" in caplog.text) == resumes

@@ -50,6 +50,7 @@ def test_only_the_mask_and_the_spatial_axes_count(rng):
 
 
 @shapes
+@pytest.mark.filterwarnings("ignore:the noise cannot be told")
 def test_a_noise_free_image_has_next_to_none(shape):
     for image in (np.zeros(shape), np.full(shape, np.nan), radii(shape) < 20, np.indices(shape).sum(axis=0)):
         assert pde.estimate_noise(image) == 0

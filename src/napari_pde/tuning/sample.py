@@ -12,6 +12,7 @@ from napari_pde.engine.subject import Subject, cut, read
 _SAMPLE_VOXELS = 27 * 40**3
 _ENOUGH_VOXELS = 30_000
 _PATCHES_PER_AXIS = {2: (5, 11, 22), 3: (4, 6, 10)}  # the denser grids are for images that are mostly blank
+_VAST_VOXELS, _VAST_PATCHES_PER_AXIS = 2**28, (3, 5, 8)  # each patch of such a volume costs a chunk's read
 _PATCHES_PER_READ = 32
 
 
@@ -29,8 +30,9 @@ def sample_of(subject: Subject, channel: int | None = None) -> Sample:
     """Spatial patches from all channels, or from one."""
     grid = subject.grid
     kept: list[tuple[np.ndarray, Region]] = []
-    densities = _PATCHES_PER_AXIS[grid.ndim]
     shape = grid.spatial_shape
+    is_vast = grid.ndim == 3 and math.prod(shape) > _VAST_VOXELS
+    densities = _VAST_PATCHES_PER_AXIS if is_vast else _PATCHES_PER_AXIS[grid.ndim]
     if math.prod(shape) > _SAMPLE_VOXELS // 4:
         shape = patch_shape(shape, _SAMPLE_VOXELS // densities[0] ** grid.ndim)
     sizes = [

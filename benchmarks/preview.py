@@ -88,9 +88,9 @@ def timing_reads():
         yield times
 
 
-def slider_to_layer(widget):
+def slider_to_layer(widget, name="kappa"):
     """The median time from a move of the slider until the preview layer has its new data."""
-    slider, layer = widget.parameters["kappa"].slider, widget.preview.shown.layer
+    slider, layer = widget.parameters[name].slider, widget.preview.shown.layer
     times, updates = [], []
     layer.events.set_data.connect(lambda: updates.append(time.perf_counter()), position="last")
     for _ in range(REPEATS):
@@ -169,6 +169,12 @@ def main():
         wait_until(lambda: idle() and viewer.layers[-1].loaded)
     with watching(stalls, "moving through the lazy result"):
         step_through_slices(viewer, lambda: viewer.layers[-1].loaded)
+    viewer.layers.clear()
+    viewer.add_image(image, **attributes)
+    widget.preview.switch.value = False
+    _, widget = viewer.window.add_plugin_dock_widget("napari-pde", "Denoise (automatic)")
+    wait_until(lambda: idle() and widget.preview.shown.layer is not None)
+    denoise_preview = slider_to_layer(widget, "strength")
     viewer.close()
 
     print(f"Default Perona–Malik on {' × '.join(map(str, image.shape))}")
@@ -177,6 +183,7 @@ def main():
         "slider to layer": preview,
         f"slider to layer, lazy and {LONGER} times as long": lazy_preview,
         "of which chunk reads": reads,
+        "slider to layer, Denoise (target: 1000)": denoise_preview,
     }.items():
         print(f"  {name:<50}{1000 * value:7.0f} ms")
     print(f"  {'preview / full run':<50}{preview / full:7.3f}    target: at most 0.1")

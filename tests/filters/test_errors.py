@@ -55,6 +55,8 @@ def test_bad_common_keywords(case, keywords, message):
 @pytest.mark.parametrize("bad", [-1, np.nan, np.inf, "2", (1, 2)])
 def test_every_parameter_refuses_nonsense(case, bad):
     for parameter in case.definition.parameters:
+        if parameter.about.kind == "factors" and isinstance(bad, tuple):
+            continue  # which is just what it takes
         with pytest.raises(ValueError, match=f"{parameter.name} .*give "):
             case.definition.function(IMAGE, **{**case.keywords(IMAGE.shape), parameter.name: bad})
 
@@ -101,7 +103,12 @@ def test_an_unknown_keyword_lists_the_known_ones():
 def test_a_length_or_count_of_zero_gives_a_copy(case):
     image = np.arange(20, dtype=np.float32).reshape(4, 5)
     keywords = case.keywords(image.shape)
-    keywords[next(name for name in ("sigma", "radius", "iterations") if name in keywords)] = 0
+    keywords[
+        next(
+            (name for name in ("radius", "iterations") if name in keywords and "sigma" not in keywords),
+            "sigma",
+        )
+    ] = 0
     result = case.definition.function(image, **keywords)
     same_bits(result, image)
     assert not np.shares_memory(result, image)

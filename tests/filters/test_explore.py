@@ -8,6 +8,7 @@ from tests.cases import every_case, noisy, same_bits
 
 
 @every_case
+@pytest.mark.filterwarnings("ignore:the evolution has")
 def test_an_evolution_runs_from_the_input_to_the_result(case):
     image = noisy((40, 30))
     keywords = {**case.keywords(image.shape), "mask": image % 10 > 1}

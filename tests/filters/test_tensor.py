@@ -21,6 +21,7 @@ def line_coordinates(shape, direction, spacing=1.0):
         ((1, 2, 3), (1.5, 1, 1)),
     ],
 )
+@pytest.mark.filterwarnings("ignore:the noise cannot be told")
 def test_a_gap_in_a_line_closes_at_any_angle_and_the_line_stays_thin(direction, spacing):
     along, across = line_coordinates((49,) * len(direction), direction, np.array(spacing))
     line = np.exp(-(across**2) / (2 * 1.3**2))
@@ -84,6 +85,7 @@ def test_a_sheet_is_smoothed_within_itself(rng):
 
 
 @pytest.mark.parametrize("name", ["FingerPrint.png", "xy_16bit__microtubules.tif"])
+@pytest.mark.filterwarnings("ignore:.*has no voxel size")
 def test_real_ridges_keep_more_contrast_than_under_a_blur_of_the_same_length(name, real_data):
     image = np.asarray(pde.read(real_data / "2d" / name).data, np.float32)
     image = image[..., 0] if image.ndim == 3 else image

@@ -81,7 +81,7 @@ class Parameter:
             accepted = "True or False"
         elif kind == "factors":
             with suppress(TypeError, ValueError):
-                factors = np.array(value, float, ndmin=1)
+                factors = np.array(value, ndmin=1).astype(float, casting="same_kind")  # which refuses text
                 if factors.ndim == 1 and factors.size and np.all(np.isfinite(factors) & (factors > 0)):
                     return tuple(factors.tolist())
             accepted = "a positive number for each channel"

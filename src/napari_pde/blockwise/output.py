@@ -44,7 +44,7 @@ class Output:
 
     def check(self) -> None:
         """Raise now what writing would raise after the work: the writer is tried on a corner of zeros."""
-        check_output(self.path, overwrite=self.overwrite)
+        check_output(self.path, overwrite=self.overwrite, volume=self.volume)
         trial = self.blank
         if self.path.suffix.lower() != ".png":  # which must see the true shape to refuse a stack by it
             corner = tuple(slice(None if name == "c" else 2) for name in trial.axes)

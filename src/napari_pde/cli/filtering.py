@@ -17,7 +17,6 @@ from napari_pde.cli.terminal import say, with_flags
 from napari_pde.cli.waiting import waiting
 from napari_pde.engine.threads import thread_count
 from napari_pde.files.commands import as_typed, flagged
-from napari_pde.files.inputs import absolute
 from napari_pde.files.ledger import Row
 from napari_pde.files.report import Report
 from napari_pde.files.single import FileJob, Options
@@ -25,7 +24,7 @@ from napari_pde.files.steps import Step, recorded_steps
 from napari_pde.files.study import Study, described
 from napari_pde.io.formats import DICOM, split_name
 from napari_pde.io.publish import is_our_result
-from napari_pde.io.recognising import format_of
+from napari_pde.io.recognising import absolute, format_of
 from napari_pde.notices import gathering, warn
 from napari_pde.tuning.noise import in_words
 

@@ -9,10 +9,9 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from napari_pde.files import sidecars
-from napari_pde.files.inputs import absolute
 from napari_pde.io import read
 from napari_pde.io.formats import DICOM, FORMATS, WRITTEN_SUFFIXES, split_name
-from napari_pde.io.recognising import format_of, holds_numbered_slices, is_url
+from napari_pde.io.recognising import absolute, format_of, holds_numbered_slices, is_url
 from napari_pde.io.signatures import dicom_candidates, is_zarr_store
 from napari_pde.notices import gathering, warn
 

@@ -11,14 +11,9 @@ import numpy as np
 
 from napari_pde.engine.subject import as_array
 from napari_pde.io import Volume, read
-from napari_pde.io.recognising import is_url
+from napari_pde.io.recognising import absolute, is_url
 from napari_pde.io.signatures import is_zarr_store
 from napari_pde.notices import gathering, warn
-
-
-def absolute(path: str | os.PathLike[str]) -> Path:
-    """Without `..`, and without following links."""
-    return Path(os.path.abspath(Path(path).expanduser()))  # noqa: PTH100
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,7 @@ from numpy.typing import DTypeLike
 from napari_pde.blockwise.output import Output
 from napari_pde.blockwise.runner import FILTERING_SHARE, part_of, run_in_blocks
 from napari_pde.blockwise.workers import connected
-from napari_pde.declaring.definition import definition_of
+from napari_pde.declaring.definition import definition_of, reviewed
 from napari_pde.engine.grid import whole
 from napari_pde.engine.subject import Array
 from napari_pde.engine.threads import Progress
@@ -172,7 +172,6 @@ class FileJob:
             if isinstance(options.dtype, str) and options.dtype == "source"
             else options.dtype
         )
-        check_output(target, overwrite=options.overwrite, volume=volume)
         likely = volume.data.dtype if steps[-1].definition.on_labels else np.float32
         Output(target, volume, likely if stored is None else stored, options.overwrite).check()
         plans = [steps[0].plan(volume, options.threads, progress)]
@@ -232,7 +231,7 @@ class FileJob:
             turned = planned.turn.volume(planned.volume)
             if scratch is None:
                 filtered = job.compute(progress=report)
-                warn(*(job.review(filtered) if job.review else ()))
+                warn(*reviewed(job, filtered))
                 data = with_alpha(turned, filtered)
             else:
                 scratch.mkdir(exist_ok=True)

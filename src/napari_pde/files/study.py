@@ -21,7 +21,7 @@ from napari_pde.engine.threads import Progress, thread_count
 from napari_pde.files import sidecars
 from napari_pde.files.commands import as_typed
 from napari_pde.files.finding import Member, members_of
-from napari_pde.files.inputs import Input, absolute
+from napari_pde.files.inputs import Input
 from napari_pde.files.ledger import Entry, Ledger, Row, stamp
 from napari_pde.files.lengths import Spacing
 from napari_pde.files.report import Report
@@ -29,6 +29,7 @@ from napari_pde.files.single import FileJob, Options, PathLike, checked_progress
 from napari_pde.files.steps import Step
 from napari_pde.io.access import check_output
 from napari_pde.io.publish import is_our_result
+from napari_pde.io.recognising import absolute
 from napari_pde.notices import cause_of, gathering, warn
 from napari_pde.tuning.measuring import measure_channels
 from napari_pde.tuning.noise import in_words

@@ -14,7 +14,7 @@ from napari_pde.engine.subject import reshapable
 from napari_pde.io.formats import READ_TITLES, split_name, writer_of
 from napari_pde.io.problems import FileError, reading
 from napari_pde.io.publish import check_target, publishing
-from napari_pde.io.recognising import format_of, is_url, name_of
+from napari_pde.io.recognising import absolute, format_of, is_url, name_of
 from napari_pde.io.series import Series, number_of
 from napari_pde.io.streaming import Progress
 from napari_pde.io.volume import Volume
@@ -79,7 +79,7 @@ def _located(path: str | os.PathLike[str]) -> tuple[Path | str, ModuleType]:
             raise FileError(f"only zarr can be read by URL; download {name_of(path)} first")
         return str(path), remote.module
     # Absolute, because a lazy array is read later, and perhaps by a process in another folder.
-    path = Path(os.path.abspath(Path(path).expanduser()))  # noqa: PTH100
+    path = absolute(path)
     if not path.exists():
         raise FileNotFoundError(f"{path} does not exist")
     found = format_of(path)

@@ -18,6 +18,11 @@ def is_url(path: object) -> bool:
     return isinstance(path, str) and re.match(r"[a-zA-Z][a-zA-Z0-9+.-]+://", path) is not None
 
 
+def absolute(path: str | os.PathLike[str]) -> Path:
+    """Without `..`, and without following links."""
+    return Path(os.path.abspath(Path(path).expanduser()))  # noqa: PTH100
+
+
 def name_of(path: str | os.PathLike[str]) -> str:
     """The last part of a path or a URL."""
     if not is_url(path):

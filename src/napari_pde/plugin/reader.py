@@ -10,7 +10,7 @@ from napari_pde.io import read
 from napari_pde.io.access import coarser_levels, series_in
 from napari_pde.io.formats import DICOM, NIFTI, SLICES, ZARR, Format, split_name
 from napari_pde.io.problems import FileError
-from napari_pde.io.recognising import format_of, holds_numbered_slices, is_url, name_of
+from napari_pde.io.recognising import absolute, format_of, holds_numbered_slices, is_url, name_of
 from napari_pde.io.signatures import holds_dicom
 from napari_pde.notices import gathering
 from napari_pde.plugin.layers.volume_to_layer import LayerData, to_layer_data
@@ -36,7 +36,7 @@ def get_reader(path: PathArgument | Sequence[PathArgument]) -> Callable[..., lis
 
 def layer_data(path: PathArgument, series: int | None = None) -> list[LayerData]:
     """The layer for anything that `napari_pde.read` takes."""
-    volume, file_name = read(path, series=series), name_of(path if is_url(path) else _local(path))
+    volume, file_name = read(path, series=series), name_of(path if is_url(path) else absolute(path))
     if volume.data.dtype.kind == "c":
         raise FileError(f"{file_name} holds complex numbers, which napari cannot show; save their magnitude")
     name = split_name(file_name)[0]
@@ -46,7 +46,7 @@ def layer_data(path: PathArgument, series: int | None = None) -> list[LayerData]
         name = f"{name} {series_in(path)[series].name}"
     with gathering():  # it has all been said by `read`
         coarser = tuple(coarser_levels(path, series))
-    return [to_layer_data(volume, name, coarser, None if is_url(path) else _local(path), series)]
+    return [to_layer_data(volume, name, coarser, None if is_url(path) else absolute(path), series)]
 
 
 def _chosen_layers(path: PathArgument) -> list[LayerData]:
@@ -67,14 +67,10 @@ def _as_list(path: PathArgument | Sequence[PathArgument]) -> list[PathArgument]:
     return [path] if isinstance(path, str | os.PathLike) else list(path)
 
 
-def _local(path: PathArgument) -> Path:
-    return Path(os.path.abspath(Path(path).expanduser()))  # noqa: PTH100
-
-
 def _claimed_format(path: PathArgument) -> Format | None:
     if is_url(path):
         return format_of(str(path))
-    path = _local(path)
+    path = absolute(path)
     found = format_of(path)
     if path.is_dir() and found is not ZARR:
         holds_an_image = holds_numbered_slices(path) if found is SLICES else holds_dicom(path)

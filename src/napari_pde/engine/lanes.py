@@ -112,16 +112,20 @@ def _compare(symbol: str, builder: Any, a: Any, b: Any) -> Any:
     return compare(symbol, a, b)
 
 
+def _add(builder: Any, a: Any, b: Any) -> Any:
+    return (builder.add if isinstance(a.type.element, ir.IntType) else builder.fadd)(a, b)
+
+
 for _name, _emit in {
-    "add": "fadd",
-    "sub": "fsub",
-    "mul": "fmul",
-    "truediv": "fdiv",
-    "or": "or_",
-    "and": "and_",
+    "add": _add,
+    "sub": ir.IRBuilder.fsub,
+    "mul": ir.IRBuilder.fmul,
+    "truediv": ir.IRBuilder.fdiv,
+    "or": ir.IRBuilder.or_,
+    "and": ir.IRBuilder.and_,
 }.items():
     for _form in (f"__{_name}__", f"__i{_name}__"):
-        _define(getattr(operator, _form), 2, getattr(ir.IRBuilder, _emit))
+        _define(getattr(operator, _form), 2, _emit)
 _define(operator.lt, 2, partial(_compare, "<"), _FLAGS)
 _define(operator.gt, 2, partial(_compare, ">"), _FLAGS)
 _define(operator.eq, 2, partial(_compare, "=="), _FLAGS)
@@ -274,6 +278,30 @@ def store(typing: Any, array: Any, index: Any, lanes: Any) -> Any:
         builder.store(vector, _address(context, builder, signature, values), align=1)
 
     return types.void(array, types.intp, lanes), emit
+
+
+@machine_code
+def converted(typing: Any, lanes: Any, array: Any) -> Any:
+    """Real numbers cut to the array's integers, which must have room for them, or integers to its reals."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        convert = builder.fptosi if isinstance(array.dtype, types.Integer) else builder.sitofp
+        return convert(values[0], context.get_value_type(signature.return_type))
+
+    return LanesType(array.dtype)(lanes, array), emit
+
+
+@machine_code
+def prefetch(typing: Any, array: Any, index: Any) -> Any:
+    """Start to bring ``array[index]`` into the second-level cache. It may lie outside the array."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        address = builder.bitcast(_address(context, builder, signature, values), cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [address.type, _INDEX, _INDEX, _INDEX])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [address, _INDEX(0), _INDEX(2), _INDEX(1)])  # to read, locality 2, data
+
+    return types.void(array, types.intp), emit
 
 
 @inline

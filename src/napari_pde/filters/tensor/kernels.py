@@ -87,10 +87,9 @@ def along_edges(tensors: np.ndarray, span: Span, least: float) -> None:
 
 
 @inline
-def _sharpened(t: Tensor) -> Tensor:
-    """The square, scaled to a trace of 1."""
+def _squared(t: Tensor) -> Tensor:
     zz, yy, xx, zy, zx, yx = t
-    square = (
+    return (
         zz * zz + zy * zy + zx * zx,
         zy * zy + yy * yy + yx * yx,
         zx * zx + yx * yx + xx * xx,
@@ -98,7 +97,6 @@ def _sharpened(t: Tensor) -> Tensor:
         zx * (zz + xx) + zy * yx,
         yx * (yy + xx) + zy * zx,
     )
-    return _scaled(square, 1.0 / _trace(square), 0.0)
 
 
 @kernel
@@ -123,4 +121,5 @@ def along_fibres(tensors: np.ndarray, span: Span, least: float) -> None:
                 zy * yx - zx * yy,
                 zy * zx - zz * yx,
             )
-        _put(tensors, i, _scaled(_sharpened(_sharpened(_sharpened(inverse))), 1 - least, least))
+        power = _squared(_squared(_squared(inverse)))  # its trace is above _INDISTINCT**8: no underflow
+        _put(tensors, i, _scaled(power, (1 - least) / _trace(power), least))

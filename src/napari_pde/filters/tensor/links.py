@@ -11,6 +11,7 @@ from napari_pde.engine.jit import inline, kernel
 from napari_pde.engine.lanes import (
     WIDTH,
     Lanes,
+    converted,
     count,
     filled,
     is_number,
@@ -18,18 +19,25 @@ from napari_pde.engine.lanes import (
     largest,
     load,
     or_zero,
+    prefetch,
     smaller,
     store,
     where,
 )
 from napari_pde.engine.lattice import Lattice, Span
-from napari_pde.filters.tensor.kernels import six_lanes
+from napari_pde.filters.tensor.kernels import Tensor, six_lanes
 from napari_pde.numerics.selling import Selling, components
 
 Ghosts = tuple[int, ...]  # on each axis
+Jumps = tuple[int, ...]
 Times = tuple[float, bool, np.ndarray]  # that links act: the longest, whether any is less, and each voxel's
+Stencils = tuple[np.ndarray, np.ndarray, np.ndarray]  # weights, their codes, and the jump for each code
+Lists = tuple[
+    np.ndarray, np.ndarray
+]  # the codes of each set of lanes, highest first, and where each set's start
 
 _RING = 16 * WIDTH  # links; a power of two, with room for those of two sets of lanes
+_MOST_WEIGHT = 128  # more than can meet at a voxel
 
 
 class Links:
@@ -43,58 +51,61 @@ class Links:
         self._codes = take((len(components(len(lattice.shape))), size), np.int16)
         self._lists = take((self._codes.size,), np.int16), take((size // WIDTH,), np.intp)
         self._ring = np.empty(_RING, np.intp), lattice.buffer(_RING * WIDTH)
+        next_row = (selling.longest[-2] + 1) * lattice.strides[-2]
+        self._unread = tuple(next_row + z * lattice.strides[0] for z in range(-2, 3))  # few links go farther
 
     def diffuse(self, u: np.ndarray, tensors: np.ndarray, dt: float, ghosts: list[Ghosts]) -> None:
         """Step in place, using up ``tensors``. ``ghosts`` has theirs, and then those of each step."""
         lattice, times, change = self._lattice, self._times, self._change
         span = lattice.narrow(tensors[0], ghosts[0])
         jumps = self._selling.coded_on_lattice(lattice, u, tensors, self._codes, span)
-        _list_codes(self._codes, span, *self._lists)
-        links = (tensors, self._codes, jumps), self._lists, self._ring
+        links = (tensors, self._codes, jumps), self._lists, self._unread
+        sums, units = times.view(f"i{times.itemsize}"), 2 ** (8 * times.itemsize - 1) / _MOST_WEIGHT
         for channel in u:
             times[:] = change[:] = 0
-            _sum_links(channel, None, times, lattice.narrow(channel, ghosts[0]), *links)
-            limited = dt / 2, _limit(times, span, dt / 2), times
+            _list_and_weigh(channel, sums, units, lattice.narrow(channel, ghosts[0]), *links)
+            limited = dt / 2, _limit(sums, units, times, span, dt / 2), times
             for each in ghosts[1:]:
                 part = lattice.narrow(channel, each)
-                _sum_links(channel, limited, change, part, *links)
+                _sum_fluxes(channel, limited, change, part, *links, self._ring)
                 _move(channel, change, part)
         lattice.wall_in(times)
         lattice.wall_in(change)
 
 
 @inline
-def _below(codes: Lanes, code: int) -> Lanes:
-    return where(codes < code, codes, 0)
-
-
-@kernel
-def _list_codes(codes: np.ndarray, span: Span, listed: np.ndarray, starts: np.ndarray) -> None:
-    """The codes that each set of lanes has, highest first, from its place in ``starts`` to the next one's."""
-    found = 0
-    for i in range(span[0], span[1], WIDTH):
-        starts[i // WIDTH] = found
-        a, b, c, d, e, f = six_lanes(codes, i)
-        code = largest(larger(larger(larger(a, b), larger(c, d)), larger(e, f)))
-        while code:
-            listed[np.uintp(found)] = code  # unsigned, so that numba does not test for wrapping
-            found += 1
-            ab, cd = larger(_below(a, code), _below(b, code)), larger(_below(c, code), _below(d, code))
-            code = largest(larger(larger(ab, cd), larger(_below(e, code), _below(f, code))))
-    starts[span[1] // WIDTH] = found
+def _fetch(u: np.ndarray, totals: np.ndarray, i: int, unread: Jumps) -> None:
+    """Rows that links will soon reach: they go too irregularly for the processor to foresee."""
+    for jump in unread:
+        prefetch(u, i + jump)
+        prefetch(totals, i + jump)
 
 
 @inline
-def _link(u: np.ndarray, i: int, j: int, weight: Lanes, times: Times | None) -> tuple[Lanes, Lanes]:
-    """What its near and its far end get: the flux, or with no ``times`` the weight."""
-    difference = load(u, j) - load(u, i)
-    if times is None:
-        weight = where(is_number(difference), weight, 0.0)
-        return weight, weight
-    longest, any_less, each = times
-    time = smaller(load(each, i), load(each, j)) if any_less else filled(weight, longest)
-    flux = or_zero(difference * (weight * time))
-    return flux, -flux
+def _weight(code: int, codes: Tensor, weights: Tensor) -> Lanes:
+    weight = filled(weights[0], 0.0)
+    for k in range(6):
+        weight = where(codes[k] == code, weights[k], weight)
+    return weight
+
+
+@inline
+def _highest(codes: Tensor) -> int:
+    a, b, c, d, e, f = codes
+    return largest(larger(larger(larger(a, b), larger(c, d)), larger(e, f)))
+
+
+@inline
+def _without(code: int, codes: Tensor) -> Tensor:
+    a, b, c, d, e, f = codes
+    return (
+        where(a == code, 0, a),
+        where(b == code, 0, b),
+        where(c == code, 0, c),
+        where(d == code, 0, d),
+        where(e == code, 0, e),
+        where(f == code, 0, f),
+    )
 
 
 @inline
@@ -102,19 +113,65 @@ def _add(totals: np.ndarray, i: int, amount: Lanes) -> None:
     store(totals, i, load(totals, i) + amount)
 
 
+@kernel
+def _list_and_weigh(
+    u: np.ndarray,
+    totals: np.ndarray,
+    units: float,
+    span: Span,
+    stencils: Stencils,
+    lists: Lists,
+    unread: Jumps,
+) -> None:
+    """Fill the ``lists``, and add to ``totals`` the weight of all links that meet at each voxel.
+
+    Those are whole numbers, so many ``units`` to a weight of 1, so that the order of sums does not matter.
+    """
+    (weights, codes, jumps), (listed, starts) = stencils, lists
+    found = 0
+    for i in range(span[0], span[1], WIDTH):
+        _fetch(u, totals, i, unread)
+        starts[np.uintp(i // WIDTH)] = found  # unsigned, so that numba does not test for wrapping
+        inside = is_number(load(u, i))
+        if not count(inside):
+            continue
+        own_weights, left = six_lanes(weights, i), six_lanes(codes, i)
+        own, code = filled(load(totals, i), 0), _highest(left)
+        while code:
+            listed[np.uintp(found)] = code
+            found += 1
+            weight = where(inside, converted(_weight(code, left, own_weights) * units, totals), 0)
+            ahead, behind = i + jumps[np.uintp(code)], i - jumps[np.uintp(code)]
+            left = _without(code, left)
+            code = _highest(left)
+            own += where(is_number(load(u, ahead)), weight, 0) + where(is_number(load(u, behind)), weight, 0)
+            _add(totals, ahead, weight)
+            _add(totals, behind, weight)
+        _add(totals, i, own)
+    starts[span[1] // WIDTH] = found
+
+
+@inline
+def _flux(u: np.ndarray, i: int, j: int, weight: Lanes, times: Times) -> Lanes:
+    longest, any_less, each = times
+    time = smaller(load(each, i), load(each, j)) if any_less else filled(weight, longest)
+    return or_zero((load(u, j) - load(u, i)) * (weight * time))
+
+
 @inline
 def _deliver(totals: np.ndarray, places: np.ndarray, amounts: np.ndarray, turn: int) -> None:
-    _add(totals, places[np.uintp(turn % _RING)], load(amounts, turn % _RING * WIDTH))
+    _add(totals, places[np.uintp(turn % _RING)], -load(amounts, turn % _RING * WIDTH))
 
 
 @kernel
-def _sum_links(
+def _sum_fluxes(
     u: np.ndarray,
-    times: Times | None,
+    times: Times,
     totals: np.ndarray,
     span: Span,
-    stencils: tuple[np.ndarray, np.ndarray, np.ndarray],
-    lists: tuple[np.ndarray, np.ndarray],
+    stencils: Stencils,
+    lists: Lists,
+    unread: Jumps,
     ring: tuple[np.ndarray, np.ndarray],
 ) -> None:
     """Add to ``totals`` what each voxel gets from all links that meet there.
@@ -126,21 +183,20 @@ def _sum_links(
     (weights, codes, jumps), (listed, starts), (places, amounts) = stencils, lists, ring
     queued = delivered = 0
     for i in range(span[0], span[1], WIDTH):
+        _fetch(u, totals, i, unread)
         if not count(is_number(load(u, i))):
             continue
         own_weights, own_codes = six_lanes(weights, i), six_lanes(codes, i)
         first, stop = starts[np.uintp(i // WIDTH)], starts[np.uintp(i // WIDTH + 1)]
-        own = zero = filled(own_weights[0], 0.0)
+        own = filled(own_weights[0], 0.0)
         ready, queued = queued, queued + stop - first
         for n in range(stop - first):
-            code, weight = listed[np.uintp(first + n)], zero
-            for k in range(6):
-                weight = where(own_codes[k] == code, weight + own_weights[k], weight)
+            code = listed[np.uintp(first + n)]
+            weight = _weight(code, own_codes, own_weights)
             jump, turn = jumps[np.uintp(code)], (queued - 1 - n) % _RING
-            from_ahead, ahead = _link(u, i, i + jump, weight, times)
-            from_behind, behind = _link(u, i, i - jump, weight, times)
-            own += from_ahead + from_behind
-            _add(totals, i + jump, ahead)
+            ahead, behind = _flux(u, i, i + jump, weight, times), _flux(u, i, i - jump, weight, times)
+            own += ahead + behind
+            _add(totals, i + jump, -ahead)
             places[np.uintp(turn)] = i - jump
             store(amounts, turn * WIDTH, behind)
             if delivered < ready:
@@ -152,13 +208,13 @@ def _sum_links(
 
 
 @kernel
-def _limit(totals: np.ndarray, span: Span, longest: float) -> bool:
-    """Replace the weight of a voxel's links by how long they may act without overshoot. Is any slowed?"""
+def _limit(totals: np.ndarray, units: float, times: np.ndarray, span: Span, longest: float) -> bool:
+    """From the weight of a voxel's links, how long they may act without overshoot. Is any slowed?"""
     slowed = 0
     for i in range(span[0], span[1], WIDTH):
-        time = smaller(0.99 / load(totals, i), longest)
+        time = smaller(0.99 * units / converted(load(totals, i), times), longest)
         slowed += count(time < longest)
-        store(totals, i, time)
+        store(times, i, time)
     return slowed > 0
 
 

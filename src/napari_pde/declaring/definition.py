@@ -105,13 +105,15 @@ class Filter:
     def plan(self, *arguments: Any, **keywords: Any) -> Job:
         """Check a call of the public function, settle its automatic parameters, and warn of any doubt."""
         given = self._bound(*arguments, **keywords)
-        job = self.settle(subject_among(given.pop(self.input_name), given), given)
+        job = self._settle(subject_among(given.pop(self.input_name), given), given)
         warn(*job.doubts, *mask_doubts(job.subject))
         return job
 
     def settle(self, subject: Subject, keywords: dict[str, Any]) -> Job:
         """In silence. The keywords are the filter's own, ``progress``, ``threads`` and ``removed``."""
-        given = self._bound(None, **keywords)
+        return self._settle(subject, self._bound(None, **keywords))
+
+    def _settle(self, subject: Subject, given: dict[str, Any]) -> Job:
         own = {parameter.name: parameter.checked(given[parameter.name]) for parameter in self.parameters}
         threads, progress = thread_count(given["threads"]), given["progress"]
         check_progress(progress)

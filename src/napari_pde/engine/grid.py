@@ -112,8 +112,10 @@ def _spatial_axes(axes: Any, shape: tuple[int, ...], channel: int | None) -> lis
 
 
 def _spacing(spacing: Any, axes: list[int]) -> list[float]:
+    if spacing is None:
+        return [1.0] * len(axes)
     try:
-        sizes = np.broadcast_to(np.asarray(1.0 if spacing is None else spacing, float), len(axes))
+        sizes = np.broadcast_to(np.asarray(spacing, float), len(axes))
         if np.all(np.isfinite(sizes) & (sizes > 0)):
             return sizes.tolist()
     except (TypeError, ValueError):

@@ -1,5 +1,6 @@
 """The image that a filter is called on, checked, with its grid and mask."""
 
+import math
 import sys
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, TypeGuard
@@ -32,7 +33,9 @@ class Subject:
     def of(
         cls, image: Any, spacing: Any = None, axes: Any = None, channel_axis: Any = None, mask: Any = None
     ) -> "Subject":
-        hidden = np.ma.getmask(image) if isinstance(image, np.ma.MaskedArray) else False
+        hidden = (
+            np.ma.getmask(image) if isinstance(image, np.ma.MaskedArray) and np.ma.is_masked(image) else None
+        )
         image = as_array(image, "the image")
         shape = tuple(image.shape)
         grid = Grid.of(shape, spacing, axes, channel_axis)
@@ -47,7 +50,7 @@ class Subject:
                     + (f" or that of its spatial axes {grid.spatial_shape}" if grid.ndim < len(shape) else "")
                 )
             mask = with_unit_axes(mask, aligned)
-        if np.any(hidden):
+        if hidden is not None:
             mask = ~np.asarray(hidden) if mask is None else ~np.asarray(hidden) & (mask[...] != 0)
         return cls(image, grid, mask)
 
@@ -82,7 +85,7 @@ def as_array(given: Any, name: str) -> Array:
     if array.dtype.kind not in "biuf":
         found = f"dtype {array.dtype}" if array.shape else f"type {type(given).__name__}"
         raise ValueError(f"{name} has {found}; give a NumPy, dask or zarr array of real numbers")
-    if np.isnan(array.shape).any():
+    if any(map(math.isnan, array.shape)):
         raise ValueError(f"{name} has chunks of unknown size; call its compute_chunk_sizes() first")
     return array
 

@@ -15,6 +15,7 @@ from napari_pde.engine.lanes import (
     filled,
     fma,
     load,
+    prefetch,
     store,
     unzipped,
     whole_lanes,
@@ -121,6 +122,7 @@ def _across_rows(
                 low = source[_mirrored(first_row - radius + j, rows)]
                 high = source[_mirrored(first_row - radius + j + 1, rows)]
                 for x in range(column, stop, WIDTH):
+                    prefetch(high, x + strip)
                     store(rises, j * strip + x - column, load(high, min(x, last)) - load(low, min(x, last)))
             for j in range(0, height, _GROUP):
                 for x in range(column, stop, WIDTH):
@@ -165,7 +167,7 @@ def _along_rows(
     columns, finite = out.shape[1], 0
     part = places[len(tails) + 1] - places[len(tails)]  # from a group's first rise to its second
     for y in range(len(out)):
-        row, target = band[y], out[y]
+        row, target, later = band[y], out[y], min(y + 1, len(out) - 1)
         for k in range(len(tails)):
             row[margin - 1 - k] = row[margin + _mirrored(k, size)]
             row[margin + size + k] = row[margin + _mirrored(size - 1 - k, size)]
@@ -183,6 +185,9 @@ def _along_rows(
             (evens, more_evens), (odds, more_odds) = zipped(a, c), zipped(b, d)
             (a, b), (c, d) = zipped(evens, odds), zipped(more_evens, more_odds)
             at = margin + first_column + x
+            for k in range(0, _GROUP * WIDTH, WIDTH):
+                prefetch(band[later], at + k)
+                prefetch(out[later], x + k)
             # Only the row's last lanes need a spare place, and its rises are spent by then.
             finite += _put(target, x, load(row, at) + a, rises)
             finite += _put(target, x + WIDTH, load(row, at + WIDTH) + b, rises)

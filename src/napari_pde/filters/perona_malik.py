@@ -170,7 +170,11 @@ class EdgeMapDiffusion(Scheme):
         rates = tuple(self.dt / h**2 for h in self.spacing)
         gains = slope_gains(self.kappa * math.sqrt(len(u)), self.spacing, u.dtype)  # for a mean over channels
         conductances, magnitude = lattice.new(self.ndim), lattice.new(int(self.full_gradient))
-        blurred, slabs = (lattice.new(len(u)), guide_slabs(lattice, u.dtype)) if self.presmooth else (u, u)
+        blurred, slabs = (
+            (lattice.new(len(u)), guide_slabs(lattice, u.dtype, guide_reach(self.presmooth, self.spacing)))
+            if self.presmooth
+            else (u, u)
+        )
         shrink, strides = 1 if self.reads_source else self.step_reach[0], lattice.strides
         for done, left in enumerate(reversed(range(len(steps)))):
             ghosts = left * shrink

@@ -5,10 +5,23 @@ from functools import lru_cache
 import numpy as np
 
 from napari_pde.engine.jit import inline, kernel
-from napari_pde.engine.lanes import WIDTH, Lanes, count, filled, fma, is_number, load, or_zero, store, where
+from napari_pde.engine.lanes import (
+    WIDTH,
+    Lanes,
+    count,
+    filled,
+    fma,
+    is_number,
+    load,
+    or_zero,
+    prefetch,
+    store,
+    where,
+)
 from napari_pde.engine.lattice import Lattice, Span
 
 _GUIDE_TAIL = 0.02  # an edge map needs no more, and each tap deepens the ghosts of every step
+_WIDE = 4  # a reach from which sharing loads pays
 _SLAB_VOXELS = 2**13  # at least; a slab stays in the cache from one axis to the next
 
 
@@ -34,9 +47,11 @@ def guide_reach(sigma: float, spacing: tuple[float, ...]) -> tuple[int, ...]:
     return tuple(len(_guide_weights((sigma / h) ** 2)) - 1 if sigma else 0 for h in spacing)
 
 
-def guide_slabs(lattice: Lattice, dtype: np.dtype) -> np.ndarray:
+def guide_slabs(lattice: Lattice, dtype: np.dtype, reach: tuple[int, ...]) -> np.ndarray:
     """Room for a few slices between one axis and the next, walled in at both ends."""
-    size = -(-_SLAB_VOXELS // lattice.strides[0]) * lattice.strides[0]
+    group = 4 if reach[0] >= _WIDE else 1
+    slices = group * -(-_SLAB_VOXELS // (group * lattice.strides[0]))
+    size = min(slices, lattice.shape[0]) * lattice.strides[0]
     slabs = lattice.tile.scratch.take((len(lattice.strides) - 1, size + 2 * WIDTH), dtype)
     slabs[:, :WIDTH] = slabs[:, -WIDTH:] = np.nan
     return slabs
@@ -73,42 +88,83 @@ def _blur(
     slabs: np.ndarray,
 ) -> None:
     size = slabs.shape[1] - 2 * WIDTH
+    to_unread = size + (len(weights[0]) - 1) * strides[0]
     for stop in range(span[1], span[0], -size):  # a span ends with a slice, but need not start with one
         start = max(stop - size, span[0])
         source, at = u, start
         for axis in range(len(strides)):
             target, to = (slabs[axis], WIDTH) if axis < len(slabs) else (out, start)
-            _blur_along(source, (at, at + stop - start), target, to - at, strides[axis], weights[axis])
+            stride, taps = strides[axis], weights[axis]
+            if stride > 1 and len(taps) > _WIDE:
+                _blur_across(source, (at, at + stop - start), target, to - at, stride, taps)
+            else:
+                for i in range(0, stop - start, WIDTH):
+                    if len(taps) > _WIDE:
+                        prefetch(u, start + i - to_unread)  # the processor does not follow so many slices
+                    store(target, to + i, _blurred(source, at + i, stride, taps))
             source, at = target, to
 
 
+# The taps are in ``while`` loops, which LLVM does not unroll: so few of them would be slower for it.
+
+
 @inline
-def _blur_along(
+def _tap(change: Lanes, centre: Lanes, below: Lanes, above: Lanes, weight: float) -> Lanes:
+    return fma(fma(centre, -2.0, below + above), weight, change)
+
+
+@inline
+def _blur_across(
     u: np.ndarray, span: Span, out: np.ndarray, shift: int, stride: int, weights: np.ndarray
 ) -> None:
-    """The taps are in ``while`` loops, which LLVM does not unroll: so few of them would be slower for it."""
+    """Four neighbours at a time, as they share all but two voxels of each tap."""
+    reach = (len(weights) - 1) * stride
+    stop = min(span[1], len(u) - WIDTH - reach)
+    for first in range(span[0], span[1], 4 * stride):
+        for i in range(first, min(first + stride, span[1]), WIDTH):
+            if reach <= i < stop - 3 * stride:
+                a, b, c, d = load(u, i), load(u, i + stride), load(u, i + 2 * stride), load(u, i + 3 * stride)
+                inside = count(is_number(a) | is_number(b) | is_number(c) | is_number(d))
+                da = db = dc = dd = filled(a, 0.0)
+                below, above, far, k = (a, b, c, d), (a, b, c, d), 0, 0
+                while inside and far < reach:
+                    far, k = far + stride, k + 1
+                    below = load(u, i - far), below[0], below[1], below[2]
+                    above = above[1], above[2], above[3], load(u, i + 3 * stride + far)
+                    w = weights[np.uintp(k)]
+                    da, db = _tap(da, a, below[0], above[0], w), _tap(db, b, below[1], above[1], w)
+                    dc, dd = _tap(dc, c, below[2], above[2], w), _tap(dd, d, below[3], above[3], w)
+                if not inside or count(is_number(da + db + dc + dd)) == inside:
+                    for k, blurred in enumerate((a + da, b + db, c + dc, d + dd)):
+                        store(out, i + k * stride + shift, blurred)
+                    continue
+            for j in range(i, min(i + 4 * stride, span[1]), stride):
+                store(out, j + shift, _blurred(u, j, stride, weights))
+
+
+@inline
+def _blurred(u: np.ndarray, i: int, stride: int, weights: np.ndarray) -> Lanes:
     reach, last = (len(weights) - 1) * stride, len(u) - WIDTH  # both ends of the array are wall
-    for i in range(span[0], span[1], WIDTH):
-        centre = load(u, i)
-        change = filled(centre, np.nan)
-        if reach <= i <= last - reach:
-            change, far, k = filled(centre, 0.0), 0, 0
-            while far < reach:
-                far, k = far + stride, k + 1
-                pair = load(u, i - far) + load(u, i + far)
-                change = fma(fma(centre, -2.0, pair), weights[np.uintp(k)], change)
-        if count(is_number(change)) < count(is_number(centre)):
-            change, far, k = filled(centre, 0.0), 0, 0
-            below = above = centre
-            open_below = open_above = is_number(centre)
-            while far < reach:
-                far, k = far + stride, k + 1
-                next_below, next_above = load(u, max(i - far, 0)), load(u, min(i + far, last))
-                open_below &= is_number(next_below)
-                open_above &= is_number(next_above)
-                below, above = where(open_below, next_below, below), where(open_above, next_above, above)
-                change = fma(fma(centre, -2.0, below + above), weights[np.uintp(k)], change)
-        store(out, i + shift, centre + change)
+    below = above = centre = load(u, i)
+    if not count(is_number(centre)):
+        return centre
+    if reach <= i <= last - reach:
+        change, far, k = filled(centre, 0.0), 0, 0
+        while far < reach:
+            far, k = far + stride, k + 1
+            change = _tap(change, centre, load(u, i - far), load(u, i + far), weights[np.uintp(k)])
+        if count(is_number(change)) == count(is_number(centre)):
+            return centre + change
+    change, far, k = filled(centre, 0.0), 0, 0
+    open_below = open_above = is_number(centre)
+    while far < reach:
+        far, k = far + stride, k + 1
+        next_below, next_above = load(u, max(i - far, 0)), load(u, min(i + far, last))
+        open_below &= is_number(next_below)
+        open_above &= is_number(next_above)
+        below, above = where(open_below, next_below, below), where(open_above, next_above, above)
+        change = _tap(change, centre, below, above, weights[np.uintp(k)])
+    return centre + change
 
 
 @inline

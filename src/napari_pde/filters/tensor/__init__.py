@@ -255,9 +255,9 @@ class TensorDiffusion(Scheme):
 
     def evolve(self, lattice: Lattice, u: np.ndarray, steps: range) -> np.ndarray:
         rows, blurred = lattice.new(len(components(self.ndim)) + 1), lattice.new(len(u))
-        # Once D is measured, the blurred copy and one row are free.
-        links = Links(lattice, _selling(self.spacing), blurred[0], rows[-1 if self.integration else 0])
-        slabs = guide_slabs(lattice, u.dtype)
+        # Once D is measured, the blurred copy and the last row are free.
+        links = Links(lattice, _selling(self.spacing), blurred[0], rows[-1])
+        slabs = guide_slabs(lattice, u.dtype, guide_reach(self.integration, self.spacing))
         for left in reversed(range(len(steps))):
             later = list(zip(self.reach(left), self.margin, strict=True))
             ghosts = [
@@ -276,12 +276,14 @@ class TensorDiffusion(Scheme):
         slabs: np.ndarray,
         ghosts: int,
     ) -> np.ndarray:
-        """D, in all but one of ``rows``: each component is blurred into the row before its own."""
+        """D, in all but the last of ``rows``: each component is blurred into the row before its own."""
         wider = ghosts + guide_reach(self.integration, self.spacing)[0]
         guide = blur_guide(lattice, u, blurred, slabs, self.presmooth, self.spacing, wider + 1)
         gains = tuple(1 / (2 * h * self.kappa * math.sqrt(len(u))) for h in self.spacing)
-        kernels.structure_tensors(guide, rows[1:], lattice.span(wider), lattice.strides, gains)
-        tensors = blur_guide(lattice, rows[1:], rows[:-1], slabs, self.integration, self.spacing, ghosts)
+        tensors = rows[:-1]
+        products = rows[1:] if self.integration else tensors
+        kernels.structure_tensors(guide, products, lattice.span(wider), lattice.strides, gains)
+        blur_guide(lattice, products, tensors, slabs, self.integration, self.spacing, ghosts)
         self.to_diffusion(tensors, lattice.span(ghosts), _LEAST_DIFFUSIVITY[self.ndim])
         return tensors
 

@@ -75,16 +75,30 @@ def test_help_loads_no_file_library():
     assert not {"dask", "zarr", "nibabel", "pydicom", "napari"} & set(words)
 
 
-def test_a_small_run_loads_neither_dask_nor_zarr_but_would_limit_dasks_threads():
+def test_a_small_run_loads_neither_dask_nor_zarr():
     pde.write("in.nii.gz", pde.read("in.tif"))
-    script = (
-        "import sys; from napari_pde.cli import main; status = main(sys.argv[1:]); print(*sys.modules);"
-        "import dask; print(dask.config.get('num_workers')); sys.exit(status)"
-    )
-    line = ["perona-malik", "in.nii.gz", "out.nii.gz", "--threads", "3"]
-    *words, workers = subprocess.check_output([sys.executable, "-c", script, *line], text=True).split()
+    script = "import sys; from napari_pde.cli import main; assert not main(sys.argv[1:]); print(*sys.modules)"
+    line = ["perona-malik", "in.nii.gz", "out.nii.gz"]
+    words = subprocess.check_output([sys.executable, "-c", script, *line], text=True).split()
     assert {"dask", "zarr", "nibabel"} & set(words) == {"nibabel"}
-    assert workers == "3"
+
+
+def test_a_run_limits_the_threads_of_a_dask_that_it_imports_and_only_while_it_lasts():
+    script = """
+import os, sys
+from napari_pde.cli import filtering, main
+
+def show(*_):
+    import dask
+    print(dask.config.get("num_workers", None), os.environ.get("DASK_NUM_WORKERS"))
+
+assert "dask" not in sys.modules
+filtering._run_one = show
+main("heat in.tif out.tif --sigma 1 --threads 3".split())
+show()
+"""
+    said = subprocess.check_output([sys.executable, "-c", script], text=True)
+    assert said.splitlines() == ["3 3", "None None"]
 
 
 def test_help_survives_a_console_with_no_unicode(monkeypatch):

@@ -33,6 +33,8 @@ from napari_pde.tuning.noise import in_words
 if TYPE_CHECKING:
     from distributed import Client
 
+_DASK_THREADS = "DASK_NUM_WORKERS"
+
 
 def run_filter(arguments: Namespace) -> int:
     """Gives the exit status."""
@@ -52,9 +54,17 @@ def _dask_threads(count: int) -> Iterator[None]:
     if dask := sys.modules.get("dask"):
         with dask.config.set(num_workers=count):
             yield
-    else:
-        os.environ["DASK_NUM_WORKERS"] = str(count)  # read when it is imported
+        return
+    before = os.environ.get(_DASK_THREADS)
+    os.environ[_DASK_THREADS] = str(count)  # read when it is imported
+    try:
         yield
+    finally:  # another program may have called us
+        del os.environ[_DASK_THREADS]
+        if before is not None:
+            os.environ[_DASK_THREADS] = before
+        if dask := sys.modules.get("dask"):
+            dask.config.refresh()
 
 
 def _steps(arguments: Namespace) -> list[Step]:

@@ -85,11 +85,18 @@ sitk.WriteImage(sitk.GradientAnisotropicDiffusion(image, step, numberOfIteration
 """
 
 
+COMMAND_ROW, WRITING_ROW = "the command on a T1, whole process", "writing that result as .nii.gz"
+
+
+def real_t1() -> Path | None:
+    path = Path(os.environ.get("NAPARI_PDE_TEST_DATA", "."), "t1", "studyforrest_T1w_0.7mm.nii.gz")
+    return path if path.exists() else None
+
+
 def file_rows(folder: Path) -> Iterator[Row]:
     ours, theirs = folder / "ours.nii.gz", folder / "theirs.nii.gz"
-    real = Path(os.environ.get("NAPARI_PDE_TEST_DATA", "."), "t1", "studyforrest_T1w_0.7mm.nii.gz")
-    scan = real if real.exists() else folder / "scan.nii.gz"
-    if scan != real:
+    if not (scan := real_t1()):
+        scan = folder / "scan.nii.gz"
         print("No T1 found; the rows on files use the MNI template, enlarged, with noise.", file=sys.stderr)
         head = specimens.template().repeat(2, axis=1).repeat(2, axis=2)
         pde.write(scan, np.abs(rng.normal(400 / head.max() * head, 5)).astype(np.int16))
@@ -100,13 +107,13 @@ def file_rows(folder: Path) -> Iterator[Row]:
     compileall.compile_dir(Path(pde.__file__).parent, quiet=1)  # as pip does when it installs
     command = process("-m", "napari_pde", "perona-malik", scan, ours, "--overwrite")
     script = process("-c", ITK_SCRIPT, scan, theirs)
-    yield "the command on a T1, whole process", command, "SimpleITK", script, 15
+    yield COMMAND_ROW, command, "SimpleITK", script, 15
 
     filtered = cache(lambda: np.ascontiguousarray(pde.perona_malik(pde.read(scan).data)))
     for_itk = cache(lambda: sitk.GetImageFromArray(filtered().T))
     ours.unlink(missing_ok=True)
     yield (
-        "writing that result as .nii.gz",
+        WRITING_ROW,
         lambda: pde.write(ours, pde.Volume(filtered(), "xyz"), overwrite=True),
         "SimpleITK",
         lambda: sitk.WriteImage(for_itk(), theirs, True),
@@ -117,7 +124,7 @@ def file_rows(folder: Path) -> Iterator[Row]:
         print(f"Our .nii.gz has {size:.3f} of the size of SimpleITK's (at most 1.1)", file=sys.stderr)
 
 
-def rows() -> Iterator[Row]:
+def rows(wanted: Callable[[str], bool]) -> Iterator[Row]:
     plain = perona_malik(volume)
     theirs = partial(dip.PeronaMalikDiffusion, volume, 20, 20, 0.1)
     yield "Perona-Malik 3-D, rational", plain, "DIPlib", partial(theirs, "quadratic"), 33
@@ -187,6 +194,10 @@ def rows() -> Iterator[Row]:
     for function, least in ((pde.coherence_enhancing, 1), (pde.edge_enhancing, None)):
         ours = partial(function, volume)
         yield f"{function.__name__} 3-D, defaults", ours, "700 Perona-Malik steps", steps, least
+    if scan := real_t1():  # Anatomy has more and longer links than noise.
+        head = cache(lambda: pde.read(scan).data[40:232, 60:316, 60:316].astype(np.float32, order="C"))
+        ours = lambda: pde.coherence_enhancing(head())  # noqa: E731
+        yield "coherence_enhancing 3-D, as much of a T1", ours, "700 Perona-Malik steps", steps, None
 
     yield from shape_rows()
 
@@ -210,8 +221,9 @@ def rows() -> Iterator[Row]:
         None,
     )
 
-    with tempfile.TemporaryDirectory() as folder:
-        yield from file_rows(Path(folder))
+    if any(wanted(f"{name} SimpleITK") for name in (COMMAND_ROW, WRITING_ROW)):
+        with tempfile.TemporaryDirectory() as folder:
+            yield from file_rows(Path(folder))
 
 
 def race(ours: Work, theirs: Work) -> tuple[float, float]:
@@ -261,7 +273,7 @@ def main(words: list[str]) -> None:
         report_memory()
     print(f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}\n")
     print("| work | ours | against | theirs | ratio | target |\n|---|---|---|---|---|---|")
-    for name, ours, peer, theirs, least in rows():
+    for name, ours, peer, theirs, least in rows(wanted):
         if wanted(f"{name} {peer}"):
             our_time, their_time = race(ours, theirs)
             ratio = their_time / our_time

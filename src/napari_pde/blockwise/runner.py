@@ -18,7 +18,7 @@ from napari_pde.blockwise.tasks import Task
 from napari_pde.blockwise.workers import Cluster, Threads, connected, run_tasks
 from napari_pde.blockwise.workspace import Workspace, opened_workspace
 from napari_pde.engine.job import Job
-from napari_pde.engine.progress import Progress, phase
+from napari_pde.engine.progress import Progress, phase, unreported
 from napari_pde.io import Volume
 from napari_pde.io.in_use import discard
 from napari_pde.io.publish import check_target
@@ -55,7 +55,7 @@ def job_to_store(
         raise ValueError(f"the job is for shape {job.grid.shape}, but the volume has shape {shape}")
     output.check()
     with connected() as client:
-        run_in_blocks(job, output, client, progress or (lambda fraction: None))
+        run_in_blocks(job, output, client, progress or unreported)
 
 
 def run_in_blocks(

@@ -16,7 +16,7 @@ from napari_pde.blockwise.runner import FILTERING_SHARE, run_in_blocks
 from napari_pde.blockwise.workers import connected
 from napari_pde.declaring.definition import check_progress, definition_of, reviewed
 from napari_pde.engine.grid import whole
-from napari_pde.engine.progress import Progress, phase
+from napari_pde.engine.progress import Progress, part_of, phase, unreported
 from napari_pde.engine.subject import Array
 from napari_pde.files import earlier_runs, sidecars
 from napari_pde.files.inputs import Input
@@ -98,7 +98,7 @@ def filter_file(
     step = Step.typed(definition_of(function), parameters, slice_by_slice, mask)
     planned = FileJob.of([step], source, target, Options(spacing, series, dtype, overwrite, threads))
     with connected(scheduler) as client:
-        planned.run(client, progress or (lambda fraction: None))
+        planned.run(client, progress or unreported)
     return planned.first.record
 
 
@@ -220,7 +220,7 @@ class FileJob:
             if index:
                 planned = step.plan(planned.volume, planned.job.threads)
                 step.check_noise(planned)
-            job, report = planned.job, phase(progress, index / count, (index + 1) / count)
+            job, report = planned.job, part_of(progress, index, count)
             turned = planned.turn.volume(planned.volume)
             if scratch is None:
                 filtered = job.compute(progress=report)

@@ -14,7 +14,7 @@ from numpy.typing import DTypeLike
 
 from napari_pde.blockwise.workers import connected
 from napari_pde.declaring.definition import check_progress, definition_of
-from napari_pde.engine.progress import Progress, phase
+from napari_pde.engine.progress import Progress, part_of, unreported
 from napari_pde.engine.subject import Array
 from napari_pde.engine.threads import thread_count
 from napari_pde.files.finding import Member, members_of
@@ -93,7 +93,7 @@ def filter_files(
         [step], sources, output_dir, options, suffix=suffix, format=format, choose=choose, report=report
     )
     with connected(scheduler) as client:
-        outcome = study.run(progress or (lambda fraction: None), client)
+        outcome = study.run(progress or unreported, client)
     warn(*(f"{row.input}: {each}" for row in outcome.rows if row.status == "done" for each in row.warnings))
     warn(*(f"{row.input} failed: {row.error}" for row in outcome.rows if row.error))
     sources_by_name = {each.name: each.source for each in study.members}
@@ -172,7 +172,7 @@ class Study:
                 if member in done:
                     rows.append(self._skip(member, done[member]))
                 else:
-                    left, part = count - turn, phase(cancellable, turn / count, (turn + 1) / count)
+                    left, part = count - turn, part_of(cancellable, turn, count)
                     rows.append(self._filter(reading, part, client, partial(on_plan, left)))
                     turn += 1
                 on_row(rows[-1])

@@ -10,7 +10,7 @@ import zarr
 from numpy.typing import DTypeLike
 from zarr.codecs import BloscCodec
 
-from napari_pde.engine.progress import Progress
+from napari_pde.engine.progress import Progress, unreported
 from napari_pde.io import looks, notes
 from napari_pde.io.calibration import stored_time_step
 from napari_pde.io.details import Channel
@@ -94,7 +94,7 @@ def finish(path: Path, volume: Volume, progress: Progress | None = None) -> None
 
 
 def write(path: Path, volume: Volume, dtype: np.dtype, progress: Progress | None) -> None:
-    report = progress or (lambda fraction: None)
+    report = progress or unreported
     array = create(path, volume, None, dtype)
     data = volume.data.transpose(store_order(volume))
     copy_regions(data, array, lambda fraction: report(0.8 * fraction), array.chunks)

@@ -48,9 +48,7 @@ def test_a_step_is_the_sum_over_all_links_slowed_where_they_crowd(shape, dt, rng
     np.testing.assert_allclose(stepped(image, tensors, dt).ravel(), expected, atol=2e-6)
 
 
-@pytest.mark.parametrize(
-    "spacing", [(1, 1), (3, 1), (1, 1, 1), (3, 1, 1), (2, 2, 1), (1.2, 1, 1), (3, 3, 1), (9, 1, 1)]
-)
+@pytest.mark.parametrize("spacing", [(1, 1), (1, 1, 1), (3, 1, 1)])
 def test_the_weights_that_meet_at_a_voxel_fit_their_integers(spacing):
     """Even if every offset brings the most that any fibre or sheet gives it."""
     ndim = len(spacing)

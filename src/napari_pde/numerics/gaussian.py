@@ -49,7 +49,7 @@ def guide_reach(sigma: float, spacing: tuple[float, ...]) -> tuple[int, ...]:
 
 def guide_slabs(lattice: Lattice, dtype: np.dtype, reach: tuple[int, ...]) -> np.ndarray:
     """Room for a few slices between one axis and the next, walled in at both ends."""
-    group = 4 if reach[0] >= _WIDE else 1
+    group = 2 if reach[0] >= _WIDE else 1
     slices = group * -(-_SLAB_VOXELS // (group * lattice.strides[0]))
     size = min(slices, lattice.shape[0]) * lattice.strides[0]
     slabs = lattice.tile.scratch.take((len(lattice.strides) - 1, size + 2 * WIDTH), dtype)
@@ -117,28 +117,26 @@ def _tap(change: Lanes, centre: Lanes, below: Lanes, above: Lanes, weight: float
 def _blur_across(
     u: np.ndarray, span: Span, out: np.ndarray, shift: int, stride: int, weights: np.ndarray
 ) -> None:
-    """Four neighbours at a time, as they share all but two voxels of each tap."""
+    """Two neighbours at a time, as they share half their loads. AVX2 has no registers for more."""
     reach = (len(weights) - 1) * stride
     stop = min(span[1], len(u) - WIDTH - reach)
-    for first in range(span[0], span[1], 4 * stride):
+    for first in range(span[0], span[1], 2 * stride):
         for i in range(first, min(first + stride, span[1]), WIDTH):
-            if reach <= i < stop - 3 * stride:
-                a, b, c, d = load(u, i), load(u, i + stride), load(u, i + 2 * stride), load(u, i + 3 * stride)
-                inside = count(is_number(a) | is_number(b) | is_number(c) | is_number(d))
-                da = db = dc = dd = filled(a, 0.0)
-                below, above, far, k = (a, b, c, d), (a, b, c, d), 0, 0
+            if reach <= i < stop - stride:
+                a, b = load(u, i), load(u, i + stride)
+                inside = count(is_number(a) | is_number(b))
+                da = db = filled(a, 0.0)
+                below, above, far, k = a, b, 0, 0
                 while inside and far < reach:
                     far, k = far + stride, k + 1
-                    below = load(u, i - far), below[0], below[1], below[2]
-                    above = above[1], above[2], above[3], load(u, i + 3 * stride + far)
-                    w = weights[np.uintp(k)]
-                    da, db = _tap(da, a, below[0], above[0], w), _tap(db, b, below[1], above[1], w)
-                    dc, dd = _tap(dc, c, below[2], above[2], w), _tap(dd, d, below[3], above[3], w)
-                if not inside or count(is_number(da + db + dc + dd)) == inside:
-                    for k, blurred in enumerate((a + da, b + db, c + dc, d + dd)):
-                        store(out, i + k * stride + shift, blurred)
+                    lower, higher, w = load(u, i - far), load(u, i + stride + far), weights[np.uintp(k)]
+                    da, db = _tap(da, a, lower, above, w), _tap(db, b, below, higher, w)
+                    below, above = lower, higher
+                if not inside or count(is_number(da + db)) == inside:
+                    store(out, i + shift, a + da)
+                    store(out, i + stride + shift, b + db)
                     continue
-            for j in range(i, min(i + 4 * stride, span[1]), stride):
+            for j in range(i, min(i + 2 * stride, span[1]), stride):
                 store(out, j + shift, _blurred(u, j, stride, weights))
 
 
@@ -146,8 +144,6 @@ def _blur_across(
 def _blurred(u: np.ndarray, i: int, stride: int, weights: np.ndarray) -> Lanes:
     reach, last = (len(weights) - 1) * stride, len(u) - WIDTH  # both ends of the array are wall
     below = above = centre = load(u, i)
-    if not count(is_number(centre)):
-        return centre
     if reach <= i <= last - reach:
         change, far, k = filled(centre, 0.0), 0, 0
         while far < reach:

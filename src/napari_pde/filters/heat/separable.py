@@ -26,6 +26,7 @@ from napari_pde.engine.lattice import Tile
 # Odd numbers of lanes keep rows from competing for the same places in the cache.
 _STRIP = 17 * WIDTH  # columns blurred together; narrower strips wait for memory
 _BAND_BYTES = 2**19  # of rows between two passes, which then stay in the cache
+_TAPS_PER_CALL = 1024  # over all its bands: few calls seldom wait for the GIL, and a cancel waits for one
 _GROUP = 4  # neighbours that are summed together, and share their loads
 
 
@@ -50,14 +51,15 @@ def convolve(values: np.ndarray, weights: list[np.ndarray], tile: Tile, out: np.
     in_strips, shifted = numbers * strip, numbers + margin - len(tails[-1])
     in_parts = shifted % _GROUP * whole_lanes(width // _GROUP) + shifted // _GROUP
 
+    across, along = (tails[-2], in_strips), (tails[-1], in_parts)
+    at_once = height * max(_TAPS_PER_CALL // len(numbers), 1)
+
     def finish(plane: np.ndarray, result: np.ndarray) -> int:
         finite, source = 0, as_kernel_input(plane[None])
-        for first in range(0, len(result), height):
+        for first in range(0, len(result), at_once):
             tile.checkpoint()
-            part = result[first : first + height]
-            blurred = band[: len(part)]
-            _across_rows(source, rows.start + first, tails[-2], rises, in_strips, blurred[None, :, margin:])
-            finite += _along_rows(blurred, margin, size, columns.start, tails[-1], rises, in_parts, part)
+            corner, part = (rows.start + first, columns.start), result[first : first + at_once]
+            finite += _in_bands(source, corner, size, across, along, rises, band, margin, part)
         return finite
 
     if values.ndim == 2:
@@ -73,6 +75,27 @@ def convolve(values: np.ndarray, weights: list[np.ndarray], tile: Tile, out: np.
             _across_rows(source[y : y + 64], tile.core[0].start + first, tails[0], rises, in_strips, target)
         finite += sum(map(finish, planes, results))
     return finite == out.size
+
+
+@kernel
+def _in_bands(
+    values: np.ndarray,
+    corner: tuple[int, int],
+    size: int,
+    across: tuple[np.ndarray, np.ndarray],
+    along: tuple[np.ndarray, np.ndarray],
+    rises: np.ndarray,
+    band: np.ndarray,
+    margin: int,
+    out: np.ndarray,
+) -> int:
+    """Both axes of a plane, each with its tails and places. Returns how many results are finite."""
+    finite = 0
+    for first in range(0, len(out), len(band)):
+        part = out[first : first + len(band)]
+        _across_rows(values, corner[0] + first, across[0], rises, across[1], band[None, : len(part), margin:])
+        finite += _along_rows(band, margin, size, corner[1], along[0], rises, along[1], part)
+    return finite
 
 
 @inline
@@ -152,7 +175,7 @@ def _put(target: np.ndarray, x: int, lanes: Lanes, spare: np.ndarray) -> int:
     return finite
 
 
-@kernel
+@inline
 def _along_rows(
     band: np.ndarray,
     margin: int,

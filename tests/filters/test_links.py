@@ -5,9 +5,9 @@ import pytest
 
 from napari_pde.engine.grid import whole
 from napari_pde.engine.lattice import Lattice, Scratch, Tile
-from napari_pde.filters.tensor import _LEAST_DIFFUSIVITY, _selling
+from napari_pde.filters.tensor import _extreme_tensors, _selling
 from napari_pde.filters.tensor.links import _MOST_WEIGHT, Links
-from napari_pde.numerics.selling import components, unit_vectors
+from napari_pde.numerics.selling import components
 from tests.cases import same_bits
 
 
@@ -52,11 +52,7 @@ def test_a_step_is_the_sum_over_all_links_slowed_where_they_crowd(shape, dt, rng
 def test_the_weights_that_meet_at_a_voxel_fit_their_integers(spacing):
     """Even if every offset brings the most that any fibre or sheet gives it."""
     ndim = len(spacing)
-    v, least = unit_vectors(ndim), _LEAST_DIFFUSIVITY[ndim]
-    along = np.array([v[a] * v[b] for a, b in components(ndim)])
-    identity = np.array([[a == b] for a, b in components(ndim)], float)
-    tensors = least * identity + (1 - least) * np.hstack([along, identity - along])
-    weights, offsets = _selling(tuple(map(float, spacing))).stencils(tensors)
+    weights, offsets = _selling(tuple(map(float, spacing))).stencils(_extreme_tensors(ndim))
     _, kinds = np.unique(offsets.reshape(-1, ndim), axis=0, return_inverse=True)
     most = np.zeros(kinds.max() + 1)
     np.maximum.at(most, kinds.ravel(), weights.ravel())

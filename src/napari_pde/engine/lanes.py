@@ -251,9 +251,7 @@ def halved(builder: Any, x: Any) -> Any:
 def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     # Or lanes that find no register may lie across two cache lines, which can double a kernel's time.
     builder.function.attributes.alignstack = 64
-    builder.function.attributes.add(
-        "nounwind"
-    )  # true of all; llvmlite drops the alignment if it stands alone
+    builder.function.attributes.add("nounwind")  # llvmlite drops the alignment if it stands alone
     data = context.make_array(signature.args[0])(context, builder, values[0]).data
     element = context.get_data_type(signature.args[0].dtype)
     return builder.bitcast(builder.gep(data, [values[1]]), ir.VectorType(element, WIDTH).as_pointer())

@@ -308,11 +308,14 @@ class CoherenceEnhancing(TensorDiffusion):
         kernels.along_fibres(tensors, span, least)
 
 
+def _extreme_tensors(ndim: int) -> np.ndarray:
+    """The most anisotropic, those of a fibre and of a sheet, in any direction."""
+    least, v = _LEAST_DIFFUSIVITY[ndim], unit_vectors(ndim)
+    along = np.array([v[a] * v[b] for a, b in components(ndim)])
+    identity = np.array([[a == b] for a, b in components(ndim)], float)
+    return least * identity + (1 - least) * np.hstack([along, identity - along])
+
+
 @lru_cache(maxsize=64)
 def _selling(spacing: tuple[float, ...]) -> Selling:
-    """With room for the most anisotropic tensors, those of a fibre and of a sheet, in any direction."""
-    least, v = _LEAST_DIFFUSIVITY[len(spacing)], unit_vectors(len(spacing))
-    along = np.array([v[a] * v[b] for a, b in components(len(spacing))])
-    identity = np.array([[a == b] for a, b in components(len(spacing))], float)
-    tensors = least * identity + (1 - least) * np.hstack([along, identity - along])
-    return Selling.fitted(spacing, _COUPLED_RATIO, tensors)
+    return Selling.fitted(spacing, _COUPLED_RATIO, _extreme_tensors(len(spacing)))

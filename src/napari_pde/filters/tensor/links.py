@@ -32,9 +32,7 @@ Ghosts = tuple[int, ...]  # on each axis
 Jumps = tuple[int, ...]
 Times = tuple[float, bool, np.ndarray]  # that links act: the longest, whether any is less, and each voxel's
 Stencils = tuple[np.ndarray, np.ndarray, np.ndarray]  # weights, their codes, and the jump for each code
-Lists = tuple[
-    np.ndarray, np.ndarray
-]  # the codes of each set of lanes, highest first, and where each set's start
+Lists = tuple[np.ndarray, np.ndarray]  # each set of lanes' codes, highest first, and where they start
 
 _RING = 16 * WIDTH  # links; a power of two, with room for those of two sets of lanes
 _MOST_WEIGHT = 128  # more than can meet at a voxel

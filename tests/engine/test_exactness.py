@@ -8,23 +8,23 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import napari_pde as pde
-from napari_pde.engine import block, lattice
+from napari_pde.engine import block, memory
 from tests.cases import every_case, every_label_case, for_cases, noisy, same_bits, segmented
 
 
 @pytest.fixture(autouse=True, scope="module")
 def dirty_scratch():
-    """A kernel that reads what nobody wrote must not get away with it."""
-    take = lattice.Scratch.take
+    """Fill scratch memory with garbage, so that a kernel that reads it before writing fails."""
+    take = memory.Scratch.take
 
     def take_dirty(self, shape, dtype):
         array = take(self, shape, dtype)
-        dirt = [0, 1e4, -3, np.nan, np.inf]
-        array[...] = np.random.default_rng().choice(dirt if array.dtype.kind == "f" else dirt[:3])
+        garbage = [0, 1e4, -3, np.nan, np.inf]
+        array[...] = np.random.default_rng().choice(garbage if array.dtype.kind == "f" else garbage[:3])
         return array
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(lattice.Scratch, "take", take_dirty)
+        patch.setattr(memory.Scratch, "take", take_dirty)
         yield
 
 
@@ -43,7 +43,7 @@ def problems(draw):
     return image, common
 
 
-def ragged(data, size):
+def uneven_chunks(data, size):
     cuts = data.draw(st.sets(st.integers(0, size), min_size=min(size, 5), max_size=9))
     return tuple(np.diff(sorted(cuts | {0, size})).tolist())
 
@@ -51,16 +51,18 @@ def ragged(data, size):
 @every_case
 @settings(max_examples=10)
 @given(problems(), st.data())
-def test_chunks(case, problem, data):
+def test_dask_chunks_give_the_same_bits(case, problem, data):
     image, common = problem
-    lazy = case(da.from_array(image, chunks=tuple(ragged(data, size) for size in image.shape)), **common)
+    lazy = case(
+        da.from_array(image, chunks=tuple(uneven_chunks(data, size) for size in image.shape)), **common
+    )
     assert isinstance(lazy, da.Array)
     same_bits(lazy, case(image, **common))
 
 
 @every_case
 @given(problems(), st.data())
-def test_regions(case, problem, data):
+def test_a_region_gives_the_same_bits(case, problem, data):
     image, common = problem
     job = case.definition.plan(image, **case.keywords(image.shape), **common)
     starts = [data.draw(st.integers(0, size - 1)) for size in image.shape]
@@ -73,7 +75,7 @@ def test_regions(case, problem, data):
 @every_case
 @settings(max_examples=6)
 @given(problems(), st.integers(1, 5), st.sampled_from([1, 2, 32]))
-def test_tiles_threads_and_fused_steps(case, problem, threads, fused):
+def test_tiles_threads_and_fused_steps_give_the_same_bits(case, problem, threads, fused):
     image, common = problem
     expected = case(image, threads=1, **common)
     with pytest.MonkeyPatch.context() as patch:
@@ -92,7 +94,7 @@ def test_labels_in_chunks_regions_and_tiles(case, problem, length, data):
     labels[labels == 41] = 2**60 + 1  # so that tiles differ in their codes
     function, keywords = case.definition.function, case.keywords(labels.shape, length) | common
     expected = function(labels, threads=1, **keywords)
-    chunks = tuple(ragged(data, size) for size in labels.shape)
+    chunks = tuple(uneven_chunks(data, size) for size in labels.shape)
     same_bits(function(da.from_array(labels, chunks=chunks), **keywords), expected)
     region = tuple(slice(start := data.draw(st.integers(0, n - 1)), min(start + 9, n)) for n in labels.shape)
     same_bits(case.definition.plan(labels, **keywords).compute(region), expected[region])
@@ -102,7 +104,7 @@ def test_labels_in_chunks_regions_and_tiles(case, problem, length, data):
 
 
 @every_case
-def test_stages(case):
+def test_one_step_at_a_time_gives_the_same_bits(case):
     image = noisy((12, 20, 31))
     job = case.definition.plan(image, **case.keywords(image.shape), mask=image % 10 > 1)
     state = None
@@ -142,7 +144,7 @@ def test_lazy_masks_and_fields_on_a_time_series(rng):
 
 
 @every_case
-def test_removed_is_the_image_less_the_result(case):
+def test_removed_is_the_image_minus_the_result(case):
     image = noisy((9, 20, 150))
     expected = image.astype(np.float32) - case(image)
     same_bits(case(image, removed=True), expected)

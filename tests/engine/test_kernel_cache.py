@@ -1,19 +1,24 @@
-"""Compiled kernels on disk."""
+"""Test the disk cache of compiled kernels, and that they run without numba's private API."""
+
+import os
+import subprocess
+import sys
 
 import numpy as np
-from numba.core import config
+import pytest
+from numba.core import caching, config
 
-from napari_pde.engine.jit import kernel
+from napari_pde.engine import jit
 
 
 def first_value():
     def first(array):
         return array[0]
 
-    return kernel(first)
+    return jit.kernel(first)
 
 
-def test_a_cache_that_mixed_up_two_signatures_is_not_believed(tmp_path, monkeypatch):
+def test_a_cached_kernel_with_the_wrong_signature_is_recompiled(tmp_path, monkeypatch):
     monkeypatch.setattr(config, "CACHE_DIR", str(tmp_path))
     arrays = [np.array([1.5], "f4"), np.array([2.5], "f8")]
 
@@ -26,3 +31,36 @@ def test_a_cache_that_mixed_up_two_signatures_is_not_believed(tmp_path, monkeypa
     one, other = tmp_path.rglob("*.nbc")
     one.write_bytes(other.read_bytes())
     assert (loaded(), loaded()) == (1, 2)
+
+
+def test_this_numba_has_the_private_options_that_make_kernels_fast():
+    assert {"_nrt", "forceinline", "no_cpython_wrapper", "no_cfunc_wrapper"} <= {
+        *jit._OPTIONS,
+        *jit._INLINE_OPTIONS,
+    }
+
+
+@pytest.mark.parametrize("module", ["numba.core.caching", "numba.core.cpu"])
+def test_kernels_run_when_a_private_module_of_numba_is_missing(module, tmp_path):
+    script = f"""
+import sys, numba
+real, sys.modules["{module}"] = sys.modules["{module}"], None
+import napari_pde.engine.jit
+sys.modules["{module}"] = real  # numba itself still needs it
+import napari_pde as pde
+assert pde.heat([[0, 8], [0, 0]], iterations=1, dt=0.25).tolist() == [[2, 4], [0, 2]]
+"""
+    has_cache = module != "numba.core.caching"
+    for _ in range(1 + has_cache):  # the second run loads what the first saved
+        subprocess.run(
+            [sys.executable, "-c", script], check=True, env={**os.environ, "NUMBA_CACHE_DIR": str(tmp_path)}
+        )
+    assert any(tmp_path.rglob("*.nbc")) == has_cache
+
+
+@pytest.mark.parametrize("method", ["load_overload", "save_overload"])
+def test_kernels_run_when_a_method_of_numbas_cache_has_changed(method, tmp_path, monkeypatch):
+    monkeypatch.setattr(config, "CACHE_DIR", str(tmp_path))
+    monkeypatch.delattr(caching.Cache, "_load_overload")
+    monkeypatch.setattr(caching.Cache, method, lambda self: None)
+    assert first_value()(np.array([1.5])) == 1.5

@@ -1,11 +1,13 @@
-"""What a run may read, hold and start."""
+"""Test the limits on what a run reads, the memory that it holds and the threads that it starts."""
 
 import os
+import pickle
 import subprocess
 import sys
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor, wait
 
+import cloudpickle
 import dask.array as da
 import numpy as np
 import pytest
@@ -27,7 +29,7 @@ def peak_bytes(function):
 
 
 def counted_noise(shape, chunks):
-    """A lazy image, and the list of the chunks that have been made."""
+    """Return a lazy image, and a list that records each chunk that is computed."""
     made = []
 
     def make(block_info=None):
@@ -97,6 +99,11 @@ def test_lazy_progress_follows_the_chunks():
     assert not seen
     result.compute()
     assert seen == [0.25, 0.5, 0.75, 1]
+
+
+def test_a_lazy_result_with_progress_can_be_pickled_for_a_cluster():
+    result = pde.heat(da.from_array(noisy((40, 40)), chunks=20), iterations=1, progress=float)
+    np.testing.assert_array_equal(pickle.loads(cloudpickle.dumps(result)), result)
 
 
 def test_cancelling_stops_the_threads(monkeypatch):

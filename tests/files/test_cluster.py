@@ -1,4 +1,4 @@
-"""On worker processes of our own, on loopback."""
+"""Test runs on a dask.distributed cluster of local worker processes."""
 
 import os
 import socket
@@ -38,7 +38,7 @@ def client(cluster):
 
 @pytest.fixture(autouse=True)
 def no_local_work(monkeypatch):
-    monkeypatch.setattr(workers.Threads, "submit", lambda *arguments: pytest.fail("a task ran locally"))
+    monkeypatch.setattr(workers.ThreadWorkers, "submit", lambda *arguments: pytest.fail("a task ran locally"))
 
 
 @pytest.fixture
@@ -81,10 +81,10 @@ def test_a_cancelled_run_resumes(client, source, caplog):
 
 
 def test_a_worker_killed_in_mid_task_changes_no_bit(client, source, monkeypatch):
-    flag, submit = source.with_name("killed"), workers.Cluster.submit
+    flag, submit = source.with_name("killed"), workers.ClusterWorkers.submit
 
     class Fatal:
-        """A task whose worker dies the first time, with the block written but not reported."""
+        """Kills its worker the first time that it runs, with the block written but not reported."""
 
         def __init__(self, task):
             self.task = task
@@ -100,14 +100,14 @@ def test_a_worker_killed_in_mid_task_changes_no_bit(client, source, monkeypatch)
         return submit(cluster, Fatal(task) if is_chosen else task)
 
     processes = set(client.run(os.getpid).values())
-    monkeypatch.setattr(workers.Cluster, "submit", submit_one_fatal)
+    monkeypatch.setattr(workers.ClusterWorkers, "submit", submit_one_fatal)
     pde.filter_file(pde.perona_malik, source, source.with_name("out.zarr"), **PARAMETERS)
     assert int(flag.read_text()) in processes
     assert_same_bits(values_in(source.with_name("out.zarr")), pde.perona_malik(noise(SHAPE), **PARAMETERS))
     assert names_in(source.parent) == ["in.zarr", "killed", "out.zarr"]
 
 
-def test_a_lost_cluster_is_named(cluster, source):
+def test_a_lost_cluster_gives_a_clear_error(cluster, source):
     client, target = distributed.Client(cluster, set_as_default=False), source.with_name("out.zarr")
     with pytest.raises(ConnectionError, match="the cluster was lost"):
         pde.filter_file(
@@ -116,7 +116,7 @@ def test_a_lost_cluster_is_named(cluster, source):
     assert not target.exists()
 
 
-def test_an_address_with_no_scheduler_is_one_line(source, monkeypatch, capsys):
+def test_an_address_with_no_scheduler_gives_a_one_line_error(source, monkeypatch, capsys):
     monkeypatch.setattr(workers, "_CONNECT_SECONDS", 0.5)
     with socket.socket() as ours:
         ours.bind(("127.0.0.1", 0))  # held but not listening, so no one else can be there

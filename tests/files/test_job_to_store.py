@@ -107,7 +107,7 @@ def test_cancelling_leaves_only_the_earlier_store(fraction, tmp_path):
     assert_same_bits(values_in(path), image)
 
 
-def test_refusals(tmp_path):
+def test_an_existing_store_a_wrong_suffix_and_a_wrong_shape_are_refused(tmp_path):
     volume = pde.Volume(noise((8, 8)))
     job = perona_malik_job(volume.data)
     pde.write(tmp_path / "out.zarr", volume)

@@ -38,9 +38,9 @@ FLAGS = ["--kappa", "8", "--iterations", "24", "--overwrite", "--quiet"]
 # The command, which does something to itself right after the nth call of a function.
 SABOTAGED = """
 import os, signal, sys
-from napari_pde.blockwise import full_resolution
 from napari_pde.blockwise import runner
 from napari_pde.blockwise import stages
+from napari_pde.blockwise import stores
 from napari_pde.blockwise import workspace
 from napari_pde.cli import main
 
@@ -148,7 +148,7 @@ def assert_resumes(source, target, tasks_run):
         ("workspace.Workspace.finish_block", 3),
         ("workspace.Workspace.remove_blocks", 3),  # between stages
         ("runner.Output.create_store", 1),
-        ("full_resolution.FullResolution.write", 2),
+        ("stores.OmeZarrStore.write", 2),
         ("runner.Output.finish_store", 1),
     ],
 )
@@ -186,7 +186,7 @@ def test_ctrl_c_is_one_line_and_resumes(source, target, tasks_run, name):
 
 
 @posix_only
-@pytest.mark.parametrize("function", ["workspace.Workspace.finish_block", "full_resolution.ome_zarr.create"])
+@pytest.mark.parametrize("function", ["workspace.Workspace.finish_block", "stores.ome_zarr().create"])
 def test_a_full_disk_is_one_line_and_resumes(source, target, tasks_run, function):
     before = contents_of(source), contents_of(target)
     deed = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (2000, 2000))"

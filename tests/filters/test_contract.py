@@ -1,4 +1,4 @@
-"""What holds for every filter of grey levels."""
+"""Test the properties that every filter of grey levels must have."""
 
 import inspect
 import pickle
@@ -224,7 +224,7 @@ def test_nan_and_infinity_are_outside_and_never_spread(case, shape):
 
 
 @every_case
-def test_an_image_with_nothing_inside_comes_back(case):
+def test_an_image_with_nothing_inside_is_unchanged(case):
     image, keywords = noisy((8, 9)), case.keywords((8, 9), automatic=True)
     with pytest.warns(UserWarning, match="the mask covers none of the image"):
         same_bits(case.definition.function(image, mask=np.zeros((8, 9)), **keywords), image)

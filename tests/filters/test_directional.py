@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import napari_pde as pde
-from napari_pde.numerics.selling import Selling, components
+from napari_pde.numerics.selling import SellingDecomposition, components
 from tests.cases import covariance, impulse, in_2d_and_3d, noisy, radii, same_bits
 
 schemes = pytest.mark.parametrize("scheme", ["monotone", "central"])
@@ -101,6 +101,6 @@ def test_selling_gives_back_the_tensor_with_no_negative_weight(ndim, seed):
     roots = np.random.default_rng(seed).normal(size=(64, ndim, ndim))
     matrices = roots @ roots.transpose(0, 2, 1) + 0.01 * np.eye(ndim)
     tensors = np.array([matrices[:, a, b] for a, b in components(ndim)])
-    weights, offsets = Selling.fitted((1.0,) * ndim, 1, tensors).stencils(tensors)
+    weights, offsets = SellingDecomposition.fitted((1.0,) * ndim, 1, tensors).stencils(tensors)
     assert weights.min() >= 0
     np.testing.assert_allclose(np.einsum("kn,kna,knb->nab", weights, offsets, offsets), matrices, atol=1e-3)

@@ -89,7 +89,7 @@ def test_an_unstable_step_names_the_limit(function, keywords, limit):
         (lambda: pde.choose_parameters(np.sin, IMAGE), "not one of our filters"),
     ],
 )
-def test_particular_mistakes(call, message):
+def test_mistakes_specific_to_one_filter_are_explained(call, message):
     with pytest.raises(ValueError, match=message):
         call()
 

@@ -1,4 +1,4 @@
-"""What holds for every filter of labels."""
+"""Test the properties that every filter of labels must have."""
 
 import warnings
 
@@ -12,7 +12,7 @@ from napari_pde.blockwise import stages
 from napari_pde.blockwise.runner import job_to_store
 from napari_pde.catalogue import FILTERS
 from napari_pde.files import single
-from napari_pde.filters.labels import census
+from napari_pde.filters.labels import checks
 from tests.cases import every_label_case, in_2d_and_3d, radii, same_bits, segmented
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*labels vanished")
@@ -146,9 +146,9 @@ def test_stacks_say_which_labels_vanished():
 
 
 @pytest.mark.parametrize("held", [np.asarray, lambda array: da.from_array(array, chunks=(1, 5, 9, 40))])
-def test_a_label_lost_at_one_time_point_is_told_of(held, monkeypatch):
-    monkeypatch.setattr(census, "_BLOCK_VOXELS", 2000)
-    monkeypatch.setattr(census, "_READ_BYTES", 50_000)
+def test_a_label_lost_at_one_time_point_is_reported(held, monkeypatch):
+    monkeypatch.setattr(checks, "_BLOCK_VOXELS", 2000)
+    monkeypatch.setattr(checks, "_READ_BYTES", 50_000)
     labels = np.stack([with_specks(), (with_specks() == 5) * np.uint32(9)])
     job = FILTERS["erode_labels"].plan(held(labels), 1)
     assert job.review(held(job.compute())) == (

@@ -1,4 +1,4 @@
-"""The filters of labels against SciPy and closed forms."""
+"""Test the filters of labels against SciPy and closed forms."""
 
 import numpy as np
 import pytest
@@ -33,7 +33,7 @@ def test_dilation_gives_the_nearest_label_within_the_radius(shape, spacing, radi
         np.testing.assert_allclose(distance[result == label], nearest[result == label], rtol=1e-12)
 
 
-def test_a_far_front_is_still_exact():
+def test_a_large_radius_is_still_exact():
     labels = np.zeros((3, 1100), np.uint8)
     labels[0, 0] = 1
     assert pde.dilate_labels(labels, 1000).sum(axis=1).tolist() == [1001, 1000, 1000]
@@ -86,7 +86,7 @@ def test_a_convex_mask_changes_no_distance(shape):
     same_bits(pde.erode_labels(5 - labels, 9, mask=mask)[mask], pde.erode_labels(5 - labels, 9)[mask])
 
 
-def test_a_front_follows_a_thin_slanted_mask_and_goes_round_a_wall():
+def test_dilation_follows_a_thin_slanted_mask_and_goes_round_a_wall():
     y, x = np.indices((30, 30))
     ribbon, seed = abs(y - x) <= 1, (y == 0) & (x == 0)
     same_bits(pde.dilate_labels(seed, 25, mask=ribbon), ribbon & (np.hypot(y, x) <= 25))
@@ -142,7 +142,7 @@ def test_a_ball_keeps_its_volume(shape, spacing, radius):
     assert pde.smooth_labels(ball, 2, spacing=spacing).sum() == pytest.approx(ball.sum(), rel=0.03)
 
 
-def test_the_staircase_of_thick_slices_goes():
+def test_smoothing_removes_the_staircase_of_thick_slices():
     z, _, x = np.indices((48, 4, 48))
     stairs = np.where(x >= z // 4 * 4 + 2, 7, 3)
     widths = (pde.smooth_labels(stairs, 2) == 3).sum(axis=2)[10:-10]
@@ -158,6 +158,6 @@ def test_touching_cells_get_no_gap_and_no_groove():
     same_bits(pde.smooth_labels(pair, 4), pair)
 
 
-def test_a_sheet_between_two_cells_goes_although_they_tie():
+def test_a_sheet_between_two_cells_is_removed_although_they_tie():
     labels = np.repeat([1, 3, 2], [20, 1, 20]) * np.ones((9, 1), int)
     same_bits(pde.smooth_labels(labels, 3), np.where(labels == 3, 1, labels))

@@ -9,7 +9,7 @@ schemes = pytest.mark.parametrize("scheme", ["sharp", "upwind"])
 
 
 def crossings(image, level, spacing=1.0):
-    """Where rays from the middle fall through a level."""
+    """Return the distances at which rays from the middle fall through a level."""
     rays = np.random.default_rng(0).normal(size=(60, image.ndim))
     rays = np.vstack([rays, np.eye(image.ndim), np.ones(image.ndim)])
     rays /= np.linalg.norm(rays, axis=1, keepdims=True)
@@ -61,7 +61,7 @@ def test_a_ramp_rises_by_its_slope_times_any_radius(scheme, radius):
 
 @schemes
 @in_2d_and_3d
-def test_the_algebra(scheme, shape):
+def test_the_algebraic_laws_of_morphology_hold(scheme, shape):
     image = noisy(shape)
     dilated, eroded = pde.dilation(image, 2, scheme=scheme), pde.erosion(image, 2, scheme=scheme)
     assert (eroded <= image).all()

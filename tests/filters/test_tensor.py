@@ -7,7 +7,7 @@ from tests.cases import covariance, impulse, in_2d_and_3d, noisy, radii
 
 
 def line_coordinates(shape, direction, spacing=1.0):
-    """The distance along a line through the middle, and from it."""
+    """Return the distances along a line through the middle, and from it."""
     positions = (np.moveaxis(np.indices(shape), 0, -1) - np.array(shape) // 2) * spacing
     along = positions @ direction / np.linalg.norm(direction)
     return along, np.sqrt(np.maximum(radii(shape, spacing) ** 2 - along**2, 0))
@@ -52,7 +52,7 @@ def test_a_noisy_edge_gets_smoother_along_its_length_than_under_perona_malik(ang
 
 
 @in_2d_and_3d
-def test_with_no_edge_in_sight_edge_enhancing_is_heat(shape):
+def test_without_edges_edge_enhancing_is_heat(shape):
     image, spacing = noisy(shape).astype(float), (2, 1, 1)[: len(shape)]
     limit = 0.4 / sum(h**-2 for h in spacing)
     steps = int(np.ceil(2 / limit))

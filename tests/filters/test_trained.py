@@ -1,4 +1,4 @@
-"""The trained diffusion: its kernels against plain NumPy, and that it invents nothing."""
+"""Test the trained diffusion's kernels against plain NumPy, and that it invents no structure."""
 
 from importlib.resources import files
 
@@ -8,7 +8,7 @@ from scipy import ndimage
 
 import napari_pde as pde
 from napari_pde.catalogue import FILTERS
-from napari_pde.engine.memo import Memo
+from napari_pde.engine.memory import ArrayCache
 from napari_pde.filters.denoise.trained import scheme
 from tests.cases import correlated_noise, noisy, organ, radii, same_bits
 
@@ -16,8 +16,8 @@ WEIGHTS = files("napari_pde.filters.denoise.trained")
 in_2d_and_3d = pytest.mark.parametrize("shape", [(200, 200), (48, 48, 48)], ids=["2d", "3d"])
 
 
-def moved(x, axis, by):
-    """The value so many voxels on, and zero past the end."""
+def shifted(x, axis, by):
+    """Return the value ``by`` voxels further along an axis, and zero past the end."""
     padded = np.pad(x, [(1, 1) if each == axis else (0, 0) for each in range(x.ndim)])
     return padded.take(range(1 + by, 1 + by + x.shape[axis]), axis)
 
@@ -26,7 +26,7 @@ def plain_level(weights, depth, x, hints, inside):
     def blocks(v, part):
         def layer(i, x):
             axis, taps = weights[f"{depth}.{part}.axes"][i], weights[f"{depth}.{part}.weights"][i]
-            mixed = sum(moved(x * inside, axis, by) @ taps[by + 1] for by in (-1, 0, 1))
+            mixed = sum(shifted(x * inside, axis, by) @ taps[by + 1] for by in (-1, 0, 1))
             return mixed + weights[f"{depth}.{part}.biases"][i]
 
         for i in range(0, len(weights[f"{depth}.{part}.axes"]), 2):
@@ -46,25 +46,27 @@ def plain_level(weights, depth, x, hints, inside):
 
 
 def plain_diffusion(image, inside, level, hints):
-    """For even noise, and with no limiter."""
+    """Run the trained diffusion in NumPy, for uniform noise and with no limiter."""
     axes = range(image.ndim)
-    faces = [inside * moved(inside, axis, 1) for axis in axes]
-    ahead = [(moved(image, axis, 1) - image) * faces[axis] / level for axis in axes]
-    slopes = np.stack([each for axis in axes for each in (ahead[axis], moved(ahead[axis], axis, -1))], -1)
+    faces = [inside * shifted(inside, axis, 1) for axis in axes]
+    ahead = [(shifted(image, axis, 1) - image) * faces[axis] / level for axis in axes]
+    slopes = np.stack([each for axis in axes for each in (ahead[axis], shifted(ahead[axis], axis, -1))], -1)
     gate = 1 / np.sqrt(1 + np.mean(slopes**2, axis=-1) / 64)
     inputs = np.concatenate(
         [slopes * gate[..., None], np.zeros((*image.shape, image.ndim)), 4 * (1 - gate[..., None])], -1
     )
-    votes = plain_level(dict(np.load(WEIGHTS / f"v1_{image.ndim}d.npz")), 0, inputs, hints, inside[..., None])
+    fluxes = plain_level(
+        dict(np.load(WEIGHTS / f"v1_{image.ndim}d.npz")), 0, inputs, hints, inside[..., None]
+    )
     for axis in axes:
-        flux = votes[..., 2 * axis] + moved(votes[..., 2 * axis + 1], axis, 1)
-        flux *= faces[axis] * level * np.minimum(gate, moved(gate, axis, 1))
-        image = image + flux - moved(flux, axis, -1)
+        flux = fluxes[..., 2 * axis] + shifted(fluxes[..., 2 * axis + 1], axis, 1)
+        flux *= faces[axis] * level * np.minimum(gate, shifted(gate, axis, 1))
+        image = image + flux - shifted(flux, axis, -1)
     return image
 
 
 @pytest.mark.parametrize("shape", [(40, 56), (12, 14, 18)], ids=["2d", "3d"])
-def test_the_kernels_are_the_plain_network(shape, rng, monkeypatch):
+def test_the_kernels_match_the_network_in_numpy(shape, rng, monkeypatch):
     monkeypatch.setattr(scheme, "_LIMITER_ROUNDS", {2: 40, 3: 40})
     image, inside = noisy(shape).astype(float), rng.random(shape) > 0.02
     spacing, correlation = (2.0, 1.3, 1.0)[-len(shape) :], (0.0, 0.2, 0.1)[-len(shape) :]
@@ -80,7 +82,7 @@ def test_the_weights_are_small():
 
 
 @pytest.mark.parametrize("shape", [(3, 60, 70), (60, 2, 70)])
-def test_too_few_slices_go_one_by_one(shape):
+def test_too_few_slices_are_filtered_one_by_one(shape):
     image, axis = noisy(shape), int(np.argmin(shape))
 
     def given(ndim):
@@ -106,7 +108,7 @@ def test_pure_noise_gives_no_specks(shape, kind, rng):
 
 @in_2d_and_3d
 @pytest.mark.filterwarnings("ignore:the noise cannot be told")
-def test_a_clean_image_comes_back(shape):
+def test_a_clean_image_is_nearly_unchanged(shape):
     for clean in (organ(shape), organ(shape).round(), 50 * correlated_noise(shape, 2)):
         assert np.std(pde.denoise(clean) - clean) < 0.002 * np.ptp(clean)
 
@@ -123,7 +125,7 @@ def test_padding_stays_exactly_as_it_is(shape):
 @pytest.mark.parametrize("shape", [(320, 320), (64, 64, 64)], ids=["2d", "3d"])
 @pytest.mark.parametrize("kind", ["spot", "line"])
 def test_faint_things_keep_most_of_their_summed_brightness(shape, kind):
-    """Peaks of four times the noise and 1 voxel in sigma, summed within 3 voxels."""
+    """The peaks are four times the noise and have a sigma of 1 voxel; they are summed within 3 voxels."""
     period, across = (32, len(shape) - (kind == "line"))
     distance = np.sqrt(sum((each % period - 15.5) ** 2 for each in np.indices(shape)[-across:]))
     things, noise = 4 * np.exp(-(distance**2) / 2), correlated_noise(shape, 0)
@@ -132,16 +134,16 @@ def test_faint_things_keep_most_of_their_summed_brightness(shape, kind):
 
 
 @pytest.mark.parametrize("shape", [(60, 70), (12, 30, 34)], ids=["2d", "3d"])
-def test_a_memo_spares_the_network_only_while_its_answer_holds(shape, monkeypatch):
-    asked, outputs = [], scheme.outputs
-    monkeypatch.setattr(scheme, "outputs", lambda *given: asked.append(1) or outputs(*given))
-    image, memo = noisy(shape), Memo()
+def test_the_cache_skips_the_network_only_while_its_input_is_unchanged(shape, monkeypatch):
+    asked, run_network = [], scheme.run_network
+    monkeypatch.setattr(scheme, "run_network", lambda *given: asked.append(1) or run_network(*given))
+    image, cache = noisy(shape), ArrayCache()
 
     def asks_again(image, **keywords):
         job = FILTERS["denoise"].plan(image, threads=1, **{"noise": 10.0} | keywords)
         expected = job.compute()
         asked.clear()
-        same_bits(job.compute(memo=memo), expected)
+        same_bits(job.compute(cache=cache), expected)
         return bool(asked)
 
     profile = pde.estimate_noise(image, details=True)

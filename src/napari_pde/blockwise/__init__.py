@@ -1,1 +1,1 @@
-"""Running one job into a file, a block at a time: resumable, on threads or a cluster."""
+"""Run one job into a file, a block at a time: resumably, on threads or on a cluster."""

@@ -1,4 +1,4 @@
-"""Running a job into a file or store, stage by stage and block by block."""
+"""Run a job into a file or an OME-Zarr store, stage by stage and block by block."""
 
 import logging
 import os
@@ -13,9 +13,9 @@ import numpy as np
 
 from napari_pde.blockwise.output import Output
 from napari_pde.blockwise.stages import Stage, choose_stages
-from napari_pde.blockwise.stores import Scratch, Store
+from napari_pde.blockwise.stores import RawStore, Store
 from napari_pde.blockwise.tasks import Task
-from napari_pde.blockwise.workers import Cluster, Threads, connected, run_tasks
+from napari_pde.blockwise.workers import ClusterWorkers, ThreadWorkers, connected, run_tasks
 from napari_pde.blockwise.workspace import Workspace, opened_workspace
 from napari_pde.engine.job import Job
 from napari_pde.engine.progress import Progress, phase, unreported
@@ -65,14 +65,18 @@ def run_in_blocks(
     progress: Progress,
     identify: Callable[[], Any] = lambda: None,
 ) -> None:
-    """``identify`` describes the inputs and parameters as they are now; work is resumed only for the same."""
+    """Run a job into any output, resuming an unfinished run if there is one.
+
+    ``identify`` returns a description of the current inputs and parameters. Work is resumed only if that is
+    unchanged, and never if it is None.
+    """
     identity = identify()
     stages = choose_stages(job, output.chunks, partial(progress, 0.0))
     layout = [[stage.steps.start, stage.steps.stop, *stage.block] for stage in stages]
     with opened_workspace(output.path, identity and [identity, output.chunks, layout]) as workspace:
         check_target(output.path, overwrite=output.overwrite)  # another run may have just finished it
-        run = _Run(job, output, stages, workspace, client)
-        run.take_stages(phase(progress, 0, FILTERING_SHARE))
+        run = _StageRunner(job, output, stages, workspace, client)
+        run.run_stages(phase(progress, 0, FILTERING_SHARE))
         if identify() != identity:
             raise ValueError("an input changed while it was being filtered; run again once it is complete")
         messages = run.review()
@@ -82,7 +86,9 @@ def run_in_blocks(
 
 
 @dataclass(frozen=True)
-class _Run:
+class _StageRunner:
+    """Runs the stages of a job, each from the store of the one before, and writes the output."""
+
     job: Job
     output: Output
     stages: list[Stage]
@@ -93,34 +99,34 @@ class _Run:
     def last(self) -> int:
         return len(self.stages) - 1
 
-    def take_stages(self, progress: Progress) -> None:
+    def run_stages(self, progress: Progress) -> None:
         if finished := sum(len(self.workspace.finished_blocks(index)) for index in range(len(self.stages))):
             total = sum(len(stage.regions()) for stage in self.stages)
             log.info("resuming: %d of %d blocks are already done", finished, total)
         costs = np.cumsum([0, *(stage.cost for stage in self.stages)])
         shares = (costs / costs[-1]).tolist()
         for index in range(len(self.stages)):
-            self._take_stage(index, phase(progress, *shares[index : index + 2]))
+            self._run_stage(index, phase(progress, *shares[index : index + 2]))
             if index:
                 self.workspace.remove_blocks(index - 1)
 
     def review(self) -> tuple[str, ...]:
-        return self.job.review(self._store(self.last).whole()) if self.job.review else ()
+        return self.job.review(self._store(self.last).to_dask()) if self.job.review else ()
 
     def finish(self, progress: Callable[[float], None]) -> None:
         if not self.output.is_store:
-            self.output.write(self._scratch(self.last).whole(), progress)
+            self.output.write(self._raw_store(self.last).to_dask(), progress)
             return
         self._copy_alpha()
         self.output.finish_store(self.workspace.stage_folder(self.last), progress)
         self.workspace.publish(self.last, self.output.path, overwrite=self.output.overwrite)
 
-    def _take_stage(self, index: int, progress: Progress) -> None:
+    def _run_stage(self, index: int, progress: Progress) -> None:
         stage, finished = self.stages[index], self.workspace.finished_blocks(index)
         job, regions = replace(self.job, scheme=stage.scheme), stage.regions()
         if not finished:
             self._create_store(index)
-        state, target = self._scratch(index - 1) if index else None, self._store(index)
+        state, target = self._raw_store(index - 1) if index else None, self._store(index)
         numbers = [number for number in range(len(regions)) if number not in finished]
 
         def files_read_by(number: int) -> list[Path]:
@@ -129,7 +135,7 @@ class _Run:
         readers = Counter(file for number in numbers for file in files_read_by(number))
 
         def finish(number: int) -> None:
-            """What no block needs any more goes at once: about one copy is on disk, and in its cache."""
+            """Mark a block as done, and delete files that no other needs, to keep one copy on disk."""
             self.workspace.finish_block(index, number)
             for file in files_read_by(number):
                 readers[file] -= 1
@@ -137,27 +143,27 @@ class _Run:
                     discard(file)
 
         run_tasks(
-            Cluster(self.client)
+            ClusterWorkers(self.client)
             if self.client
-            else Threads(self.job.threads, len(numbers), stage.task_bytes),
+            else ThreadWorkers(self.job.threads, len(numbers), stage.task_bytes),
             ((number, Task.of(job, stage.steps, regions[number], state, target)) for number in numbers),
             finish,
             lambda done: progress((len(finished) + done) / len(regions)),
         )
 
-    def _scratch(self, index: int) -> Scratch:
+    def _raw_store(self, index: int) -> RawStore:
         stage = self.stages[index]
-        return Scratch(self.workspace.stage_folder(index), stage.shape, stage.block, self.job.dtype)
+        return RawStore(self.workspace.stage_folder(index), stage.shape, stage.block, self.job.dtype)
 
     def _store(self, index: int) -> Store:
         if index == self.last and self.output.is_store:
             return self.output.store_in(self.workspace.stage_folder(index))
-        return self._scratch(index)
+        return self._raw_store(index)
 
     def _create_store(self, index: int) -> None:
         self.workspace.remove_blocks(index)
         store = self._store(index)
-        if isinstance(store, Scratch):
+        if isinstance(store, RawStore):
             store.folder.mkdir(exist_ok=True)
         else:
             self.output.create_store(store.folder)

@@ -1,4 +1,4 @@
-"""Cutting a job into stages of a few steps, and each stage into blocks that fit in memory."""
+"""Cut a job into stages of a few steps, and each stage into blocks that fit in memory."""
 
 import itertools
 import math
@@ -17,28 +17,28 @@ from napari_pde.engine.tiling import Shape, edges
 from napari_pde.io.streaming import tiles
 
 TASK_BYTES = 288 * 2**20  # of the arrays that one task holds
-MOST_GHOST_FACTOR = 2.0
+MAX_GHOST_FACTOR = 2.0
 
 # Rough costs in heat steps of one voxel, like `Scheme.step_cost`.
 _DECODE_COST = 1.5  # for each byte of an input's chunk
 _SCRATCH_COST = 5.0  # to read a voxel from scratch, or to write one
 _TASK_COST = 1e7
-_ROW_COST = 32  # voxels' worth for each row, so rows stay long
-_SPARE_WORKERS = 2  # the share of time that they idle falls as blocks grow more numerous
+_ROW_COST = 32  # in voxels, for each row, so that rows stay long
+_SPARE_WORKERS = 2  # assumed idle during the last blocks, which favours more blocks
 
 _ROUND_NUMBERS = sorted({1, *(factor << power for factor in (2, 3) for power in range(24))})
 
 
 @dataclass(frozen=True)
 class Stage:
-    """One pass over the image. With no steps it only copies, from chunks or to chunks of an awkward shape."""
+    """Describes one pass over the image. A stage with no steps only copies, to change the chunk shape."""
 
     scheme: Scheme
     steps: range
     shape: Shape
     block: Shape
     task_bytes: int
-    ghost_factor: float  # the voxels of all blocks with their ghosts, over those of the image
+    ghost_factor: float  # the size of all blocks with their ghost cells, divided by the image's
     cost: float  # for each voxel
 
     def regions(self) -> list[Region]:
@@ -46,17 +46,17 @@ class Stage:
 
 
 def choose_stages(job: Job, target_chunks: Shape | None, checkpoint: Callable[[], object]) -> list[Stage]:
-    """The job's own stages, or its scheme's passes if those keep better to the limits and it has no walls."""
+    """Plan a job's stages, using its scheme's `passes` if those fit the limits better and it has no walls."""
     stages = plan_stages(job, target_chunks)
     if job.scheme.passes and job.subject.mask is None:
         passes = _plan_passes(job, target_chunks)
-        if _burden(passes)[:2] < _burden(stages)[:2] and _stays_finite(job, checkpoint):
+        if _ranking(passes)[:2] < _ranking(stages)[:2] and _stays_finite(job, checkpoint):
             return passes
     return stages
 
 
 def plan_stages(job: Job, target_chunks: Shape | None = None) -> list[Stage]:
-    """The cheapest stages that keep within the limits on memory and ghosts.
+    """Return the cheapest stages that keep within the limits on memory and ghost cells.
 
     The last one's blocks are whole ``target_chunks``. The number of workers has no say, so that a run can
     resume on another machine.
@@ -75,7 +75,7 @@ def plan_stages(job: Job, target_chunks: Shape | None = None) -> list[Stage]:
         [*copy_in, *np.diff(edges(0, total, count)).tolist(), *copy_out]
         for count, copy_in, copy_out in itertools.product(counts, ([], [0]), ([], [0]))
     ]
-    lengths = min(options, key=lambda lengths: _burden(stages(lengths)))
+    lengths = min(options, key=lambda lengths: _ranking(stages(lengths)))
     return [
         replace(each, steps=range(stop - len(each.steps), stop))
         for each, stop in zip(stages(lengths), itertools.accumulate(lengths), strict=True)
@@ -83,27 +83,29 @@ def plan_stages(job: Job, target_chunks: Shape | None = None) -> list[Stage]:
 
 
 def _plan_passes(job: Job, target_chunks: Shape | None) -> list[Stage]:
+    """Plan a stage for each of the scheme's `passes`, with a copy before or after if that is cheaper."""
     any_length = (1,) * len(job.grid.shape)
 
     def stages(jobs: list[tuple[Job, int]]) -> list[Stage]:
-        grains = [any_length] * (len(jobs) - 1) + [target_chunks or any_length]
-        return [_best_stage(*each, index == 0, grains[index]) for index, each in enumerate(jobs)]
+        units = [any_length] * (len(jobs) - 1) + [target_chunks or any_length]
+        return [_best_stage(*each, index == 0, units[index]) for index, each in enumerate(jobs)]
 
     passes = [(replace(job, scheme=scheme), 1) for scheme in job.scheme.passes]
     copies = itertools.product(([], [(job, 0)]), repeat=2)
-    return min((stages([*copy_in, *passes, *copy_out]) for copy_in, copy_out in copies), key=_burden)
+    return min((stages([*copy_in, *passes, *copy_out]) for copy_in, copy_out in copies), key=_ranking)
 
 
-def _burden(plan: list[Stage]) -> tuple[float, ...]:
+def _ranking(plan: list[Stage]) -> tuple[float, ...]:
+    """Return a sort key for a plan: first excess memory, then excess ghost cells, then cost."""
     return (
         max(TASK_BYTES, *(each.task_bytes for each in plan)),
-        max(MOST_GHOST_FACTOR, *(each.ghost_factor for each in plan)),
+        max(MAX_GHOST_FACTOR, *(each.ghost_factor for each in plan)),
         sum(each.cost for each in plan),
     )
 
 
 def _stays_finite(job: Job, checkpoint: Callable[[], object]) -> bool:
-    """Whether the image has no NaN, and no value whose sums would overflow. Floats are read through."""
+    """Tell whether the image has no NaN and no value whose sums would overflow. This reads all floats."""
     if job.subject.image.dtype.kind != "f":
         return True
     largest = np.finfo(job.dtype).max / 8
@@ -115,13 +117,16 @@ def _stays_finite(job: Job, checkpoint: Callable[[], object]) -> bool:
     return True
 
 
-def _best_stage(job: Job, steps: int, is_first: bool, grain: Shape) -> Stage:
-    """Weighs every block shape at once: each array here has an axis of candidates for each of the image's."""
-    shape, reach, unchunked = job.grid.shape, job.reach(steps), (1,) * len(grain)
+def _best_stage(job: Job, steps: int, is_first: bool, unit: Shape) -> Stage:
+    """Return the stage with the cheapest block shape that is a multiple of ``unit``.
+
+    All shapes are compared at once: each array here has an axis of candidate lengths for each image axis.
+    """
+    shape, reach, unchunked = job.grid.shape, job.reach(steps), (1,) * len(unit)
     inputs = [job.subject.image] if is_first or (steps and job.scheme.reads_source) else []
-    guides = job.guides if steps else []
-    source_chunks = _chunk_shape(job.subject.image) if is_first else grain
-    lengths = [_lengths(*axis) for axis in zip(shape, reach, grain, source_chunks, strict=True)]
+    extras = job.guides if steps else []
+    source_chunks = _chunk_shape(job.subject.image) if is_first else unit
+    lengths = [_candidate_lengths(*axis) for axis in zip(shape, reach, unit, source_chunks, strict=True)]
     for axis in set(range(len(shape))) - set(job.grid.axes):  # No ghosts here, so a few lengths will do.
         lengths[axis] = (
             [shape[axis]] if axis == job.joined_axis else sorted({*lengths[axis][::4], shape[axis]})
@@ -136,17 +141,17 @@ def _best_stage(job: Job, steps: int, is_first: bool, grain: Shape) -> Stage:
     ghosted = _outer(
         [np.minimum(np.add(n, 2.0 * r), size) for n, r, size in zip(lengths, reach, shape, strict=True)]
     )
-    # The input, two arrays between steps and the result; a guide is held twice while it is read.
-    task_bytes = ghosted * (4 * job.dtype.itemsize + 2 * sum(each.dtype.itemsize for each in guides))
+    # The input, two arrays between steps and the result; a mask or field is held twice while it is read.
+    task_bytes = ghosted * (4 * job.dtype.itemsize + 2 * sum(each.dtype.itemsize for each in extras))
     ghost_factor = read_factor(reach, unchunked)
     cost = read_factor(job.reach(-(-steps // 2)), unchunked) * steps * job.scheme.step_cost
     cost += (ghost_factor + 1) * _SCRATCH_COST + blocks * _TASK_COST / math.prod(shape)
-    for array in filter(is_lazy, (*inputs, *guides)):
+    for array in filter(is_lazy, (*inputs, *extras)):
         cost += read_factor(reach, _chunk_shape(array)) * array.dtype.itemsize * _DECODE_COST
     cost *= (1 + _ROW_COST / mesh[job.grid.axes[-1]]) * (1 + _SPARE_WORKERS / blocks)
 
     allowed = task_bytes <= max(TASK_BYTES, task_bytes.min())
-    allowed &= ghost_factor <= max(MOST_GHOST_FACTOR, ghost_factor[allowed].min())
+    allowed &= ghost_factor <= max(MAX_GHOST_FACTOR, ghost_factor[allowed].min())
     index = np.unravel_index(np.where(allowed, cost, np.inf).argmin(), cost.shape)
     block = tuple(each[position] for each, position in zip(lengths, index, strict=True))
     return Stage(
@@ -154,18 +159,18 @@ def _best_stage(job: Job, steps: int, is_first: bool, grain: Shape) -> Stage:
     )
 
 
-def _lengths(size: int, reach: int, grain: int, source_chunk: int) -> list[int]:
-    """Block lengths worth a look. None is below the reach, which would save memory at any price in time."""
+def _candidate_lengths(size: int, reach: int, unit: int, source_chunk: int) -> list[int]:
+    """List the block lengths to try on an axis. None is below the reach, which would be far too slow."""
     shortest = min(max(reach, 1), size)
     wanted = {shortest}
     for number in _ROUND_NUMBERS:
         wanted |= {number, number * source_chunk, -(-size // number)}
-    return sorted({min(-(-length // grain) * grain, size) for length in wanted if length >= shortest})
+    return sorted({min(-(-length // unit) * unit, size) for length in wanted if length >= shortest})
 
 
 @lru_cache(maxsize=2**14)
 def _read_factor(length: int, size: int, ghosts: int, chunk: int) -> float:
-    """How many times over an axis is read, when each block takes every chunk that it or its ghosts touch."""
+    """Return how many times an axis is read, if each block reads every chunk that it or its ghosts touch."""
     starts = np.arange(0, size, length)
     low = np.maximum(starts - ghosts, 0) // chunk * chunk
     high = np.minimum(-(-(starts + length + ghosts) // chunk) * chunk, size)

@@ -1,31 +1,23 @@
-"""Where a stage's blocks go. Each store is only a description, which any worker can use."""
+"""Store the blocks of a stage on disk. A store holds no open file, so it can be sent to any worker."""
 
 import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Protocol
+from types import ModuleType
 
 import numpy as np
 
-from napari_pde.engine.grid import Region, extent, within
+from napari_pde.engine.grid import Region, extent, relative_to
 from napari_pde.engine.subject import Array
 from napari_pde.engine.tiling import Shape
 from napari_pde.io.in_use import write_whole
-
-
-class Store(Protocol):
-    @property
-    def folder(self) -> Path: ...
-
-    def write(self, region: Region, values: np.ndarray) -> None: ...
-
-    def whole(self) -> Array: ...
+from napari_pde.io.streaming import cast
 
 
 @dataclass(frozen=True)
-class Scratch:
-    """An array between stages, as a raw file for each block.
+class RawStore:
+    """Stores an array between two stages, as a raw file for each block.
 
     Not zarr, which would decode a whole chunk for a thin layer of ghosts, and read a lost one as zeros.
     """
@@ -51,10 +43,10 @@ class Scratch:
                 slice(max(a.start, b.start), min(a.stop, b.stop)) for a, b in zip(region, block, strict=True)
             )
             stored = np.memmap(self._file(block), self.dtype, "r", shape=extent(block))
-            values[within(shared, region)] = stored[within(shared, block)]
+            values[relative_to(shared, region)] = stored[relative_to(shared, block)]
         return values
 
-    def whole(self) -> Array:
+    def to_dask(self) -> Array:
         import dask.array as da  # slow to import
 
         return da.from_array(self, self.block, name=False, meta=np.empty((0,) * self.ndim, self.dtype))
@@ -67,6 +59,37 @@ class Scratch:
 
     def _file(self, block: Region) -> Path:
         return self.folder / "-".join(str(part.start) for part in block)
+
+
+@dataclass(frozen=True)
+class OmeZarrStore:
+    """Writes the last stage into the full-resolution level of an unfinished OME-Zarr.
+
+    Regions are in the volume's axis order, and cover whole chunks.
+    """
+
+    folder: Path
+    order: tuple[int, ...]  # the volume's axes in the order of the store
+
+    def write(self, region: Region, values: np.ndarray) -> None:
+        array = ome_zarr().full_resolution(self.folder)
+        array[tuple(region[axis] for axis in self.order)] = cast(values, array.dtype).transpose(self.order)
+
+    def to_dask(self) -> Array:
+        import dask.array as da  # slow to import
+
+        array = ome_zarr().full_resolution(self.folder)
+        return da.from_zarr(array).transpose(np.argsort(self.order).tolist())
+
+
+Store = RawStore | OmeZarrStore
+
+
+def ome_zarr() -> ModuleType:
+    """Import the OME-Zarr writer, only when it is needed: zarr is slow to load."""
+    from napari_pde.io.formats.zarr import writing
+
+    return writing
 
 
 def _blocks_along(part: slice, length: int, size: int) -> list[slice]:

@@ -1,12 +1,12 @@
-"""The work on one block: read it with its ghosts, take a stage's steps, and write it."""
+"""Filter one block: read it with its ghost cells, take a stage's steps, and write it."""
 
 from dataclasses import dataclass, replace
 from typing import cast
 
 import numpy as np
 
-from napari_pde.blockwise.stores import Scratch, Store
-from napari_pde.engine.grid import Region, extent, within
+from napari_pde.blockwise.stores import RawStore, Store
+from napari_pde.engine.grid import Region, extent, relative_to
 from napari_pde.engine.job import Job
 from napari_pde.engine.progress import Progress
 from napari_pde.engine.subject import Array, Subject, as_dask, cut, is_lazy
@@ -14,21 +14,23 @@ from napari_pde.engine.subject import Array, Subject, as_dask, cut, is_lazy
 
 @dataclass(frozen=True, eq=False)
 class Task:
-    """Holds only its own part of each input, so that it is cheap to send to a worker."""
+    """Filters one block. It holds only its own part of each input, so it is cheap to send to a worker."""
 
     job: Job  # on the needed part, as if that were the whole image
     steps: range
     region: Region
     needed: Region
-    state: Scratch | None
+    state: RawStore | None
     target: Store
 
     @classmethod
-    def of(cls, job: Job, steps: range, region: Region, state: Scratch | None, target: Store) -> "Task":
+    def of(cls, job: Job, steps: range, region: Region, state: RawStore | None, target: Store) -> "Task":
         needed = job.needed_for(region, len(steps))
 
         def part(array: Array) -> Array:
-            return cast(Array, _Unread(cut(as_dask(array), needed))) if is_lazy(array) else cut(array, needed)
+            if not is_lazy(array):
+                return cut(array, needed)
+            return cast(Array, _LocalArray(cut(as_dask(array), needed)))
 
         image = (
             part(job.subject.image) if state is None or job.scheme.reads_source else np.empty(0, job.dtype)
@@ -46,13 +48,13 @@ class Task:
             )
         state = None if self.state is None else self.state[self.needed]
         job = replace(self.job, threads=threads)
-        values = job.compute(within(self.region, self.needed), progress, self.steps, state)
+        values = job.compute(relative_to(self.region, self.needed), progress, self.steps, state)
         del state
         self.target.write(self.region, values)
 
 
-class _Unread:
-    """A dask array computed on the thread that slices it, not by the scheduler that this task may be on."""
+class _LocalArray:
+    """Wraps a dask array so that slices are computed on the calling thread, and not sent to a cluster."""
 
     def __init__(self, array: Array) -> None:
         self._array, self.shape, self.dtype = as_dask(array), array.shape, array.dtype

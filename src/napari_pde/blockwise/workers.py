@@ -1,4 +1,4 @@
-"""Running tasks a few at a time, on threads here or on a dask.distributed cluster."""
+"""Run tasks a few at a time, on local threads or on a dask.distributed cluster."""
 
 import logging
 import sys
@@ -23,25 +23,25 @@ _POLL_SECONDS = 0.02
 _RECOUNT_SECONDS = 2.0
 _CONNECT_SECONDS = 10
 _THREAD_BYTES = 256 * 2**20  # for tiles and codecs, beside the task's arrays
-_LOST = "the cluster was lost or restarted; check its scheduler"
+_CLUSTER_LOST = "the cluster was lost or restarted; check its scheduler"
 
 
-class Threads:
-    """A thread for each task; where blocks or memory run short, the rest help inside the tasks."""
+class ThreadWorkers:
+    """Runs a task on each local thread. If blocks or memory are short, each task gets several threads."""
 
     def __init__(self, threads: int, tasks: int, task_bytes: int) -> None:
         self._count = max(1, min(threads, tasks, available_memory() // (task_bytes + _THREAD_BYTES)))
         self._threads_each = threads // self._count
         self._pool = ThreadPoolExecutor(self._count, "napari-pde-block")
         self._stopped = threading.Event()
-        self._underway: dict[Task, float] = {}
+        self._fractions: dict[Task, float] = {}
 
     def count(self) -> int:
         return self._count
 
-    def underway(self) -> float:
-        """How many blocks the work done on unfinished ones comes to."""
-        return sum(self._underway.copy().values())
+    def partial_progress(self) -> float:
+        """Return the sum of the fractions done of the running tasks."""
+        return sum(self._fractions.copy().values())
 
     def submit(self, task: Task) -> Any:
         return self._pool.submit(self._run, task)
@@ -57,16 +57,16 @@ class Threads:
         def checkpoint(fraction: float) -> None:
             if self._stopped.is_set():
                 raise CancelledError
-            self._underway[task] = 0.9 * fraction
+            self._fractions[task] = 0.9 * fraction
 
         try:
             task.run(self._threads_each, checkpoint)
         finally:
-            self._underway.pop(task, None)
+            self._fractions.pop(task, None)
 
 
-class Cluster:
-    """The scheduler runs a lost worker's tasks again, which only writes the same bits again."""
+class ClusterWorkers:
+    """Runs tasks on a cluster. Rerunning a lost worker's task is safe, as it writes the same bits."""
 
     def __init__(self, client: "Client") -> None:
         self._client, self._count, self._recount_at = client, 1, 0.0
@@ -77,12 +77,12 @@ class Cluster:
             self._recount_at = time.monotonic() + _RECOUNT_SECONDS
         return self._count
 
-    def underway(self) -> float:
+    def partial_progress(self) -> float:
         return 0.0
 
     def submit(self, task: Task) -> Any:
         if self._client.status in ("closing", "closed"):
-            raise ConnectionError(_LOST)
+            raise ConnectionError(_CLUSTER_LOST)
         with warnings.catch_warnings():
             # An image in memory travels in its tasks: scattered, it would be lost with a worker.
             warnings.filterwarnings("ignore", "Sending large graph")
@@ -98,7 +98,7 @@ class Cluster:
                 "workers keep dying on one block; give each of them more memory"
             ) from error
         except CancelledError as error:
-            raise ConnectionError(_LOST) from error
+            raise ConnectionError(_CLUSTER_LOST) from error
 
     def stop(self, futures: list[Any]) -> None:
         if futures and self._client.status == "running":
@@ -106,18 +106,21 @@ class Cluster:
 
 
 def run_tasks(
-    workers: Threads | Cluster,
+    workers: ThreadWorkers | ClusterWorkers,
     tasks: Iterable[tuple[int, Task]],
     finish: Callable[[int], None],
     report: Callable[[float], object],
 ) -> None:
-    """On this thread, gives ``finish`` the number of each finished task, and ``report`` their count."""
+    """Run numbered tasks, calling ``finish`` with each one's number and ``report`` with the count done.
+
+    Both are called on this thread.
+    """
     waiting, done = iter(tasks), 0
     running: dict[int, Any] = {}
     try:
         while True:
-            room = max(2 * workers.count() - len(running), 0)
-            running |= {number: workers.submit(task) for number, task in islice(waiting, room)}
+            free_slots = max(2 * workers.count() - len(running), 0)
+            running |= {number: workers.submit(task) for number, task in islice(waiting, free_slots)}
             if not running:
                 return
             time.sleep(_POLL_SECONDS)
@@ -125,14 +128,14 @@ def run_tasks(
                 workers.check(running.pop(number))
                 finish(number)
                 done += 1
-            report(done + workers.underway())
+            report(done + workers.partial_progress())
     finally:
         workers.stop(list(running.values()))
 
 
 @contextmanager
 def connected(scheduler: "str | Client | None" = None) -> Iterator["Client | None"]:
-    """A client for the address given, or the client given, or else the current one; None if there is none."""
+    """Yield a client for the given address, or the given client, or else the current one or None."""
     if not isinstance(scheduler, str):
         if scheduler is not None and not hasattr(scheduler, "nthreads"):
             raise ValueError(f"scheduler is {scheduler!r}; give an address or a dask.distributed Client")

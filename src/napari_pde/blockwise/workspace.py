@@ -1,11 +1,11 @@
-"""The folder beside an output that holds its unfinished work, and knows which blocks are done.
+"""Keep an unfinished run in a folder beside its output, and record which blocks are done.
 
     OUTPUT.partial/lock
-    OUTPUT.partial/run-DIGEST/state.json    what is being computed; without it the rest counts for nothing
+    OUTPUT.partial/run-DIGEST/state.json    what is being computed; without it the rest is ignored
     OUTPUT.partial/run-DIGEST/done/S/B      an empty file, made once block B of stage S is written
     OUTPUT.partial/run-DIGEST/S/            the blocks
 
-Each change is one file made, renamed or removed, so the folder is sound wherever a kill falls. Names are
+Each change is one file made, renamed or removed, so a kill at any time leaves the folder valid. Names are
 short for the sake of Windows; a run of the first release has a longer DIGEST, and stage-S for S.
 """
 
@@ -32,9 +32,11 @@ _DIGITS, _FIRST_RELEASE_DIGITS = 7, 16  # of a digest
 
 
 class Workspace:
+    """Opens the unfinished run with this ``identity`` in a folder, or else clears it for a new one."""
+
     def __init__(self, folder: Path, identity: Any) -> None:
         state = json.dumps({"format_version": FORMAT_VERSION, "identity": identity}, indent=1).encode()
-        # Named by its work, so that a straggler from another run cannot write into it.
+        # Named by its work, so that a late task from another run cannot write into it.
         digest = hashlib.sha256(state).hexdigest()
         for digits, stage_prefix in ((_FIRST_RELEASE_DIGITS, "stage-"), (_DIGITS, "")):
             self._run, self._stage_prefix = folder / f"run-{digest[:digits]}", stage_prefix
@@ -55,11 +57,11 @@ class Workspace:
         return self._run / f"{self._stage_prefix}{stage}"
 
     def finished_blocks(self, stage: int) -> set[int]:
-        return {int(mark.name) for mark in self._marks(stage).glob("[0-9]*") if mark.name.isdecimal()}
+        return {int(marker.name) for marker in self._markers(stage).glob("[0-9]*") if marker.name.isdecimal()}
 
     def finish_block(self, stage: int, block: int) -> None:
-        self._marks(stage).mkdir(parents=True, exist_ok=True)
-        (self._marks(stage) / str(block)).touch()
+        self._markers(stage).mkdir(parents=True, exist_ok=True)
+        (self._markers(stage) / str(block)).touch()
 
     def remove_blocks(self, stage: int) -> None:
         discard(self.stage_folder(stage))
@@ -67,10 +69,10 @@ class Workspace:
     def publish(self, stage: int, target: Path, *, overwrite: bool) -> None:
         """Move a stage's store to its final name."""
         store, withdrawn = self.stage_folder(stage), self._state.with_suffix(".withdrawn")
-        # Of chunks cut short by a kill; the first release left zarr's own.
+        # A killed run leaves temporary files of chunks: .tmp, or .partial if it was of the first release.
         for leftover in [each for each in store.rglob("*.*") if each.suffix in (".tmp", ".partial")]:
             discard(leftover)
-        move(self._state, withdrawn)  # Once the store starts to move, the marks of its blocks may be lies.
+        move(self._state, withdrawn)  # Once the store starts to move, its markers cannot be trusted.
         try:
             publish(store, target, overwrite=overwrite)
         except OSError:
@@ -79,11 +81,11 @@ class Workspace:
             raise
 
     def _has_its_blocks(self) -> bool:
-        """A finished store that we could not move may have been moved by hand."""
+        """Tell whether the last stage's folder still exists; the user may have moved a finished store."""
         stages = [int(each.name) for each in self._run.glob("done/[0-9]*") if each.name.isdecimal()]
         return not stages or self.stage_folder(max(stages)).is_dir()
 
-    def _marks(self, stage: int) -> Path:
+    def _markers(self, stage: int) -> Path:
         return self._run / "done" / str(stage)
 
 
@@ -94,7 +96,7 @@ def workspace_folder(target: Path) -> Path:
 
 @contextmanager
 def opened_workspace(target: Path, identity: Any = None) -> Iterator[Workspace]:
-    """Holds the output's workspace for this run alone, and removes it after success.
+    """Lock and open the output's workspace, and remove it after success.
 
     After a failure, finished blocks are kept for a run of equal ``identity``; with none, nothing is kept.
     """
@@ -120,7 +122,7 @@ def opened_workspace(target: Path, identity: Any = None) -> Iterator[Workspace]:
 
 @contextmanager
 def _locked(folder: Path, target: Path) -> Iterator[None]:
-    """The system lets go of this lock when its process dies, however it dies."""
+    """Create and lock the workspace folder. The system releases the lock however the process ends."""
     if folder.is_file():
         raise FileExistsError(f"the file {folder} is in the way of our working folder; rename it")
     folder.mkdir(exist_ok=True)
@@ -135,9 +137,9 @@ def _locked(folder: Path, target: Path) -> Iterator[None]:
         yield
     finally:
         with suppress(OSError):
-            (folder / "lock").unlink()  # Before letting go, or it could be another run's.
+            (folder / "lock").unlink()  # Before releasing it, or it could be another run's.
         lock.release()
-        if windows.RULES_APPLY:  # It deletes no lock that is held, whether by us or by another run.
+        if windows.RULES_APPLY:  # Windows cannot delete a lock file while any run holds it.
             discard(folder / "lock")
         with suppress(OSError):
             folder.rmdir()

@@ -12,8 +12,8 @@ from numpy.typing import ArrayLike
 from napari_pde.declaring.parameters import REMOVED, Parameter, declared_by
 from napari_pde.engine.grid import Grid
 from napari_pde.engine.job import Job, Review
+from napari_pde.engine.lazy import result_of
 from napari_pde.engine.progress import Progress
-from napari_pde.engine.results import result_of
 from napari_pde.engine.scheme import Scheme
 from napari_pde.engine.subject import Array, Subject, is_lazy
 from napari_pde.engine.threads import thread_count

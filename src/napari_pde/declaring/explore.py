@@ -10,9 +10,9 @@ from numpy.typing import ArrayLike
 
 from napari_pde.declaring.definition import Filter, definition_of, mask_doubts, reviewed, subject_among
 from napari_pde.engine.job import Job
+from napari_pde.engine.lazy import result_of
 from napari_pde.engine.memory import require_memory
 from napari_pde.engine.progress import Progress, part_of
-from napari_pde.engine.results import result_of
 from napari_pde.engine.subject import Array, Subject, is_lazy
 from napari_pde.notices import warn
 

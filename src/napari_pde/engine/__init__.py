@@ -1,1 +1,1 @@
-"""Runs a scheme on any part of an image, in memory or in dask chunks, always to the same bits."""
+"""Run a scheme on any part of an image, in memory or in dask chunks, always with the same bits."""

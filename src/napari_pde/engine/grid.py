@@ -1,4 +1,4 @@
-"""Which axes of an image are space, and how large its voxels are."""
+"""Describe an image's spatial axes and voxel size, and work with rectangular regions of it."""
 
 from dataclasses import dataclass
 from numbers import Integral
@@ -6,21 +6,23 @@ from typing import Any
 
 import numpy as np
 
-Region = tuple[slice, ...]
+Region = tuple[slice, ...]  # a box: each slice has a start and a stop
 
 
 @dataclass(frozen=True)
 class Grid:
+    """Holds an image's shape, its spatial axes with their spacing, and its channel axis."""
+
     shape: tuple[int, ...]
     axes: tuple[int, ...]  # the spatial ones, ascending
-    spacing: tuple[float, ...]  # of each of those
+    spacing: tuple[float, ...]  # the voxel size along each spatial axis
     channel_axis: int | None
 
     @classmethod
     def of(
         cls, shape: tuple[int, ...], spacing: Any = None, axes: Any = None, channel_axis: Any = None
     ) -> "Grid":
-        """Check the user's keywords against an image's shape."""
+        """Validate the user's keywords against an image's shape, and build the grid."""
         channel = None if channel_axis is None else _axis(channel_axis, len(shape), "channel_axis")
         spatial = _spatial_axes(axes, shape, channel)
         ordered = sorted(zip(spatial, _spacing(spacing, spatial), strict=True))
@@ -28,7 +30,7 @@ class Grid:
 
     @property
     def keywords(self) -> dict[str, Any]:
-        """The common keywords that give this grid."""
+        """The keyword arguments of a filter that give this grid."""
         return {"spacing": self.spacing, "axes": self.axes, "channel_axis": self.channel_axis}
 
     @property
@@ -49,44 +51,46 @@ class Grid:
 
     @property
     def relative_spacing(self) -> tuple[float, ...]:
-        """The spacing in units of the finest, which is all that schemes know of it."""
+        """The spacing divided by its smallest value. Schemes work in this unit."""
         # Rounded, so that a change from mm to µm leaves the bits alone.
         return tuple(float(f"{size / self.finest:.13g}") for size in self.spacing)
 
     def per_array_axis(self, spatial: tuple[int, ...]) -> tuple[int, ...]:
-        """Spread a number for each spatial axis over all axes, with zero on the others."""
+        """Expand a number for each spatial axis to one for each array axis, with zero on the others."""
         return tuple(spatial[self.axes.index(a)] if a in self.axes else 0 for a in range(len(self.shape)))
 
     def aligned_shape(self, shape: tuple[int, ...]) -> tuple[int, ...] | None:
-        """The shape in which a mask or field broadcasts against the image, or None if it does not fit."""
-        every = range(len(self.shape))
-        plain = [axis for axis in every if axis != self.channel_axis]
-        for axes in (every, plain, self.axes, plain[-len(shape) :]):
+        """Return the shape in which a mask or field broadcasts against the image, or None if it cannot."""
+        all_axes = range(len(self.shape))
+        without_channel = [axis for axis in all_axes if axis != self.channel_axis]
+        for axes in (all_axes, without_channel, self.axes, without_channel[-len(shape) :]):
             if len(axes) == len(shape) and set(self.axes) <= set(axes):
                 sizes = dict(zip(axes, shape, strict=True))
                 if all(n == self.shape[a] or (n == 1 and a not in self.axes) for a, n in sizes.items()):
-                    return tuple(sizes.get(axis, 1) for axis in every)
+                    return tuple(sizes.get(axis, 1) for axis in all_axes)
         return None
 
 
 def whole(shape: tuple[int, ...]) -> Region:
+    """Return the region that covers an array of this shape."""
     return tuple(slice(0, size) for size in shape)
 
 
 def extent(region: Region) -> tuple[int, ...]:
+    """Return the shape of a region."""
     return tuple(part.stop - part.start for part in region)
 
 
-def grown(region: Region, reach: tuple[int, ...], shape: tuple[int, ...]) -> Region:
-    """The region with its ghost cells, as far as the array has them."""
+def with_ghosts(region: Region, reach: tuple[int, ...], shape: tuple[int, ...]) -> Region:
+    """Expand a region by ``reach`` ghost cells on each side, clipped to an array of this shape."""
     return tuple(
         slice(max(part.start - ghosts, 0), min(part.stop + ghosts, size))
         for part, ghosts, size in zip(region, reach, shape, strict=True)
     )
 
 
-def within(region: Region, outer: Region) -> Region:
-    """The region, counted from the corner of one that holds it."""
+def relative_to(region: Region, outer: Region) -> Region:
+    """Return the region in the coordinates of an outer region that contains it."""
     return tuple(slice(a.start - b.start, a.stop - b.start) for a, b in zip(region, outer, strict=True))
 
 
@@ -127,5 +131,5 @@ def _spacing(spacing: Any, axes: list[int]) -> list[float]:
 
 
 def stiffness(spacing: tuple[float, ...]) -> float:
-    """Σ 1/h², which limits the steps of every explicit scheme."""
+    """Return Σ 1/h² over the spacings h. The stable step of an explicit scheme is inverse to it."""
     return sum(h**-2 for h in spacing)

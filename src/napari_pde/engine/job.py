@@ -8,9 +8,8 @@ from typing import Any
 import numpy as np
 
 from napari_pde.engine.block import Block, advance_block
-from napari_pde.engine.grid import Grid, Region, extent, grown, whole, within
-from napari_pde.engine.memo import Memo
-from napari_pde.engine.memory import require_memory
+from napari_pde.engine.grid import Grid, Region, extent, relative_to, whole, with_ghosts
+from napari_pde.engine.memory import ArrayCache, require_memory
 from napari_pde.engine.progress import Progress
 from napari_pde.engine.scheme import Scheme
 from napari_pde.engine.subject import Array, Subject, cut, read
@@ -60,7 +59,7 @@ class Job:
 
     def needed_for(self, region: Region, steps: int | None = None) -> Region:
         """The part of the input that a region of the result depends on."""
-        ghosted = grown(region, self.reach(steps), self.grid.shape)
+        ghosted = with_ghosts(region, self.reach(steps), self.grid.shape)
         return self._with_all_channels(ghosted)
 
     def cost(self, region: Region) -> float:
@@ -74,12 +73,12 @@ class Job:
         progress: Progress | None = None,
         steps: range | None = None,
         state: Array | None = None,
-        memo: Memo | None = None,
+        cache: ArrayCache | None = None,
     ) -> np.ndarray:
         """Exactly these voxels of the result, reading only what they depend on.
 
         ``region`` has a slice with a start and a stop for every axis. To go in stages, give the ``steps`` to
-        take, and as ``state`` the whole result of the steps before them. A ``memo`` may save work, and
+        take, and as ``state`` the whole result of the steps before them. A ``cache`` may save work, and
         changes no result.
         """
         region = whole(self.grid.shape) if region is None else region
@@ -100,14 +99,14 @@ class Job:
             source=parts[len(arrays) - 1],
             mask=None if mask is None else parts[-1],
             field=tuple(parts[len(arrays) :][: len(self.field)]),
-            core=within(core, needed),
+            core=relative_to(core, needed),
             origin=tuple(
                 part.start + at for part, at in zip(needed, self.corner or (0,) * len(needed), strict=True)
             ),
-            memo=memo,
+            cache=cache,
         )
         result = advance_block(block, self.scheme, self.grid, steps, self.dtype, self.threads, progress)
-        return result if core == region else result[within(region, core)]
+        return result if core == region else result[relative_to(region, core)]
 
     def _with_all_channels(self, region: Region) -> Region:
         everything = whole(self.grid.shape)

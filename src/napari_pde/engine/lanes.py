@@ -1,4 +1,4 @@
-"""Explicit SIMD for numba kernels: a value that holds ``WIDTH`` neighbouring voxels.
+"""Give numba kernels explicit SIMD: a value, called lanes, that holds ``WIDTH`` neighbouring voxels.
 
 Lanes add, multiply and compare like numbers, and a plain number beside them takes their precision. LLVM
 maps them to the vector registers of whatever processor it runs on. A kernel written with them is vectorised
@@ -16,23 +16,26 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_model, type_callable
 
-from napari_pde.engine.jit import inline, machine_code
+from napari_pde.engine.jit import inline, intrinsic
 
 WIDTH = 16
 LOG2_E = math.log2(math.e)
 
-_INDEX = ir.IntType(32)
+BYTE_POINTER = ir.IntType(8).as_pointer()
+_INDEX, _INTP = ir.IntType(32), ir.IntType(np.iinfo(np.intp).bits)
 Lanes = Any  # numba's values have no Python type
 
 
 def whole_lanes(size: int) -> int:
+    """Round a size up to a multiple of ``WIDTH``."""
     return -(-size // WIDTH) * WIDTH
 
 
 class LanesType(types.Type):
+    """Represents ``WIDTH`` numbers in one LLVM vector, in numba's type system."""
+
     def __init__(self, dtype: types.Type) -> None:
         self.dtype = dtype
         super().__init__(f"Lanes({dtype})")
@@ -44,14 +47,24 @@ class _LanesModel(models.PrimitiveModel):
         super().__init__(manager, lanes, ir.VectorType(manager.lookup(lanes.dtype).get_value_type(), WIDTH))
 
 
-_FLAGS = LanesType(types.boolean)
+_BOOLEANS = LanesType(types.boolean)
+
+
+def call_llvm(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
+    """Emit a call of the LLVM intrinsic ``llvm.<name>``, which returns the type ``result``."""
+    name = f"llvm.{name}"
+    try:
+        function = builder.module.get_global(name)
+    except KeyError:
+        function = ir.Function(builder.module, ir.FunctionType(result, [a.type for a in arguments]), name)
+    return builder.call(function, arguments)
 
 
 def _shuffle(builder: Any, first: Any, second: Any, order: list[int]) -> Any:
     return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(_INDEX, WIDTH), order))
 
 
-def _spread(context: Any, builder: Any, value: Any, given: types.Type, lanes: LanesType) -> Any:
+def _broadcast(context: Any, builder: Any, value: Any, given: types.Type, lanes: LanesType) -> Any:
     if isinstance(given, LanesType):
         return value
     blank = ir.Constant(context.get_value_type(lanes), ir.Undefined)
@@ -59,23 +72,23 @@ def _spread(context: Any, builder: Any, value: Any, given: types.Type, lanes: La
     return _shuffle(builder, first, blank, [0] * WIDTH)
 
 
-def _widest(arguments: tuple[types.Type, ...]) -> LanesType | None:
+def _common_type(arguments: tuple[types.Type, ...]) -> LanesType | None:
     found = [argument for argument in arguments if isinstance(argument, LanesType)]
-    return next((lanes for lanes in found if lanes != _FLAGS), found[0]) if found else None
+    return next((lanes for lanes in found if lanes != _BOOLEANS), found[0]) if found else None
 
 
 def _define(function: Any, arity: int, emit: Callable[..., Any], result: types.Type | None = None) -> None:
-    """Teach numba ``function`` on lanes, where ``emit(builder, *vectors)`` writes its code."""
+    """Register ``function`` on lanes with numba; ``emit(builder, *vectors)`` writes its LLVM code."""
 
     def infer(*arguments: types.Type) -> types.Type | None:
-        lanes = _widest(arguments)
+        lanes = _common_type(arguments)
         return lanes and (result or lanes)
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        lanes = _widest(signature.args)
+        lanes = _common_type(signature.args)
         assert lanes is not None
         pairs = zip(values, signature.args, strict=True)
-        return emit(builder, *(_spread(context, builder, value, given, lanes) for value, given in pairs))
+        return emit(builder, *(_broadcast(context, builder, value, given, lanes) for value, given in pairs))
 
     typers: list[Any] = [lambda a: infer(a), lambda a, b: infer(a, b), lambda a, b, c: infer(a, b, c)]
     type_callable(function)(lambda context: typers[arity - 1])
@@ -85,6 +98,8 @@ def _define(function: Any, arity: int, emit: Callable[..., Any], result: types.T
 
 
 def _operation(emit: Callable[..., Any], result: types.Type | None = None) -> Callable[..., Any]:
+    """Turn a function that writes LLVM code into one that kernels call, without the ``builder``."""
+
     def function(*arguments: Any) -> Any:
         raise TypeError(f"{emit.__name__} can only be called from a kernel")
 
@@ -97,14 +112,8 @@ def _bits(vector: Any) -> int:
     return 32 if isinstance(vector.type.element, ir.FloatType) else 64
 
 
-def _llvm(name: str, builder: Any, *vectors: Any) -> Any:
-    kind = vectors[0].type
-    function = cgutils.get_or_insert_function(
-        builder.module,
-        ir.FunctionType(kind, [kind] * len(vectors)),
-        f"llvm.{name}.v{WIDTH}f{_bits(vectors[0])}",
-    )
-    return builder.call(function, vectors)
+def _float_intrinsic(name: str, builder: Any, *vectors: Any) -> Any:
+    return call_llvm(builder, f"{name}.v{WIDTH}f{_bits(vectors[0])}", vectors[0].type, *vectors)
 
 
 def _compare(symbol: str, builder: Any, a: Any, b: Any) -> Any:
@@ -126,23 +135,23 @@ for _name, _emit in {
 }.items():
     for _form in (f"__{_name}__", f"__i{_name}__"):
         _define(getattr(operator, _form), 2, _emit)
-_define(operator.lt, 2, partial(_compare, "<"), _FLAGS)
-_define(operator.gt, 2, partial(_compare, ">"), _FLAGS)
-_define(operator.eq, 2, partial(_compare, "=="), _FLAGS)
-_define(operator.ne, 2, partial(_compare, "!="), _FLAGS)  # like the others, false for NaN
+_define(operator.lt, 2, partial(_compare, "<"), _BOOLEANS)
+_define(operator.gt, 2, partial(_compare, ">"), _BOOLEANS)
+_define(operator.eq, 2, partial(_compare, "=="), _BOOLEANS)
+_define(operator.ne, 2, partial(_compare, "!="), _BOOLEANS)  # like the others, false for NaN
 _define(operator.neg, 1, ir.IRBuilder.fneg)
-_define(abs, 1, partial(_llvm, "fabs"))
+_define(abs, 1, partial(_float_intrinsic, "fabs"))
 
 
 @_operation
 def fma(builder: Any, a: Any, b: Any, c: Any) -> Any:
-    """a * b + c, in one instruction where the processor has it."""
-    return _llvm("fmuladd", builder, a, b, c)
+    """Compute a * b + c, in one instruction where the processor has it."""
+    return _float_intrinsic("fmuladd", builder, a, b, c)
 
 
 @_operation
 def sqrt(builder: Any, a: Any) -> Any:
-    return _llvm("sqrt", builder, a)
+    return _float_intrinsic("sqrt", builder, a)
 
 
 @_operation
@@ -152,29 +161,29 @@ def where(builder: Any, flags: Any, a: Any, b: Any) -> Any:
 
 @_operation
 def larger(builder: Any, a: Any, b: Any) -> Any:
-    """The larger; ``b`` if either is NaN."""
+    """Return the maximum in each lane, or ``b`` if either is NaN."""
     return builder.select(_compare(">", builder, a, b), a, b)
 
 
 @_operation
 def smaller(builder: Any, a: Any, b: Any) -> Any:
-    """The smaller; ``b`` if either is NaN."""
+    """Return the minimum in each lane, or ``b`` if either is NaN."""
     return builder.select(_compare("<", builder, a, b), a, b)
 
 
 @_operation
 def filled(builder: Any, like: Any, value: Any) -> Any:
-    """``value`` in every lane, in the precision of ``like``."""
+    """Return ``value`` in every lane, in the precision of ``like``."""
     return value
 
 
 @_operation
 def previous(builder: Any, before: Any, here: Any) -> Any:
-    """The lanes of ``here`` moved up by one, after the last lane of ``before``."""
+    """Return each lane's left neighbour: the last lane of ``before``, then all but the last of ``here``."""
     return _shuffle(builder, before, here, list(range(WIDTH - 1, 2 * WIDTH - 1)))
 
 
-def _rearrangement(order: np.ndarray) -> Callable[[Lanes, Lanes], tuple[Lanes, Lanes]]:
+def _permutation(order: np.ndarray) -> Callable[[Lanes, Lanes], tuple[Lanes, Lanes]]:
     first, second = (
         _operation(lambda builder, a, b, *, half=half: _shuffle(builder, a, b, half))
         for half in order.reshape(2, WIDTH).tolist()
@@ -182,47 +191,46 @@ def _rearrangement(order: np.ndarray) -> Callable[[Lanes, Lanes], tuple[Lanes, L
     return inline(lambda a, b: (first(a, b), second(a, b)))
 
 
-# Two sets of lanes in a row to their even and their odd voxels, and back.
-unzipped = _rearrangement(np.arange(2 * WIDTH).reshape(WIDTH, 2).T)
-zipped = _rearrangement(np.arange(2 * WIDTH).reshape(2, WIDTH).T)
+# `unzipped` splits two consecutive sets of lanes into their even and odd voxels; `zipped` undoes that.
+unzipped = _permutation(np.arange(2 * WIDTH).reshape(WIDTH, 2).T)
+zipped = _permutation(np.arange(2 * WIDTH).reshape(2, WIDTH).T)
 
 
-@partial(_operation, result=_FLAGS)
+@partial(_operation, result=_BOOLEANS)
 def is_number(builder: Any, a: Any) -> Any:
     return builder.fcmp_ordered("ord", a, a)
 
 
 @partial(_operation, result=types.intp)
 def count(builder: Any, flags: Any) -> Any:
-    """How many lanes are true."""
-    return builder.zext(builder.ctpop(builder.bitcast(flags, ir.IntType(WIDTH))), cgutils.intp_t)
+    """Count the lanes that are true."""
+    return builder.zext(builder.ctpop(builder.bitcast(flags, ir.IntType(WIDTH))), _INTP)
 
 
 @partial(_operation, result=types.intp)
 def as_bits(builder: Any, flags: Any) -> Any:
-    """A number with a bit for each lane, the first lane lowest."""
-    return builder.zext(builder.bitcast(flags, ir.IntType(WIDTH)), cgutils.intp_t)
+    """Pack boolean lanes into an integer, with the first lane as the lowest bit."""
+    return builder.zext(builder.bitcast(flags, ir.IntType(WIDTH)), _INTP)
 
 
 @partial(_operation, result=types.intp)
 def leading(builder: Any, flags: Any) -> Any:
-    """How many lanes are true before the first that is not."""
+    """Count the lanes that are true before the first false one."""
     others = builder.not_(builder.bitcast(flags, ir.IntType(WIDTH)))
-    return builder.zext(builder.cttz(others, cgutils.false_bit), cgutils.intp_t)
+    return builder.zext(builder.cttz(others, ir.IntType(1)(0)), _INTP)
 
 
 @partial(_operation, result=types.intp)
 def largest(builder: Any, a: Any) -> Any:
-    """Of lanes of whole numbers, none of them negative."""
+    """Return the maximum over lanes of non-negative integers."""
     element = a.type.element
-    name = f"llvm.vector.reduce.umax.v{WIDTH}i{element.width}"
-    function = cgutils.get_or_insert_function(builder.module, ir.FunctionType(element, [a.type]), name)
-    return builder.zext(builder.call(function, [a]), cgutils.intp_t)
+    name = f"vector.reduce.umax.v{WIDTH}i{element.width}"
+    return builder.zext(call_llvm(builder, name, element, a), _INTP)
 
 
 @_operation
 def halved(builder: Any, x: Any) -> Any:
-    """2**-x for x >= 0, to a few units in the last place. NaN gives about zero."""
+    """Compute 2**-x for x >= 0, to a few units in the last place. NaN gives about zero."""
     bits = _bits(x)
     info = np.finfo(f"float{bits}")
     integers = ir.VectorType(ir.IntType(bits), WIDTH)
@@ -231,7 +239,7 @@ def halved(builder: Any, x: Any) -> Any:
         return ir.Constant(x.type, [float(value)] * WIDTH)
 
     x = builder.select(builder.fcmp_ordered("<", x, constant(-info.minexp)), x, constant(-info.minexp))
-    # Taking x from this rounds it to a whole number, and leaves that as a biased exponent in the lowest bits.
+    # Subtracting x from this rounds it to an integer, which ends up as a biased exponent in the lowest bits.
     rounder = constant(1.5 * 2**info.nmant + info.maxexp - 1)
     whole = builder.fsub(rounder, x)
     rest = builder.fsub(builder.fsub(rounder, whole), x)
@@ -243,13 +251,13 @@ def halved(builder: Any, x: Any) -> Any:
     *lower, highest = [1.0, *slope.convert(kind=np.polynomial.Polynomial).coef]
     value = constant(highest)
     for coefficient in reversed(lower):
-        value = _llvm("fmuladd", builder, value, rest, constant(coefficient))
+        value = _float_intrinsic("fmuladd", builder, value, rest, constant(coefficient))
     scale = builder.shl(builder.bitcast(whole, integers), ir.Constant(integers, [info.nmant] * WIDTH))
     return builder.fmul(value, builder.bitcast(scale, x.type))
 
 
 def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    # Or lanes that find no register may lie across two cache lines, which can double a kernel's time.
+    # Align the stack: spilled lanes that lie across two cache lines can double a kernel's time.
     builder.function.attributes.alignstack = 64
     builder.function.attributes.add("nounwind")  # llvmlite drops the alignment if it stands alone
     data = context.make_array(signature.args[0])(context, builder, values[0]).data
@@ -257,9 +265,9 @@ def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     return builder.bitcast(builder.gep(data, [values[1]]), ir.VectorType(element, WIDTH).as_pointer())
 
 
-@machine_code
+@intrinsic
 def load(typing: Any, array: Any, index: Any) -> Any:
-    """``array[index : index + WIDTH]`` of a contiguous array, unchecked."""
+    """Read ``array[index : index + WIDTH]`` of a contiguous array, without a bounds check."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         vector = builder.load(_address(context, builder, signature, values), align=1)
@@ -270,12 +278,12 @@ def load(typing: Any, array: Any, index: Any) -> Any:
     return LanesType(array.dtype)(array, types.intp), emit
 
 
-@machine_code
+@intrinsic
 def store(typing: Any, array: Any, index: Any, lanes: Any) -> Any:
-    """``array[index : index + WIDTH] = lanes``, unchecked. An array of integers must have room for them."""
+    """Write ``array[index : index + WIDTH]``, without checking bounds or the range of an integer dtype."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        vector = _spread(context, builder, values[2], lanes, LanesType(array.dtype))
+        vector = _broadcast(context, builder, values[2], lanes, LanesType(array.dtype))
         if isinstance(array.dtype, types.Integer) and not isinstance(vector.type.element, ir.IntType):
             vector = builder.fptosi(vector, context.get_value_type(LanesType(array.dtype)))
         builder.store(vector, _address(context, builder, signature, values), align=1)
@@ -283,9 +291,9 @@ def store(typing: Any, array: Any, index: Any, lanes: Any) -> Any:
     return types.void(array, types.intp, lanes), emit
 
 
-@machine_code
+@intrinsic
 def converted(typing: Any, lanes: Any, array: Any) -> Any:
-    """Real numbers cut to the array's integers, which must have room for them, or integers to its reals."""
+    """Cast lanes to the array's dtype, from float to integer or back. Overflow is not checked."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         convert = builder.fptosi if isinstance(array.dtype, types.Integer) else builder.sitofp
@@ -294,26 +302,25 @@ def converted(typing: Any, lanes: Any, array: Any) -> Any:
     return LanesType(array.dtype)(lanes, array), emit
 
 
-@machine_code
+@intrinsic
 def prefetch(typing: Any, array: Any, index: Any) -> Any:
     """Start to bring ``array[index]`` into the second-level cache. It may lie outside the array."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        address = builder.bitcast(_address(context, builder, signature, values), cgutils.voidptr_t)
-        kind = ir.FunctionType(ir.VoidType(), [address.type, _INDEX, _INDEX, _INDEX])
-        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(function, [address, _INDEX(0), _INDEX(2), _INDEX(1)])  # to read, locality 2, data
+        address = builder.bitcast(_address(context, builder, signature, values), BYTE_POINTER)
+        read, locality, data = _INDEX(0), _INDEX(2), _INDEX(1)
+        call_llvm(builder, "prefetch.p0", ir.VoidType(), address, read, locality, data)
 
     return types.void(array, types.intp), emit
 
 
 @inline
 def decay(x: Lanes) -> Lanes:
-    """exp(-x) for x >= 0."""
+    """Compute exp(-x) for x >= 0."""
     return halved(x * LOG2_E)
 
 
 @inline
 def or_zero(a: Lanes) -> Lanes:
-    """Zero in place of NaN. Taken of a difference, this is the zero-flux wall."""
+    """Replace NaN by zero. Applied to a difference, this stops the flux at a wall."""
     return where(is_number(a), a, 0.0)

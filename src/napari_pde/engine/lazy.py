@@ -1,40 +1,46 @@
-"""Run a job on dask chunks."""
+"""Compute a job's whole result, lazily with dask's ``map_overlap`` if the image is chunked."""
 
 import math
+import threading
 import uuid
 from dataclasses import dataclass
 from typing import Any
 
-import dask.array as da
 import numpy as np
-from dask.utils import SerializableLock
 
 from napari_pde.engine.block import Block, advance_block
 from napari_pde.engine.grid import Grid
 from napari_pde.engine.job import Job
 from napari_pde.engine.progress import Progress
 from napari_pde.engine.scheme import Scheme
-from napari_pde.engine.subject import Array, as_dask
+from napari_pde.engine.subject import Array, as_dask, is_lazy
 from napari_pde.engine.tiling import edges, piece_counts
 
 Chunks = tuple[tuple[int, ...], ...]
 
-_CHUNK_PER_REACH = 4  # thinner chunks are joined, or ghosts would be most of the work
+_CHUNK_PER_REACH = 4  # thinner chunks are merged, or ghosts would be most of the work
 _LARGEST_BLOCK_BYTES = 128 * 2**20
 
 
-def lazy_result(job: Job, progress: Progress | None = None) -> da.Array:
-    """The job's result as a dask array. ``progress`` follows its chunks as they are computed."""
+def result_of(job: Job, progress: Progress | None = None) -> Array:
+    """Return a NumPy array for an image in memory, and a dask array for a chunked one.
+
+    For a dask array, ``progress`` is called as its chunks are computed.
+    """
+    if not is_lazy(job.subject.image):
+        return job.compute(progress=progress)
+    import dask.array as da  # slow to import
+
     image = as_dask(job.subject.image)
     chunks = working_chunks(job, image.chunks)
     # dask refuses a depth longer than an axis, and an axis of one chunk needs none.
     depth = tuple(ghosts if len(sizes) > 1 else 0 for ghosts, sizes in zip(job.reach(), chunks, strict=True))
-    tally = progress and _Tally(progress, math.prod(map(len, chunks)))
-    # The kernels make the Neumann ghosts at the true faces, step by step; mirrored data would be wrong.
+    chunk_progress = progress and _ChunkProgress(progress, math.prod(map(len, chunks)))
+    # The kernels apply the zero-flux boundary at the image's border themselves; mirrored data would be wrong.
     return da.map_overlap(
-        _ChunkFilter(job.scheme, job.grid, job.dtype, chunks, depth, len(job.field), tally),
+        _ChunkFilter(job.scheme, job.grid, job.dtype, chunks, depth, len(job.field), chunk_progress),
         image.rechunk(chunks),
-        *(_spread(guide, job.grid.shape, chunks) for guide in job.guides),
+        *(da.broadcast_to(_rechunked(array, chunks), job.grid.shape, chunks) for array in job.guides),
         depth=dict(enumerate(depth)),
         boundary="none",
         trim=False,
@@ -47,12 +53,12 @@ def lazy_result(job: Job, progress: Progress | None = None) -> da.Array:
 
 
 def working_chunks(job: Job, given: Chunks) -> Chunks:
-    """The given chunks, joined where they are thin beside the reach and split where they are very large."""
+    """Merge chunks that are thin compared with the reach, and split those that are very large."""
     reach, shape = job.reach(), job.grid.shape
     chunks = [
         (shape[axis],)
         if axis == job.joined_axis
-        else _joined(sizes, _CHUNK_PER_REACH * reach[axis], reach[axis])
+        else _merged(sizes, _CHUNK_PER_REACH * reach[axis], reach[axis])
         for axis, sizes in enumerate(given)
     ]
     # A joined channel axis counts as all ghosts, which keeps it whole.
@@ -65,31 +71,37 @@ def working_chunks(job: Job, given: Chunks) -> Chunks:
             split = [
                 n for size in chunks[axis] for n in np.diff(edges(0, size, -(-size // longest))).tolist()
             ]
-            chunks[axis] = _joined(tuple(split), reach[axis], reach[axis])
+            chunks[axis] = _merged(tuple(split), reach[axis], reach[axis])
     return tuple(chunks)
 
 
-def _joined(sizes: tuple[int, ...], least: int, least_last: int) -> tuple[int, ...]:
-    joined = [0]
+def _merged(sizes: tuple[int, ...], minimum: int, minimum_last: int) -> tuple[int, ...]:
+    merged = [0]
     for size in sizes:
-        if joined[-1] >= max(least, 1):
-            joined.append(0)
-        joined[-1] += size
-    if len(joined) > 1 and joined[-1] < max(least_last, 1):
-        joined[-2:] = [sum(joined[-2:])]
-    return tuple(joined)
+        if merged[-1] >= max(minimum, 1):
+            merged.append(0)
+        merged[-1] += size
+    if len(merged) > 1 and merged[-1] < max(minimum_last, 1):
+        merged[-2:] = [sum(merged[-2:])]
+    return tuple(merged)
 
 
-def _spread(guide: Array, shape: tuple[int, ...], chunks: Chunks) -> da.Array:
-    own = tuple(sizes if size > 1 else (1,) for size, sizes in zip(guide.shape, chunks, strict=True))
-    return da.broadcast_to(as_dask(guide).rechunk(own), shape, chunks)
+def _rechunked(array: Array, chunks: Chunks) -> Array:
+    """Give a mask or field the image's chunks, except on the axes along which it broadcasts."""
+    own = tuple(sizes if size > 1 else (1,) for size, sizes in zip(array.shape, chunks, strict=True))
+    return as_dask(array).rechunk(own)
 
 
-class _Tally:
+class _ChunkProgress:
+    """Reports the fraction of chunks that are done, from any thread."""
+
     def __init__(self, progress: Progress, total: int) -> None:
         self._progress, self._total = progress, total
         self._finished: set[tuple[int, ...]] = set()
-        self._lock = SerializableLock()
+        self._lock = threading.Lock()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self._progress, self._total)  # a lock cannot be pickled
 
     def add(self, chunk: tuple[int, ...]) -> None:
         with self._lock:
@@ -102,30 +114,30 @@ class _Tally:
 
 @dataclass(frozen=True)
 class _ChunkFilter:
-    """What a task needs of the job, without the arrays."""
+    """Filters one chunk with its ghost cells. It holds none of the job's arrays, so it is cheap to send."""
 
     scheme: Scheme
     grid: Grid
     dtype: np.dtype
     chunks: Chunks
     depth: tuple[int, ...]
-    components: int
-    tally: _Tally | None
+    components: int  # of the direction field, which come before the mask in a call
+    chunk_progress: _ChunkProgress | None
 
-    def __call__(self, values: Any, *guides: Any, block_id: tuple[int, ...] = ()) -> np.ndarray:
+    def __call__(self, values: Any, *extras: Any, block_id: tuple[int, ...] = ()) -> np.ndarray:
         core = tuple(
             slice(start := ghosts if index else 0, start + sizes[index])
             for index, ghosts, sizes in zip(block_id, self.depth, self.chunks, strict=True)
         )
         values = np.asarray(values)
-        mask = guides[-1] if len(guides) > self.components else None
+        mask = extras[-1] if len(extras) > self.components else None
         origin = tuple(
             sum(sizes[:index]) - part.start
             for index, sizes, part in zip(block_id, self.chunks, core, strict=True)
         )
-        block = Block(values, values, mask, guides[: self.components], core, origin)
+        block = Block(values, values, mask, extras[: self.components], core, origin)
         # One thread a task: dask supplies the parallelism.
         result = advance_block(block, self.scheme, self.grid, range(self.scheme.steps), self.dtype, 1, None)
-        if self.tally:
-            self.tally.add(block_id)
+        if self.chunk_progress:
+            self.chunk_progress.add(block_id)
         return result

@@ -1,4 +1,4 @@
-"""Reports of the fraction that is done. A callback cancels by raising."""
+"""Report progress through a callback that takes the fraction done, and cancels the work by raising."""
 
 from collections.abc import Callable
 from typing import overload
@@ -7,11 +7,11 @@ Progress = Callable[[float], object]
 
 
 def unreported(fraction: float) -> None:
-    """The callback for work that nobody watches."""
+    """Ignore a progress report."""
 
 
 def phase(progress: Progress, start: float, stop: float) -> Callable[[float], None]:
-    """The callback for the work between these fractions of the whole."""
+    """Return a callback that maps 0 to 1 onto the range from ``start`` to ``stop`` of ``progress``."""
 
     def report(fraction: float) -> None:
         progress(min(start + (stop - start) * fraction, stop))
@@ -24,5 +24,5 @@ def part_of(progress: Progress, index: int, count: int) -> Progress: ...
 @overload
 def part_of(progress: None, index: int, count: int) -> None: ...
 def part_of(progress: Progress | None, index: int, count: int) -> Progress | None:
-    """The callback for one of so many equal parts of the work."""
+    """Return the callback for one of ``count`` equal parts of the work."""
     return None if progress is None else phase(progress, index / count, (index + 1) / count)

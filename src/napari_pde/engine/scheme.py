@@ -1,4 +1,4 @@
-"""The contract between the engine and a filter."""
+"""Define the interface between the engine and a filter's numerical method."""
 
 from dataclasses import dataclass, replace
 from typing import Self
@@ -20,14 +20,15 @@ def check_step_count(steps: int) -> None:
 
 @dataclass(frozen=True, kw_only=True)
 class Scheme:
-    """A filter with every parameter settled: a number of steps that can be taken on any tile of the image.
+    """Describes a filter with all parameters known, as a number of steps that can be taken on any tile.
 
-    What a step makes of a voxel may depend only on the values within its reach, never on where the tile was
-    cut. Threads, chunks, stages and previews then all give the same bits.
+    A voxel's value after a step may depend only on the values within the step's reach, never on where the
+    tile was cut. Threads, chunks, stages and previews then all give the same bits. A subclass overrides
+    `evolve` or `advance`, and the properties whose defaults do not fit it.
     """
 
     steps: int
-    spacing: tuple[float, ...]  # in units of the finest
+    spacing: tuple[float, ...]  # divided by the smallest spacing
     joins_channels: bool = False  # whether a tile must hold all channels
 
     def __post_init__(self) -> None:
@@ -44,46 +45,46 @@ class Scheme:
 
     @property
     def reads_source(self) -> bool:
-        """Whether later steps look at the unfiltered image."""
+        """Whether later steps also read the unfiltered image."""
         return False
 
     @property
     def step_reach(self) -> tuple[int, ...]:
-        """How far one step looks along each axis, in voxels."""
+        """The distance in voxels, on each axis, over which one step reads its input."""
         return (1,) * self.ndim
 
     def reach(self, steps: int) -> tuple[int, ...]:
-        """The ghost cells that so many steps need on each axis."""
+        """Return the number of ghost cells that this many steps need on each axis."""
         return tuple(steps * voxels for voxels in self.step_reach)
 
     @property
     def margin(self) -> tuple[int, ...]:
-        """How far one kernel looks past a face, and so how thick the lattice's walls must be."""
+        """The farthest that a kernel reads past the tile on each axis, which sets the lattice's padding."""
         return (1,) * self.ndim
 
     @property
-    def arrays(self) -> int:
-        """About how many working arrays it takes for each channel; this sets the size of tiles."""
+    def working_arrays(self) -> int:
+        """The approximate number of working arrays for each channel, which sets the size of tiles."""
         return 2
 
     @property
     def step_cost(self) -> float:
-        """About how long a step takes, in heat steps; this sets how many are fused between reads."""
+        """The time of a step relative to a heat step, which sets how many are taken on a tile at once."""
         return 1.0
 
     @property
     def tile_bytes(self) -> int | None:
-        """The size of working arrays that suits it, if the engine is not to choose."""
+        """The preferred size in bytes of a tile's working arrays, or None to let the engine choose."""
         return None
 
     @property
     def streams(self) -> bool:
-        """Whether `advance` holds ``arrays`` slices for each step, not so many copies of the whole tile."""
+        """Whether `advance` holds only ``working_arrays`` slices for each step, and not whole tiles."""
         return False
 
     @property
     def passes(self) -> tuple["Scheme", ...]:
-        """Schemes of one step and less reach, that in turn give the same bits where there is no wall."""
+        """The one-step schemes of less reach that, run in turn, give the same bits if there are no walls."""
         return ()
 
     def advance(self, tile: Tile, steps: range) -> None:
@@ -96,10 +97,10 @@ class Scheme:
         raise NotImplementedError("a scheme has its own `evolve`, or its own `advance`")
 
     def frames(self, count: int) -> list[Self]:
-        """At most ``count`` shorter runs, evenly spread from none of this one to all of it."""
+        """Return at most ``count`` shorter runs, evenly spaced from no filtering to this scheme."""
         stops = np.unique(np.linspace(0, self.steps, count).round().astype(int))
         return [replace(self, steps=int(stop)) for stop in stops]
 
     def continues(self, earlier: Self) -> bool:
-        """Whether the result of ``earlier`` is a state that this scheme passes through."""
+        """Tell whether this scheme can continue from the result of ``earlier``."""
         return earlier.steps <= self.steps and earlier == replace(self, steps=earlier.steps)

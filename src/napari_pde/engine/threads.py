@@ -1,4 +1,4 @@
-"""Work through tiles on several threads, reporting progress on the caller's."""
+"""Run tiles on several threads, and report progress on the calling thread."""
 
 import os
 import threading
@@ -12,24 +12,24 @@ from typing import Any, Self, TypeVar
 import numpy as np
 
 from napari_pde.engine import denormals
-from napari_pde.engine.lattice import Scratch
+from napari_pde.engine.memory import Scratch
 from napari_pde.engine.progress import Progress
 
 Task = TypeVar("Task")
 
-_VARIABLE = "NAPARI_PDE_THREADS"
+_THREADS_VARIABLE = "NAPARI_PDE_THREADS"
 _REPORT_SECONDS = 0.05
 
 # Fresh pages would be much of a short run's time, such as a preview's, so a little scratch is kept.
 _KEPT_SCRATCH_BYTES = 16 * 2**20
-_IDLE: deque[Scratch] = deque(maxlen=8)
+_IDLE_SCRATCH: deque[Scratch] = deque(maxlen=8)
 
 
 def thread_count(given: Any = None) -> int:
-    """What the caller asks for, or else the environment, or else every core that we may use."""
+    """Return the number of threads: as given, or else from the environment, or else all usable cores."""
     name = "threads"
     if given is None:
-        name, text = _VARIABLE, os.environ.get(_VARIABLE, "").strip()
+        name, text = _THREADS_VARIABLE, os.environ.get(_THREADS_VARIABLE, "").strip()
         if not text:
             return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
         given = int(text) if text.isdecimal() else text
@@ -43,20 +43,23 @@ class _CancelledError(Exception):
 
 
 @cache
-def _pool(process: int) -> ThreadPoolExecutor:
-    """Starting a thread takes much of a short run. One starts only if none is idle; a fork inherits none."""
+def _executor(process: int) -> ThreadPoolExecutor:
+    """Return this process's executor. It is kept, as threads are slow to start, and a fork inherits none."""
     return ThreadPoolExecutor(2**16, "napari-pde")
 
 
 def _idle_scratch() -> Scratch:
     try:
-        return _IDLE.pop()
+        return _IDLE_SCRATCH.pop()
     except IndexError:
         return Scratch()
 
 
-class Crew:
-    """Threads with their scratch memory. Leaving the ``with`` block stops them at their next checkpoint."""
+class ThreadPool:
+    """Runs tasks on threads, each with its own scratch memory.
+
+    Leaving the ``with`` block stops the threads at their next `checkpoint`.
+    """
 
     def __init__(self, threads: int) -> None:
         self._scratches = [_idle_scratch() for _ in range(threads)]
@@ -66,8 +69,8 @@ class Crew:
         return self
 
     def __exit__(self, error: object, *_: object) -> None:
-        if error is None:  # or a thread may still be using its scratch
-            _IDLE.extend(each for each in self._scratches if each.nbytes <= _KEPT_SCRATCH_BYTES)
+        if error is None:  # after an error, a thread may still be using its scratch
+            _IDLE_SCRATCH.extend(each for each in self._scratches if each.nbytes <= _KEPT_SCRATCH_BYTES)
         self._stopped.set()  # not waited for: a thread may be compiling, and cancelling must be quick
 
     def checkpoint(self) -> None:
@@ -80,7 +83,7 @@ class Crew:
         waiting = iter(tasks)
         finished: list[Task] = []
 
-        def serve(scratch: Scratch) -> None:
+        def run_tasks(scratch: Scratch) -> None:
             # Ghost cells that no longer matter hold stale values, which may overflow.
             try:
                 with denormals.flushed(), np.errstate(all="ignore"):
@@ -92,10 +95,11 @@ class Crew:
                 deque(waiting, maxlen=0)  # after a failure, the other threads start nothing new
 
         scratches = self._scratches[: len(tasks)]
-        own = [scratches.pop()] if scratches and progress is None else []  # the caller has nothing else to do
-        running = {_pool(os.getpid()).submit(serve, scratch) for scratch in scratches}
-        for scratch in own:
-            serve(scratch)
+        # With no progress to report, the calling thread works too.
+        on_this_thread = [scratches.pop()] if scratches and progress is None else []
+        running = {_executor(os.getpid()).submit(run_tasks, scratch) for scratch in scratches}
+        for scratch in on_this_thread:
+            run_tasks(scratch)
         while running:
             ended, running = wait(running, _REPORT_SECONDS, FIRST_EXCEPTION)
             for future in ended:

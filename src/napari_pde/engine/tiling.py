@@ -1,4 +1,4 @@
-"""How to cut a box into pieces whose ghost cells stay cheap."""
+"""Cut a box into pieces so that their ghost cells add little work."""
 
 import itertools
 import math
@@ -9,11 +9,11 @@ from napari_pde.engine.grid import Region
 
 Shape = tuple[int, ...]
 
-_ROW_OVERHEAD = 24  # voxels' worth of padding and copying that each row costs, so rows are cut last
+_ROW_OVERHEAD = 24  # the cost in voxels of padding and copying a row, so that rows are cut last
 
 
 def voxels_with_ghosts(shape: Shape, counts: Shape, reach: Shape) -> int:
-    """Of the largest piece, when each axis is cut into so many."""
+    """Return the size of the largest piece with its ghost cells, with ``counts`` pieces on each axis."""
     return math.prod(
         min(-(-size // count) + ghosts * min(count - 1, 2), size)
         for size, count, ghosts in zip(shape, counts, reach, strict=True)
@@ -21,7 +21,7 @@ def voxels_with_ghosts(shape: Shape, counts: Shape, reach: Shape) -> int:
 
 
 def ghost_factor(shape: Shape, counts: Shape, reach: Shape) -> float:
-    """The voxels of all pieces with their ghosts, over those of the box."""
+    """Return the total size of all pieces with their ghost cells, divided by the size of the box."""
     return math.prod(
         min(1 + 2 * ghosts * (count - 1) / size, count)
         for size, count, ghosts in zip(shape, counts, reach, strict=True)
@@ -32,7 +32,7 @@ def ghost_factor(shape: Shape, counts: Shape, reach: Shape) -> float:
 def piece_counts(
     shape: Shape, reach: Shape, wanted: int, limit: int, workers: int = 1, core: Shape | None = None
 ) -> Shape:
-    """Into how many pieces to cut each axis.
+    """Choose into how many pieces to cut each axis.
 
     Pieces hold ``wanted`` voxels with their ghosts. They stay larger, up to ``limit``, where ghosts would
     otherwise double the work, and larger still where they would be nearly all of it. If only a ``core`` of
@@ -42,7 +42,7 @@ def piece_counts(
     counts = (1,) * len(shape)
     while True:
         voxels = voxels_with_ghosts(shape, counts, reach)
-        if voxels <= wanted and _keeps_busy(counts, workers):
+        if voxels <= wanted and _balances_workers(counts, workers):
             return counts
         finer = [
             (*counts[:axis], count + 1 + count // 8, *counts[axis + 1 :])
@@ -69,25 +69,27 @@ def piece_counts(
 
 
 def _fewest_ghosts(shape: Shape, reach: Shape, counts: Shape, limit: int, workers: int) -> Shape:
-    """Cuts made one by one can miss the best: an axis in two has ghosts on one side only."""
+    """Try slightly fewer pieces: the greedy search misses that halves have ghosts on one side only."""
     nearby = itertools.product(*(range(max(count - 2, 1), count + 1) for count in counts))
     fitting = [
         each
         for each in nearby
-        if voxels_with_ghosts(shape, each, reach) <= limit and _keeps_busy(each, workers)
+        if voxels_with_ghosts(shape, each, reach) <= limit and _balances_workers(each, workers)
     ]
     return min([counts, *fitting], key=lambda each: ghost_factor(shape, each, reach))
 
 
-def _keeps_busy(counts: Shape, workers: int) -> bool:
+def _balances_workers(counts: Shape, workers: int) -> bool:
     return math.prod(counts) % workers == 0 or math.prod(counts) > 3 * workers
 
 
 def edges(start: int, stop: int, count: int) -> list[int]:
+    """Return the boundaries of ``count`` nearly equal parts of a range."""
     return [start + (stop - start) * index // count for index in range(count + 1)]
 
 
 def pieces(region: Region, counts: Shape) -> Iterator[Region]:
+    """Cut a region into ``counts`` nearly equal parts on each axis."""
     cuts = (
         [slice(*pair) for pair in itertools.pairwise(edges(part.start, part.stop, count))]
         for part, count in zip(region, counts, strict=True)

@@ -1,4 +1,4 @@
-"""Copying between arrays whose axes lie in opposite orders in memory, as a NIfTI's and ours do."""
+"""Copy between arrays with opposite memory orders. File writers use this too, so it imports no numba."""
 
 import numpy as np
 
@@ -7,7 +7,7 @@ _STRIP_VOXELS = 2**16
 
 
 def copy_into(target: np.ndarray, values: np.ndarray) -> None:
-    """A transposed volume goes by strips that stay in the cache, which is several times as fast."""
+    """Copy and cast values. A transposed volume is copied in cache-sized strips, several times faster."""
     if values.ndim < 3 or not values.size or abs(values.strides[-1]) < _CACHED_STRIDE:
         np.copyto(target, values, casting="unsafe")
         return

@@ -1,4 +1,4 @@
-"""Schemes that are made of other schemes."""
+"""Define schemes that wrap other schemes."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -12,14 +12,14 @@ from napari_pde.engine.scheme import Scheme
 
 @dataclass(frozen=True, kw_only=True)
 class Wrapper(Scheme):
-    """Has the reach and the costs of the scheme inside it."""
+    """Wraps a scheme, and by default has its reach and costs."""
 
     inner: Scheme
 
     @classmethod
-    def around(cls, inner: Scheme, **own: Any) -> Self:
+    def around(cls, inner: Scheme, **fields: Any) -> Self:
         shared = {name: getattr(inner, name) for name in ("steps", "spacing", "joins_channels")}
-        return cls(inner=inner, **shared | own)
+        return cls(inner=inner, **shared | fields)
 
     def reach(self, steps: int) -> tuple[int, ...]:
         return self.inner.reach(steps)
@@ -33,8 +33,8 @@ class Wrapper(Scheme):
         return self.inner.margin
 
     @property
-    def arrays(self) -> int:
-        return self.inner.arrays
+    def working_arrays(self) -> int:
+        return self.inner.working_arrays
 
     @property
     def step_cost(self) -> float:
@@ -53,7 +53,7 @@ class Wrapper(Scheme):
 
 @dataclass(frozen=True, kw_only=True)
 class ByChannel(Wrapper):
-    """A scheme for each channel. They differ in grey levels alone, never in their steps or their reach."""
+    """Runs a different scheme on each channel. They differ only in grey levels, not in steps or reach."""
 
     channels: tuple[Scheme, ...]
 
@@ -80,7 +80,7 @@ class ByChannel(Wrapper):
 
 @dataclass(frozen=True, kw_only=True)
 class Removed(Wrapper):
-    """The image less what the scheme makes of it."""
+    """Gives what a scheme removes: the image minus its filtered result."""
 
     @classmethod
     def by(cls, inner: Scheme) -> Self:

@@ -1,4 +1,4 @@
-"""The bilateral filter: a Gaussian blur that leaves out neighbours of another brightness."""
+"""Apply the bilateral filter: a Gaussian blur that leaves out neighbours of a different brightness."""
 
 import itertools
 import math
@@ -12,7 +12,7 @@ import numpy as np
 from napari_pde.declaring.definition import Plan, in_voxels, public_filter
 from napari_pde.declaring.parameters import About, ChannelFactors, SharedEdges
 from napari_pde.declaring.thresholds import Threshold
-from napari_pde.engine.grid import Region, grown
+from napari_pde.engine.grid import Region, with_ghosts
 from napari_pde.engine.jit import kernel
 from napari_pde.engine.lanes import (
     LOG2_E,
@@ -34,7 +34,7 @@ from napari_pde.engine.subject import Subject
 MAX_WINDOW_VOXELS = 250_000
 
 _AUTOMATIC_RANGE = 2.0  # in noise levels
-_TAPS_PER_CALL = 2**26  # a few hundredths of a second, to let a cancel through
+_TAPS_PER_CALL = 2**26  # a few hundredths of a second, so that cancelling is quick
 
 
 @public_filter("Bilateral")
@@ -115,6 +115,8 @@ def bilateral(
 
 @dataclass(frozen=True, kw_only=True)
 class Bilateral(Scheme):
+    """Takes the bilateral filter's weighted average as a single step."""
+
     sigma: float
     sigma_range: float
     radii: tuple[int, ...]
@@ -128,9 +130,7 @@ class Bilateral(Scheme):
     def margin(self) -> tuple[int, ...]:
         return self.radii
 
-    @property
-    def arrays(self) -> int:
-        return 4
+    working_arrays = 4
 
     @property
     def step_cost(self) -> float:
@@ -143,7 +143,7 @@ class Bilateral(Scheme):
         ]
 
     def advance(self, tile: Tile, steps: range) -> None:
-        """Mirror the tile where it lacks ghost cells, which is at the image's faces."""
+        """Pad the tile by mirroring where it lacks ghost cells, at the image's border, and filter it."""
         sides = zip(self.radii, tile.core, tile.values.shape[1:], strict=True)
         widths = [
             (0, 0),
@@ -175,21 +175,21 @@ class Bilateral(Scheme):
             half = half[np.lexsort((jumps[half], offsets[half, -1]))]
             columns = np.searchsorted(offsets[half, -1], range(-self.radii[-1], self.radii[-1] + 2))
             taps = (columns, jumps[half], distances[half])
-            ghosted = grown(core, self.radii, lattice.shape)
-            for rows, length in _rows(
+            ghosted = with_ghosts(core, self.radii, lattice.shape)
+            for rows, length in _row_batches(
                 lattice, (slice(ghosted[0].start, core[0].stop), *ghosted[1:]), len(jumps)
             ):
                 _sum_pairs(u[0], out[0], totals[0], rows, length, *taps, gain)
-            _finish(u[0], out[0], totals[0], lattice.span(0))
+            _normalise(u[0], out[0], totals[0], lattice.span(0))
         if len(u) > 1 or lattice.has_walls:
-            seen = lattice.buffer(len(offsets) * WIDTH)
-            for rows, length in _rows(lattice, core, len(jumps)):
-                _fill_in_within_walls(u, out, rows, length, jumps, distances, gain, parents, seen)
+            visible = lattice.buffer(len(offsets) * WIDTH)
+            for rows, length in _row_batches(lattice, core, len(jumps)):
+                _average_within_walls(u, out, rows, length, jumps, distances, gain, parents, visible)
         return out
 
 
-def _rows(lattice: Lattice, box: Region, taps: int) -> Iterator[tuple[np.ndarray, int]]:
-    """Where the box's rows start, a batch at a time, and their length."""
+def _row_batches(lattice: Lattice, box: Region, taps: int) -> Iterator[tuple[np.ndarray, int]]:
+    """Yield the flat start indices of the box's rows, a batch at a time, and the rows' length."""
     corners = np.meshgrid(
         *(np.arange(part.start, part.stop) for part in box[:-1]), box[-1].start, indexing="ij"
     )
@@ -202,7 +202,7 @@ def _rows(lattice: Lattice, box: Region, taps: int) -> Iterator[tuple[np.ndarray
 
 @lru_cache(maxsize=8)
 def _window(radii: tuple[int, ...], ball: bool) -> tuple[np.ndarray, np.ndarray]:
-    """The offsets from the centre outwards, and for each the indices of its neighbours nearer the centre."""
+    """Return the window's offsets from the centre outwards, and for each its neighbours nearer the centre."""
     offsets = sorted(itertools.product(*(range(-r, r + 1) for r in radii)), key=lambda o: sum(map(abs, o)))
     if ball:
         scale = math.prod(max(r, 1) for r in radii)  # whole numbers, so that the rim is not left to rounding
@@ -232,10 +232,11 @@ def _sum_pairs(
     distances: np.ndarray,
     gain: float,
 ) -> None:
-    """A pair of voxels has one weight, so it is computed once and added to both. A wall makes a sum NaN.
+    """Sum the weights and weighted differences around each voxel. A wall in the window makes them NaN.
 
-    The taps are by column of the window, and then by row from the centre's on. In this order, and with no
-    sharing within the centre's row, the order of a voxel's sums does not depend on its lane.
+    A pair of voxels has one weight, so it is computed once and added to both. The taps go by column of the
+    window, and then by row from the centre's on. In this order, and with no sharing within the centre's row,
+    the order of a voxel's sums does not depend on its lane.
     """
     for start in rows:
         for column in range(len(columns) - 1):
@@ -256,13 +257,13 @@ def _sum_pairs(
 
 
 @kernel
-def _finish(u: np.ndarray, changes: np.ndarray, totals: np.ndarray, span: Span) -> None:
+def _normalise(u: np.ndarray, changes: np.ndarray, totals: np.ndarray, span: Span) -> None:
     for i in range(span[0], span[1], WIDTH):
         store(changes, i, load(u, i) + load(changes, i) / load(totals, i))
 
 
 @kernel
-def _fill_in_within_walls(
+def _average_within_walls(
     u: np.ndarray,
     out: np.ndarray,
     rows: np.ndarray,
@@ -271,9 +272,12 @@ def _fill_in_within_walls(
     distances: np.ndarray,
     gain: float,
     parents: np.ndarray,
-    seen: np.ndarray,
+    visible: np.ndarray,
 ) -> None:
-    """Where ``out`` is NaN: the average, for any number of channels, of what a path outwards can reach."""
+    """Where ``out`` is NaN, average the voxels that a path from the centre reaches without meeting a wall.
+
+    This is the slower kernel, which also serves several channels that share their weights.
+    """
     for start in rows:
         for i in range(start, start + length, WIDTH):
             for channel in range(len(u)):
@@ -281,17 +285,17 @@ def _fill_in_within_walls(
                 if count(is_number(known)) == count(is_number(centre)):
                     continue
                 change, total = filled(centre, 0.0), filled(centre, 1.0)
-                store(seen, 0, 1.0)
+                store(visible, 0, 1.0)
                 for k in range(1, len(jumps)):
                     difference = load(u[channel], i + jumps[k]) - centre
-                    reached = load(seen, parents[k, 0] * WIDTH) + load(seen, parents[k, 1] * WIDTH)
-                    counts = (reached + load(seen, parents[k, 2] * WIDTH) > 0.0) & is_number(difference)
-                    store(seen, k * WIDTH, where(counts, filled(centre, 1.0), 0.0))
+                    reached = load(visible, parents[k, 0] * WIDTH) + load(visible, parents[k, 1] * WIDTH)
+                    use = (reached + load(visible, parents[k, 2] * WIDTH) > 0.0) & is_number(difference)
+                    store(visible, k * WIDTH, where(use, filled(centre, 1.0), 0.0))
                     exponent = filled(centre, distances[k])
                     for other in range(len(u)):
                         scaled = or_zero(load(u[other], i + jumps[k]) - load(u[other], i)) * gain
                         exponent = fma(scaled, scaled, exponent)
-                    weight = where(counts, halved(exponent), 0.0)
+                    weight = where(use, halved(exponent), 0.0)
                     change = fma(weight, or_zero(difference), change)
                     total += weight
                 store(out[channel], i, where(is_number(known), known, centre + change / total))

@@ -1,4 +1,4 @@
-"""Mean curvature flow: every contour of the image moves inwards as fast as it is curved."""
+"""Apply mean curvature flow: every contour of the image moves inwards at a speed equal to its curvature."""
 
 import math
 from dataclasses import dataclass
@@ -16,7 +16,7 @@ from napari_pde.engine.subject import Subject
 from napari_pde.numerics.flux import time_step
 
 # A peak or a ridge has no gradient, so this much of the second difference says which way is across.
-_BEND_SHARE = 0.1
+_BEND_WEIGHT = 0.1
 
 
 @public_filter("Curvature flow")
@@ -50,6 +50,8 @@ def curvature_flow(
 
 @dataclass(frozen=True, kw_only=True)
 class CurvatureFlow(Scheme):
+    """Takes explicit steps of mean curvature flow."""
+
     dt: float
 
     @property
@@ -66,16 +68,16 @@ class CurvatureFlow(Scheme):
 
 @inline
 def _derivatives(u: np.ndarray, i: int, stride: int, gain: float) -> tuple[Lanes, Lanes, Lanes]:
-    """Along one axis: twice the first, the second, and how much the axis points across the contour."""
+    """Return twice the first derivative on an axis, the second, and the axis's weight in the normal."""
     centre = load(u, i)
     ahead, behind = or_zero(load(u, i + stride) - centre), or_zero(centre - load(u, i - stride))
     slope, bend = (ahead + behind) * gain, ahead - behind
-    return slope, bend * (gain * gain), fma(slope, slope, (bend * bend) * (_BEND_SHARE * gain) ** 2)
+    return (slope, bend * (gain * gain), fma(slope, slope, (bend * bend) * (_BEND_WEIGHT * gain) ** 2))
 
 
 @inline
-def _mixed(u: np.ndarray, i: int, s: int, t: int, slant: Lanes, scale: Lanes) -> Lanes:
-    """The mixed term of two axes, where ``slant * scale`` is the product of the normal's components.
+def _mixed_term(u: np.ndarray, i: int, s: int, t: int, slant: Lanes, scale: Lanes) -> Lanes:
+    """Return the mixed term of two axes, where ``slant * scale`` is the product of the normal's components.
 
     It is taken on the two squares of voxels that the contour runs through, so that a diagonal edge stays
     sharp. A square with a wall in it adds nothing.
@@ -92,7 +94,7 @@ def _mixed(u: np.ndarray, i: int, s: int, t: int, slant: Lanes, scale: Lanes) ->
 def _step(
     u: np.ndarray, out: np.ndarray, span: Span, strides: tuple[int, ...], gains: tuple[float, ...], dt: float
 ) -> None:
-    """The Laplacian less the second derivative along the gradient, kept within the neighbours' range."""
+    """Step by the Laplacian minus the second derivative along the gradient, within the neighbours' range."""
     sz, sy, gz, gy, gx = strides[0], strides[-2], gains[0], gains[-2], gains[-1]
     for i in range(span[0], span[1], WIDTH):
         slope_x, bend_x, across_x = _derivatives(u, i, 1, gx)
@@ -106,10 +108,10 @@ def _step(
             change = (across_y + across_z) * scale * bend_x
             change = fma((across_x + across_z) * scale, bend_y, change)
             change = fma((across_x + across_y) * scale, bend_z, change)
-            change += _mixed(u, i, sz, sy, slope_z * slope_y * (gz * gy), scale) + _mixed(
+            change += _mixed_term(u, i, sz, sy, slope_z * slope_y * (gz * gy), scale) + _mixed_term(
                 u, i, sz, 1, slope_z * slope_x * (gz * gx), scale
             )
-        change += _mixed(u, i, sy, 1, slope_y * slope_x * (gy * gx), scale)
+        change += _mixed_term(u, i, sy, 1, slope_y * slope_x * (gy * gx), scale)
         centre = lowest = highest = load(u, i)
         for axis in range(len(strides)):
             below, above = load(u, i - strides[axis]), load(u, i + strides[axis])

@@ -1,4 +1,4 @@
-"""Dilation and erosion by a true ball, as a front that moves at unit speed."""
+"""Dilate and erode grey levels by a Euclidean ball, by moving contours at unit speed."""
 
 import inspect
 import math
@@ -26,7 +26,7 @@ Method = Annotated[
     About("choice", "Scheme", "sharp keeps edges crisp; upwind is quicker and softens them.", expert=True),
 ]
 
-_TIME_STEP_CREDIT = 0.85  # 1 is second order; a little less keeps an edge within 2.5 voxels
+_TIME_STEP_CORRECTION = 0.85  # 1 is second order; a little less keeps an edge within 2.5 voxels
 
 _DOC = """
 
@@ -92,7 +92,7 @@ def closing(subject: Subject, radius: Radius, *, scheme: Method = "sharp") -> Pl
 def _plan(subject: Subject, radius: float, scheme: str, signs: tuple[int, ...]) -> Plan:
     spacing = subject.grid.relative_spacing
     radius = in_voxels(radius, subject.grid, "radius")
-    steps = math.ceil(radius * math.sqrt(stiffness(spacing)))  # the longest that are monotone
+    steps = math.ceil(radius * math.sqrt(stiffness(spacing)))  # the longest steps that are monotone
     return Plan(
         Morphology(
             steps=steps * len(signs),
@@ -107,6 +107,8 @@ def _plan(subject: Subject, radius: float, scheme: str, signs: tuple[int, ...]) 
 
 @dataclass(frozen=True, kw_only=True)
 class Morphology(Scheme):
+    """Takes upwind steps of ∂u = ±|∇u|, each followed by a flux correction if ``sharp``."""
+
     dt: float
     signs: tuple[int, ...]  # 1 dilates, -1 erodes
     steps_per_sign: int
@@ -132,7 +134,7 @@ class Morphology(Scheme):
             ghosts = (steps.stop - 1 - step) * self.step_reach[0]
             _upwind_step(u[0], out[0], lattice.span(ghosts + 2 * self.sharp), lattice.strides, speeds, sign)
             if self.sharp:
-                _undo_smearing(out[0], u[0], lattice.span(ghosts), lattice.strides, speeds, sign)
+                _correct_flux(out[0], u[0], lattice.span(ghosts), lattice.strides, speeds, sign)
             else:
                 u, out = out, u
         return u
@@ -147,7 +149,7 @@ def _upwind_step(
     speeds: tuple[float, ...],
     sign: float,
 ) -> None:
-    """Rouy and Tourin's scheme. An erosion is the dilation of the negative."""
+    """Take a step of Rouy and Tourin's scheme. An erosion is the dilation of the negated image."""
     for i in range(span[0], span[1], WIDTH):
         centre = highest = load(u, i) * sign
         total = filled(centre, 0.0)
@@ -163,12 +165,12 @@ def _upwind_step(
 
 @inline
 def _minmod(a: Lanes, b: Lanes, c: Lanes) -> Lanes:
-    """The one nearest zero if all have one sign, else zero."""
+    """Return the value nearest zero if all have the same sign, or else zero."""
     return larger(smaller(smaller(a, b), c), smaller(larger(larger(a, b), c), 0.0))
 
 
 @kernel
-def _undo_smearing(
+def _correct_flux(
     predicted: np.ndarray,
     u: np.ndarray,
     span: Span,
@@ -176,21 +178,21 @@ def _undo_smearing(
     speeds: tuple[float, ...],
     sign: float,
 ) -> None:
-    """Flux correction after Breuß and Weickert (2006). ``u`` goes from before the step to after."""
+    """Undo the upwind step's blur (Breuß and Weickert 2006). ``u`` goes from before the step to after."""
     for i in range(span[0], span[1], WIDTH):
         centre = highest = load(predicted, i) * sign
-        plain = cubes = corrected = filled(centre, 0.0)
+        uncorrected = cubes = corrected = filled(centre, 0.0)
         for axis in range(len(strides)):
             rise = abs(central_difference(predicted, i, strides[axis])) * (speeds[axis] / 2)
-            plain = fma(rise, rise, plain)
-        plain = sqrt(plain)
+            uncorrected = fma(rise, rise, uncorrected)
+        uncorrected = sqrt(uncorrected)
         for axis in range(len(strides)):
-            normal = abs(central_difference(predicted, i, strides[axis])) * (speeds[axis] / 2) / plain
+            normal = abs(central_difference(predicted, i, strides[axis])) * (speeds[axis] / 2) / uncorrected
             cubes = fma(normal * normal, normal * (1 / speeds[axis]), cubes)
         # The time step itself undoes some smearing, most along diagonals. Undoing that again makes terraces.
-        share = larger(1.0 - _TIME_STEP_CREDIT / cubes, 0.0)
+        fraction = larger(1.0 - _TIME_STEP_CORRECTION / cubes, 0.0)
         for axis in range(len(strides)):
-            s, half = strides[axis], share * (speeds[axis] / 2)
+            s, half = strides[axis], fraction * (speeds[axis] / 2)
             below, above = load(predicted, i - s) * sign, load(predicted, i + s) * sign
             behind, ahead = or_zero(centre - below), or_zero(above - centre)
             far_behind = or_zero(below - load(predicted, i - 2 * s) * sign)
@@ -199,5 +201,5 @@ def _undo_smearing(
             rise += _minmod(behind, ahead * half, far_ahead) - _minmod(far_behind, behind * half, ahead)
             corrected = fma(rise, rise, corrected)
             highest = larger(above, larger(below, highest))
-        value = centre + (plain - sqrt(corrected))
+        value = centre + (uncorrected - sqrt(corrected))
         store(u, i, smaller(larger(value, load(u, i) * sign), highest) * sign)

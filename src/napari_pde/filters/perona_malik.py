@@ -1,4 +1,4 @@
-"""Perona–Malik diffusion: smooth where the image is flat, and less where it is steep."""
+"""Apply Perona–Malik diffusion: smooth where the image is flat, and less where it is steep."""
 
 import math
 from dataclasses import dataclass
@@ -19,12 +19,12 @@ from napari_pde.numerics.flux import (
     LINEAR,
     Diffusivity,
     Law,
-    damped,
     diffuse,
     slope_gains,
     time_step,
+    times_diffusivity,
 )
-from napari_pde.numerics.gaussian import blur_guide, central_difference, guide_reach, guide_slabs
+from napari_pde.numerics.gaussian import blur_buffers, blur_reach, central_difference, gaussian_blur
 from napari_pde.numerics.plain_diffusion import ColourDiffusion, PlainDiffusion
 
 # In noise levels. All give about the same greatest flux, so a change of diffusivity keeps the strength.
@@ -145,7 +145,7 @@ def perona_malik(
 
 @dataclass(frozen=True, kw_only=True)
 class EdgeMapDiffusion(Scheme):
-    """Each step first takes g from a blurred copy, the whole gradient or all channels."""
+    """Computes g as an array before each step: from a blurred copy, the full gradient or all channels."""
 
     kappa: float
     dt: float
@@ -155,23 +155,23 @@ class EdgeMapDiffusion(Scheme):
 
     @property
     def step_reach(self) -> tuple[int, ...]:
-        return tuple(1 + self.full_gradient + blur for blur in guide_reach(self.presmooth, self.spacing))
+        return tuple(1 + self.full_gradient + blur for blur in blur_reach(self.presmooth, self.spacing))
 
     @property
-    def arrays(self) -> int:
+    def working_arrays(self) -> int:
         return 2 + self.ndim + self.full_gradient + (self.presmooth > 0)
 
     @property
     def step_cost(self) -> float:
-        return 3 + sum(guide_reach(self.presmooth, self.spacing)) / 2
+        return 3 + sum(blur_reach(self.presmooth, self.spacing)) / 2
 
     def evolve(self, lattice: Lattice, u: np.ndarray, steps: range) -> np.ndarray:
-        out, behind = lattice.new(len(u)), lattice.buffer(sum(lattice.strides))
+        out, fluxes = lattice.new(len(u)), lattice.buffer(sum(lattice.strides))
         rates = tuple(self.dt / h**2 for h in self.spacing)
         gains = slope_gains(self.kappa * math.sqrt(len(u)), self.spacing, u.dtype)  # for a mean over channels
         conductances, magnitude = lattice.new(self.ndim), lattice.new(int(self.full_gradient))
         blurred, slabs = (
-            (lattice.new(len(u)), guide_slabs(lattice, u.dtype, guide_reach(self.presmooth, self.spacing)))
+            (lattice.new(len(u)), blur_buffers(lattice, u.dtype, blur_reach(self.presmooth, self.spacing)))
             if self.presmooth
             else (u, u)
         )
@@ -179,24 +179,24 @@ class EdgeMapDiffusion(Scheme):
         for done, left in enumerate(reversed(range(len(steps)))):
             ghosts = left * shrink
             if not (self.reads_source and done):
-                guide = lattice.load(lattice.tile.source, out) if self.reads_source else u
+                image = lattice.load(lattice.tile.source, out) if self.reads_source else u
                 margin = ghosts + 1 + self.full_gradient
-                guide = blur_guide(lattice, guide, blurred, slabs, self.presmooth, self.spacing, margin)
+                image = gaussian_blur(lattice, image, blurred, slabs, self.presmooth, self.spacing, margin)
                 span = lattice.span(ghosts + 1)
                 if self.full_gradient:
-                    _gradient_magnitude(guide, magnitude[0], span, strides, gains)
+                    _gradient_magnitude(image, magnitude[0], span, strides, gains)
                     _conductances_of_magnitude(magnitude[0], conductances, span, strides, self.law)
                 else:
-                    _conductances_of_differences(guide, conductances, span, strides, gains, self.law)
-            diffuse(u, out, lattice.span(ghosts), strides, rates, gains, LINEAR, conductances, behind)
+                    _conductances_of_differences(image, conductances, span, strides, gains, self.law)
+            diffuse(u, out, lattice.span(ghosts), strides, rates, gains, LINEAR, conductances, fluxes)
             u, out = out, u
         return u
 
 
 class FixedEdgeMap(EdgeMapDiffusion):
-    @property
-    def reads_source(self) -> bool:
-        return True
+    """Computes g once, from the unfiltered image."""
+
+    reads_source = True
 
     def reach(self, steps: int) -> tuple[int, ...]:
         return tuple(steps - 1 + first if steps else 0 for first in self.step_reach)
@@ -222,7 +222,7 @@ def _conductances_of_magnitude(
     for i in range(span[0], span[1], WIDTH):
         for axis in range(len(strides)):
             slope = 0.5 * (load(magnitude, i) + load(magnitude, i + strides[axis]))
-            store(out[axis], i, damped(law, filled(slope, 1.0), slope * slope))
+            store(out[axis], i, times_diffusivity(law, filled(slope, 1.0), slope * slope))
 
 
 @kernel
@@ -235,4 +235,4 @@ def _conductances_of_differences(
             for channel in range(len(u)):
                 difference = or_zero(load(u[channel], i + strides[axis]) - load(u[channel], i))
                 total = fma(difference, difference, total)
-            store(out[axis], i, damped(law, filled(total, 1.0), total * gains[axis] * gains[axis]))
+            store(out[axis], i, times_diffusivity(law, filled(total, 1.0), total * gains[axis] * gains[axis]))

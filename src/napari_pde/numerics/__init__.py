@@ -1,1 +1,1 @@
-"""Stencils and kernels that several filters share."""
+"""Provide the stencils and kernels that several filters share."""

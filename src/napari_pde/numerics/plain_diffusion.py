@@ -1,4 +1,4 @@
-"""Diffusion that needs no edge map: heat steps, and Perona–Malik as first published.
+"""Run diffusion in which a flux depends on its own two voxels only: heat, and classic Perona–Malik.
 
 A step is so cheap that ghost cells and passes over memory would be most of the time. So a volume is streamed
 through a ring of slices, and stepped in place: a small block takes every step while it is in the cache, and
@@ -11,12 +11,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from napari_pde.engine.copying import load_walled, store_restored
+from napari_pde.engine.copying import load_with_walls, store_result
 from napari_pde.engine.jit import inline, kernel
 from napari_pde.engine.lanes import WIDTH, Lanes, filled, fma, load, or_zero, previous, store, whole_lanes
 from napari_pde.engine.lattice import Lattice, Span, Tile
 from napari_pde.engine.scheme import Scheme
-from napari_pde.numerics.flux import LINEAR, Law, diffuse, diffuse_colour, flux_of, net, slope_gains
+from napari_pde.numerics.flux import LINEAR, Law, diffuse, diffuse_colour, face_flux, net_flux, slope_gains
 
 _SLAB_VOXELS, _SLAB_SLICES = 2**17, 16  # read and written at a time; the slices, if there are as many steps
 _RING_BYTES = 12 * 2**20
@@ -25,6 +25,8 @@ _BAND_BYTES = 2**13  # of a block's rows in one slice: three times this stays in
 
 @dataclass(frozen=True, kw_only=True)
 class PlainDiffusion(Scheme):
+    """Takes explicit steps of heat or Perona–Malik diffusion. Volumes are streamed through a ring buffer."""
+
     dt: float
     law: Law = LINEAR
     kappa: float = 1.0
@@ -46,10 +48,10 @@ class PlainDiffusion(Scheme):
         return tuple(self.dt / h**2 for h in self.spacing)
 
     def evolve(self, lattice: Lattice, u: np.ndarray, steps: range) -> np.ndarray:
-        out, behind = lattice.new(1), lattice.buffer(sum(lattice.strides))
+        out, fluxes = lattice.new(1), lattice.buffer(sum(lattice.strides))
         gains = slope_gains(self.kappa, self.spacing, u.dtype)
         for left in reversed(range(len(steps))):
-            diffuse(u, out, lattice.span(left), lattice.strides, self._rates, gains, self.law, None, behind)
+            diffuse(u, out, lattice.span(left), lattice.strides, self._rates, gains, self.law, None, fluxes)
             u, out = out, u
         return u
 
@@ -65,21 +67,21 @@ class PlainDiffusion(Scheme):
         between_slices = tile.scratch.take((lag, rows * row), dtype)
         between_rows = tile.scratch.take((lag, slab * row), dtype)
         wanted, across, along = tile.core
-        held = (ring.reshape(ring.shape[1], -1), between_slices, between_rows)
+        buffers = (ring.reshape(ring.shape[1], -1), between_slices, between_rows)
         shape, band = (depth, rows, row), max(_BAND_BYTES // (row * dtype.itemsize), 2)
         bounds = ((wanted.start, wanted.stop), (across.start, across.stop))
-        rule = (self._rates, slope_gains(self.kappa, self.spacing, dtype), self.law)
+        coefficients = (self._rates, slope_gains(self.kappa, self.spacing, dtype), self.law)
         has_walls = False
         for first in range(0, wanted.stop + lag, slab):
             tile.checkpoint()
             stop = first + slab
             for part, place in _in_ring(first, min(stop, depth), ring.shape[1]):
                 mask = None if tile.mask is None else tile.mask[:, part]
-                has_walls |= load_walled(tile.values[:, part], mask, ring[:, place])
-            _stream(*held, (first, stop), shape, band, *bounds, *rule, has_walls or None)
+                has_walls |= load_with_walls(tile.values[:, part], mask, ring[:, place])
+            _stream(*buffers, (first, stop), shape, band, *bounds, *coefficients, has_walls or None)
             finished = max(first - lag, wanted.start), min(stop - lag, wanted.stop)
             for part, place in _in_ring(*finished, ring.shape[1]):
-                store_restored(
+                store_result(
                     ring[:, place, across, along],
                     tile.values[:, part, across, along] if has_walls else None,
                     tile.out[:, part.start - wanted.start : part.stop - wanted.start],
@@ -87,24 +89,22 @@ class PlainDiffusion(Scheme):
 
 
 class ColourDiffusion(PlainDiffusion):
-    """A flat RGB picture whose channels share their edges."""
+    """Diffuses a 2-D RGB image whose channels share their edges."""
 
-    @property
-    def step_cost(self) -> float:
-        return 1.0  # for each channel
+    step_cost = 1.0  # for each channel
 
     def evolve(self, lattice: Lattice, u: np.ndarray, steps: range) -> np.ndarray:
         row = lattice.strides[0]
-        out, behind = lattice.new(3), lattice.buffer(3 * row)
+        out, fluxes = lattice.new(3), lattice.buffer(3 * row)
         gains = slope_gains(self.kappa * math.sqrt(3), self.spacing, u.dtype)  # for a mean over channels
         for left in reversed(range(len(steps))):
-            diffuse_colour(u, out, lattice.span(left), row, self._rates, gains, self.law, behind)
+            diffuse_colour(u, out, lattice.span(left), row, self._rates, gains, self.law, fluxes)
             u, out = out, u
         return u
 
 
 def _in_ring(start: int, stop: int, size: int) -> Iterator[tuple[slice, slice]]:
-    """Runs of these slices, and where each lies in a ring of this size."""
+    """Split a range of slices into contiguous runs, and yield each with its place in a ring buffer."""
     while start < stop:
         length = min(stop - start, size - start % size)
         yield slice(start, start + length), slice(start % size, start % size + length)
@@ -118,8 +118,8 @@ def _clear(array: np.ndarray, start: int, stop: int) -> None:
 
 
 @inline
-def _stopped(difference: Lanes, walls: bool | None) -> Lanes:
-    """``walls`` is None, not False, for a tile that has none: numba then compiles the test away."""
+def _zero_at_walls(difference: Lanes, walls: bool | None) -> Lanes:
+    """Replace NaN by zero. ``walls`` is None, not False, if there are none, so numba drops the test."""
     if walls is None:
         return difference
     return or_zero(difference)
@@ -140,9 +140,9 @@ def _stream(
     law: Law,
     walls: bool | None,
 ) -> None:
-    """Take every step as far as the incoming slices allow, in bands of so many rows.
+    """Take every step as far as the incoming slices allow, ``band`` rows at a time.
 
-    The last row and the last slice meet themselves, which is no flux.
+    The last row and the last slice are their own neighbours, which gives zero flux.
     """
     steps, (depth, rows, row) = len(between_slices), shape
     for top in range(0, wanted_rows[1] + steps, band):
@@ -165,10 +165,10 @@ def _stream(
                     for j in range(0, row, WIDTH):
                         i = y * row + j
                         centre = load(here, i)
-                        flux = flux_of(or_zero(load(here, i + 1) - centre), gains[2], law)
+                        flux = face_flux(or_zero(load(here, i + 1) - centre), gains[2], law)
                         change, last_x = (flux - previous(last_x, flux)) * rates[2], flux
-                        flux = flux_of(_stopped(load(here, i + down) - centre, walls), gains[1], law)
-                        change = fma(net(flux, along_y, own_row + j), rates[1], change)
-                        flux = flux_of(_stopped(load(ahead, i) - centre, walls), gains[0], law)
-                        change = fma(net(flux, along_z, i), rates[0], change)
+                        flux = face_flux(_zero_at_walls(load(here, i + down) - centre, walls), gains[1], law)
+                        change = fma(net_flux(flux, along_y, own_row + j), rates[1], change)
+                        flux = face_flux(_zero_at_walls(load(ahead, i) - centre, walls), gains[0], law)
+                        change = fma(net_flux(flux, along_z, i), rates[0], change)
                         store(here, i, centre + change)

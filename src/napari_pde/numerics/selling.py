@@ -1,14 +1,15 @@
-"""Selling's decomposition: a diffusion tensor as non-negative weights on lattice offsets, D = Σ w e eᵀ.
+"""Write a diffusion tensor as non-negative weights on integer offsets, D = Σ w e eᵀ, by Selling's method.
 
 Second differences along those offsets then make a stencil that cannot overshoot (Fehrenbach and Mirebeau,
 "Sparse non-negative stencils for anisotropic diffusion", 2014). A tensor field is a lattice array with a row
-for each of ``components(ndim)``. An offset is kept as one number, its code, which is linear in the offset
-but for the sign: an offset and its opposite are one.
+for each of ``components(ndim)``. An offset is stored as one number, its code, which is linear in the offset
+except that opposite offsets share it. Its jump is the same offset as a distance in a flat lattice array.
 """
 
 import itertools
 import math
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
@@ -16,26 +17,29 @@ from napari_pde.engine.jit import inline, kernel
 from napari_pde.engine.lanes import WIDTH, Lanes, count, filled, load, smaller, store, where
 from napari_pde.engine.lattice import Lattice, Span
 
-_MOST_SWEEPS = 200
+_MAX_SWEEPS = 200
 _NEGLIGIBLE = 1e-6  # of the trace
 _PROBE_LONGEST = 100
 
 
 def components(ndim: int) -> list[tuple[int, int]]:
+    """List the index pairs of a symmetric tensor's components, the diagonal first."""
     return [(a, a) for a in range(ndim)] + list(itertools.combinations(range(ndim), 2))
 
 
 @dataclass(frozen=True)
-class Selling:
+class SellingDecomposition:
+    """Decomposes tensor fields for one voxel spacing, with a bound on the length of offsets."""
+
     spacing: tuple[float, ...]
     coupled_ratio: float
-    """Axes coarser than this are coupled less to the fine ones, or offsets would grow with the ratio."""
+    """Axes coarser than this are coupled less to the fine ones, or offsets would grow with the spacing."""
     longest: tuple[int, ...]
-    """On each axis. A longer offset is taken for another within these bounds, so that the reach holds."""
+    """The longest offset on each axis. A longer one is replaced by one in bounds, so that the reach holds."""
 
     @classmethod
-    def fitted(cls, spacing: tuple[float, ...], coupled_ratio: float, tensors: np.ndarray) -> "Selling":
-        """With room for the offsets of these tensors."""
+    def fitted(cls, spacing: tuple[float, ...], coupled_ratio: float, tensors: np.ndarray) -> Self:
+        """Return a decomposition whose bounds just hold the offsets of these tensors."""
         weights, offsets = cls(spacing, coupled_ratio, (_PROBE_LONGEST,) * len(spacing)).stencils(tensors)
         return cls(
             spacing, coupled_ratio, tuple(np.abs(offsets[weights > 0]).max(axis=0, initial=1).tolist())
@@ -56,15 +60,15 @@ class Selling:
         )
 
     def stencils(self, tensors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Weights and offsets for a number of columns that is a multiple of the lanes."""
+        """Return the weights and offsets of tensors, given as a multiple of ``WIDTH`` columns."""
         weights, codes = tensors.copy(), np.empty_like(tensors)
         self.decompose(weights, codes, (0, tensors.shape[1]))
         return weights, self._offsets(codes.astype(int))
 
-    def coded_on_lattice(
+    def decompose_to_codes(
         self, lattice: Lattice, u: np.ndarray, tensors: np.ndarray, codes: np.ndarray, span: Span
     ) -> np.ndarray:
-        """Replace tensors by weights, none over a wall in ``u``. Return the flat jump for each code."""
+        """Replace tensors by weights, zero across a wall in ``u``, and return the jump for each code."""
         self.decompose(tensors, codes, span)
         table = self._offsets(np.arange(self._highest_code + 1))
         jumps = table @ np.array(lattice.strides)
@@ -74,12 +78,12 @@ class Selling:
                 _cut_at_walls(channel, tensors, codes, span, jumps, paths)
         return jumps
 
-    def on_lattice(
+    def decompose_to_jumps(
         self, lattice: Lattice, u: np.ndarray, tensors: np.ndarray, codes: np.ndarray, span: Span
     ) -> np.ndarray:
-        """Likewise, but return the flat jump for each weight, in ``codes``."""
+        """Replace tensors by weights, and return the jump for each weight, in the memory of ``codes``."""
         flat = codes.view(f"i{codes.itemsize}")
-        _look_up(codes, flat, span, self.coded_on_lattice(lattice, u, tensors, codes, span))
+        _look_up(codes, flat, span, self.decompose_to_codes(lattice, u, tensors, codes, span))
         return flat
 
     @property
@@ -95,7 +99,7 @@ class Selling:
 
 
 def unit_vectors(ndim: int) -> np.ndarray:
-    """Columns that cover all directions densely, those near the axes above all."""
+    """Return unit vectors as columns that cover all directions densely, most of all near the axes."""
     rng = np.random.default_rng(0)
     vectors = rng.normal(size=(ndim, 8192)) * rng.choice([1, 1, 1, 0.1, 0.01], size=(ndim, 8192))
     vectors = np.hstack([vectors[list(order)] for order in itertools.permutations(range(ndim))])
@@ -105,12 +109,12 @@ def unit_vectors(ndim: int) -> np.ndarray:
 @kernel
 def _look_up(codes: np.ndarray, out: np.ndarray, span: Span, table: np.ndarray) -> None:
     for k in range(len(codes)):
-        for i in range(np.uintp(span[0]), np.uintp(span[1])):  # unsigned: numba tests for no wrapping
+        for i in range(np.uintp(span[0]), np.uintp(span[1])):  # unsigned skips numba's test for negatives
             out[k, i] = table[np.uintp(codes[k, i])]
 
 
 def paths_between(offsets: np.ndarray, strides: tuple[int, ...]) -> np.ndarray:
-    """For each offset, the flat distances of the voxels that the line to it touches, then at least one 0."""
+    """List for each offset the jumps to the voxels that its line passes through, ending in a 0."""
     missing = 3 - len(strides)
     offsets = np.pad(offsets, ((0, 0), (missing, 0)))
     paths = np.zeros((len(offsets), 3 * int(np.abs(offsets).sum(axis=1).max()) + 1), np.int32)
@@ -171,14 +175,14 @@ def _cut_at_walls(
 
 
 @inline
-def _move_2d(ab: Lanes, ac: Lanes, bc: Lanes, a: Lanes, c: Lanes, floor: Lanes) -> tuple[Lanes, ...]:
+def _flip_2d(ab: Lanes, ac: Lanes, bc: Lanes, a: Lanes, c: Lanes, floor: Lanes) -> tuple[Lanes, ...]:
     negative = ab < floor
     twice = where(negative, ab + ab, 0.0)
     return ab - twice, ac + twice, bc + twice, where(negative, c + c - a, a)
 
 
 @inline
-def _move_3d(
+def _flip_3d(
     ab: Lanes, ac: Lanes, ad: Lanes, bc: Lanes, bd: Lanes, cd: Lanes, a: Lanes, c_plus_d: Lanes, floor: Lanes
 ) -> tuple[Lanes, ...]:
     negative = ab < floor
@@ -188,7 +192,7 @@ def _move_3d(
 
 
 @inline
-def _put(
+def _store_term(
     weights: np.ndarray,
     codes: np.ndarray,
     k: int,
@@ -198,9 +202,9 @@ def _put(
     floor: Lanes,
     highest: int,
 ) -> None:
-    counts = weight > -floor
-    store(weights[k], i, where(counts, weight, 0.0))
-    store(codes[k], i, where(counts, smaller(abs(code), highest), 0.0))
+    significant = weight > -floor
+    store(weights[k], i, where(significant, weight, 0.0))
+    store(codes[k], i, where(significant, smaller(abs(code), highest), 0.0))
 
 
 @kernel
@@ -221,15 +225,15 @@ def _decompose_2d(
         floor = (yy + xx) * -_NEGLIGIBLE
         a, b, c = filled(yy, units[0]), filled(yy, units[1]), filled(yy, 0.0)
         ab, ac, bc = -yx, yy + yx, xx + yx
-        for _ in range(_MOST_SWEEPS):
+        for _ in range(_MAX_SWEEPS):
             if not count(smaller(smaller(ab, ac), bc) < floor):
                 break
-            ab, ac, bc, a = _move_2d(ab, ac, bc, a, c, floor)
-            bc, ab, ac, b = _move_2d(bc, ab, ac, b, a, floor)
-            ac, bc, ab, c = _move_2d(ac, bc, ab, c, b, floor)
-        _put(tensors, codes, 0, i, ab, a - b, floor, highest)
-        _put(tensors, codes, 1, i, ac, a - c, floor, highest)
-        _put(tensors, codes, 2, i, bc, b - c, floor, highest)
+            ab, ac, bc, a = _flip_2d(ab, ac, bc, a, c, floor)
+            bc, ab, ac, b = _flip_2d(bc, ab, ac, b, a, floor)
+            ac, bc, ab, c = _flip_2d(ac, bc, ab, c, b, floor)
+        _store_term(tensors, codes, 0, i, ab, a - b, floor, highest)
+        _store_term(tensors, codes, 1, i, ac, a - c, floor, highest)
+        _store_term(tensors, codes, 2, i, bc, b - c, floor, highest)
 
 
 @kernel
@@ -255,18 +259,18 @@ def _decompose_3d(
         floor = (zz + yy + xx) * -_NEGLIGIBLE
         a, b, c, d = filled(zz, units[0]), filled(zz, units[1]), filled(zz, units[2]), filled(zz, 0.0)
         ab, ac, bc, ad, bd, cd = -zy, -zx, -yx, zz + zy + zx, yy + zy + yx, xx + zx + yx
-        for _ in range(_MOST_SWEEPS):
+        for _ in range(_MAX_SWEEPS):
             if not count(smaller(smaller(smaller(ab, ac), smaller(bc, ad)), smaller(bd, cd)) < floor):
                 break
-            ab, ac, ad, bc, bd, cd, a = _move_3d(ab, ac, ad, bc, bd, cd, a, c + d, floor)
-            ac, ab, ad, bc, cd, bd, a = _move_3d(ac, ab, ad, bc, cd, bd, a, b + d, floor)
-            bc, ab, bd, ac, cd, ad, b = _move_3d(bc, ab, bd, ac, cd, ad, b, a + d, floor)
-            ad, ab, ac, bd, cd, bc, a = _move_3d(ad, ab, ac, bd, cd, bc, a, b + c, floor)
-            bd, ab, bc, ad, cd, ac, b = _move_3d(bd, ab, bc, ad, cd, ac, b, a + c, floor)
-            cd, ac, bc, ad, bd, ab, c = _move_3d(cd, ac, bc, ad, bd, ab, c, a + b, floor)
-        _put(tensors, codes, 0, i, ab, a - b, floor, highest)
-        _put(tensors, codes, 1, i, ac, a - c, floor, highest)
-        _put(tensors, codes, 2, i, bc, b - c, floor, highest)
-        _put(tensors, codes, 3, i, ad, a - d, floor, highest)
-        _put(tensors, codes, 4, i, bd, b - d, floor, highest)
-        _put(tensors, codes, 5, i, cd, c - d, floor, highest)
+            ab, ac, ad, bc, bd, cd, a = _flip_3d(ab, ac, ad, bc, bd, cd, a, c + d, floor)
+            ac, ab, ad, bc, cd, bd, a = _flip_3d(ac, ab, ad, bc, cd, bd, a, b + d, floor)
+            bc, ab, bd, ac, cd, ad, b = _flip_3d(bc, ab, bd, ac, cd, ad, b, a + d, floor)
+            ad, ab, ac, bd, cd, bc, a = _flip_3d(ad, ab, ac, bd, cd, bc, a, b + c, floor)
+            bd, ab, bc, ad, cd, ac, b = _flip_3d(bd, ab, bc, ad, cd, ac, b, a + c, floor)
+            cd, ac, bc, ad, bd, ab, c = _flip_3d(cd, ac, bc, ad, bd, ab, c, a + b, floor)
+        _store_term(tensors, codes, 0, i, ab, a - b, floor, highest)
+        _store_term(tensors, codes, 1, i, ac, a - c, floor, highest)
+        _store_term(tensors, codes, 2, i, bc, b - c, floor, highest)
+        _store_term(tensors, codes, 3, i, ad, a - d, floor, highest)
+        _store_term(tensors, codes, 4, i, bd, b - d, floor, highest)
+        _store_term(tensors, codes, 5, i, cd, c - d, floor, highest)

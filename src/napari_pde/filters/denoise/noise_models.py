@@ -65,8 +65,8 @@ class Modelled(Wrapper):
     model: Rician | Poisson
 
     @property
-    def arrays(self) -> int:
-        return self.inner.arrays + 4
+    def working_arrays(self) -> int:
+        return self.inner.working_arrays + 4
 
     def evolve(self, lattice: Lattice, u: np.ndarray, steps: range) -> np.ndarray:
         if steps.start == 0:

@@ -15,7 +15,7 @@ from napari_pde.engine.lattice import Lattice
 from napari_pde.engine.scheme import Scheme
 from napari_pde.engine.subject import Array, Subject, as_array, reshapable, with_unit_axes
 from napari_pde.filters.directional import kernels
-from napari_pde.numerics.selling import Selling, components, paths_between, unit_vectors
+from napari_pde.numerics.selling import SellingDecomposition, components, paths_between, unit_vectors
 
 _LONGEST_STEP = 0.4  # both schemes are stable to nearly 1/2, whatever the direction
 _ACROSS = 0.02  # the monotone scheme's diffusivity across the direction; less would need longer offsets
@@ -72,7 +72,7 @@ def directional_blur(
 
 
 def _checked_direction(direction: Any, grid: Grid) -> tuple[tuple[float, ...], tuple[Array, ...]]:
-    """A unit vector or the components of a field; the other is empty."""
+    """Validate a direction, and return a unit vector and a field's components, one of them empty."""
     field_shape = (*grid.spatial_shape, grid.ndim)
     accepted = f"give {grid.ndim} finite numbers, not all zero, or a field of shape {field_shape}"
     try:
@@ -95,7 +95,7 @@ def _checked_direction(direction: Any, grid: Grid) -> tuple[tuple[float, ...], t
 @dataclass(frozen=True, kw_only=True)
 class _Directional(Scheme):
     dt: float
-    vector: tuple[float, ...]  # empty where the tile brings a field
+    vector: tuple[float, ...]  # empty if the direction is a field, which is then in the tile
 
     def _tensors(self, lattice: Lattice, across: float) -> np.ndarray:
         tensors = lattice.new(len(components(self.ndim)))
@@ -109,13 +109,13 @@ class _Directional(Scheme):
 
 
 class Central(_Directional):
-    @property
-    def arrays(self) -> int:
-        return 2 + len(components(self.ndim))
+    """Blurs along a vector or a field with central differences, which may overshoot."""
 
     @property
-    def step_cost(self) -> float:
-        return 4.0
+    def working_arrays(self) -> int:
+        return 2 + len(components(self.ndim))
+
+    step_cost = 4.0
 
     def evolve(self, lattice: Lattice, u: np.ndarray, steps: range) -> np.ndarray:
         out, tensors = lattice.new(1), self._tensors(lattice, 0.0)
@@ -133,6 +133,8 @@ class Central(_Directional):
 
 
 class MonotoneVector(_Directional):
+    """Blurs along one vector, with the same non-negative stencil at every voxel."""
+
     @property
     def step_reach(self) -> tuple[int, ...]:
         return tuple(np.abs(_stencil(self.vector, self.spacing)[1]).max(axis=0).tolist())
@@ -141,9 +143,7 @@ class MonotoneVector(_Directional):
     def margin(self) -> tuple[int, ...]:
         return self.step_reach
 
-    @property
-    def step_cost(self) -> float:
-        return 2.0
+    step_cost = 2.0
 
     def evolve(self, lattice: Lattice, u: np.ndarray, steps: range) -> np.ndarray:
         out = lattice.new(1)
@@ -158,6 +158,8 @@ class MonotoneVector(_Directional):
 
 
 class MonotoneField(_Directional):
+    """Blurs along a field of directions, with a non-negative stencil for each voxel."""
+
     @property
     def step_reach(self) -> tuple[int, ...]:
         return _any_direction(self.spacing).longest
@@ -167,7 +169,7 @@ class MonotoneField(_Directional):
         return self.step_reach
 
     @property
-    def arrays(self) -> int:
+    def working_arrays(self) -> int:
         return 2 + 2 * len(components(self.ndim))
 
     @property
@@ -178,7 +180,7 @@ class MonotoneField(_Directional):
         selling = _any_direction(self.spacing)
         out, weights = lattice.new(1), self._tensors(lattice, _ACROSS)
         span = lattice.span((len(steps) - 1) * selling.longest[0])
-        jumps = selling.on_lattice(lattice, u, weights, lattice.new(len(weights)), span)
+        jumps = selling.decompose_to_jumps(lattice, u, weights, lattice.new(len(weights)), span)
         for left in reversed(range(len(steps))):
             kernels.field_step(u[0], out[0], lattice.span(left * selling.longest[0]), weights, jumps, self.dt)
             u, out = out, u
@@ -193,13 +195,15 @@ def _monotone_tensors(vectors: np.ndarray) -> np.ndarray:
 
 
 @lru_cache(maxsize=64)
-def _any_direction(spacing: tuple[float, ...]) -> Selling:
-    return Selling.fitted(spacing, _COUPLED_RATIO, _monotone_tensors(unit_vectors(len(spacing))))
+def _any_direction(spacing: tuple[float, ...]) -> SellingDecomposition:
+    """Return a decomposition whose offsets are long enough for every direction."""
+    return SellingDecomposition.fitted(spacing, _COUPLED_RATIO, _monotone_tensors(unit_vectors(len(spacing))))
 
 
 @lru_cache(maxsize=256)
 def _stencil(vector: tuple[float, ...], spacing: tuple[float, ...]) -> tuple[np.ndarray, np.ndarray]:
+    """Return the positive weights, and their offsets, of the blur along one vector."""
     tensors = _monotone_tensors(np.outer(vector, np.ones(WIDTH)))
-    weights, offsets = Selling.fitted(spacing, _COUPLED_RATIO, tensors).stencils(tensors)
+    weights, offsets = SellingDecomposition.fitted(spacing, _COUPLED_RATIO, tensors).stencils(tensors)
     used = weights[:, 0] > 0
     return weights[used, 0], offsets[used, 0]

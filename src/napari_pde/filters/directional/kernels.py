@@ -1,4 +1,4 @@
-"""The kernels of the directional blur."""
+"""Define the kernels of the directional blur."""
 
 import numpy as np
 
@@ -23,12 +23,12 @@ from napari_pde.numerics.gaussian import central_difference
 
 @kernel
 def line_tensors(tensors: np.ndarray, span: Span, across: float) -> None:
-    """Replace vectors in the first rows by v vᵀ plus a little across, scaled to be 1 along v."""
+    """Replace the vectors v in the first rows by tensors v vᵀ, plus a little across v, and 1 along it."""
     ndim = 2 if len(tensors) == 3 else 3
     for i in range(span[0], span[1], WIDTH):
         a, b = load(tensors[0], i), load(tensors[1], i)
         c = load(tensors[2], i) if ndim == 3 else filled(a, 0.0)
-        # By the largest component first, or the squares could overflow or vanish.
+        # Divide by the largest component first, or the squares could overflow or vanish.
         largest = larger(larger(abs(a), abs(b)), abs(c))
         a, b, c = a / largest, b / largest, c / largest
         length = sqrt(a * a + b * b + c * c)
@@ -49,7 +49,7 @@ def line_tensors(tensors: np.ndarray, span: Span, across: float) -> None:
 
 @inline
 def _cross_flux(u: np.ndarray, i: int, through: int, along: int) -> Lanes:
-    """The net of what the slope along one axis drives through a voxel's two faces on another.
+    """Return the net flux that the slope ``along`` one axis drives ``through`` a voxel's faces on another.
 
     Away from walls this is the usual mixed difference. Stopping it at walls keeps the scheme stable there.
     """
@@ -103,15 +103,10 @@ def vector_step(
 
 @kernel
 def field_step(
-    u: np.ndarray,
-    out: np.ndarray,
-    span: Span,
-    weights: np.ndarray,
-    jumps: np.ndarray,
-    dt: float,
+    u: np.ndarray, out: np.ndarray, span: Span, weights: np.ndarray, jumps: np.ndarray, dt: float
 ) -> None:
     zero, rate = u.dtype.type(0), u.dtype.type(dt)
-    for i in range(np.uintp(span[0]), np.uintp(span[1])):  # unsigned: numba tests for no wrapping
+    for i in range(np.uintp(span[0]), np.uintp(span[1])):  # unsigned skips numba's test for negatives
         centre, change = u[i], zero
         if centre == centre:
             for k in range(len(weights)):

@@ -1,4 +1,4 @@
-"""Linear diffusion: explicit steps, or the exact solution of the same discrete system."""
+"""Apply linear diffusion: explicit steps, or the exact solution of the same discrete system."""
 
 from typing import Annotated
 

@@ -1,11 +1,11 @@
-"""The exact solution of the discrete heat equation, with a reach that grows as sigma does."""
+"""Solve the discrete heat equation exactly, with a reach that grows in proportion to sigma."""
 
 from dataclasses import asdict, dataclass, replace
 from typing import Self
 
 import numpy as np
 
-from napari_pde.engine.copying import has_plain_rows, store_restored
+from napari_pde.engine.copying import has_contiguous_rows, store_result
 from napari_pde.engine.grid import stiffness
 from napari_pde.engine.jit import kernel
 from napari_pde.engine.lanes import WIDTH, fma, load, or_zero, store
@@ -17,7 +17,7 @@ from napari_pde.numerics.gaussian import discrete_gaussian
 
 @dataclass(frozen=True, kw_only=True)
 class ExactHeat(Scheme):
-    """In a box the solution is a separable Gaussian. Near a wall it is not, and a series takes over."""
+    """Convolves with a separable Gaussian, and sums a Chebyshev series instead for voxels near a wall."""
 
     variance: float
     tail: float
@@ -25,7 +25,10 @@ class ExactHeat(Scheme):
 
     @property
     def _series(self) -> np.ndarray:
-        """exp(tL) = Σ c_k T_k(X), for X a step at the stable limit. The c_k are a discrete Gaussian too."""
+        """The coefficients c_k of exp(tL) = Σ c_k T_k(X), where X is a step at the stable limit.
+
+        T_k are the Chebyshev polynomials, and the c_k are themselves a discrete Gaussian.
+        """
         return discrete_gaussian(self.variance * stiffness(self.spacing), self.tail)
 
     @property
@@ -42,7 +45,7 @@ class ExactHeat(Scheme):
 
     @property
     def tile_bytes(self) -> int | None:
-        """A picture is convolved in bands that stay in the cache, so more tiles would only add overhead."""
+        """Large tiles suit a 2-D image, as the convolution already works in bands that fit the cache."""
         return 32 * 2**20 if self.ndim == 2 and not self.is_masked else None
 
     @property
@@ -55,32 +58,36 @@ class ExactHeat(Scheme):
 
     def advance(self, tile: Tile, steps: range) -> None:
         lattice, dtype = Lattice(tile, self.margin), tile.out.dtype
-        as_it_is = tile.mask is None and has_plain_rows(tile.values, dtype)
-        u = None if as_it_is else lattice.load(tile.values)
+        needs_no_copy = tile.mask is None and has_contiguous_rows(tile.values, dtype)
+        u = None if needs_no_copy else lattice.load(tile.values)
         values = tile.values if u is None else lattice.voxels(u)
-        blurred = tile.out if has_plain_rows(tile.out, dtype) else tile.scratch.take(tile.out.shape, dtype)
+        blurred = (
+            tile.out if has_contiguous_rows(tile.out, dtype) else tile.scratch.take(tile.out.shape, dtype)
+        )
         if not convolve(values[0], self._weights, tile, blurred[0]):
             total = self.evolve(lattice, lattice.load(tile.values) if u is None else u, steps)
             np.copyto(lattice.voxels(total)[tile.whole_core], blurred, where=np.isfinite(blurred))
             lattice.store(total)
         elif blurred is not tile.out:
-            store_restored(blurred, None, tile.out)
+            store_result(blurred, None, tile.out)
 
     def evolve(self, lattice: Lattice, u: np.ndarray, steps: range) -> np.ndarray:
-        """The series, summed over the changes T_k - T_(k-1): constants stay exact and rounding small."""
+        """Sum the series over the differences T_k - T_(k-1), to keep constants exact and rounding small."""
         term, change, total = lattice.new(1), lattice.new(1), lattice.new(1)
         term[:], change[:], total[:] = u, 0, u
         limit = 1 / (2 * stiffness(self.spacing))
-        shares = 2 * np.cumsum(self._series[:0:-1])
-        for left in reversed(range(len(shares))):
-            rates = tuple((1 if left == len(shares) - 1 else 2) * limit / h**2 for h in self.spacing)
-            _next_term(term[0], change[0], total[0], lattice.span(left), lattice.strides, rates, shares[left])
+        weights = 2 * np.cumsum(self._series[:0:-1])
+        for left in reversed(range(len(weights))):
+            rates = tuple((1 if left == len(weights) - 1 else 2) * limit / h**2 for h in self.spacing)
+            _next_term(
+                term[0], change[0], total[0], lattice.span(left), lattice.strides, rates, weights[left]
+            )
         return total
 
 
 @dataclass(frozen=True, kw_only=True)
 class _AlongAxis(ExactHeat):
-    """One factor of the separable Gaussian."""
+    """Convolves with the Gaussian along one axis only."""
 
     axis: int
 
@@ -108,7 +115,7 @@ def _next_term(
     span: Span,
     strides: tuple[int, ...],
     rates: tuple[float, ...],
-    share: float,
+    weight: float,
 ) -> None:
     for i in range(span[0], span[1], WIDTH):
         centre, step = load(term, i), load(change, i)
@@ -118,4 +125,4 @@ def _next_term(
         store(change, i, step)
     for i in range(span[0], span[1], WIDTH):
         store(term, i, load(term, i) + load(change, i))
-        store(total, i, fma(load(change, i), share, load(total, i)))
+        store(total, i, fma(load(change, i), weight, load(total, i)))

@@ -1,4 +1,4 @@
-"""Morphology and smoothing of segmentations, all labels at once."""
+"""Dilate, erode, open, close and smooth segmentations, all labels at once."""
 
 import inspect
 from collections.abc import Callable
@@ -8,9 +8,9 @@ from typing import Annotated
 from napari_pde.declaring.definition import Plan, in_voxels, public_filter
 from napari_pde.declaring.parameters import About
 from napari_pde.engine.subject import Subject
-from napari_pde.filters.labels.census import check_labels, vanished
-from napari_pde.filters.labels.fronts import Fronts, Operation
-from napari_pde.filters.labels.voting import Voting
+from napari_pde.filters.labels.checks import check_labels, vanished_label_warnings
+from napari_pde.filters.labels.morphology import LabelMorphology, Operation
+from napari_pde.filters.labels.smoothing import LabelSmoothing
 from napari_pde.filters.morphology import Radius
 
 _RADIUS_DOC = """
@@ -41,7 +41,7 @@ def dilate_labels(subject: Subject, radius: Radius) -> Plan:
     >>> pde.dilate_labels([[7, 0, 0, 0, 0, 1, 0, 0, 0]], radius=2)
     array([[7, 7, 7, 1, 1, 1, 1, 1, 0]])
     """
-    return _fronts(subject, radius, "dilate")
+    return _morphology(subject, radius, "dilate")
 
 
 @public_filter("Erode labels", on_labels=True)
@@ -57,7 +57,7 @@ def erode_labels(subject: Subject, radius: Radius) -> Plan:
     >>> pde.erode_labels([[7, 7, 7, 1, 1, 1, 1, 0]], radius=1)
     array([[7, 7, 0, 0, 1, 1, 0, 0]])
     """
-    return _fronts(subject, radius, "erode")
+    return _morphology(subject, radius, "erode")
 
 
 @public_filter("Open labels", on_labels=True)
@@ -73,7 +73,7 @@ def open_labels(subject: Subject, radius: Radius) -> Plan:
     >>> pde.open_labels([[0, 7, 7, 7, 0, 7, 7, 0]], radius=1)
     array([[0, 7, 7, 7, 0, 0, 0, 0]])
     """
-    return _fronts(subject, radius, "open")
+    return _morphology(subject, radius, "open")
 
 
 @public_filter("Close labels", on_labels=True)
@@ -88,7 +88,7 @@ def close_labels(subject: Subject, radius: Radius) -> Plan:
     >>> pde.close_labels([[7, 0, 0, 7, 0, 0, 1]], radius=1)
     array([[7, 7, 7, 7, 0, 0, 1]])
     """
-    return _fronts(subject, radius, "close")
+    return _morphology(subject, radius, "close")
 
 
 @public_filter("Smooth labels", on_labels=True)
@@ -117,15 +117,17 @@ def smooth_labels(
     grid = subject.grid
     variance = in_voxels(sigma, grid, "sigma") ** 2
     check_labels(subject)
-    scheme = Voting(spacing=grid.relative_spacing, variance=variance, shape=grid.spatial_shape)
-    return Plan(scheme, review=partial(vanished, subject))
+    scheme = LabelSmoothing(spacing=grid.relative_spacing, variance=variance, shape=grid.spatial_shape)
+    return Plan(scheme, review=partial(vanished_label_warnings, subject))
 
 
-def _fronts(subject: Subject, radius: float, operation: Operation) -> Plan:
+def _morphology(subject: Subject, radius: float, operation: Operation) -> Plan:
     grid = subject.grid
     radius = in_voxels(radius, grid, "radius")
     check_labels(subject)
-    scheme = Fronts(
+    scheme = LabelMorphology(
         spacing=grid.relative_spacing, radius=radius, operation=operation, masked=subject.mask is not None
     )
-    return Plan(scheme, review=partial(vanished, subject) if operation in ("erode", "open") else None)
+    return Plan(
+        scheme, review=partial(vanished_label_warnings, subject) if operation in ("erode", "open") else None
+    )

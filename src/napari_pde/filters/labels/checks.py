@@ -1,5 +1,6 @@
-"""Which labels an image holds, found a bounded block at a time."""
+"""Check that an image holds labels, and which of them a filter removed, reading a block at a time."""
 
+import itertools
 import math
 from collections import defaultdict
 from collections.abc import Iterator
@@ -9,45 +10,45 @@ import numpy as np
 from napari_pde.engine.grid import Region, whole
 from napari_pde.engine.subject import Array, Subject, as_dask, is_lazy, read
 from napari_pde.engine.tiling import pieces
-from napari_pde.filters.labels.codes import check_whole
+from napari_pde.filters.labels.scheme import check_whole_numbers
 
-Frame = tuple[int, ...]  # a place on the axes that are not space
+Frame = tuple[int, ...]  # an index on the non-spatial axes
 
 _BLOCK_VOXELS = 2**18
 _READ_BYTES = 64 * 2**20
-_GLANCE = 64  # voxels along each axis
-_MOST_NAMED = 8
+_SAMPLE_SIDE = 64  # voxels along each axis
+_MAX_LISTED = 8
 
 
 def check_labels(subject: Subject) -> None:
-    """Refuse grey levels before any work. Of a lazy image only the middle is seen now, and the rest later."""
+    """Raise if the image has fractional values. A lazy image is only sampled here; tiles check the rest."""
     image, grid = subject.image, subject.grid
     if image.dtype.kind != "f" or subject.findings.get("whole numbers"):
         return
     if is_lazy(image):
-        halves = grid.per_array_axis((_GLANCE // 2,) * grid.ndim)
+        halves = grid.per_array_axis((_SAMPLE_SIDE // 2,) * grid.ndim)
         middle = (slice(max(n // 2 - h, 0), n // 2 + h + 1) for n, h in zip(grid.shape, halves, strict=True))
         image = read([image[tuple(middle)]])[0]
     for _, values in _blocks(image):
-        check_whole(values)
+        check_whole_numbers(values)
     subject.findings["whole numbers"] = True
 
 
-def vanished(subject: Subject, result: Array) -> tuple[str, ...]:
-    """Tells of the labels that the image has and the result has not."""
+def vanished_label_warnings(subject: Subject, result: Array) -> tuple[str, ...]:
+    """Return warnings about the labels that are in the image but not in the result."""
     before, after = (_labels_by_frame(each, subject.grid.axes) for each in (subject.image, result))
     given = set().union(*before.values())
     gone = given.difference(*after.values())
     missed = set().union(*(labels - after[frame] for frame, labels in before.items())) - gone
     return tuple(
-        f"{len(lost):,} of {len(given):,} labels vanished{where}: {_named(lost)}"
+        f"{len(lost):,} of {len(given):,} labels vanished{where}: {_listed(lost)}"
         for lost, where in ((gone, ""), (missed, " from some time points, channels or slices only"))
         if lost
     )
 
 
-def _named(labels: set[int]) -> str:
-    return ", ".join(map(str, sorted(labels)[:_MOST_NAMED])) + (", ..." if len(labels) > _MOST_NAMED else "")
+def _listed(labels: set[int]) -> str:
+    return ", ".join(map(str, sorted(labels)[:_MAX_LISTED])) + (", ..." if len(labels) > _MAX_LISTED else "")
 
 
 def _labels_by_frame(array: Array, space: tuple[int, ...]) -> dict[Frame, set[int]]:
@@ -62,7 +63,7 @@ def _labels_by_frame(array: Array, space: tuple[int, ...]) -> dict[Frame, set[in
 
 
 def _labels_in(values: np.ndarray) -> np.ndarray:
-    """Sorts only the few voxels that differ from the one before on every axis, as a label's first does."""
+    """Return the non-zero labels. Only voxels that differ from their predecessor on every axis are sorted."""
     flat = values.ravel()
     first = flat != 0
     for axis in range(values.ndim):
@@ -78,13 +79,14 @@ def _blocks(array: Array) -> Iterator[tuple[Region, np.ndarray]]:
         for region in pieces(whole(shape), tuple(counts)):
             yield region, np.asarray(array[region])
         return
-    from dask.array.core import slices_from_chunks  # slow to import
-    from dask.base import compute
+    import dask  # slow to import
 
     chunked = as_dask(array)
-    regions, chunks = slices_from_chunks(chunked.chunks), chunked.to_delayed().ravel()
+    bounds = (itertools.pairwise(itertools.accumulate(sizes, initial=0)) for sizes in chunked.chunks)
+    regions = list(itertools.product(*(itertools.starmap(slice, pairs) for pairs in bounds)))
+    chunks = chunked.to_delayed().ravel()
     at_once = max(_READ_BYTES // int(math.prod(chunked.chunksize) * chunked.itemsize), 1)
     for start in range(0, len(regions), at_once):
         batch = slice(start, start + at_once)
-        values = compute(*chunks[batch], scheduler="threads")  # a cluster would only send them all back
+        values = dask.compute(*chunks[batch], scheduler="threads")  # a cluster would only send them all back
         yield from zip(regions[batch], map(np.asarray, values), strict=True)

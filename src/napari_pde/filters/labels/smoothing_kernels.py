@@ -1,4 +1,4 @@
-"""The kernels that count the votes in one brick.
+"""Define the kernels that count the votes for labels in one brick of a tile.
 
 A brick is one set of lanes wide. Its window is a copy of it with all that the blur can reach: slices, rows
 and columns. Behind a wall or the image's border, the blur sees the last voxel repeated.
@@ -26,14 +26,16 @@ Triple = tuple[int, int, int]
 Weights = tuple[np.ndarray, np.ndarray, np.ndarray]  # on each axis, at distance 0, 1, 2, ...
 
 GAIN = 2 + 2**0.5  # of the narrow Gaussian; the wide one has 1 − GAIN
-QUORUM = 0.15
-TOGETHER = 4  # sets of lanes that are blurred at once, for which buffers need room to spare
+MIN_VOTES = 0.15
+GROUP = 4  # sets of lanes that are blurred at once, for which buffers need extra space
 
-_HEAD_START = 1e-6  # of the label that holds a voxel, so that it wins a tie
+_TIE_BREAK = 1e-6  # added to the votes of a voxel's current label
 
 
 @kernel
-def gather(codes: np.ndarray, shape: Triple, strides: Triple, corner: Triple, window: np.ndarray) -> bool:
+def copy_window(
+    codes: np.ndarray, shape: Triple, strides: Triple, corner: Triple, window: np.ndarray
+) -> bool:
     """Fill the window from a lattice array, and tell whether it has walls."""
     depth, height, width = window.shape
     numbers = 0
@@ -53,17 +55,17 @@ def gather(codes: np.ndarray, shape: Triple, strides: Triple, corner: Triple, wi
 
 @inline
 def _include(box: np.ndarray, z: int, y: int) -> None:
-    """A box is its first slice and the one past its last, and the same of rows. Slices come in order."""
+    """Grow a box (z start, z stop, y start, y stop) to include a row. Slices must come in order."""
     if not box[1]:
         box[0], box[2], box[3] = z, y, y + 1
     box[1], box[2], box[3] = z + 1, min(y, box[2]), max(y + 1, box[3])
 
 
 @kernel
-def find(window: np.ndarray, reach: Triple, near: Triple, boxes: np.ndarray, found: np.ndarray) -> int:
+def find_labels(window: np.ndarray, reach: Triple, near: Triple, boxes: np.ndarray, found: np.ndarray) -> int:
     """List the window's labels, and return how many there are.
 
-    Each gets two boxes: around its voxels, and around the part of the brick in which it may have a quorum.
+    Each gets two boxes: around its voxels, and around the part of the brick in which it may win.
     """
     total, width = 0, window.shape[2]
     left = (width - WIDTH) // 2 - near[2]
@@ -109,17 +111,17 @@ def _blur_line(
     first: int,
     length: int,
     weights: np.ndarray,
-    walled: bool,
+    has_walls: bool,
     out: np.ndarray,
     at: int,
     step: int,
 ) -> None:
-    """Blur so many sets of lanes from the ``first``, along their line, into every ``step``-th of ``out``."""
-    if walled:
+    """Blur ``length`` sets of lanes from ``first`` along their line, into every ``step``-th of ``out``."""
+    if has_walls:
         for n in range(length):
             _blurred_to_walls(u, (first + n) * WIDTH, WIDTH, weights, out, (at + n * step) * WIDTH)
         return
-    for n in range(0, length, TOGETHER):
+    for n in range(0, length, GROUP):
         i = (first + n) * WIDTH
         # Neighbours share what they load: each step passes the values below and above on by one.
         b0, b1, b2, b3 = load(u, i), load(u, i + WIDTH), load(u, i + 2 * WIDTH), load(u, i + 3 * WIDTH)
@@ -139,7 +141,7 @@ def _blur_line(
 
 @inline
 def _blurred_row(row: np.ndarray, label: float, tables: np.ndarray) -> tuple[Lanes, Lanes]:
-    """The label in a row without walls, blurred by both Gaussians, eight voxels at a time."""
+    """Blur a label's indicator in a row without walls by both Gaussians, eight voxels at a time."""
     once = twice = filled(load(row, 0), 0.0)
     for x in range(0, len(row), WIDTH):
         bits, shift = as_bits(load(row, x) == label), len(row) - 8 - x
@@ -150,7 +152,7 @@ def _blurred_row(row: np.ndarray, label: float, tables: np.ndarray) -> tuple[Lan
 
 
 @inline
-def _mark(row: np.ndarray, label: float, out: np.ndarray) -> bool:
+def _indicator(row: np.ndarray, label: float, out: np.ndarray) -> bool:
     """Put 1 where the label is, NaN at walls and 0 elsewhere. Tell whether there are walls."""
     numbers = 0
     for x in range(0, len(row), WIDTH):
@@ -163,7 +165,7 @@ def _mark(row: np.ndarray, label: float, out: np.ndarray) -> bool:
 @kernel
 def _blur_slices(
     window: np.ndarray,
-    walled: bool,
+    has_walls: bool,
     label: float,
     boxes: np.ndarray,
     narrow: Weights,
@@ -172,12 +174,12 @@ def _blur_slices(
     buffers: tuple[np.ndarray, np.ndarray, np.ndarray],
 ) -> None:
     """Blur a label within each slice that its box needs. The stack gets a line of slices for each row."""
-    (marks, lines, stack), own, box = buffers, boxes[0], boxes[1]
+    (indicators, lines, stack), own, box = buffers, boxes[0], boxes[1]
     reach_z, reach_y, middle = len(wide[0]) - 1, len(wide[1]) - 1, (window.shape[2] - WIDTH) // 2
     depth, height = box[1] - box[0] + 2 * reach_z, box[3] - box[2]
     for level in range(depth):
         z = box[0] - reach_z + level
-        if not (walled or own[0] <= z < own[1]):
+        if not (has_walls or own[0] <= z < own[1]):
             for y in range(height):
                 store(stack[0], (y * depth + level) * WIDTH, 0.0)
                 store(stack[1], (y * depth + level) * WIDTH, 0.0)
@@ -185,9 +187,9 @@ def _blur_slices(
         for place in range(height + 2 * reach_y):
             y, j = box[2] - reach_y + place, place * WIDTH
             row = window[np.uintp(z), np.uintp(y)]
-            if walled and _mark(row, label, marks[0]):
-                _blurred_to_walls(marks[0], middle, 1, narrow[2], lines[0], j)
-                _blurred_to_walls(marks[0], middle, 1, wide[2], lines[1], j)
+            if has_walls and _indicator(row, label, indicators[0]):
+                _blurred_to_walls(indicators[0], middle, 1, narrow[2], lines[0], j)
+                _blurred_to_walls(indicators[0], middle, 1, wide[2], lines[1], j)
             elif own[2] <= y < own[3]:
                 once, twice = _blurred_row(row, label, tables)
                 store(lines[0], j, once)
@@ -195,48 +197,51 @@ def _blur_slices(
             else:
                 store(lines[0], j, 0.0)
                 store(lines[1], j, 0.0)
-        _blur_line(lines[0], reach_y, height, narrow[1], walled, stack[0], level, depth)
-        _blur_line(lines[1], reach_y, height, wide[1], walled, stack[1], level, depth)
+        _blur_line(lines[0], reach_y, height, narrow[1], has_walls, stack[0], level, depth)
+        _blur_line(lines[1], reach_y, height, wide[1], has_walls, stack[1], level, depth)
 
 
 @kernel
-def vote(
+def count_votes(
     window: np.ndarray,
-    walled: bool,
+    has_walls: bool,
     labels: np.ndarray,
     boxes: np.ndarray,
     narrow: Weights,
     wide: Weights,
     tables: np.ndarray,
     buffers: tuple[np.ndarray, np.ndarray, np.ndarray],
-    tally: np.ndarray,
+    leaders: np.ndarray,
 ) -> None:
-    """Enter labels in the tally of the most votes and who has them, NaN for a tie. Clears their boxes."""
+    """Update ``leaders`` with these labels' votes, and reset their boxes.
+
+    ``leaders`` holds each voxel's highest votes so far and the label that has them, or NaN for a tie.
+    """
     _, lines, stack = buffers
     reach_z, reach_y, middle = len(wide[0]) - 1, len(wide[1]) - 1, (window.shape[2] - WIDTH) // 2
     for code in labels:
         box, label = boxes[code, 1], np.float32(code)
         depth, height = box[1] - box[0], box[3] - box[2]
         if depth > 0 and height > 0:
-            _blur_slices(window, walled, label, boxes[code], narrow, wide, tables, buffers)
+            _blur_slices(window, has_walls, label, boxes[code], narrow, wide, tables, buffers)
             for y in range(box[2], box[3]):
                 first = (y - box[2]) * (depth + 2 * reach_z) + reach_z
-                _blur_line(stack[0], first, depth, narrow[0], walled, lines[0], 0, 1)
-                _blur_line(stack[1], first, depth, wide[0], walled, lines[1], 0, 1)
-                best, winners = tally[0, y - reach_y], tally[1, y - reach_y]
+                _blur_line(stack[0], first, depth, narrow[0], has_walls, lines[0], 0, 1)
+                _blur_line(stack[1], first, depth, wide[0], has_walls, lines[1], 0, 1)
+                best, winners = leaders[0, y - reach_y], leaders[1, y - reach_y]
                 for n in range(depth):
                     votes = load(lines[0], n * WIDTH) * GAIN - load(lines[1], n * WIDTH) * (GAIN - 1)
-                    held = load(window[np.uintp(box[0] + n), np.uintp(y)], middle) == label
+                    current = load(window[np.uintp(box[0] + n), np.uintp(y)], middle) == label
                     if not code:  # Without a majority it would cut a groove where two labels meet.
-                        votes = where(held | (votes > 0.5), votes, 0.0)
-                    _enter(
-                        where(held, votes + _HEAD_START, votes), label, best, winners, box[0] + n - reach_z
+                        votes = where(current | (votes > 0.5), votes, 0.0)
+                    _keep_best(
+                        where(current, votes + _TIE_BREAK, votes), label, best, winners, box[0] + n - reach_z
                     )
         boxes[code, 0, 1] = box[0] = box[1] = 0
 
 
 @inline
-def _enter(votes: Lanes, label: float, best: np.ndarray, winners: np.ndarray, place: int) -> None:
+def _keep_best(votes: Lanes, label: float, best: np.ndarray, winners: np.ndarray, place: int) -> None:
     j = place * WIDTH
     highest = load(best, j)
     winner = where(votes == highest, filled(votes, np.nan), load(winners, j))
@@ -245,7 +250,7 @@ def _enter(votes: Lanes, label: float, best: np.ndarray, winners: np.ndarray, pl
 
 
 @kernel
-def declare(brick: np.ndarray, winners: np.ndarray, start: int, strides: Triple) -> None:
+def store_winners(brick: np.ndarray, winners: np.ndarray, start: int, strides: Triple) -> None:
     """Copy a brick's winners into a lattice array."""
     for z in range(brick.shape[1] // WIDTH):
         for y in range(len(brick)):
@@ -253,8 +258,8 @@ def declare(brick: np.ndarray, winners: np.ndarray, start: int, strides: Triple)
 
 
 @kernel
-def settle(codes: np.ndarray, winners: np.ndarray, span: Span, strides: tuple[int, ...]) -> None:
-    """Give each voxel to its winner, or else to its first neighbour's, or else leave it."""
+def assign_winners(codes: np.ndarray, winners: np.ndarray, span: Span, strides: tuple[int, ...]) -> None:
+    """Give each voxel its winning label, or else the first neighbour's winner, or else leave it."""
     for i in range(span[0], span[1], WIDTH):
         code, winner = load(codes, i), load(winners, i)
         if count(is_number(winner)) < WIDTH:

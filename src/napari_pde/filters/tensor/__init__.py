@@ -1,4 +1,4 @@
-"""Diffusion along edges and fibres and not across them: ∂u = div(D ∇u), with D from the structure tensor."""
+"""Diffuse along edges and fibres and not across them: ∂u = div(D ∇u), with D from the structure tensor."""
 
 import math
 from abc import abstractmethod
@@ -16,11 +16,11 @@ from napari_pde.engine.lattice import Lattice, Span
 from napari_pde.engine.scheme import Scheme, check_step_count
 from napari_pde.engine.subject import Subject
 from napari_pde.filters.tensor import kernels
-from napari_pde.filters.tensor.links import Links
-from napari_pde.numerics.gaussian import blur_guide, guide_reach, guide_slabs
-from napari_pde.numerics.selling import Selling, components, unit_vectors
+from napari_pde.filters.tensor.variable_stencil import VariableStencil
+from napari_pde.numerics.gaussian import blur_buffers, blur_reach, gaussian_blur
+from napari_pde.numerics.selling import SellingDecomposition, components, unit_vectors
 
-_LEAST_DIFFUSIVITY = {2: 0.01, 3: 0.04}  # by dimension; less would need longer offsets, and so deeper ghosts
+_MIN_DIFFUSIVITY = {2: 0.01, 3: 0.04}  # by dimension; less would need longer offsets, and so deeper ghosts
 _COUPLED_RATIO = 3.0
 _STEPS_PER_TENSOR = 3
 
@@ -211,7 +211,7 @@ def _plan(
 
 @dataclass(frozen=True, kw_only=True)
 class TensorDiffusion(Scheme):
-    """One step measures D, and takes ``substeps`` explicit steps with it."""
+    """Computes the diffusion tensor D in each step, and takes ``substeps`` explicit steps with it."""
 
     substeps: int
     dt: float
@@ -225,7 +225,7 @@ class TensorDiffusion(Scheme):
 
     @staticmethod
     @abstractmethod
-    def to_diffusion(tensors: np.ndarray, span: Span, least: float) -> None:
+    def to_diffusion(tensors: np.ndarray, span: Span, minimum: float) -> None:
         """Replace structure tensors, in units of kappa², by D."""
 
     @property
@@ -235,9 +235,7 @@ class TensorDiffusion(Scheme):
     @property
     def step_reach(self) -> tuple[int, ...]:
         blurs = zip(
-            guide_reach(self.presmooth, self.spacing),
-            guide_reach(self.integration, self.spacing),
-            strict=True,
+            blur_reach(self.presmooth, self.spacing), blur_reach(self.integration, self.spacing), strict=True
         )
         # An offset for each substep and one for the limiter, and then what a voxel's stencil depends on.
         return tuple(
@@ -246,7 +244,7 @@ class TensorDiffusion(Scheme):
         )
 
     @property
-    def arrays(self) -> int:
+    def working_arrays(self) -> int:
         return 3 + math.ceil(1.5 * len(components(self.ndim)))  # weights, and their codes of half the size
 
     @property
@@ -256,18 +254,20 @@ class TensorDiffusion(Scheme):
     def evolve(self, lattice: Lattice, u: np.ndarray, steps: range) -> np.ndarray:
         rows, blurred = lattice.new(len(components(self.ndim)) + 1), lattice.new(len(u))
         # Once D is measured, the blurred copy and the last row are free.
-        links = Links(lattice, _selling(self.spacing), blurred[0], rows[-1])
-        slabs = guide_slabs(lattice, u.dtype, guide_reach(self.integration, self.spacing))
+        stencil = VariableStencil(lattice, _selling(self.spacing), blurred[0], rows[-1])
+        slabs = blur_buffers(lattice, u.dtype, blur_reach(self.integration, self.spacing))
         for left in reversed(range(len(steps))):
             later = list(zip(self.reach(left), self.margin, strict=True))
             ghosts = [
                 tuple(needed + offsets * offset for needed, offset in later)
                 for offsets in range(self.substeps + 1, 0, -1)
             ]
-            links.diffuse(u, self._measure(lattice, u, blurred, rows, slabs, ghosts[0][0]), self.dt, ghosts)
+            stencil.diffuse(
+                u, self._diffusion_tensors(lattice, u, blurred, rows, slabs, ghosts[0][0]), self.dt, ghosts
+            )
         return u
 
-    def _measure(
+    def _diffusion_tensors(
         self,
         lattice: Lattice,
         u: np.ndarray,
@@ -276,15 +276,15 @@ class TensorDiffusion(Scheme):
         slabs: np.ndarray,
         ghosts: int,
     ) -> np.ndarray:
-        """D, in all but the last of ``rows``: each component is blurred into the row before its own."""
-        wider = ghosts + guide_reach(self.integration, self.spacing)[0]
-        guide = blur_guide(lattice, u, blurred, slabs, self.presmooth, self.spacing, wider + 1)
+        """Compute D in all but the last of ``rows``. Each component is blurred into the row before it."""
+        wider = ghosts + blur_reach(self.integration, self.spacing)[0]
+        presmoothed = gaussian_blur(lattice, u, blurred, slabs, self.presmooth, self.spacing, wider + 1)
         gains = tuple(1 / (2 * h * self.kappa * math.sqrt(len(u))) for h in self.spacing)
         tensors = rows[:-1]
         products = rows[1:] if self.integration else tensors
-        kernels.structure_tensors(guide, products, lattice.span(wider), lattice.strides, gains)
-        blur_guide(lattice, products, tensors, slabs, self.integration, self.spacing, ghosts)
-        self.to_diffusion(tensors, lattice.span(ghosts), _LEAST_DIFFUSIVITY[self.ndim])
+        kernels.structure_tensors(presmoothed, products, lattice.span(wider), lattice.strides, gains)
+        gaussian_blur(lattice, products, tensors, slabs, self.integration, self.spacing, ghosts)
+        self.to_diffusion(tensors, lattice.span(ghosts), _MIN_DIFFUSIVITY[self.ndim])
         return tensors
 
 
@@ -293,9 +293,7 @@ class EdgeEnhancing(TensorDiffusion):
     def longest_step(spacing: tuple[float, ...]) -> float:
         return 0.4 / stiffness(spacing)
 
-    @staticmethod
-    def to_diffusion(tensors: np.ndarray, span: Span, least: float) -> None:
-        kernels.along_edges(tensors, span, least)
+    to_diffusion = staticmethod(kernels.along_edges)
 
 
 class CoherenceEnhancing(TensorDiffusion):
@@ -303,19 +301,17 @@ class CoherenceEnhancing(TensorDiffusion):
     def longest_step(spacing: tuple[float, ...]) -> float:
         return 0.36  # the trace of D is about 1
 
-    @staticmethod
-    def to_diffusion(tensors: np.ndarray, span: Span, least: float) -> None:
-        kernels.along_fibres(tensors, span, least)
+    to_diffusion = staticmethod(kernels.along_fibres)
 
 
 def _extreme_tensors(ndim: int) -> np.ndarray:
-    """The most anisotropic, those of a fibre and of a sheet, in any direction."""
-    least, v = _LEAST_DIFFUSIVITY[ndim], unit_vectors(ndim)
+    """Return the most anisotropic tensors that can occur: those of fibres and sheets in all directions."""
+    minimum, v = _MIN_DIFFUSIVITY[ndim], unit_vectors(ndim)
     along = np.array([v[a] * v[b] for a, b in components(ndim)])
     identity = np.array([[a == b] for a, b in components(ndim)], float)
-    return least * identity + (1 - least) * np.hstack([along, identity - along])
+    return minimum * identity + (1 - minimum) * np.hstack([along, identity - along])
 
 
 @lru_cache(maxsize=64)
-def _selling(spacing: tuple[float, ...]) -> Selling:
-    return Selling.fitted(spacing, _COUPLED_RATIO, _extreme_tensors(len(spacing)))
+def _selling(spacing: tuple[float, ...]) -> SellingDecomposition:
+    return SellingDecomposition.fitted(spacing, _COUPLED_RATIO, _extreme_tensors(len(spacing)))

@@ -1,22 +1,22 @@
-"""From the image to D. A symmetric tensor is six lanes, zz yy xx zy zx yx, with z zero in 2-D."""
+"""Compute the diffusion tensor D from the image. A tensor is (zz, yy, xx, zy, zx, yx), with z zero in 2-D."""
 
 import numpy as np
 
 from napari_pde.engine.jit import inline, kernel
 from napari_pde.engine.lanes import WIDTH, Lanes, filled, is_number, larger, load, smaller, store, where
 from napari_pde.engine.lattice import Span
-from napari_pde.numerics.flux import LAWS, damped
+from napari_pde.numerics.flux import LAWS, times_diffusivity
 from napari_pde.numerics.gaussian import central_difference
 
 Tensor = tuple[Lanes, Lanes, Lanes, Lanes, Lanes, Lanes]
 
 _WEICKERT = LAWS["weickert"]
 _STEEPEST = 1e12  # in kappas; keeps squares finite
-_INDISTINCT = 0.02  # eigenvalues this small beside the trace count as equal, so that a sheet has no grain
+_INDISTINCT = 0.02  # eigenvalues this small beside the trace count as equal, so a sheet has no direction
 
 
 @inline
-def six_lanes(tensors: np.ndarray, i: int) -> Tensor:
+def load_tensor(tensors: np.ndarray, i: int) -> Tensor:
     a, b, c = load(tensors[0], i), load(tensors[1], i), load(tensors[2], i)
     if len(tensors) == 3:
         zero = filled(a, 0.0)
@@ -25,7 +25,7 @@ def six_lanes(tensors: np.ndarray, i: int) -> Tensor:
 
 
 @inline
-def _put(tensors: np.ndarray, i: int, t: Tensor) -> None:
+def _store_tensor(tensors: np.ndarray, i: int, t: Tensor) -> None:
     if len(tensors) == 3:
         store(tensors[0], i, t[1])
         store(tensors[1], i, t[2])
@@ -42,7 +42,7 @@ def _trace(t: Tensor) -> Lanes:
 
 @inline
 def _scaled(t: Tensor, factor: Lanes, diagonal: Lanes) -> Tensor:
-    """factor t + diagonal I."""
+    """Return factor * t + diagonal * I."""
     zz, yy, xx, zy, zx, yx = t
     return (
         zz * factor + diagonal,
@@ -63,7 +63,7 @@ def _slope(u: np.ndarray, i: int, stride: int, gain: float) -> Lanes:
 def structure_tensors(
     u: np.ndarray, tensors: np.ndarray, span: Span, strides: tuple[int, ...], gains: tuple[float, ...]
 ) -> None:
-    """Σ ∇u ∇uᵀ over the channels; NaN where all of them are wall."""
+    """Compute Σ ∇u ∇uᵀ over the channels, or NaN where all of them are walls."""
     for i in range(span[0], span[1], WIDTH):
         zz = yy = xx = zy = zx = yx = z = filled(load(u[0], i), 0.0)
         inside = is_number(load(u[0], i))
@@ -73,17 +73,19 @@ def structure_tensors(
             if len(strides) == 3:
                 z = _slope(u[channel], i, strides[0], gains[0])
             zz, yy, xx, zy, zx, yx = zz + z * z, yy + y * y, xx + x * x, zy + z * y, zx + z * x, yx + y * x
-        _put(tensors, i, _scaled((zz, yy, xx, zy, zx, yx), where(inside, filled(z, 1.0), np.nan), 0.0))
+        _store_tensor(
+            tensors, i, _scaled((zz, yy, xx, zy, zx, yx), where(inside, filled(z, 1.0), np.nan), 0.0)
+        )
 
 
 @kernel
-def along_edges(tensors: np.ndarray, span: Span, least: float) -> None:
-    """D = I − (1 − g) n nᵀ, where n nᵀ is the structure tensor over its trace."""
+def along_edges(tensors: np.ndarray, span: Span, minimum: float) -> None:
+    """Replace structure tensors by D = I − (1 − g) n nᵀ, where n nᵀ is the tensor divided by its trace."""
     for i in range(span[0], span[1], WIDTH):
-        t = six_lanes(tensors, i)
+        t = load_tensor(tensors, i)
         s2 = _trace(t)
-        blocked = (1.0 - damped(_WEICKERT, filled(s2, 1.0), s2)) * (1 - least)
-        _put(tensors, i, _scaled(t, -blocked / larger(s2, 1e-6), 1.0))
+        blocked = (1.0 - times_diffusivity(_WEICKERT, filled(s2, 1.0), s2)) * (1 - minimum)
+        _store_tensor(tensors, i, _scaled(t, -blocked / larger(s2, 1e-6), 1.0))
 
 
 @inline
@@ -100,13 +102,14 @@ def _squared(t: Tensor) -> Tensor:
 
 
 @kernel
-def along_fibres(tensors: np.ndarray, span: Span, least: float) -> None:
-    """D is the structure tensor plus I to the power −8, scaled to a trace of 1.
+def along_fibres(tensors: np.ndarray, span: Span, minimum: float) -> None:
+    """Replace structure tensors S by D = (S + I)⁻⁸, scaled to a trace of 1.
 
-    That has its eigenvectors and favours the least, yet unlike a choice of one it is continuous.
+    D has the eigenvectors of S and favours that of the smallest eigenvalue. Unlike picking that one, it is
+    continuous.
     """
     for i in range(span[0], span[1], WIDTH):
-        t = six_lanes(tensors, i)
+        t = load_tensor(tensors, i)
         scale = 1.0 / (_trace(t) + 1.0)
         zz, yy, xx, zy, zx, yx = _scaled(t, scale, scale + _INDISTINCT)
         zero = filled(zz, 0.0)
@@ -122,4 +125,4 @@ def along_fibres(tensors: np.ndarray, span: Span, least: float) -> None:
                 zy * zx - zz * yx,
             )
         power = _squared(_squared(_squared(inverse)))  # its trace is above _INDISTINCT**8: no underflow
-        _put(tensors, i, _scaled(power, (1 - least) / _trace(power), least))
+        _store_tensor(tensors, i, _scaled(power, (1 - minimum) / _trace(power), minimum))

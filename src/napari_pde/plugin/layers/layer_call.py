@@ -9,8 +9,8 @@ from napari.layers import Image, Labels, Layer
 from napari_pde.declaring.definition import Filter, reviewed
 from napari_pde.declaring.explore import evolution_jobs, stacked, sweep_jobs
 from napari_pde.engine.job import Job
+from napari_pde.engine.lazy import result_of
 from napari_pde.engine.progress import Progress
-from napari_pde.engine.results import result_of
 from napari_pde.engine.subject import Array, is_lazy
 from napari_pde.io import Volume
 from napari_pde.io.details import AxisContent

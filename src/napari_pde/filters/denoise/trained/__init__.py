@@ -1,1 +1,1 @@
-"""The trained diffusion: u = f + div J, where J is a small network's function of nearby differences."""
+"""Run the trained diffusion: u = f + div J, where a small network computes J from nearby differences."""

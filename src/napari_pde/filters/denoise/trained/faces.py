@@ -1,4 +1,4 @@
-"""Between the image and the network: the differences that it reads, and the flux that it gives.
+"""Compute the network's inputs from the differences across voxel faces, and turn its outputs into flux.
 
 ``strides`` are the lattice's, along the network's axes. ``place`` finds a slice's rows in the lattice: the
 index of row 0, the length of a line of rows, and the strides from line to line and along one.
@@ -19,7 +19,7 @@ _SATURATION = 8.0  # in noise levels: steeper slopes all look alike to the netwo
 
 @kernel
 def smooth(u: np.ndarray, out: np.ndarray, span: Span, strides: tuple[int, ...]) -> None:
-    """One step towards the local mean, which the noise is taken to follow."""
+    """Take one step towards the local mean brightness, on which the noise level depends."""
     rate = 1 / (2 * len(strides) + 1)
     for i in range(span[0], span[1], WIDTH):
         mean = centre = load(u, i)
@@ -35,8 +35,8 @@ def _index(place: Place, row: int) -> int:
 
 
 @inline
-def _across(u: np.ndarray, level: np.ndarray, low: int, high: int) -> tuple[float, float]:
-    """The rise of the image and of its noise across a face, in noise levels."""
+def _face_differences(u: np.ndarray, level: np.ndarray, low: int, high: int) -> tuple[float, float]:
+    """Return the differences of the image and of its noise level across a face, in noise levels."""
     scale = 2 / (level[low] + level[high])
     slope, trend = (u[high] - u[low]) * scale, (level[high] - level[low]) * scale
     return (min(max(slope, -1e18), 1e18), trend) if slope == slope else (0.0, 0.0)
@@ -52,12 +52,13 @@ def read_differences(
     inputs: np.ndarray,
     gates: np.ndarray,
 ) -> None:
+    """Fill the network's ``inputs`` for these rows, and the ``gates``, which fall to 0 at steep edges."""
     faces = 2 * len(strides)
     for row in rows:
         i, own, squares = _index(place, row), inputs[row], 0.0
         for axis in range(len(strides)):
-            ahead, trend_ahead = _across(u, level, i, i + strides[axis])
-            behind, trend_behind = _across(u, level, i - strides[axis], i)
+            ahead, trend_ahead = _face_differences(u, level, i, i + strides[axis])
+            behind, trend_behind = _face_differences(u, level, i - strides[axis], i)
             own[2 * axis], own[2 * axis + 1] = ahead, behind
             own[faces + axis] = 2 * (trend_ahead + trend_behind)
             squares += ahead * ahead + behind * behind
@@ -68,10 +69,10 @@ def read_differences(
 
 
 @kernel
-def add_votes(
+def add_fluxes(
     outputs: np.ndarray, strides: tuple[int, ...], place: Place, rows: np.ndarray, flux: np.ndarray
 ) -> None:
-    """Both voxels have a say in the flux across their face."""
+    """Add the network's outputs to ``flux``. Each face gets a part from both of its voxels."""
     for row in rows:
         i = _index(place, row)
         for axis in range(len(strides)):
@@ -83,6 +84,7 @@ def add_votes(
 def to_grey_levels(
     flux: np.ndarray, level: np.ndarray, gates: np.ndarray, span: Span, strides: tuple[int, ...], share: float
 ) -> None:
+    """Scale the flux from noise levels to grey levels, and by the gates and ``share``."""
     for axis in range(len(strides)):
         for i in range(span[0], span[1], WIDTH):
             j = i + strides[axis]

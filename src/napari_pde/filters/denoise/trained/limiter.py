@@ -1,7 +1,7 @@
-"""Moves brightness along a given flux, as far as no voxel leaves the range of the input around it.
+"""Apply a flux to an image, limited so that no voxel leaves the range of the input around it.
 
 This is Zalesak's limiter (1979), repeated on what is left: flux that passes through a voxel at its bound
-gets in on one round and out on the next. ``flux[axis][i]`` flows into ``i`` from the next voxel.
+enters in one round and leaves in the next. ``flux[axis][i]`` flows into ``i`` from the next voxel.
 """
 
 import numpy as np
@@ -20,20 +20,20 @@ def move_within_range(
     rounds: int,
     spare: list[np.ndarray],
 ) -> None:
-    """Changes ``u`` in place, and uses up ``flux`` and the four ``spare`` arrays."""
+    """Apply the limited flux to ``u`` in place, overwriting ``flux`` and the four ``spare`` arrays."""
     low, high, first, second = spare
     bounds = u, u
     for _ in range(radius):
         low, high, first, second = first, second, low, high
-        _widen(*bounds, low, high, lattice.span(), strides)
+        _widen_bounds(*bounds, low, high, lattice.span(), strides)
         bounds = low, high
     for _ in range(rounds):
-        _shares(u, low, high, flux, first, second, lattice.span(), strides)
-        _move(u, low, high, flux, first, second, lattice.span(), strides)
+        _allowed_fractions(u, low, high, flux, first, second, lattice.span(), strides)
+        _apply_flux(u, low, high, flux, first, second, lattice.span(), strides)
 
 
 @kernel
-def _widen(
+def _widen_bounds(
     low: np.ndarray,
     high: np.ndarray,
     lower: np.ndarray,
@@ -42,26 +42,26 @@ def _widen(
     strides: tuple[int, ...],
 ) -> None:
     for i in range(span[0], span[1], WIDTH):
-        least, most = load(low, i), load(high, i)  # a wall stays NaN, and a wall beside it loses
+        minimum, maximum = load(low, i), load(high, i)  # a wall stays NaN, and a wall beside it loses
         for stride in strides:
-            least = smaller(load(low, i + stride), smaller(load(low, i - stride), least))
-            most = larger(load(high, i + stride), larger(load(high, i - stride), most))
-        store(lower, i, least)
-        store(higher, i, most)
+            minimum = smaller(load(low, i + stride), smaller(load(low, i - stride), minimum))
+            maximum = larger(load(high, i + stride), larger(load(high, i - stride), maximum))
+        store(lower, i, minimum)
+        store(higher, i, maximum)
 
 
 @kernel
-def _shares(
+def _allowed_fractions(
     u: np.ndarray,
     low: np.ndarray,
     high: np.ndarray,
     flux: np.ndarray,
-    taken: np.ndarray,
-    given: np.ndarray,
+    inward: np.ndarray,
+    outward: np.ndarray,
     span: Span,
     strides: tuple[int, ...],
 ) -> None:
-    """The shares of its inflow and of its outflow that each voxel has room for."""
+    """Compute the fractions of its inflow and outflow that keep each voxel within its bounds."""
     for i in range(span[0], span[1], WIDTH):
         value = load(u, i)
         inflow = outflow = filled(value, 0.0)
@@ -69,26 +69,26 @@ def _shares(
             ahead, behind = load(flux[axis], i), load(flux[axis], i - strides[axis])
             inflow += larger(ahead, 0.0) + larger(-behind, 0.0)
             outflow += larger(-ahead, 0.0) + larger(behind, 0.0)
-        store(taken, i, smaller((load(high, i) - value) / inflow, 1.0))
-        store(given, i, smaller((value - load(low, i)) / outflow, 1.0))
+        store(inward, i, smaller((load(high, i) - value) / inflow, 1.0))
+        store(outward, i, smaller((value - load(low, i)) / outflow, 1.0))
 
 
 @inline
-def _allowed(flux: np.ndarray, taken: np.ndarray, given: np.ndarray, i: int, stride: int) -> Lanes:
+def _limited_flux(flux: np.ndarray, inward: np.ndarray, outward: np.ndarray, i: int, stride: int) -> Lanes:
     wanted = load(flux, i)
-    inwards = smaller(load(taken, i), load(given, i + stride))
-    outwards = smaller(load(given, i), load(taken, i + stride))
-    return or_zero(wanted * where(wanted > 0, inwards, outwards))
+    entering = smaller(load(inward, i), load(outward, i + stride))
+    leaving = smaller(load(outward, i), load(inward, i + stride))
+    return or_zero(wanted * where(wanted > 0, entering, leaving))
 
 
 @kernel
-def _move(
+def _apply_flux(
     u: np.ndarray,
     low: np.ndarray,
     high: np.ndarray,
     flux: np.ndarray,
-    taken: np.ndarray,
-    given: np.ndarray,
+    inward: np.ndarray,
+    outward: np.ndarray,
     span: Span,
     strides: tuple[int, ...],
 ) -> None:
@@ -97,7 +97,7 @@ def _move(
         value = load(u, i)
         for axis in range(len(strides)):
             stride, own = strides[axis], flux[axis]
-            ahead = _allowed(own, taken, given, i, stride)
-            value += ahead - _allowed(own, taken, given, i - stride, stride)
+            ahead = _limited_flux(own, inward, outward, i, stride)
+            value += ahead - _limited_flux(own, inward, outward, i - stride, stride)
             store(own, i, load(own, i) - ahead)
         store(u, i, smaller(load(high, i), larger(load(low, i), value)))  # against rounding

@@ -1,7 +1,7 @@
-"""The network's one kernel: each voxel's new fields are a weighted sum of the fields of a few voxels.
+"""Compute a layer of the network: a voxel's new features are a weighted sum of those of a few voxels.
 
-Fields are float32 arrays with a row for each voxel. Tables of row numbers say which voxels are mixed, and
-name a row of zeros where a wall is in the way.
+Features are float32 arrays with a row for each voxel. Tables of row numbers, the taps, say which voxels are
+mixed, and point to a row of zeros where a wall is in the way.
 """
 
 import numpy as np
@@ -13,7 +13,7 @@ _ROWS = 6  # at a time: with their weights they fill the sixteen registers of AV
 
 
 def packed(weights: np.ndarray) -> np.ndarray:
-    """From taps × inputs × outputs to the order in which `mix` reads them."""
+    """Reorder weights from taps × inputs × outputs to the layout that `mix` reads."""
     taps, inputs, outputs = weights.shape
     groups = weights.reshape(taps, inputs, outputs // WIDTH, WIDTH)
     return np.ascontiguousarray(groups.transpose(2, 0, 1, 3), np.float32)
@@ -30,7 +30,7 @@ def mix(
     out: np.ndarray,
     rows: np.ndarray,
 ) -> None:
-    """out[rows[j]] = base[rows[j]] + max(bias + Σₜ sources[t][taps[t, j]] @ weights[t], floor).
+    """Set out[rows[j]] = base[rows[j]] + max(bias + Σₜ sources[t][taps[t, j]] @ weights[t], floor).
 
     Any taps after the third read the third source too.
     """
@@ -55,14 +55,17 @@ def mix(
                     w = load(own[field], 0)
                     a0, a1, a2 = fma(w, x0[field], a0), fma(w, x1[field], a1), fma(w, x2[field], a2)
                     a3, a4, a5 = fma(w, x3[field], a3), fma(w, x4[field], a4), fma(w, x5[field], a5)
-            a0, a1 = _finished(a0, floor, base, rows[j], column), _finished(a1, floor, base, rows[j1], column)
+            a0, a1 = (
+                _activate(a0, floor, base, rows[j], column),
+                _activate(a1, floor, base, rows[j1], column),
+            )
             a2, a3 = (
-                _finished(a2, floor, base, rows[j2], column),
-                _finished(a3, floor, base, rows[j3], column),
+                _activate(a2, floor, base, rows[j2], column),
+                _activate(a3, floor, base, rows[j3], column),
             )
             a4, a5 = (
-                _finished(a4, floor, base, rows[j4], column),
-                _finished(a5, floor, base, rows[j5], column),
+                _activate(a4, floor, base, rows[j4], column),
+                _activate(a5, floor, base, rows[j5], column),
             )
             store(out[rows[j]], column, a0)
             store(out[rows[j1]], column, a1)
@@ -73,6 +76,6 @@ def mix(
 
 
 @inline
-def _finished(total: Lanes, floor: np.float32, base: np.ndarray | None, row: int, column: int) -> Lanes:
+def _activate(total: Lanes, floor: np.float32, base: np.ndarray | None, row: int, column: int) -> Lanes:
     total = larger(total, floor)
     return total if base is None else total + load(base[row], column)

@@ -7,12 +7,12 @@ from typing import Self
 
 import numpy as np
 
-from napari_pde.engine.grid import Region, grown
+from napari_pde.engine.grid import Region, with_ghosts
 from napari_pde.engine.lattice import Lattice
 from napari_pde.engine.scheme import Scheme
 from napari_pde.filters.denoise.trained import faces
 from napari_pde.filters.denoise.trained.limiter import move_within_range
-from napari_pde.filters.denoise.trained.network import Cells, Slices, outputs
+from napari_pde.filters.denoise.trained.network import Cells, LazySlices, run_network
 from napari_pde.filters.denoise.trained.weights import Level, network
 from napari_pde.tuning.profile import Profile
 
@@ -63,7 +63,7 @@ class TrainedDiffusion(Scheme):
         return tuple(reaches.get(axis, 0) for axis in range(self.ndim))
 
     @property
-    def arrays(self) -> int:
+    def working_arrays(self) -> int:
         return 8 if self.ndim == 3 else 100  # a 2-D tile is one slice, with all its fields
 
     @property
@@ -86,10 +86,10 @@ class TrainedDiffusion(Scheme):
         self._noise_levels(lattice, u[0], strides, level, spare)
         flux = lattice.new(ndim)
         ask, tile = partial(self._ask_network, lattice, u[0], level, gates, flux), lattice.tile
-        if tile.memo:  # the network's answer is the same for any share
+        if tile.cache:  # the network's answer is the same for any share
             core = tuple((part.start, part.stop) for part in tile.core)
             key = (replace(self, share=1.0), tile.channel, tile.origin, lattice.shape, core, u.dtype)
-            tile.memo.fill([gates, flux], ask, key, u)
+            tile.cache.fill([gates, flux], ask, key, u)
         else:
             ask()
         flux[:, : lattice.span()[0]] = 0  # the faces before the first slice
@@ -134,7 +134,7 @@ class TrainedDiffusion(Scheme):
         inside = ~np.isnan(lattice.voxels(u[None])[0].transpose(order).reshape(sizes))
         cells = Cells(
             inside=np.pad(np.ascontiguousarray(inside), padding),
-            beyond=np.pad(np.zeros(sizes, bool), padding, constant_values=True),
+            is_padding=np.pad(np.zeros(sizes, bool), padding, constant_values=True),
             edges=tuple(min(period, 2) for period in periods),
             checkpoint=tile.checkpoint,
         )
@@ -144,20 +144,20 @@ class TrainedDiffusion(Scheme):
         def place(z: int) -> faces.Place:
             return corner + z * strides[0], cells.inside.shape[2], strides[1], strides[2]
 
-        def inputs(box: Region) -> Slices:
+        def inputs(box: Region) -> LazySlices:
             def compute(z: int) -> np.ndarray:
-                fields = cells.fields(3 * len(axes) + 1)
+                fields = cells.features(3 * len(axes) + 1)
                 faces.read_differences(u, level, own_strides, place(z), cells.rows(z, box), fields, gates)
                 return fields
 
-            return Slices(compute)
+            return LazySlices(compute)
 
         rim = tuple((_LIMITER_ROUNDS[len(axes)] + 1) * (axis in axes) for axis in range(self.ndim))
-        wanted = arranged(grown(tile.core, rim, lattice.shape), slice(0, 1))
+        wanted = arranged(with_ghosts(tile.core, rim, lattice.shape), slice(0, 1))
         box = tuple(slice(part.start + a, part.stop + a) for part, a in zip(wanted, fronts, strict=True))
-        votes = outputs(self._network, cells, self._hints, inputs, box)
+        votes = run_network(self._network, cells, self._hints, inputs, box)
         for z in range(box[0].start, box[0].stop):
-            faces.add_votes(votes[z], own_strides, place(z), cells.rows(z, box), flux)
+            faces.add_fluxes(votes[z], own_strides, place(z), cells.rows(z, box), flux)
             votes.forget(z)
 
     @property

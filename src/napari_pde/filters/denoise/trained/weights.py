@@ -1,4 +1,4 @@
-"""The trained weights. A released version never changes, so that a record gives the same result for good."""
+"""Load the trained weights. A released version never changes, so that a record keeps its result."""
 
 from dataclasses import dataclass
 from functools import cache
@@ -13,7 +13,7 @@ VERSIONS = (1,)
 
 @dataclass(frozen=True, eq=False)
 class Layer:
-    """Three taps along an axis. Axes count as in 3-D, so a 2-D network's are 1 and 2."""
+    """Holds a convolution with three taps along one axis. Axes count as in 3-D: in 2-D they are 1 and 2."""
 
     axis: int
     weights: np.ndarray
@@ -22,14 +22,17 @@ class Layer:
 
 @dataclass(frozen=True, eq=False)
 class Level:
-    """The network's work on one grid, around that on the next, whose cells are two voxels a side."""
+    """Holds one resolution of the U-Net: its layers before and after the next, which is half as fine.
 
-    enter: np.ndarray  # voxels of a cell × inputs × fields
-    hints: np.ndarray  # what each hint adds to the fields, and last what is always added
+    Hints are the numbers that describe the whole image to the network: its spacing and noise correlation.
+    """
+
+    input_weights: np.ndarray  # voxels of a cell × inputs × features
+    hints: np.ndarray  # what each hint adds to the features, and last what is always added
     before: tuple[Layer, ...]  # in pairs: v += second(relu(first(v)))
     coarser: "Level | None"
     after: tuple[Layer, ...]
-    leave: np.ndarray  # voxels of a cell × fields × outputs
+    output_weights: np.ndarray  # voxels of a cell × features × outputs
 
     def reach(self, axis: int) -> int:
         own = sum(layer.axis == axis for layer in (*self.before, *self.after))
@@ -37,7 +40,7 @@ class Level:
 
     @property
     def period(self) -> int:
-        """The edge of the coarsest cells."""
+        """The side of the coarsest level's cells, in voxels of this level."""
         return 2 * self.coarser.period if self.coarser else 1
 
 
@@ -53,20 +56,17 @@ def network(version: int, ndim: int) -> Level:
         )
 
     def level(depth: int) -> Level:
-        voxels, (enter,), (leave,) = (
-            2**ndim if depth else 1,
-            arrays[f"{depth}.enter"],
-            arrays[f"{depth}.leave"],
-        )
+        voxels = 2**ndim if depth else 1
+        (input_weights,), (output_weights,) = arrays[f"{depth}.enter"], arrays[f"{depth}.leave"]
         if not depth:
-            enter = enter[: 3 * ndim + 1]  # training pads the inputs to whole lanes
+            input_weights = input_weights[: 3 * ndim + 1]  # training pads the inputs to whole lanes
         return Level(
-            enter=enter.reshape(voxels, -1, enter.shape[1]),
+            input_weights=input_weights.reshape(voxels, -1, input_weights.shape[1]),
             hints=arrays[f"{depth}.hints"],
             before=layers(f"{depth}.before"),
             coarser=level(depth + 1) if f"{depth + 1}.enter" in arrays else None,
             after=layers(f"{depth}.after"),
-            leave=leave.reshape(len(leave), voxels, -1).swapaxes(0, 1),
+            output_weights=output_weights.reshape(len(output_weights), voxels, -1).swapaxes(0, 1),
         )
 
     return level(0)

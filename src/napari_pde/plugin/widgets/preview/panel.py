@@ -11,7 +11,7 @@ from qtpy.QtCore import Qt, QTimer, Signal
 from qtpy.QtWidgets import QApplication
 
 from napari_pde.engine.grid import Region, extent
-from napari_pde.engine.memo import Memo
+from napari_pde.engine.memory import ArrayCache
 from napari_pde.engine.progress import Progress
 from napari_pde.engine.subject import cut
 from napari_pde.plugin.layers.layer_call import LayerCall
@@ -42,7 +42,7 @@ class PreviewPanel(Panel):
         self._asked: tuple[Request, Region | None, str] | None = None
         self._asked_at = self._done = 0.0
         self._reusable: Tile | None = None
-        self._memo = Memo()
+        self._cache = ArrayCache()
         self._wanted: Region | None = None  # what the tile on show was made for
         self._applied = COMPARISONS[0]
         self._resting = self._suspended = self._touched = False
@@ -139,7 +139,7 @@ class PreviewPanel(Panel):
     def _stop(self) -> None:
         self._worker.cancel()
         self._asked = self._reusable = None
-        self._memo = Memo()
+        self._cache = ArrayCache()
 
     def _update(self) -> None:
         if self._worker.must_wait:
@@ -191,12 +191,12 @@ class PreviewPanel(Panel):
         self._submit(request, region, comparison)
 
     def _submit(self, request: Request, region: Region | None, comparison: str) -> None:
-        last, memo = self._reusable, self._memo
+        last, cache = self._reusable, self._cache
 
         def work(progress: Progress) -> tuple[LayerCall, Region | None, Tile | None]:
             call = request.plan()
             progress(0.0)
-            tile = compute_tile(call, region, comparison, last, progress, memo) if region else None
+            tile = compute_tile(call, region, comparison, last, progress, cache) if region else None
             return call, region, tile
 
         self._worker.submit(work, self._on_result, self._on_error, self._on_progress)

@@ -9,7 +9,7 @@ import numpy as np
 
 from napari_pde.engine.grid import Region, extent
 from napari_pde.engine.job import Job
-from napari_pde.engine.memo import Memo
+from napari_pde.engine.memory import ArrayCache
 from napari_pde.engine.progress import Progress
 from napari_pde.engine.subject import cut, read
 from napari_pde.plugin.layers.layer_call import LayerCall
@@ -60,7 +60,7 @@ def affordable(job: Job, region: Region, work: float) -> Region | None:
 
 
 def compute_tile(
-    call: LayerCall, wanted: Region, comparison: str, last: Tile | None, progress: Progress, memo: Memo
+    call: LayerCall, wanted: Region, comparison: str, last: Tile | None, progress: Progress, cache: ArrayCache
 ) -> Tile | None:
     """Filters nothing again if the last tile will do, as it does on zooming in or comparing.
 
@@ -79,10 +79,10 @@ def compute_tile(
     is_seen = middle and last and holds(last.region, middle)
     if middle and not is_seen and job.cost(middle) < 0.6 * job.cost(region):
         started = time.monotonic()
-        filtered = job.compute(middle, progress, memo=memo)
+        filtered = job.compute(middle, progress, cache=cache)
         if time.monotonic() - started > BLINK_SECONDS:
             return replace(_tile(call, middle, filtered, comparison), is_glimpse=True)
-    return _tile(call, region, job.compute(region, progress, memo=memo), comparison)
+    return _tile(call, region, job.compute(region, progress, cache=cache), comparison)
 
 
 def _tile(call: LayerCall, region: Region, filtered: np.ndarray, comparison: str) -> Tile:

@@ -38,7 +38,7 @@ contributions:
       python_name: napari_pde.plugin.widgets:SmoothLabelsWidget
     - id: napari-pde.split_channels
       title: Split channels into layers
-      python_name: napari_pde.plugin.widgets.splitting:split_selected
+      python_name: napari_pde.plugin.widgets.layer_list:split_selected
     - id: napari-pde.get_reader
       title: Open a scan or a micrograph with its geometry
       python_name: napari_pde.plugin.reader:get_reader

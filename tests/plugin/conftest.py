@@ -13,14 +13,14 @@ from scipy.spatial.transform import Rotation
 
 from napari_pde.engine.job import Job
 from napari_pde.plugin.widgets import FilterWidget, results
-from napari_pde.plugin.widgets.qt.parts import native
+from napari_pde.plugin.widgets.qt.controls import native
 
-PATIENCE = 120_000  # ms; reached only by a failing test, so that a loaded machine does no harm
+TIMEOUT = 120_000  # ms; reached only by a failing test, so that a loaded machine does no harm
 
 
 @pytest.fixture
 def volume(rng):
-    """A bright block under noise of 10."""
+    """Make a bright block under noise with a standard deviation of 10."""
     image = rng.normal(100, 10, (12, 40, 48)).astype(np.float32)
     image[3:9, 10:30, 12:36] += 150
     return image
@@ -28,7 +28,7 @@ def volume(rng):
 
 @pytest.fixture
 def window(make_napari_viewer):
-    """Ask for this where `viewer` needs its window, which takes several times as long as most tests."""
+    """Give `viewer` a window. Opening one takes several times as long as most tests."""
     return make_napari_viewer()
 
 
@@ -41,20 +41,20 @@ def viewer(request, qapp, monkeypatch):
     model = ViewerModel()
     monkeypatch.setattr(napari, "current_viewer", lambda: model)
     # Nothing would draw the slices of a lazy result.
-    monkeypatch.setattr(results, "made_for_slicing_in_background", lambda _, make: make())
+    monkeypatch.setattr(results, "with_async_slicing", lambda _, make: make())
     return model
 
 
 @pytest.fixture(autouse=True)
-def no_warming(request, monkeypatch):
-    """It would compile kernels that the test does not need."""
-    if "warms" not in request.node.name:
-        monkeypatch.setattr(FilterWidget, "_warm_up", lambda _: None)
+def no_precompiling(request, monkeypatch):
+    """Keep widgets from compiling kernels that the test does not need."""
+    if "precompiles" not in request.node.name:
+        monkeypatch.setattr(FilterWidget, "_precompile", lambda _: None)
 
 
 @pytest.fixture
 def wait_for(qtbot):
-    return lambda condition: qtbot.waitUntil(lambda: bool(condition()), timeout=PATIENCE)
+    return lambda condition: qtbot.waitUntil(lambda: bool(condition()), timeout=TIMEOUT)
 
 
 @pytest.fixture
@@ -64,7 +64,7 @@ def settle(wait_for):
 
 @pytest.fixture
 def dock(viewer, settle):
-    """Opens a widget by its name in the manifest, as napari's menus do."""
+    """Open a widget by its name in the manifest, as napari's menus do."""
     undocked = []
 
     def open_widget(name="Perona-Malik", preview=True):
@@ -87,13 +87,13 @@ def dock(viewer, settle):
 
 @pytest.fixture
 def heat(dock):
-    """The cheapest widget."""
+    """Open the heat widget, which is the quickest."""
     return lambda preview=True: dock("Heat (Gaussian blur)", preview)
 
 
 @pytest.fixture
 def click(settle):
-    """Clicks one of a widget's buttons, and gives what the widget then says."""
+    """Click one of a widget's buttons, and return the message that it then shows."""
 
     def press(widget, button):
         native(button).click()
@@ -105,7 +105,7 @@ def click(settle):
 
 @pytest.fixture
 def cells(tmp_path, rng):
-    """An ImageJ hyperstack, whose channels lie between z and y. The second is a hundred times as bright."""
+    """Write an ImageJ hyperstack in ZCYX order, whose second channel is a hundred times as bright."""
     data = (rng.normal(100, 10, (7, 2, 20, 24)) * [[[1]], [[100]]]).astype(np.uint16)
     metadata = {"axes": "ZCYX", "spacing": 2.0, "unit": "um"}
     tifffile.imwrite(tmp_path / "cells.tif", data, imagej=True, resolution=(2, 2), metadata=metadata)
@@ -114,7 +114,7 @@ def cells(tmp_path, rng):
 
 @pytest.fixture
 def scan(tmp_path, rng):
-    """Sagittal and oblique."""
+    """Write an oblique sagittal NIfTI scan."""
     tilt = Rotation.from_euler("xyz", (10, -7, 15), degrees=True).as_matrix()
     affine = nibabel.affines.from_matvec(tilt @ [[0, 0, -3], [-1, 0, 0], [0, 2, 0]], (40, 90, -60))
     image = nibabel.Nifti1Image(rng.random((4, 5, 6), np.float32), affine)
@@ -125,7 +125,7 @@ def scan(tmp_path, rng):
 
 @pytest.fixture
 def apply(viewer, settle):
-    """Clicks Apply and gives the new layer."""
+    """Click Apply and return the new layer."""
 
     def click(widget):
         before = list(viewer.layers)
@@ -140,7 +140,7 @@ def apply(viewer, settle):
 
 @pytest.fixture
 def assert_previews():
-    """Asserts that a widget's preview holds the voxels of a result, in their place; gives their region."""
+    """Assert that a widget's preview shows a result's voxels in their place, and return their region."""
 
     def check(widget, result):
         layer = widget.preview.shown.layer
@@ -156,7 +156,7 @@ def assert_previews():
 
 
 class Gate:
-    """Once shut, holds every computation as a slow one would: still reporting progress."""
+    """A shut gate blocks every computation, which goes on reporting progress as a slow one would."""
 
     def __init__(self):
         self.opened = threading.Event()

@@ -1,4 +1,4 @@
-"""What each axis is taken for: from the layer, from its file, from the user, or by a guess."""
+"""Test how each axis gets its meaning: from the layer, its file, the user or a guess."""
 
 import numpy as np
 import pytest
@@ -47,7 +47,7 @@ def test_one_channel_of_a_file_gets_its_voxel_size_and_a_layers_own_scale_wins(c
     assert LayerInput.of(layer).grid.spacing == (3, 1, 1)
 
 
-def test_a_file_that_no_longer_fits_is_not_believed(cells):
+def test_file_metadata_is_ignored_once_the_shape_differs(cells):
     (layer,) = ViewerModel().open(cells, plugin="napari")
     layer.data = layer.data[:, :, :10]
     with pytest.warns(UserWarning, match="axis 1, of length 2, is only guessed"):
@@ -56,7 +56,7 @@ def test_a_file_that_no_longer_fits_is_not_believed(cells):
 
 
 @pytest.mark.parametrize("shape", [(7, 2, 20, 24), (3, 20, 24), (20, 24, 3), (7, 1, 20, 24)])
-def test_a_doubtful_guess_is_a_warning(shape):
+def test_an_ambiguous_axis_gives_a_warning(shape):
     with pytest.warns(UserWarning, match="only guessed"):
         pde.filter_layer(Image(np.zeros(shape, np.float32), rgb=False), pde.heat, sigma=1)
 
@@ -71,7 +71,7 @@ def test_a_doubtful_guess_is_a_warning(shape):
         ((3, 20, 24), {}, {"channel_axis": 0}),
     ],
 )
-def test_what_is_likely_or_was_said_is_no_warning(shape, layer, call):
+def test_likely_or_stated_axes_give_no_warning(shape, layer, call):
     assert (
         pde.filter_layer(Image(np.ones(shape, np.float32), **layer), pde.heat, sigma=1, **call).data.shape
         == shape

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import napari_pde as pde
 from napari_pde.cli import main
 from napari_pde.io.details import Channel, Details
-from napari_pde.plugin.layers.channels import split
+from napari_pde.plugin.layers.channels import split_channels
 from napari_pde.plugin.layers.layer_input import LayerInput
 from napari_pde.plugin.layers.volume_to_layer import to_layer_data
 from napari_pde.plugin.writer import write_tiff
@@ -20,7 +20,7 @@ CHANNELS = (Channel((0, 0, 255), None, (10, 200), 358, 461), Channel((255, 128, 
 
 
 @pytest.fixture
-def film(rng):
+def time_lapse(rng):
     data = (rng.normal(100, 10, (3, 6, 2, 20, 24)) * [[[1]], [[20]]]).astype(np.uint16)
     details = Details(channels=CHANNELS)
     return pde.Volume(data, "tzcyx", (2, 0.5, 0.5), "um", channel_names=("DAPI", "actin"), details=details)
@@ -31,12 +31,12 @@ def as_layer(volume):
 
 
 @pytest.mark.parametrize("wrap", [np.asarray, da.from_array])
-def test_channels_get_their_names_colours_contrast_and_units(film, wrap):
-    dapi, actin = split(as_layer(film.with_data(wrap(film.data))))
+def test_channels_get_their_names_colours_contrast_and_units(time_lapse, wrap):
+    dapi, actin = split_channels(as_layer(time_lapse.with_data(wrap(time_lapse.data))))
     assert (dapi.name, dapi.colormap.name, dapi.contrast_limits) == ("DAPI (film)", "blue", [10, 200])
     assert_allclose(actin.colormap.map(np.ones(1))[0, :3], (1, 128 / 255, 0), atol=1e-3)
     assert 2300 < actin.contrast_limits[1] < 3000  # the file's is only the range of the type
-    assert_array_equal(actin.data, film.data[:, :, 1])
+    assert_array_equal(actin.data, time_lapse.data[:, :, 1])
     assert (actin.axis_labels, tuple(actin.scale), str(actin.units[-1])) == (
         tuple("tzyx"),
         (1, 2, 0.5, 0.5),
@@ -44,32 +44,36 @@ def test_channels_get_their_names_colours_contrast_and_units(film, wrap):
     )
 
 
-def test_channels_are_joined_without_a_copy_and_only_if_they_lie_alike(film):
-    whole = as_layer(film)
-    channels = split(whole)
+def test_channels_are_joined_without_a_copy_and_only_on_the_same_grid(time_lapse):
+    whole = as_layer(time_lapse)
+    channels = split_channels(whole)
     image = LayerInput.of(channels).subject.image
     assert np.shares_memory(image, whole.data)
-    assert_array_equal(image, np.moveaxis(film.data, 2, 0))
+    assert_array_equal(image, np.moveaxis(time_lapse.data, 2, 0))
     channels[1].translate = (0, 0, 1, 0)
     with pytest.raises(ValueError, match="one at a time"):
         LayerInput.of(channels)
 
 
-def test_filtered_channels_are_saved_as_one_file_in_their_order(film, tmp_path):
+def test_filtered_channels_are_saved_as_one_file_in_their_order(time_lapse, tmp_path):
     viewer = ViewerModel()
-    results = pde.filter_layer(split(as_layer(film)), pde.heat, sigma=1)
+    results = pde.filter_layer(split_channels(as_layer(time_lapse)), pde.heat, sigma=1)
     viewer.layers.extend(results[::-1])
     results[1].colormap, results[1].contrast_limits = "red", (5, 50)
     viewer.layers.save(str(tmp_path / "out.ome.tif"), plugin="napari-pde")
     saved = pde.read(tmp_path / "out.ome.tif")
-    expected = pde.heat(film.data, 1, axes=(1, 3, 4), spacing=film.spacing)
-    assert_array_equal(saved.data.transpose([saved.axes.index(name) for name in film.axes]), expected)
-    assert (saved.channel_names, saved.spacing, len(saved.filters)) == (film.channel_names, film.spacing, 1)
+    expected = pde.heat(time_lapse.data, 1, axes=(1, 3, 4), spacing=time_lapse.spacing)
+    assert_array_equal(saved.data.transpose([saved.axes.index(name) for name in time_lapse.axes]), expected)
+    assert (saved.channel_names, saved.spacing, len(saved.filters)) == (
+        time_lapse.channel_names,
+        time_lapse.spacing,
+        1,
+    )
     assert saved.details.channels == (CHANNELS[0], Channel((255, 0, 0), None, (5, 50)))
 
 
-def test_a_record_that_is_true_of_one_channel_only_is_not_saved_for_all(film, tmp_path):
-    dapi, actin = split(as_layer(film))
+def test_a_record_that_is_true_of_one_channel_only_is_not_saved_for_all(time_lapse, tmp_path):
+    dapi, actin = split_channels(as_layer(time_lapse))
     layers = [pde.filter_layer(dapi, pde.heat, sigma=1), actin]
     with pytest.warns(UserWarning, match="filtered in different ways"):
         write_tiff(str(tmp_path / "out"), [layer.as_layer_data_tuple() for layer in layers])
@@ -78,7 +82,7 @@ def test_a_record_that_is_true_of_one_channel_only_is_not_saved_for_all(film, tm
 
 def test_an_image_without_channels_says_so():
     with pytest.raises(ValueError, match="no channels"):
-        split(Image(np.zeros((9, 9, 9))))
+        split_channels(Image(np.zeros((9, 9, 9))))
 
 
 @pytest.mark.parametrize("reader", ["napari", "napari-pde"])
@@ -110,7 +114,7 @@ def test_split_preview_apply_and_save(viewer, cells, dock, click, settle, reader
 
 
 @pytest.mark.usefixtures("window")
-def test_one_channel_alone_stands_in_for_its_source(viewer, cells, heat, apply, settle):
+def test_filtering_one_channel_hides_only_its_source(viewer, cells, heat, apply, settle):
     viewer.open(cells, plugin="napari-pde")
     menu = viewer.window.layers_menu
     for title in ("Filter", "PDE filters"):
@@ -136,19 +140,19 @@ def test_one_channel_alone_stands_in_for_its_source(viewer, cells, heat, apply, 
 
 
 @pytest.mark.parametrize("wrap", [np.asarray, da.from_array])
-def test_channels_go_to_disk_and_into_a_sweep_together(viewer, film, heat, click, tmp_path, wrap):
-    viewer.add_layer(as_layer(film.with_data(wrap(film.data))))
+def test_channels_go_to_disk_and_into_a_sweep_together(viewer, time_lapse, heat, click, tmp_path, wrap):
+    viewer.add_layer(as_layer(time_lapse.with_data(wrap(time_lapse.data))))
     widget = heat(preview=False)
     click(widget, widget.inputs.split_button)
     widget.parameters["sigma"].value = 1
     widget.inputs.plane.native.setCurrentText("Slice by slice (y, x)")
-    expected = pde.heat(film.data, 1, axes=(3, 4), spacing=0.5)
+    expected = pde.heat(time_lapse.data, 1, axes=(3, 4), spacing=0.5)
     widget.output.kind.value = "disk"
     widget.output.path.value = tmp_path / "out"
     assert "added 2 channels" in click(widget, widget.run.apply_button)
     stored, shown = pde.read(tmp_path / "out.ome.zarr"), viewer.layers[3]
     assert_array_equal(stored.data, expected.swapaxes(1, 2))
-    assert stored.channel_names == film.channel_names
+    assert stored.channel_names == time_lapse.channel_names
     assert_array_equal(shown.data[0] if shown.multiscale else shown.data, expected[:, :, 1])
     widget.output.kind.value = "sweep"
     assert "Added 2 channels" in click(widget, widget.run.apply_button)

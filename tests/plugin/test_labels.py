@@ -9,7 +9,7 @@ import napari_pde as pde
 
 @pytest.fixture
 def labels():
-    """Two blocks that touch, and a speck."""
+    """Make labels of two touching blocks and a speck."""
     labels = np.zeros((9, 24, 28), np.uint8)
     labels[1:8, 4:14, 4:14], labels[1:8, 4:20, 14:24], labels[4, 20, 3] = 1, 7, 200
     return labels

@@ -10,12 +10,12 @@ from napari_pde.plugin.layers.geometry import Geometry
 
 def mask_of(shape, mask, through=(), **placement):
     geometry = Geometry.of(Image(np.zeros(shape, np.uint8), rgb=False, **placement))
-    return np.broadcast_to(np.asarray(masks.mask_on(geometry, mask, through)), shape)
+    return np.broadcast_to(np.asarray(masks.layer_mask(geometry, mask, through)), shape)
 
 
 @pytest.mark.parametrize("at_once", [2**28, 0])
 def test_shapes_cover_the_voxels_whose_centres_lie_inside(monkeypatch, at_once):
-    monkeypatch.setattr(masks, "_LARGEST_DRAWN_AT_ONCE", at_once)
+    monkeypatch.setattr(masks, "_MAX_EAGER_VOXELS", at_once)
     monkeypatch.setattr(masks, "_CHUNK_EDGE", 16)
     z, y, x = np.indices((8, 40, 48))
     box = [(4, 9.9, 9.9), (4, 9.9, 60.1), (4, 50.1, 60.1), (4, 50.1, 9.9)]

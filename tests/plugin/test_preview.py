@@ -13,7 +13,7 @@ from vispy.gloo.context import GLContext
 
 import napari_pde as pde
 from napari_pde.declaring.definition import Filter
-from napari_pde.plugin.napari_versions import camera_of, canvas_size, canvas_widget, world_units
+from napari_pde.plugin.napari_compat import camera_of, canvas_size, canvas_widget, world_units
 from napari_pde.plugin.widgets.preview import tile as preview_tile
 
 
@@ -22,7 +22,9 @@ def expected(widget, **parameters):
     return pde.filter_layer(widget.inputs.image.value, pde.perona_malik, kappa=kappa, **parameters)
 
 
-def test_it_follows_parameter_slice_time_axis_and_zoom(viewer, volume, dock, settle, gate, assert_previews):
+def test_the_preview_follows_parameter_slice_time_axis_and_zoom(
+    viewer, volume, dock, settle, gate, assert_previews
+):
     viewer.add_image(np.stack([volume, volume[::-1] * 2]), scale=(1, 2, 0.5, 0.5), translate=(0, 7, -3, 11))
     widget = dock()
     widget.parameters["iterations"].slider.setValue(3)
@@ -52,7 +54,7 @@ def test_it_follows_parameter_slice_time_axis_and_zoom(viewer, volume, dock, set
     assert viewer.dims.nsteps == (2, 12, 40, 48)
 
 
-def test_it_covers_what_napari_draws(make_napari_viewer, volume, settle, assert_previews):
+def test_the_preview_covers_what_napari_draws(make_napari_viewer, volume, settle, assert_previews):
     viewer = make_napari_viewer(show=True)
     affine = np.diag([1, 0.5, -2, 1.0])
     source = viewer.add_image(volume, rotate=25, translate=(4, 5, 6), affine=affine)
@@ -71,7 +73,9 @@ def test_it_covers_what_napari_draws(make_napari_viewer, volume, settle, assert_
 
 
 @pytest.mark.parametrize("kind", ["rgba", "multiscale", "lazy", "beside another unit"])
-def test_other_kinds_of_layer(viewer, volume, dock, apply, assert_previews, kind):
+def test_rgba_multiscale_lazy_and_mixed_unit_layers_are_previewed(
+    viewer, volume, dock, apply, assert_previews, kind
+):
     if kind == "beside another unit":
         other = viewer.add_image(volume, scale=(500, 500, 500), units="um")
         if world_units(viewer) is None:  # older napari draws the bare numbers
@@ -96,10 +100,10 @@ def test_compare_filters_nothing_again(viewer, volume, dock, settle, gate):
     widget = dock()
     layer, filtered = widget.preview.shown.layer, expected(widget).data[5:6]
     computed = len(gate.regions)
-    for choice, picture in [("Original", volume[5:6]), ("Removed", volume[5:6] - filtered)]:
+    for choice, image in [("Original", volume[5:6]), ("Removed", volume[5:6] - filtered)]:
         widget.preview.compare.value = choice
         settle(widget)
-        assert_array_equal(layer.data, picture)
+        assert_array_equal(layer.data, image)
     assert (layer.colormap.name, sum(layer.contrast_limits)) == ("gray", 0)
     widget.preview.compare.value = "Filtered"
     settle(widget)
@@ -125,11 +129,11 @@ def test_the_newest_request_wins(viewer, volume, dock, settle, wait_for, gate, a
     assert_previews(widget, expected(widget))
 
 
-def test_it_keeps_up_while_the_slider_is_dragged(viewer, volume, dock, settle, qtbot, gate, monkeypatch):
+def test_previews_finish_during_a_slider_drag(viewer, volume, dock, settle, qtbot, gate, monkeypatch):
     viewer.add_image(volume)
     widget = dock()
     monkeypatch.setattr(QApplication, "mouseButtons", lambda: Qt.MouseButton.LeftButton)
-    monkeypatch.setattr("napari_pde.plugin.widgets.preview.panel._PATIENCE_SECONDS", 1000)
+    monkeypatch.setattr("napari_pde.plugin.widgets.preview.panel._SLOW_SECONDS", 1000)
     shown = []
     widget.preview.planned.connect(lambda call: shown.append(call.recipe.parameters["kappa"]))
     gate.shut()
@@ -142,7 +146,7 @@ def test_it_keeps_up_while_the_slider_is_dragged(viewer, volume, dock, settle, q
     assert set(shown) == {20, 40}
 
 
-def test_moving_about_does_not_plan_again(viewer, volume, dock, apply, settle, monkeypatch):
+def test_changing_slice_does_not_plan_again(viewer, volume, dock, apply, settle, monkeypatch):
     viewer.add_image(volume)
     widget = dock()
     monkeypatch.setattr(Filter, "settle", lambda *_, **__: pytest.fail("planned again"))
@@ -152,7 +156,7 @@ def test_moving_about_does_not_plan_again(viewer, volume, dock, apply, settle, m
     assert_array_equal(apply(widget).data[2:3], previewed)
 
 
-def test_it_follows_edits_of_the_source_and_the_mask(viewer, volume, dock, settle, assert_previews):
+def test_the_preview_follows_edits_of_the_source_and_the_mask(viewer, volume, dock, settle, assert_previews):
     source = viewer.add_image(volume)
     mask = viewer.add_labels(np.zeros(volume.shape, np.uint8))
     widget = dock()
@@ -175,7 +179,9 @@ def test_it_follows_edits_of_the_source_and_the_mask(viewer, volume, dock, settl
     assert widget.inputs.image.current_choice == "renamed"
 
 
-def test_it_says_what_is_shown_instead(viewer, volume, dock, settle, monkeypatch, assert_previews):
+def test_the_caption_explains_a_missing_or_partial_preview(
+    viewer, volume, dock, settle, monkeypatch, assert_previews
+):
     viewer.add_image(np.tile(volume, (1, 3, 3)))
     widget = dock()
     layer, note, tile = widget.preview.shown.layer, widget.preview.note, widget.preview.shown.tile
@@ -183,12 +189,12 @@ def test_it_says_what_is_shown_instead(viewer, volume, dock, settle, monkeypatch
     settle(widget)
     assert not layer.visible
     assert "3-D view" in note.text()
-    monkeypatch.setattr(preview_tile, "MOST_WORK", tile.call.jobs[0].cost(tile.region) / 2)
+    monkeypatch.setattr(preview_tile, "MAX_COST", tile.call.jobs[0].cost(tile.region) / 2)
     viewer.dims.ndisplay = 2
     widget.parameters["kappa"].value = 20
     settle(widget)
     assert_previews(widget, expected(widget))
-    assert layer.data.size < tile.picture.size / 2
+    assert layer.data.size < tile.image.size / 2
     assert "middle {} × {} voxels".format(*layer.data.shape[1:]) in note.text()
     widget.parameters["iterations"].value = 5000
     settle(widget)
@@ -199,28 +205,28 @@ def test_it_says_what_is_shown_instead(viewer, volume, dock, settle, monkeypatch
     assert "out of view" in note.text()
 
 
-@pytest.mark.parametrize(("blink", "glimpses"), [(0, [True, False]), (np.inf, [False])])
+@pytest.mark.parametrize(("min_seconds", "partial"), [(0, [True, False]), (np.inf, [False])])
 def test_slow_work_shows_its_middle_first(
-    viewer, volume, dock, settle, monkeypatch, assert_previews, blink, glimpses
+    viewer, volume, dock, settle, monkeypatch, assert_previews, min_seconds, partial
 ):
     viewer.add_image(np.tile(volume, (1, 3, 3)))
     widget = dock()
     shown, tiles = widget.preview.shown, []
     whole, show = shown.tile, shown.show
     monkeypatch.setattr(shown, "show", lambda tile: (tiles.append(tile), show(tile)))
-    monkeypatch.setattr(preview_tile, "GLIMPSE_WORK", whole.call.jobs[0].cost(whole.region) / 2)
-    monkeypatch.setattr(preview_tile, "BLINK_SECONDS", blink)
+    monkeypatch.setattr(preview_tile, "PARTIAL_COST", whole.call.jobs[0].cost(whole.region) / 2)
+    monkeypatch.setattr(preview_tile, "MIN_PARTIAL_SECONDS", min_seconds)
     widget.parameters["kappa"].value = 20
     settle(widget)
-    assert [tile.is_glimpse for tile in tiles] == glimpses
-    assert [tile.region != whole.region for tile in tiles] == glimpses
+    assert [tile.is_partial for tile in tiles] == partial
+    assert [tile.region != whole.region for tile in tiles] == partial
     assert np.array_equal(tiles[0].filtered, expected(widget).data[tiles[0].region])
     assert_previews(widget, expected(widget))
     assert widget.preview.note.text() == "Exactly what Apply will give."
 
 
 @pytest.mark.usefixtures("window")
-def test_when_it_comes_and_goes(viewer, volume, dock, apply, settle):
+def test_the_preview_is_removed_and_restored_at_the_right_times(viewer, volume, dock, apply, settle):
     other, source = viewer.add_image(volume, name="other"), viewer.add_image(volume)
     widget = dock()
 
@@ -253,7 +259,7 @@ def test_when_it_comes_and_goes(viewer, volume, dock, apply, settle):
 
 
 @pytest.mark.usefixtures("window")
-def test_a_closed_widget_lets_go_of_its_image(viewer, volume, dock, qtbot):
+def test_a_closed_widget_is_garbage_collected(viewer, volume, dock, qtbot):
     viewer.add_image(volume)
     widget = weakref.ref(dock())
     viewer.window.remove_dock_widget(widget().native)
@@ -263,7 +269,7 @@ def test_a_closed_widget_lets_go_of_its_image(viewer, volume, dock, qtbot):
     assert widget() is None
 
 
-def test_hiding_the_dock_takes_it_away(make_napari_viewer, volume, settle):
+def test_hiding_the_dock_removes_the_preview(make_napari_viewer, volume, settle):
     viewer = make_napari_viewer(show=True)
     viewer.add_image(volume)
     dock, widget = viewer.window.add_plugin_dock_widget("napari-pde", "Heat (Gaussian blur)")
@@ -293,7 +299,7 @@ def test_a_second_widget_is_a_tab_and_the_one_in_front_previews(make_napari_view
     expect("Heat preview")
 
 
-def test_two_widgets_at_once(viewer, volume, dock, settle, assert_previews):
+def test_two_widgets_preview_and_apply_independently(viewer, volume, dock, settle, assert_previews):
     source = viewer.add_image(volume)
     first, second = dock(), dock("Heat (Gaussian blur)")
     blurred = pde.filter_layer(source, pde.heat, sigma=second.parameters["sigma"].value)
@@ -313,7 +319,9 @@ def test_two_widgets_at_once(viewer, volume, dock, settle, assert_previews):
     assert_array_equal(results["perona_malik"], diffused.data)
 
 
-def test_it_is_removed_with_the_canvas_context_current(make_napari_viewer, volume, settle, monkeypatch):
+def test_the_preview_is_removed_with_the_canvas_context_current(
+    make_napari_viewer, volume, settle, monkeypatch
+):
     viewer = make_napari_viewer(show=True)
     viewer.add_image(volume)
     _, widget = viewer.window.add_plugin_dock_widget("napari-pde", "Heat (Gaussian blur)")

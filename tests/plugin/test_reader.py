@@ -29,7 +29,7 @@ MANIFEST = Path(__file__).parents[2] / "napari.yaml"
 DICOM = files("pydicom") / "data/test_files/MR_small.dcm"
 
 
-def turn_every_way(viewer):
+def view_every_plane(viewer):
     for _ in range(viewer.dims.ndim):
         viewer.dims.roll()
     viewer.dims.transpose()
@@ -48,7 +48,7 @@ def test_the_manifest_is_valid_and_its_installed_copy_current():
     [(name, True) for name in ("a.1.NII.GZ", "a.hdr", "a.DCM", "IM0001", "1.2.840.17", "a.PAR")]
     + [(name, False) for name in ("a.png", "a.jpg", "a.npy", "a.csv", "a.mp4")],
 )
-def test_napari_offers_us_only_what_it_gets_wrong(name, offered):
+def test_our_reader_is_offered_only_for_formats_that_napari_reads_badly(name, offered):
     plugins = PluginManager()
     plugins.register(PluginManifest.from_file(MANIFEST))
     assert bool(list(plugins.iter_compatible_readers([name]))) == offered
@@ -72,7 +72,7 @@ def test_a_scan_looks_the_same_however_it_is_stored(make_napari_viewer, tmp_path
     stored.to_filename(tmp_path / "scan 1.5T.nii.gz")
     viewer = make_napari_viewer()
     (layer,) = viewer.open(tmp_path / "scan 1.5T.nii.gz", plugin="napari-pde")
-    turn_every_way(viewer)
+    view_every_plane(viewer)
     np.testing.assert_array_equal(layer.data, data[::-1, ::-1, ::-1].T)
     assert layer.data.flags.c_contiguous
     assert (layer.name, layer.axis_labels, str(layer.units[-1])) == ("scan 1.5T", tuple("tzyx"), "millimeter")
@@ -85,7 +85,7 @@ def test_a_store_opens_as_a_lazy_pyramid_with_channels_leading(make_napari_viewe
     pde.write(tmp_path / "cells.ome.zarr", volume)
     viewer = make_napari_viewer()
     (layer,) = viewer.open(tmp_path / "cells.ome.zarr", plugin="napari-pde")
-    turn_every_way(viewer)
+    view_every_plane(viewer)
     assert [level.shape for level in layer.data] == [(2, 6, 20, 30), (2, 6, 10, 15)]
     assert (layer.name, layer.axis_labels, tuple(layer.scale)) == ("cells", tuple("czyx"), (1, 2, 0.5, 0.5))
     assert layer.metadata["napari_pde"] == record
@@ -114,7 +114,7 @@ def test_every_real_scan_opens_in_mm_and_can_be_turned(make_napari_viewer, real_
     paths += [*real_data.glob("dicom/enhanced/*"), real_data / "dicom/hitachi_oblique"]
     for path in paths:
         (layer,) = viewer.open(path, plugin="napari-pde")
-        turn_every_way(viewer)
+        view_every_plane(viewer)
         assert (layer.axis_labels[-3:], str(layer.units[-1]), layer.rgb) == (
             tuple("zyx"),
             "millimeter",
@@ -161,7 +161,7 @@ def test_a_reversed_lut_shows_reversed(channel):
     np.testing.assert_allclose(layer.colormap.map(np.array([0.0, 1.0]))[:, :3], [[1] * 3, [0] * 3], atol=0.01)
 
 
-def test_an_axis_is_labelled_by_what_it_holds_and_details_come_back():
+def test_an_axis_is_labelled_by_its_content_and_details_round_trip():
     details = Details(contents={"t": AxisContent("echo time in ms", (5, 12))}, info="kept", padding=(-9, -9))
     layer = Layer.create(*to_layer_data(pde.Volume(np.zeros((2, 3, 4, 5)), details=details), "a"))
     assert layer.axis_labels == ("echo time in ms", *"zyx")
@@ -169,7 +169,7 @@ def test_an_axis_is_labelled_by_what_it_holds_and_details_come_back():
     assert (back.axes, back.details) == (tuple("tzyx"), details)
 
 
-def test_padding_is_a_wall():
+def test_padding_is_left_out_of_filtering():
     image = np.full((8, 8), 100, np.float32)
     image[:, :3] = -2000
     layer = Layer.create(*to_layer_data(pde.Volume(image, details=Details(padding=(-2000, -2000))), "ct"))
@@ -177,7 +177,7 @@ def test_padding_is_a_wall():
     assert layer.contrast_limits[0] == 100
 
 
-def test_uneven_slices_are_filtered_only_one_by_one_however_they_lie(rng):
+def test_uneven_slices_are_filtered_only_one_by_one_in_any_orientation(rng):
     sagittal = [[3, 0, 0, 0], [0, 0, 1, 0], [0, 1, 0, 0], [0, 0, 0, 1]]
     volume = pde.Volume(rng.random((4, 5, 6)), affine=sagittal, details=Details(uneven_gaps=(2, 4)))
     layer = Layer.create(*to_layer_data(volume, "ct"))

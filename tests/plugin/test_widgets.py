@@ -1,4 +1,4 @@
-"""The controls, and what Apply makes of them."""
+"""Test the widgets' controls, and the results that Apply gives for them."""
 
 from importlib.resources import files
 
@@ -17,7 +17,7 @@ from napari_pde.engine.subject import Subject
 from napari_pde.filters.denoise.searched import best_perona_malik
 from napari_pde.plugin import widgets
 from napari_pde.plugin.widgets.panels.parameter import ParameterPanel
-from napari_pde.plugin.widgets.qt.parts import native
+from napari_pde.plugin.widgets.qt.controls import native
 from tests.cases import rough_anatomy
 
 WIDGETS = [each.display_name for each in PluginManifest.from_distribution("napari-pde").contributions.widgets]
@@ -92,7 +92,7 @@ def test_the_menu_opens_a_widget(viewer, volume, settle):
     assert {name: numbers[name].shown for name in numbers} == {name: chosen[name] for name in numbers}
 
 
-def test_a_suggestion_goes_with_its_image(viewer, volume, dock, settle):
+def test_a_suggestion_is_cleared_when_its_image_is_removed(viewer, volume, dock, settle):
     volume[:, 20, 7] = 60000
     layer = viewer.add_image(volume)
     widget = dock(WIDGETS[0], preview=False)
@@ -102,7 +102,7 @@ def test_a_suggestion_goes_with_its_image(viewer, volume, dock, settle):
     assert widget.advice.text() == ""
 
 
-def test_strength_and_what_denoise_suggests(viewer, volume, dock, apply, settle):
+def test_denoise_applies_strength_and_updates_its_suggestions(viewer, volume, dock, apply, settle):
     volume[:, 20, 7] = 60000
     viewer.add_image(volume)
     widget = dock(WIDGETS[0], preview=False)
@@ -162,7 +162,7 @@ def test_untouched_controls_give_the_default_of_the_library(viewer, volume, dock
     assert_array_equal(apply(dock(preview=False)).data, pde.perona_malik(volume, spacing=(2, 1, 1)))
 
 
-def test_slices_voxel_size_mask_and_operation(viewer, volume, dock, apply):
+def test_plane_voxel_size_mask_and_operation_reach_the_filter(viewer, volume, dock, apply):
     viewer.add_image(volume, scale=(3, 1, 2))
     mask = viewer.add_labels((volume > 150).astype(np.uint8), scale=(3, 1, 2))
     widget = dock("Morphology", preview=False)
@@ -183,7 +183,7 @@ def test_heat_takes_steps_in_place_of_a_width(viewer, volume, dock, apply):
     assert not widget.parameters["sigma"].isEnabled()
 
 
-def test_an_error_is_a_sentence_and_the_widget_goes_on(viewer, volume, dock, apply, settle, qtbot):
+def test_an_error_is_shown_and_the_widget_still_works(viewer, volume, dock, apply, settle, qtbot):
     widget = dock()
     widget.apply()
     assert widget.run.note.is_error

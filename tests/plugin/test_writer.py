@@ -8,7 +8,7 @@ from napari.layers import Image, Labels, Layer
 
 import napari_pde as pde
 from napari_pde.plugin.layers.metadata import Source
-from napari_pde.plugin.layers.saving import check_spares
+from napari_pde.plugin.layers.saving import check_not_source
 from napari_pde.plugin.reader import layer_data
 from napari_pde.plugin.writer import write_image, write_nifti, write_tiff
 
@@ -131,7 +131,7 @@ def test_a_colour_layer_saves_as_png(tmp_path, rng):
     np.testing.assert_array_equal(saved(layer, tmp_path / "a.png").data, layer.data)
 
 
-def test_a_refusal_reaches_the_user_through_napari(make_napari_viewer, tmp_path):
+def test_a_writer_error_reaches_the_user_through_napari(make_napari_viewer, tmp_path):
     layer = make_napari_viewer().add_image(np.zeros((5, 6, 7)))
     with pytest.raises(OSError, match="PNG holds one"):
         layer.save(str(tmp_path / "a.png"), plugin="napari-pde")
@@ -168,10 +168,10 @@ def test_labels_painted_on_a_scan_are_saved_on_its_grid(tmp_path, scan):
 
 
 @pytest.mark.parametrize("name", ["plate.zarr", "plate.zarr/well", "plate.zarr/well/result.zarr"])
-def test_save_result_spares_the_store_that_holds_its_source(name, tmp_path):
+def test_save_result_refuses_to_change_the_source_store(name, tmp_path):
     (tmp_path / "plate.zarr/well").mkdir(parents=True)
     (tmp_path / "plate.zarr/well/zarr.json").touch()
     source = Source(path=tmp_path / "plate.zarr/well")
-    check_spares(source, tmp_path / "beside.zarr")
+    check_not_source(source, tmp_path / "beside.zarr")
     with pytest.raises(ValueError, match="choose another name"):
-        check_spares(source, tmp_path / name)
+        check_not_source(source, tmp_path / name)

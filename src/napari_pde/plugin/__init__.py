@@ -1,1 +1,1 @@
-"""The napari plugin: the only package that knows napari and Qt."""
+"""The napari plugin. No other package imports napari or Qt."""

@@ -1,4 +1,4 @@
-"""napari's reader, for the formats whose geometry the built-in one drops or that it cannot open."""
+"""The napari reader opens formats that napari's own cannot, or whose geometry it drops."""
 
 import os
 from collections.abc import Callable, Sequence
@@ -18,11 +18,11 @@ from napari_pde.plugin.layers.volume_to_layer import LayerData, to_layer_data
 PathArgument = str | os.PathLike[str]
 
 _HEADER_LENGTHS = (348, 540)  # of Analyze and NIfTI-1, and of NIfTI-2
-_NOTHING: list[Any] = [(None,)]  # how a reader tells napari that it adds no layer on purpose
+_NO_LAYERS: list[Any] = [(None,)]  # how a reader tells napari that it adds no layer on purpose
 
 
 def get_reader(path: PathArgument | Sequence[PathArgument]) -> Callable[..., list[LayerData]] | None:
-    """napari offers us every folder, so this decides without reading any image."""
+    """Return a reader if the path is ours. No image is read, as napari asks about every folder."""
     paths = _as_list(path)
     try:
         formats = {_claimed_format(each) for each in paths}
@@ -35,7 +35,7 @@ def get_reader(path: PathArgument | Sequence[PathArgument]) -> Callable[..., lis
 
 
 def layer_data(path: PathArgument, series: int | None = None) -> list[LayerData]:
-    """The layer for anything that `napari_pde.read` takes."""
+    """Read anything that `napari_pde.read` accepts, and return it as napari layer data."""
     volume, file_name = read(path, series=series), name_of(path if is_url(path) else absolute(path))
     if volume.data.dtype.kind == "c":
         raise FileError(f"{file_name} holds complex numbers, which napari cannot show; save their magnitude")
@@ -44,23 +44,23 @@ def layer_data(path: PathArgument, series: int | None = None) -> list[LayerData]
         name = str(description)
     elif series is not None:
         name = f"{name} {series_in(path)[series].name}"
-    with gathering():  # it has all been said by `read`
+    with gathering():  # `read` has already issued these warnings
         coarser = tuple(coarser_levels(path, series))
     return [to_layer_data(volume, name, coarser, None if is_url(path) else absolute(path), series)]
 
 
 def _chosen_layers(path: PathArgument) -> list[LayerData]:
-    """Where there are several images, the user is asked. A script is not held up if it can go on."""
+    """Read a path, asking which series to open if it has several. A script is only asked if it must be."""
     from napari_pde.plugin import series_dialog
 
-    window = series_dialog.window_to_ask_in()
+    window = series_dialog.visible_window()
     if window is None or len(found := series_in(path)) == 1:
         return layer_data(path)
     if not series_dialog.is_interactive():
         with suppress(FileError):
             return layer_data(path)
     chosen = series_dialog.SeriesDialog(window, name_of(path), found).ask()
-    return [layer for number in chosen for layer in layer_data(path, number)] or _NOTHING
+    return [layer for number in chosen for layer in layer_data(path, number)] or _NO_LAYERS
 
 
 def _as_list(path: PathArgument | Sequence[PathArgument]) -> list[PathArgument]:
@@ -81,7 +81,7 @@ def _claimed_format(path: PathArgument) -> Format | None:
 
 
 def _has_analyze_header(path: Path) -> bool:
-    """It begins with its own length."""
+    """Tell whether the .hdr file begins with the length of an Analyze or NIfTI header."""
     with path.with_suffix(".HDR" if path.suffix.isupper() else ".hdr").open("rb") as file:
         start = file.read(4)
     return any(int.from_bytes(start, order) in _HEADER_LENGTHS for order in ("little", "big"))

@@ -1,4 +1,4 @@
-"""Images to try the filters on, with no download."""
+"""The sample images need no download."""
 
 from importlib.resources import as_file, files
 
@@ -24,13 +24,13 @@ _PHANTOM_ELLIPSOIDS = (
 
 
 def mri() -> list[LayerData]:
-    """The functional scan that nibabel installs."""
+    """Load the functional MRI scan that nibabel installs."""
     with as_file(files("nibabel") / "tests" / "data" / "example4d.nii.gz") as path:
         return [to_layer_data(read(path, lazy=False), "MRI")]
 
 
 def phantom() -> list[LayerData]:
-    """Flat regions, sharp edges and fine detail under Gaussian noise; the same every time."""
+    """Make a repeatable phantom with flat regions, sharp edges, fine detail and Gaussian noise."""
     grid = np.ix_(*(np.arange(length) - (length - 1) // 2 for length in _PHANTOM_SHAPE))
     image = np.zeros(_PHANTOM_SHAPE, np.float32)
     for centre, radii, grey in _PHANTOM_ELLIPSOIDS:

@@ -1,4 +1,4 @@
-"""Asking which of the images in a file or a folder to open."""
+"""This dialog asks which of the images in a file or folder to open."""
 
 from collections.abc import Sequence
 
@@ -15,11 +15,11 @@ from qtpy.QtWidgets import (
 )
 
 from napari_pde.io.series import Series
-from napari_pde.plugin.napari_versions import canvas_widget
+from napari_pde.plugin.napari_compat import canvas_widget
 
 
-def window_to_ask_in() -> QWidget | None:
-    """napari's, if it is on screen and this is its thread."""
+def visible_window() -> QWidget | None:
+    """Return napari's window if it is visible and this is the GUI thread."""
     viewer = napari.current_viewer()
     canvas = None if viewer is None else canvas_widget(viewer)
     if canvas is None or canvas.thread() != QThread.currentThread() or not canvas.window().isVisible():
@@ -28,17 +28,17 @@ def window_to_ask_in() -> QWidget | None:
 
 
 def is_interactive() -> bool:
-    """Not while a script has yet to call ``napari.run()``."""
+    """Tell whether Qt's event loop is running, which in a script starts at ``napari.run()``."""
     thread: QThread | None = QThread.currentThread()
     return thread is not None and thread.loopLevel() > 0
 
 
 class SeriesDialog(QDialog):
-    def __init__(self, parent: QWidget, holder: str, found: Sequence[Series]) -> None:
+    def __init__(self, parent: QWidget, file_name: str, found: Sequence[Series]) -> None:
         super().__init__(parent)
         self.setWindowTitle("Open which?")
         self.resize(860, 400)
-        heading = QLabel(f"{holder} holds {len(found)} images. Choose one or several.")
+        heading = QLabel(f"{file_name} holds {len(found)} images. Choose one or several.")
         heading.setTextFormat(Qt.TextFormat.PlainText)
         heading.setWordWrap(True)
         self.list = QListWidget()
@@ -58,7 +58,7 @@ class SeriesDialog(QDialog):
             column.addWidget(part)
 
     def ask(self) -> list[int]:
-        """None are chosen if the user cancels."""
+        """Show the dialog and return the chosen series numbers, or none if the user cancels."""
         chosen = sorted(index.row() for index in self.list.selectedIndexes()) if self.exec() else []
         self.deleteLater()
         return chosen

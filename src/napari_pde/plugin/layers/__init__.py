@@ -1,1 +1,1 @@
-"""Between napari's layers and our volumes and jobs. Nothing here has a window."""
+"""These modules convert between napari layers and volumes, and filter layers. None needs a window."""

@@ -1,4 +1,4 @@
-"""An image's channels as layers of their own, and those layers as one image again."""
+"""Split an image into a layer for each channel, and join such layers into one image again."""
 
 import secrets
 from collections.abc import Iterable, Sequence
@@ -14,7 +14,7 @@ from napari_pde.io import Volume
 from napari_pde.io.details import Channel
 from napari_pde.io.units import LENGTHS
 from napari_pde.notices import warn
-from napari_pde.plugin.layers import looks
+from napari_pde.plugin.layers import display
 from napari_pde.plugin.layers.geometry import Geometry
 from napari_pde.plugin.layers.layer_to_volume import TRANSFORM_PARTS, Attributes
 from napari_pde.plugin.layers.metadata import (
@@ -22,29 +22,29 @@ from napari_pde.plugin.layers.metadata import (
     RECORD_KEY,
     SIZE_KEY,
     SOURCE_KEY,
-    ChannelOf,
+    ChannelInfo,
     channel_in,
     filters_in,
-    remembered,
+    register_source,
     source_in,
 )
 
-MOST_CHANNELS = 64  # each is a layer, which napari takes a while to add
+MAX_CHANNELS = 64  # each is a layer, which napari takes a while to add
 
 
 def channel_count(geometry: Geometry) -> int:
-    """The colours of an RGB layer are none."""
+    """Count a layer's channels. An RGB layer counts as one."""
     return 1 if geometry.volume.rgb else geometry.volume.lengths.get("c", 1)
 
 
-def split(layer: Image) -> list[Image]:
-    """They share its voxels, and have the file's names, colours, display ranges and voxel size."""
+def split_channels(layer: Image) -> list[Image]:
+    """Make a layer for each channel, as a view with the file's name, colour, contrast and voxel size."""
     geometry = Geometry.of(layer)
     volume, count, axis = geometry.volume, channel_count(geometry), geometry.volume.channel_axis
     if axis is None or count == 1:
         raise ValueError(f"{layer.name} has no channels; if one of its axes holds them, say so under Axes")
-    if count > MOST_CHANNELS:
-        raise ValueError(f"{layer.name} has {count} channels, and at most {MOST_CHANNELS} can be split")
+    if count > MAX_CHANNELS:
+        raise ValueError(f"{layer.name} has {count} channels, and at most {MAX_CHANNELS} can be split")
     names = [name for name in geometry.names if name != "c"]
     placement, metadata = geometry.placement_without(axis), dict(geometry.attributes["metadata"])
     if metadata.pop(SIZE_KEY, None) and geometry.voxel_size:
@@ -56,40 +56,40 @@ def split(layer: Image) -> list[Image]:
     channels = volume.details.channels or (Channel(),) * count
     # Channels that the file shows all alike, as in grey, could not be told apart.
     is_coloured = len({(each.colour, each.lut) for each in channels}) > 1
-    blending = "minimum" if is_coloured and all(map(looks.is_reversed, channels)) else "additive"
+    blending = "minimum" if is_coloured and all(map(display.is_inverted, channels)) else "additive"
     levels = [
         reshapable(as_array(each, "the image")) for each in (layer.data if layer.multiscale else [layer.data])
     ]
     source, token, layers = geometry.source, secrets.token_hex(8), []
     for index, channel in enumerate(channels):
         data = [level[(slice(None),) * axis + (index,)] for level in levels]
-        name = (volume.channel_names or _held(volume))[index] or f"channel {index}"
+        name = (volume.channel_names or _channel_values(volume))[index] or f"channel {index}"
         own = replace(
             source,
             shown_axes=tuple(each for each in source.shown_axes if each != "c"),
             channel_names=tuple(volume.channel_names[index : index + 1]),
             details=replace(source.details, channels=(channel,)),
         )
+        info = ChannelInfo(layer.name, token, index, name)
         layers.append(
             Image(
                 data if layer.multiscale else data[0],
                 name=f"{name} ({layer.name})",
                 rgb=False,
                 multiscale=layer.multiscale,
-                colormap=looks.colormap_of(channel if is_coloured else Channel(), index),
-                contrast_limits=looks.display_range(channel, data[0])
-                or looks.contrast_limits(Volume(data[-1], names)),
+                colormap=display.channel_colormap(channel if is_coloured else Channel(), index),
+                contrast_limits=display.display_range(channel, data[0])
+                or display.contrast_limits(Volume(data[-1], names)),
                 blending=blending,
-                metadata=metadata
-                | {SOURCE_KEY: remembered(own), CHANNEL_KEY: ChannelOf(layer.name, token, index, name)},
+                metadata=metadata | {SOURCE_KEY: register_source(own), CHANNEL_KEY: info},
                 **placement,
             )
         )
     return layers
 
 
-def siblings(layer: Layer, among: Iterable[Layer]) -> list[Layer]:
-    """The channels of the image that this layer is one of, in their order; or else the layer alone."""
+def sibling_channels(layer: Layer, among: Iterable[Layer]) -> list[Layer]:
+    """Return all channel layers of the image that a layer belongs to, in order, or the layer alone."""
     own = channel_in(layer.metadata)
     if own is None or not isinstance(layer, Image):
         return [layer]
@@ -97,19 +97,19 @@ def siblings(layer: Layer, among: Iterable[Layer]) -> list[Layer]:
     for other in among:
         channel = channel_in(other.metadata)
         if channel and channel.token == own.token and isinstance(other, Image) and other.ndim == layer.ndim:
-            found.setdefault(channel.index, other)  # not a duplicate of one
+            found.setdefault(channel.index, other)  # a duplicated layer is left out
     return [found[index] for index in sorted(found)]
 
 
-def joined(parts: Sequence[tuple[Array, Attributes]]) -> tuple[Array, Attributes]:
-    """Layers, as their finest data and their attributes, along a new first axis of channels."""
-    geometries = [Geometry.described(tuple(data.shape), attributes) for data, attributes in parts]
+def join_channels(parts: Sequence[tuple[Array, Attributes]]) -> tuple[Array, Attributes]:
+    """Stack layers, each given as its finest data and its attributes, along a new first channel axis."""
+    geometries = [Geometry.from_attributes(tuple(data.shape), attributes) for data, attributes in parts]
     first = geometries[0]
     for geometry in geometries:
         name = geometry.attributes["name"]
         if "c" in geometry.names:
             raise ValueError(f"{name} has channels of its own, so it cannot be one")
-        if not _lie_alike(first, geometry):
+        if not _same_grid(first, geometry):
             raise ValueError(
                 f"{name} differs from {first.attributes['name']} in its shape, its axes or its place, so "
                 "they cannot be the channels of one image; take them one at a time"
@@ -133,17 +133,17 @@ def joined(parts: Sequence[tuple[Array, Attributes]]) -> tuple[Array, Attributes
         if key not in (RECORD_KEY, CHANNEL_KEY)
     }
     attributes = {**first.stack_placement("c"), "rgb": False, "metadata": metadata | {SOURCE_KEY: source}}
-    return _stacked([reshapable(data) for data, _ in parts]), attributes
+    return _stack([reshapable(data) for data, _ in parts]), attributes
 
 
-def _held(volume: Volume) -> list[str]:
+def _channel_values(volume: Volume) -> list[str]:
     content = volume.details.contents.get("c")
     return (
         [str(value) for value in content.values] if content and content.values else [""] * volume.lengths["c"]
     )
 
 
-def _lie_alike(one: Geometry, other: Geometry) -> bool:
+def _same_grid(one: Geometry, other: Geometry) -> bool:
     is_alike = (one.shape, one.names, one.unit) == (other.shape, other.names, other.unit)
     return (
         is_alike
@@ -156,7 +156,7 @@ def _lie_alike(one: Geometry, other: Geometry) -> bool:
 
 
 def _channel_name(attributes: Attributes) -> str:
-    """The file's, unless the user has renamed the layer."""
+    """Return a channel's name from its file, unless the user has renamed the layer."""
     channel = channel_in(attributes["metadata"])
     return (
         channel.name if channel and attributes["name"].startswith(f"{channel.name} (") else attributes["name"]
@@ -164,15 +164,15 @@ def _channel_name(attributes: Attributes) -> str:
 
 
 def _channel(attributes: Attributes) -> Channel:
-    """As it is shown now."""
+    """Describe a channel with the colormap and contrast limits that its layer has now."""
     known = source_in(attributes["metadata"]).details.channels
     low, high = map(float, attributes["contrast_limits"])
     channel = replace(known[0] if len(known) == 1 else Channel(), display_range=(low, high))
-    return looks.with_colormap(channel, attributes["colormap"])
+    return display.with_colormap(channel, attributes["colormap"])
 
 
-def _stacked(arrays: list[Any]) -> Array:
-    """Without a copy, if they are still evenly spaced views of one array."""
+def _stack(arrays: list[Any]) -> Array:
+    """Stack arrays, without a copy if they are evenly spaced views of one array."""
     first = arrays[0]
     if isinstance(first, np.ndarray) and first.base is not None:
         layouts = {

@@ -1,4 +1,4 @@
-"""Directions for the directional blur, from angles, a drawn line, a layer or a preset."""
+"""Make a direction for the directional blur from angles, a drawn line, a layer or a preset."""
 
 import math
 from collections.abc import Callable
@@ -22,20 +22,20 @@ _CHUNK_EDGES = (16, 512, 512)
 
 
 def from_angles(angle: float, tilt: float, ndim: int) -> tuple[float, ...]:
-    """Degrees anticlockwise from the last axis, and out of the plane of the last two."""
-    turn, lift = math.radians(angle), math.radians(tilt) if ndim == 3 else 0.0
-    vector = (math.sin(lift), -math.sin(turn) * math.cos(lift), math.cos(turn) * math.cos(lift))
+    """Make a unit vector from degrees anticlockwise of the last axis, and degrees out of the slice."""
+    angle, tilt = math.radians(angle), math.radians(tilt) if ndim == 3 else 0.0
+    vector = (math.sin(tilt), -math.sin(angle) * math.cos(tilt), math.cos(angle) * math.cos(tilt))
     # Rounded, so that a right angle leaves nothing on the other axis.
     return tuple(round(component, 12) + 0.0 for component in vector[-ndim:])
 
 
 def from_line(shapes: Shapes, geometry: Geometry, grid: Grid) -> tuple[float, ...]:
-    """Along the line or path that was drawn last, from end to end."""
+    """Return the vector from the start to the end of the line or path that was drawn last."""
     drawn = zip(shapes.data, shapes.shape_type, strict=False)
     lines = [points for points, kind in drawn if kind in ("line", "path", "polyline")]
     if not lines:
         raise ValueError(f"draw a line in the layer {shapes.name}")
-    start, end = geometry.voxels_under(np.asarray(lines[-1], float)[[0, -1]], shapes)
+    start, end = geometry.layer_to_voxels(np.asarray(lines[-1], float)[[0, -1]], shapes)
     vector = (end - start)[list(grid.axes)] * grid.spacing
     if not vector.any():
         raise ValueError("the line has no length in the plane being filtered; draw another")
@@ -43,7 +43,7 @@ def from_line(shapes: Shapes, geometry: Geometry, grid: Grid) -> tuple[float, ..
 
 
 def as_direction(given: Any, geometry: Geometry, grid: Grid) -> Any:
-    """A preset's name, a Vectors layer or an Image layer as a field; anything else as it is."""
+    """Convert a preset's name, a Vectors layer or an Image layer to a field; return anything else as is."""
     if isinstance(given, Image):
         return _from_image(given, grid)
     if isinstance(given, Vectors):
@@ -78,15 +78,15 @@ def _preset(name: str, grid: Grid) -> Components:
 
 
 def _nearest_vector(layer: Vectors, geometry: Geometry, grid: Grid) -> Components:
-    """Each voxel follows the vector nearest to it, looked up on a grid that is coarser for large images."""
+    """Give each voxel the nearest vector, looked up on a grid that is coarser for large images."""
     from scipy.spatial import KDTree
 
     vectors = np.asarray(layer.data, float)
     vectors = vectors[np.isfinite(vectors[:, 0]).all(axis=1)]
     if not len(vectors):
         raise ValueError(f"the layer {layer.name} holds no vectors")
-    starts = geometry.voxels_under(vectors[:, 0], layer)
-    ends = geometry.voxels_under(vectors.sum(axis=1), layer)
+    starts = geometry.layer_to_voxels(vectors[:, 0], layer)
+    ends = geometry.layer_to_voxels(vectors.sum(axis=1), layer)
     directions = (ends - starts)[:, list(grid.axes)] * grid.spacing
     axes = [axis for axis in _varying_axes(geometry, grid) if axis >= starts.shape[1] - layer.ndim]
     shape, sizes = np.take(grid.shape, axes), np.take(geometry.spacing, axes)
@@ -106,7 +106,7 @@ def _varying_axes(geometry: Geometry, grid: Grid) -> list[int]:
 
 
 def _lazy_field(components: Components, geometry: Geometry, grid: Grid) -> da.Array:
-    """Lazy, as a field is several times the size of its image and a preview needs little of it."""
+    """Build the field as a dask array, as it is larger than its image and a preview needs little of it."""
     edges = dict(zip(reversed(_varying_axes(geometry, grid)), reversed(_CHUNK_EDGES), strict=False))
     shape = [size if axis in _varying_axes(geometry, grid) else 1 for axis, size in enumerate(grid.shape)]
     chunks = da.core.normalize_chunks(

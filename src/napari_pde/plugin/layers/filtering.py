@@ -60,7 +60,7 @@ def filter_layer(
     definition = definition_of(function)
     taken = {key: parameters.pop(key) for key in INPUT_KEYWORDS if key in parameters}
     source = LayerInput.of(layer, **taken)
-    if "spacing" not in taken and (said := source.geometries[0].taken_from_file):
+    if "spacing" not in taken and (said := source.geometries[0].file_note):
         show_info(f"{source.layer.name}: {said}; lengths are in {source.unit}")
     call = LayerCall.plan(source, definition, parameters, evolution, sweep, progress=progress)
     warn(*source.doubts, *filter(None, [source.empty_mask()]), *call.doubts)

@@ -7,7 +7,7 @@ from dataclasses import replace
 from napari_pde.files.commands import as_command
 from napari_pde.files.steps import Step
 from napari_pde.io import Volume
-from napari_pde.plugin.layers.from_file import described
+from napari_pde.plugin.layers.file_metadata import read_metadata
 from napari_pde.plugin.layers.layer_call import LayerCall
 from napari_pde.plugin.layers.layer_to_volume import to_volume
 from napari_pde.plugin.layers.metadata import channel_in, filters_in
@@ -20,7 +20,7 @@ def command_of(call: LayerCall) -> str:
     if source.path is not None and len(filters_in(metadata)) == len(source.filters):
         path = source.path
         with suppress(OSError, ValueError):
-            on_file = described(path, source.series)[0]
+            on_file = read_metadata(path, source.series)[0]
     if channel_in(metadata) and on_file and on_file.lengths != saved.lengths:
         path = on_file = None  # only some of the file's channels
     return as_command(call.record, saved, path, source.series if path else None, on_file)

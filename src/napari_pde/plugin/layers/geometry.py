@@ -1,4 +1,4 @@
-"""Where a layer lies in the world, and which of its axes are space."""
+"""Work out where a layer lies in the world, and which of its axes are spatial."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,13 +11,13 @@ from napari.utils.transforms import CompositeAffine
 from napari_pde.engine.subject import Array
 from napari_pde.io import Volume
 from napari_pde.io.units import length_ratio
-from napari_pde.plugin.layers.from_file import path_behind, with_file
+from napari_pde.plugin.layers.file_metadata import source_path, with_file_metadata
 from napari_pde.plugin.layers.layer_to_volume import (
     TRANSFORM_PARTS,
     Attributes,
-    as_shown,
-    says_its_axes,
-    source_beneath,
+    has_named_axes,
+    source_on_same_grid,
+    volume_in_layer_order,
 )
 from napari_pde.plugin.layers.metadata import (
     SIZE_KEY,
@@ -29,32 +29,32 @@ from napari_pde.plugin.layers.metadata import (
 )
 
 PLACEMENT = (*TRANSFORM_PARTS, "affine", "units", "axis_labels")
-_MOST_CHANNELS = 5  # an unnamed axis no longer than this is more likely channels than space
+_MAX_LIKELY_CHANNELS = 5  # an unnamed axis no longer than this is more likely channels than space
 
 
 @dataclass(frozen=True, eq=False)
 class Geometry:
-    """Read as the writer reads it, so that filtering and saving agree on what is space."""
+    """A layer's axes and transform are read here as the writer reads them, so that both agree."""
 
     attributes: Attributes
     volume: Volume  # in the layer's axis order, and with no voxels: a lazy layer may be costly even to wrap
 
     @classmethod
     def of(cls, layer: Layer) -> "Geometry":
-        return cls.described(tuple(finest_level(layer).shape), attributes_of(layer))
+        return cls.from_attributes(tuple(finest_level(layer).shape), attributes_of(layer))
 
     @classmethod
-    def described(cls, shape: tuple[int, ...], attributes: Attributes) -> "Geometry":
-        return cls(attributes, as_shown(np.broadcast_to(0, shape), attributes)[0])
+    def from_attributes(cls, shape: tuple[int, ...], attributes: Attributes) -> "Geometry":
+        return cls(attributes, volume_in_layer_order(np.broadcast_to(0, shape), attributes)[0])
 
     @property
     def names(self) -> tuple[str, ...]:
-        """t, c, z, y, x or another, for each axis of the array."""
+        """Name each axis of the array: t, c, z, y, x or another name."""
         return tuple(self.volume.axes)
 
     @property
     def layer_names(self) -> tuple[str, ...]:
-        """Without the colours of RGB."""
+        """Name each axis of the layer, which leaves out the colour axis of RGB."""
         return self.names[: len(self.shape)]
 
     @property
@@ -63,12 +63,12 @@ class Geometry:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """Along the layer's axes, which RGB is none of."""
+        """Return the layer's shape, which leaves out the colour axis of RGB."""
         return self.volume.data.shape[: len(self.attributes["scale"])]
 
     @cached_property
     def spacing(self) -> tuple[float, ...]:
-        """For each axis of the array."""
+        """Return the voxel size along each axis of the array."""
         spacing = np.abs([*self.attributes["scale"], 1.0])[: len(self.names)]
         spacing[list(self.space)] = self.volume.spacing
         return tuple(spacing.tolist())
@@ -79,7 +79,7 @@ class Geometry:
 
     @cached_property
     def placement(self) -> dict[str, Any]:
-        """The keywords that lay a new layer over this one."""
+        """Return the keywords that give a new layer this one's transform, units and axis labels."""
         return {key: self.attributes[key] for key in PLACEMENT}
 
     @property
@@ -88,33 +88,33 @@ class Geometry:
 
     @property
     def voxel_size(self) -> VoxelSize | None:
-        """If it is not the layer's scale."""
+        """Return the voxel size that overrides the layer's scale, if there is one."""
         return voxel_size_in(self.attributes)
 
     @property
     def is_guessed(self) -> bool:
-        return len(self.shape) > 2 and not says_its_axes(self.attributes, len(self.shape))
+        return len(self.shape) > 2 and not has_named_axes(self.attributes, len(self.shape))
 
     @property
-    def taken_from_file(self) -> str:
-        """In words, if anything is."""
+    def file_note(self) -> str:
+        """Say whether the axes or the voxel size came from the layer's file; empty if neither did."""
         size = self.voxel_size
         files = {"axes": self.attributes.get("axes_from"), "voxel size": size and size.file_name}
         taken = " and ".join(what for what, name in files.items() if name)
         return taken and f"took the {taken} from {files['axes'] or files['voxel size']}"
 
     @property
-    def doubtful_axis(self) -> int | None:
-        """One that is only guessed to be space, and is too short to be likely so."""
+    def ambiguous_axis(self) -> int | None:
+        """Find an axis that is only guessed to be spatial, and is short enough to be channels."""
         if not self.is_guessed or len(self.space) == 2:
             return None
         shortest = 1 if len(self.shape) > 3 else 2  # a lone plane does no harm, unless it displaces z
         is_sized = len({self.spacing[axis] for axis in self.space}) > 1 and self.voxel_size is None
-        short = [axis for axis in self.space if shortest <= self.shape[axis] <= _MOST_CHANNELS]
+        short = [axis for axis in self.space if shortest <= self.shape[axis] <= _MAX_LIKELY_CHANNELS]
         return short[0] if short and not (is_sized and self.spacing[short[0]] != 1) else None
 
-    def voxels_at(self, points: np.ndarray, units: tuple[Any, ...]) -> np.ndarray:
-        """Rows of world coordinates as the layer's indices. As in napari, their last axes line up."""
+    def world_to_voxels(self, points: np.ndarray, units: tuple[Any, ...]) -> np.ndarray:
+        """Convert rows of world coordinates to voxel indices. As in napari, the last axes line up."""
         matrix, own_units = self._to_world, self.placement["units"]
         shared = min(len(own_units), points.shape[1])
         ratios = [length_ratio(*pair) for pair in zip(units[-shared:], own_units[-shared:], strict=True)]
@@ -122,23 +122,23 @@ class Geometry:
         offsets[:, -shared:] = points[:, -shared:] * ratios - matrix[-1 - shared : -1, -1]
         return offsets @ self.to_voxels.T
 
-    def voxels_under(self, points: np.ndarray, other: Layer) -> np.ndarray:
-        """Rows of another layer's data coordinates as this one's indices."""
+    def layer_to_voxels(self, points: np.ndarray, other: Layer) -> np.ndarray:
+        """Convert rows of another layer's data coordinates to this layer's voxel indices."""
         placement = placement_of(other)
         matrix = placement["affine"] @ _before_affine(placement).affine_matrix
-        return self.voxels_at(points @ matrix[:-1, :-1].T + matrix[:-1, -1], placement["units"])
+        return self.world_to_voxels(points @ matrix[:-1, :-1].T + matrix[:-1, -1], placement["units"])
 
     def translation_to(self, corner: list[int]) -> np.ndarray:
-        """The ``translate`` of a crop that starts at this voxel."""
-        return self._inner.affine_matrix[:-1] @ [*corner, 1]
+        """Return the ``translate`` of a crop that starts at this voxel."""
+        return self._data_to_physical.affine_matrix[:-1] @ [*corner, 1]
 
     def stack_placement(self, label: str) -> dict[str, Any]:
-        """The placement of a stack of such images along a new first axis."""
+        """Return the placement of a stack of such images along a new first axis."""
         old = self.placement
         labels = old["axis_labels"]
-        if not says_its_axes(self.attributes, len(labels)):
+        if not has_named_axes(self.attributes, len(labels)):
             labels = self.layer_names  # or the new axis would be taken for z
-        inner = self._inner.expand_dims([0])
+        inner = self._data_to_physical.expand_dims([0])
         affine = np.eye(len(labels) + 2)
         affine[1:, 1:] = old["affine"]
         return {
@@ -150,8 +150,8 @@ class Geometry:
 
     def placement_without(self, axis: int) -> dict[str, Any]:
         old, kept = self.placement, [each for each in range(len(self.shape)) if each != axis]
-        labels = old["axis_labels"] if says_its_axes(self.attributes, len(self.shape)) else self.names
-        inner = self._inner.set_slice(kept)
+        labels = old["axis_labels"] if has_named_axes(self.attributes, len(self.shape)) else self.names
+        inner = self._data_to_physical.set_slice(kept)
         return {
             **{key: np.array(getattr(inner, key)) for key in TRANSFORM_PARTS},
             "affine": old["affine"][np.ix_([*kept, -1], [*kept, -1])],
@@ -161,20 +161,20 @@ class Geometry:
 
     @property
     def to_voxels(self) -> np.ndarray:
-        """The matrix from a step in the world to one in the layer's indices."""
+        """Return the matrix that converts a vector from world coordinates to voxel indices."""
         return np.linalg.inv(self._to_world[:-1, :-1])
 
     @cached_property
-    def _inner(self) -> CompositeAffine:
+    def _data_to_physical(self) -> CompositeAffine:
         return _before_affine(self.placement)
 
     @cached_property
     def _to_world(self) -> np.ndarray:
-        return self.placement["affine"] @ self._inner.affine_matrix
+        return self.placement["affine"] @ self._data_to_physical.affine_matrix
 
 
 def attributes_of(layer: Layer) -> Attributes:
-    """Those that tell what the layer is, with what its file or the scan beneath it adds."""
+    """Collect a layer's transform and metadata, completed from its file or from the scan under it."""
     attributes = {
         **placement_of(layer),
         "rgb": getattr(layer, "rgb", False),
@@ -183,18 +183,18 @@ def attributes_of(layer: Layer) -> Attributes:
     if isinstance(layer, Labels):
         attributes["features"] = layer.features
     shape = tuple(finest_level(layer).shape)
-    if SOURCE_KEY not in layer.metadata and (path := path_behind(layer)) is not None:
-        return with_file(attributes, shape, path)
-    return with_scan_beneath(attributes, shape)
+    if SOURCE_KEY not in layer.metadata and (path := source_path(layer)) is not None:
+        return with_file_metadata(attributes, shape, path)
+    return with_scan_orientation(attributes, shape)
 
 
-def with_scan_beneath(attributes: Attributes, shape: tuple[int, ...]) -> Attributes:
-    """Labels that were painted over a scan take its orientation, or they would not fit it once saved."""
+def with_scan_orientation(attributes: Attributes, shape: tuple[int, ...]) -> Attributes:
+    """Give labels that were painted over a scan its orientation, so that they match it once saved."""
     metadata = attributes.get("metadata") or {}
     if (
         "features" in attributes
         and SOURCE_KEY not in metadata
-        and (scan := source_beneath(shape, attributes))
+        and (scan := source_on_same_grid(shape, attributes))
     ):
         size = VoxelSize(scan.spacing, scan.unit, tuple(attributes["scale"]))  # napari 0.6 gives them no unit
         return attributes | {"metadata": {SIZE_KEY: size, **metadata, SOURCE_KEY: scan}}

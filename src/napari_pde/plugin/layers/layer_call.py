@@ -14,17 +14,17 @@ from napari_pde.engine.results import result_of
 from napari_pde.engine.subject import Array, is_lazy
 from napari_pde.io import Volume
 from napari_pde.io.details import AxisContent
-from napari_pde.plugin.layers import looks
+from napari_pde.plugin.layers import display
 from napari_pde.plugin.layers.directions import as_direction
 from napari_pde.plugin.layers.layer_input import LayerInput
-from napari_pde.plugin.layers.layer_to_volume import fits
+from napari_pde.plugin.layers.layer_to_volume import matches_source
 from napari_pde.plugin.layers.metadata import (
     CHANNEL_KEY,
     RECORD_KEY,
     SOURCE_KEY,
     channel_in,
     filters_in,
-    remembered,
+    register_source,
     source_in,
 )
 from napari_pde.recipe import Recipe
@@ -108,7 +108,7 @@ class LayerCall:
     @property
     def record(self) -> dict[str, Any]:
         volume, source = self.source.geometry.volume, self.source.geometry.source
-        if source.affine is not None and fits(source, volume):
+        if source.affine is not None and matches_source(source, volume):
             volume = replace(volume, affine=source.affine, spacing=())  # for the way that it lies
         return self.recipe.record(_described, volume)
 
@@ -132,7 +132,9 @@ class LayerCall:
         last, shown = data[-1] if self.is_stack else data, self.source.geometries[0].volume
         parts = last if self.source.is_joined else [last]
         return [
-            looks.removed_look(looks.sample_of(Volume(part, shown.axes)), self.source.is_joined)
+            display.difference_settings(
+                display.sample_voxels(Volume(part, shown.axes)), self.source.is_joined
+            )
             for part in parts
         ]
 
@@ -152,7 +154,7 @@ class LayerCall:
             details = details.of_difference()
         dtype = self.source.subject.image.dtype if origin.dtype is None else origin.dtype
         origin = replace(origin, filters=filters_in(metadata), details=details, dtype=dtype)
-        return metadata | {SOURCE_KEY: remembered(origin), RECORD_KEY: self.record}
+        return metadata | {SOURCE_KEY: register_source(origin), RECORD_KEY: self.record}
 
     def layers(self, data: Array | list[Array], new_looks: list[dict[str, Any]]) -> list[Layer]:
         """The result, or a list of its pyramid's levels: for each source layer, one that lies over it."""
@@ -185,7 +187,7 @@ def layer_like(source: Layer, data: Array | list[Array], as_labels: bool, **keyw
         look = {key: getattr(source, key) for key in _LABELS_LOOK}
         labels = Labels(
             data,
-            colormap=looks.same_label_colours(source.colormap),
+            colormap=display.copy_label_colormap(source.colormap),
             features=source.features.copy(),
             **look | keywords,
         )

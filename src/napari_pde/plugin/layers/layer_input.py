@@ -10,10 +10,10 @@ from napari.layers import Image, Labels, Layer
 from napari_pde.engine.grid import Grid
 from napari_pde.engine.subject import Array, Subject, as_array
 from napari_pde.io import Volume
-from napari_pde.plugin.layers.channels import joined
+from napari_pde.plugin.layers.channels import join_channels
 from napari_pde.plugin.layers.geometry import Geometry, attributes_of, finest_level
-from napari_pde.plugin.layers.layer_to_volume import Attributes, fits
-from napari_pde.plugin.layers.masks import mask_on, unrepeated
+from napari_pde.plugin.layers.layer_to_volume import Attributes, matches_source
+from napari_pde.plugin.layers.masks import layer_mask, unbroadcast
 from napari_pde.recipe import GRID_KEYWORDS, Material
 
 INPUT_KEYWORDS = (*GRID_KEYWORDS, "mask", "mask_through")
@@ -45,11 +45,11 @@ class LayerInput:
                 raise TypeError(f"give a napari Image layer, not {type(layer).__name__}")
         geometries = tuple(map(Geometry.of, layers))
         data, attributes = whole_image(layers)
-        geometry = Geometry.described(tuple(data.shape), attributes)
+        geometry = Geometry.from_attributes(tuple(data.shape), attributes)
         through = (mask_through,) if isinstance(mask_through, str) else tuple(mask_through or ())
         if through and mask is None:
             raise ValueError("mask_through needs a mask")
-        voxels = None if mask is None else mask_on(geometries[0], mask, through)
+        voxels = None if mask is None else layer_mask(geometries[0], mask, through)
         material = Material.of(_with_files_names(geometry).with_data(data), voxels, geometry.spacing, **taken)
         return cls(layers, geometries, geometry, material, mask, through, _doubts(geometries[0], taken))
 
@@ -80,7 +80,7 @@ class LayerInput:
     def empty_mask(self) -> str:
         """In words, if it is. Looked at anew each time, as painting changes it in place."""
         voxels = self.subject.mask
-        if self.mask is None or not isinstance(voxels, np.ndarray) or unrepeated(voxels).any():
+        if self.mask is None or not isinstance(voxels, np.ndarray) or unbroadcast(voxels).any():
             return ""
         name = f" {self.mask.name}" if isinstance(self.mask, Layer) else ""
         return f"the mask{name} covers none of the image, so nothing is filtered"
@@ -93,20 +93,20 @@ def whole_image(layers: Sequence[Layer]) -> tuple[Array, Attributes]:
         return parts[0]
     for layer, (_, attributes) in zip(layers, parts, strict=True):
         attributes |= {key: getattr(layer, key) for key in ("name", "colormap", "contrast_limits")}
-    return joined(parts)
+    return join_channels(parts)
 
 
 def _with_files_names(geometry: Geometry) -> Volume:
     """Uneven slices lie along the file's z, which a sagittal scan shows as x."""
     volume, source = geometry.volume, geometry.source
-    if not (volume.details.uneven_gaps and fits(source, volume)):
+    if not (volume.details.uneven_gaps and matches_source(source, volume)):
         return volume
     return replace(volume, axes=source.names_in_file(volume.axes))
 
 
 def _doubts(geometry: Geometry, taken: dict[str, Any]) -> tuple[str, ...]:
     doubts = geometry.voxel_size.doubts if geometry.voxel_size and "spacing" not in taken else ()
-    axis = geometry.doubtful_axis
+    axis = geometry.ambiguous_axis
     if axis is not None and taken.get("axes") is None and taken.get("channel_axis") is None:
         doubts += (
             f"axis {axis}, of length {geometry.shape[axis]}, is only guessed to be space and is smoothed "

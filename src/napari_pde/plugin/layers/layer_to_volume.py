@@ -1,4 +1,4 @@
-"""The `Volume` that a layer stands for: in its file's axis order, if our reader opened it."""
+"""Convert a layer to a `Volume`, in its file's axis order if our reader opened it."""
 
 from dataclasses import replace
 from typing import Any
@@ -21,44 +21,44 @@ _AXES_BY_LABEL = {"time": "t", "frame": "t", "channel": "c", "channels": "c", "c
 
 
 def to_volume(data: Array, attributes: Attributes) -> Volume:
-    """From the first two items of ``layer.as_layer_data_tuple()``. The layer's present geometry counts."""
-    data = reshapable(finest_of(data, attributes))
+    """Convert the data and attributes of ``layer.as_layer_data_tuple()``, with the layer's transform."""
+    data = reshapable(finest_data(data, attributes))
     source = source_in(attributes.get("metadata"))
-    volume, to_world = as_shown(data, attributes)
-    if fits(source, volume):
-        return _as_in_file(_placed(volume, to_world, source.affine, source.world_axes), source)
+    volume, to_world = volume_in_layer_order(data, attributes)
+    if matches_source(source, volume):
+        return _in_file_order(_with_affine(volume, to_world, source.affine, source.world_axes), source)
     if source.affine is not None and len(volume.spacing) == len(source.spatial_shape):
         # Cropped or resampled since: the header no longer fits, but the screen is still anatomical.
-        return _placed(volume, to_world, _upright(source.world_axes), source.world_axes)
-    return _placed(volume, to_world, None, ())
+        return _with_affine(volume, to_world, _screen_affine(source.world_axes), source.world_axes)
+    return _with_affine(volume, to_world, None, ())
 
 
-def finest_of(data: Array, attributes: Attributes) -> Array:
+def finest_data(data: Array, attributes: Attributes) -> Array:
     return data[0] if attributes.get("multiscale") else data
 
 
-def as_shown(data: Array, attributes: Attributes) -> tuple[Volume, np.ndarray]:
-    """In the layer's own axis order, not yet placed; and the matrix from spatial indices to the world."""
+def volume_in_layer_order(data: Array, attributes: Attributes) -> tuple[Volume, np.ndarray]:
+    """Return a volume in the layer's axis order, without an affine, and its voxel-to-world matrix."""
     metadata, rgb = attributes.get("metadata"), bool(attributes.get("rgb"))
     source = source_in(metadata)
     volume = Volume(data, axis_names(attributes, data.ndim - rgb), rgb=rgb, filters=filters_in(metadata))
     volume, to_world = _calibrated(volume, attributes)
     details = replace(source.details, labels="features" in attributes)
-    if not fits(source, volume):
+    if not matches_source(source, volume):
         details = replace(details, uneven_gaps=None) if len(volume.spacing) == 2 else details
     elif source.spacing and np.allclose(volume.spacing, source.spacing, rtol=1e-9, atol=0):
-        volume = replace(volume, spacing=source.spacing)  # without the reader's nudge
+        volume = replace(volume, spacing=source.spacing)  # undo the reader's adjustment of the last bits
     names = source.channel_names if len(source.channel_names) == volume.lengths.get("c", 1) else ()
     time_step = volume.time_step or source.time_step
     return replace(volume, channel_names=names, time_step=time_step, details=details), to_world
 
 
-def fits(source: Source, volume: Volume) -> bool:
+def matches_source(source: Source, volume: Volume) -> bool:
     return volume.spatial_shape == source.spatial_shape
 
 
-def source_beneath(shape: tuple[int, ...], attributes: Attributes) -> Source | None:
-    """For labels that were painted in napari: the newest open file on whose very grid they lie."""
+def source_on_same_grid(shape: tuple[int, ...], attributes: Attributes) -> Source | None:
+    """Find the newest open scan whose grid is exactly that of a Labels layer painted in napari."""
     for source in sources_in_use():
         last = slice(-len(source.spatial_shape), None)
         if (
@@ -72,14 +72,14 @@ def source_beneath(shape: tuple[int, ...], attributes: Attributes) -> Source | N
     return None
 
 
-def says_its_axes(attributes: Attributes, ndim: int) -> bool:
+def has_named_axes(attributes: Attributes, ndim: int) -> bool:
     labels = _labels(attributes, ndim)
     return sum(label in SPATIAL_NAMES for label in labels) >= 2 and len(set(labels)) == ndim
 
 
 def axis_names(attributes: Attributes, ndim: int) -> list[str]:
     labels = _labels(attributes, ndim)
-    if not says_its_axes(attributes, ndim):
+    if not has_named_axes(attributes, ndim):
         labels = _guessed_names(labels, source_in(attributes.get("metadata")))
     if attributes.get("rgb"):
         return [*("channel" if label == "c" else label for label in labels), "c"]
@@ -107,7 +107,7 @@ def _guessed_names(labels: list[str], source: Source) -> list[str]:
 
 
 def _calibrated(volume: Volume, attributes: Attributes) -> tuple[Volume, np.ndarray]:
-    """The volume in the layer's voxel size and unit, and the matrix from spatial indices to the world."""
+    """Give a volume the layer's voxel size and unit, and return its voxel-to-world matrix too."""
     ndim = len(volume.axes) - volume.rgb
     parts = {key: attributes[key] for key in TRANSFORM_PARTS if key in attributes}
     matrix = CompositeAffine(
@@ -136,39 +136,39 @@ def _calibrated(volume: Volume, attributes: Attributes) -> tuple[Volume, np.ndar
     return calibrated, to_world
 
 
-def _placed(
+def _with_affine(
     volume: Volume, to_world: np.ndarray, affine: np.ndarray | None, world_axes: tuple[int, ...]
 ) -> Volume:
-    """Move `affine` as the user has moved the layer; an untouched layer gives it back unchanged."""
+    """Give a volume `affine`, moved as the user has moved the layer."""
     count = len(volume.spacing)
-    turn = np.eye(3)
-    turn[:count, :count] = to_world[:, :-1] / volume.spacing
+    rotation = np.eye(3)
+    rotation[:count, :count] = to_world[:, :-1] / volume.spacing
     if affine is None:
-        if np.allclose(turn, np.eye(3)):
+        if np.allclose(rotation, np.eye(3)):
             return replace(volume, origin=to_world[:, -1].tolist())
         world_axes = (2, 1, 0) if count == 3 else (1, 0, 2)
-        affine = _upright(world_axes)
-    screen = _upright(world_axes)[:3, :3]
+        affine = _screen_affine(world_axes)
+    screen = _screen_affine(world_axes)[:3, :3]
     middle = np.zeros(3)
     middle[:count] = [(length - 1) / 2 for length in volume.spatial_shape]
     centre = screen.T @ (affine[:3, :3] @ middle + affine[:3, 3])
     centre[:count] = to_world @ [*middle[:count], 1]
     moved = np.eye(4)
-    moved[:3, :3] = screen @ turn @ screen.T @ affine[:3, :3]
+    moved[:3, :3] = screen @ rotation @ screen.T @ affine[:3, :3]
     moved[:3, :count] *= volume.spacing / np.linalg.norm(moved[:3, :count], axis=0)
     moved[:3, 3] = screen @ centre - moved[:3, :3] @ middle
     return replace(volume, affine=moved)
 
 
-def _upright(world_axes: tuple[int, ...]) -> np.ndarray:
-    """The affine of the screen's axes, which run against R, A and S."""
+def _screen_affine(world_axes: tuple[int, ...]) -> np.ndarray:
+    """Return the affine of the screen's axes, which run opposite to R, A and S."""
     affine = np.eye(4)
     affine[:3, :3] = -np.eye(3)[:, list(world_axes)]
     return affine
 
 
-def _as_in_file(volume: Volume, source: Source) -> Volume:
-    """Undo the reader's turning. An axis that the file lacked, such as an evolution's, goes first."""
+def _in_file_order(volume: Volume, source: Source) -> Volume:
+    """Undo the reader's reorientation. An axis that the file lacked, such as a sweep's, goes first."""
     names = source.names_in_file(volume.axes)
     volume = flipped(replace(volume, axes=names, header=source.header), source.flipped_axes)
     return transposed(volume, [*(name for name in names if name not in source.file_axes), *source.file_axes])

@@ -1,4 +1,4 @@
-"""A Labels or Shapes layer as a mask, and carrying one through the slices that it was not drawn on."""
+"""Convert a Labels or Shapes layer to a mask, and extend a mask to slices that it was not drawn on."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -13,17 +13,17 @@ from napari_pde.plugin.layers.geometry import Geometry, finest_level
 
 _ELLIPSE_CORNERS = 256
 _CHUNK_EDGE = 512
-_LARGEST_DRAWN_AT_ONCE = 2**28  # voxels
+_MAX_EAGER_VOXELS = 2**28  # voxels
 
 
-def mask_on(geometry: Geometry, mask: Layer | Array, through: Sequence[str] = ()) -> Array:
-    """What is non-zero anywhere along the axes named in ``through`` counts all along them."""
+def layer_mask(geometry: Geometry, mask: Layer | Array, through: Sequence[str] = ()) -> Array:
+    """Return a mask for an image. What is set anywhere along an axis in ``through`` is set all along it."""
     shape, names = geometry.shape, geometry.layer_names
     if unknown := [name for name in through if name not in names]:
         raise ValueError(f"mask_through has {unknown[0]!r}; the layer's axes are {', '.join(names)}")
     carried = tuple(names.index(name) for name in through)
     if isinstance(mask, Shapes):
-        voxels = _drawn(mask, geometry, carried)
+        voxels = _rasterize(mask, geometry, carried)
     else:
         voxels = as_array(finest_level(mask) if isinstance(mask, Layer) else mask, "mask")
         own = tuple(voxels.shape)
@@ -33,22 +33,22 @@ def mask_on(geometry: Geometry, mask: Layer | Array, through: Sequence[str] = ()
             aligned = (1,) * (len(shape) - len(own)) + own  # napari shows it on every slice
         elif aligned is None or not carried:
             return voxels  # the filter says what is wrong with one that does not fit
-        laid: Any = reshapable(voxels).reshape(aligned)
-        voxels = laid.any(axis=carried, keepdims=True) if carried else laid
+        reshaped: Any = reshapable(voxels).reshape(aligned)
+        voxels = reshaped.any(axis=carried, keepdims=True) if carried else reshaped
     # Space must have its full length; any other axis repeats by itself.
     full = [shape[axis] if axis in geometry.space else length for axis, length in enumerate(voxels.shape)]
     return np.broadcast_to(voxels, tuple(full))
 
 
-def unrepeated(mask: np.ndarray) -> np.ndarray:
-    """Without what was only broadcast."""
+def unbroadcast(mask: np.ndarray) -> np.ndarray:
+    """Shrink each broadcast axis of an array to length 1."""
     return mask[tuple(slice(None) if stride else slice(1) for stride in mask.strides)]
 
 
-def _drawn(shapes: Shapes, geometry: Geometry, carried: tuple[int, ...]) -> Array:
-    """The voxels whose centres lie in a rectangle, an ellipse or a polygon. Lines have no inside."""
+def _rasterize(shapes: Shapes, geometry: Geometry, carried: tuple[int, ...]) -> Array:
+    """Mark the voxels whose centres lie in a rectangle, ellipse or polygon. Lines are ignored."""
     outlines = [
-        geometry.voxels_under(_ellipse(points) if kind == "ellipse" else points, shapes)
+        geometry.layer_to_voxels(_ellipse(points) if kind == "ellipse" else points, shapes)
         for points, kind in zip(
             (np.asarray(each, float) for each in shapes.data), shapes.shape_type, strict=False
         )
@@ -56,8 +56,8 @@ def _drawn(shapes: Shapes, geometry: Geometry, carried: tuple[int, ...]) -> Arra
     ]
     outlines = [each for each in outlines if np.isfinite(each).all()]
     planes = [np.sort(np.argsort(np.ptp(each, axis=0))[-2:]).tolist() for each in outlines]
-    lacking = range(len(geometry.shape) - shapes.ndim)
-    shape = [1 if axis in (*carried, *lacking) else size for axis, size in enumerate(geometry.shape)]
+    missing_axes = range(len(geometry.shape) - shapes.ndim)
+    shape = [1 if axis in (*carried, *missing_axes) else size for axis, size in enumerate(geometry.shape)]
 
     def draw(ends: Sequence[tuple[int, int]]) -> np.ndarray:
         block = np.zeros([stop - start for start, stop in ends], bool)
@@ -66,7 +66,7 @@ def _drawn(shapes: Shapes, geometry: Geometry, carried: tuple[int, ...]) -> Arra
             at = np.where(np.equal(shape, 1), 0, np.round(local.mean(axis=0))).astype(int)
             if all(axis in plane or 0 <= at[axis] < size for axis, size in enumerate(block.shape)):
                 lengths = [geometry.shape[a] if shape[a] == 1 else block.shape[a] for a in plane]
-                inside: Any = _inside(local[:, plane], *lengths)
+                inside: Any = _fill_polygon(local[:, plane], *lengths)
                 inside = inside.any(axis=tuple(i for i in (0, 1) if shape[plane[i]] == 1), keepdims=True)
                 block[tuple(slice(None) if axis in plane else each for axis, each in enumerate(at))] |= inside
         return block
@@ -74,7 +74,7 @@ def _drawn(shapes: Shapes, geometry: Geometry, carried: tuple[int, ...]) -> Arra
     def draw_chunk(block_info: dict[Any, Any]) -> np.ndarray:
         return draw(block_info[None]["array-location"])
 
-    if np.prod(shape, dtype=float) <= _LARGEST_DRAWN_AT_ONCE:
+    if np.prod(shape, dtype=float) <= _MAX_EAGER_VOXELS:
         return draw([(0, size) for size in shape])
     edges = [_CHUNK_EDGE if axis in geometry.space else 1 for axis in range(len(shape))]
     chunks = da.core.normalize_chunks(tuple(edges), tuple(shape))
@@ -82,14 +82,14 @@ def _drawn(shapes: Shapes, geometry: Geometry, carried: tuple[int, ...]) -> Arra
 
 
 def _ellipse(corners: np.ndarray) -> np.ndarray:
-    """From the corners of its bounding box."""
+    """Approximate an ellipse by a polygon, given the corners of its bounding box."""
     angles = np.linspace(0, 2 * np.pi, _ELLIPSE_CORNERS, endpoint=False)[:, None]
     across, down = (corners[1] - corners[0]) / 2, (corners[3] - corners[0]) / 2
     return corners.mean(axis=0) + np.cos(angles) * across + np.sin(angles) * down
 
 
-def _inside(outline: np.ndarray, rows: int, columns: int) -> np.ndarray:
-    """A point is inside if the outline crosses its row an odd number of times to the left of it."""
+def _fill_polygon(outline: np.ndarray, rows: int, columns: int) -> np.ndarray:
+    """Fill a polygon by the even-odd rule, counting the edges that cross each row left of a pixel."""
     crossings = np.zeros((rows, columns + 1), bool)
     for (y0, x0), (y1, x1) in zip(outline, np.roll(outline, 1, axis=0), strict=True):
         y = np.arange(*np.clip(np.ceil(sorted((y0, y1))), 0, rows).astype(int))

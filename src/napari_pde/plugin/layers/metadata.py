@@ -1,4 +1,4 @@
-"""What we keep in a layer's metadata. None of it holds voxels, as it is handed on to every filtered copy."""
+"""These objects are kept in a layer's metadata. None holds voxels, as every result inherits them."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -20,7 +20,7 @@ CHANNEL_KEY = "napari_pde_channel"
 
 @dataclass(frozen=True, eq=False)
 class Source:
-    """The file behind a layer, as far as it is known."""
+    """A layer's source describes the file that it was read from, as far as that is known."""
 
     file_axes: tuple[str, ...] = ()
     shown_axes: tuple[str, ...] = ()  # the same names, in the layer's order
@@ -43,49 +43,49 @@ class Source:
 
     @property
     def layer_axes(self) -> tuple[str, ...]:
-        """Space is (z,) y, x on screen, whichever axes of the file those are."""
+        """Name the layer's axes. The spatial ones are (z,) y, x, whatever the file calls them."""
         leading = next(index for index, name in enumerate(self.shown_axes) if name in SPATIAL_NAMES)
         return (*self.shown_axes[:leading], *SPATIAL_NAMES[-len(self.spatial_shape) :])
 
     def names_in_file(self, axes: Sequence[str]) -> list[str]:
-        """A layer's axes, with those of space under the file's names."""
+        """Replace the names of a layer's spatial axes by those that they have in the file."""
         in_file = (name for name in self.shown_axes if name in SPATIAL_NAMES)
         return [next(in_file) if name in SPATIAL_NAMES else name for name in axes]
 
 
 @dataclass(frozen=True)
 class VoxelSize:
-    """Stands in for a layer's scale, which is left alone so that whatever lies over the layer stays there."""
+    """A voxel size overrides a layer's scale for filtering and saving, without moving the layer."""
 
     sizes: tuple[float, ...]  # of the layer's last axes
     unit: str | None
-    scale: tuple[float, ...]  # the layer's, when this was found; if it has another since, that counts
+    scale: tuple[float, ...]  # the layer's scale at the time; a later change of scale overrides this
     file_name: str = ""  # where it was found, unless the user gave it
     doubts: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
-class ChannelOf:
-    """Marks a layer that is one channel of an image."""
+class ChannelInfo:
+    """This marks a layer as one channel of an image."""
 
-    image: str  # the name of the whole
+    image: str  # the name of the whole image
     token: str  # the same in all its channels, and in no other layer
     index: int
     name: str
 
 
 _IN_USE: WeakKeyDictionary[Source, int] = WeakKeyDictionary()
-_TURNS = count()
+_COUNTER = count()
 
 
-def remembered(source: Source) -> Source:
-    """For `sources_in_use`, as long as some layer holds it."""
-    _IN_USE[source] = next(_TURNS)
+def register_source(source: Source) -> Source:
+    """List a source in `sources_in_use` for as long as some layer holds it, and return it."""
+    _IN_USE[source] = next(_COUNTER)
     return source
 
 
 def sources_in_use() -> list[Source]:
-    """The newest first."""
+    """List the sources of all existing layers, newest first."""
     return [source for source, _ in sorted(_IN_USE.items(), key=lambda pair: -pair[1])]
 
 
@@ -94,9 +94,9 @@ def source_in(metadata: Mapping[str, Any] | None) -> Source:
     return source if isinstance(source, Source) else Source()
 
 
-def channel_in(metadata: Mapping[str, Any] | None) -> ChannelOf | None:
+def channel_in(metadata: Mapping[str, Any] | None) -> ChannelInfo | None:
     channel = (metadata or {}).get(CHANNEL_KEY)
-    return channel if isinstance(channel, ChannelOf) else None
+    return channel if isinstance(channel, ChannelInfo) else None
 
 
 def voxel_size_in(attributes: Mapping[str, Any]) -> VoxelSize | None:
@@ -107,7 +107,7 @@ def voxel_size_in(attributes: Mapping[str, Any]) -> VoxelSize | None:
 
 
 def filters_in(metadata: Mapping[str, Any] | None) -> tuple[dict[str, Any], ...]:
-    """All that were applied, oldest first."""
+    """Return the records of all filters that were applied to a layer, oldest first."""
     earlier, record = source_in(metadata).filters, (metadata or {}).get(RECORD_KEY)
     # By identity: the same filter run a second time makes an equal record.
     if isinstance(record, dict) and not any(record is each for each in earlier):

@@ -1,4 +1,4 @@
-"""Showing a `Volume` as a layer, and remembering what saving that layer will need."""
+"""Convert a `Volume` to a layer, whose metadata keeps what is needed to save it again."""
 
 from pathlib import Path
 from typing import Any
@@ -11,12 +11,12 @@ from napari_pde.io import Volume
 from napari_pde.io.layout import flipped, transposed
 from napari_pde.io.units import LENGTHS
 from napari_pde.io.volume import SPATIAL_NAMES
-from napari_pde.plugin.layers import looks
-from napari_pde.plugin.layers.metadata import RECORD_KEY, SOURCE_KEY, Source, remembered
+from napari_pde.plugin.layers import display
+from napari_pde.plugin.layers.metadata import RECORD_KEY, SOURCE_KEY, Source, register_source
 
 LayerData = tuple[Any, dict[str, Any], str]
 
-_NUDGES = (0, *(sign * 2**power for power in range(20) for sign in (1, -1)))  # in last bits
+_ADJUSTMENTS = (0, *(sign * 2**power for power in range(20) for sign in (1, -1)))  # in the last bits
 
 
 def to_layer_data(
@@ -26,10 +26,10 @@ def to_layer_data(
     path: Path | None = None,
     series: int | None = None,
 ) -> LayerData:
-    """Time and channels lead. A scan is turned so that its axes run to inferior, posterior and left.
+    """Convert a volume to napari layer data, with time and channels first.
 
-    That puts the nose or the crown at the top of each view, and mirrors nothing in 3-D. The obliquity is
-    left out, since napari cannot slice across it.
+    A scan is reoriented so that its axes run to inferior, posterior and left. That puts the nose or the
+    crown at the top of each view, and mirrors nothing in 3-D. napari cannot slice across any obliquity.
     """
     spatial, reversed_axes, world_axes = _orientation(volume)
     others = [each for each in volume.axes if each not in ("t", "c", *SPATIAL_NAMES)]
@@ -65,35 +65,35 @@ def to_layer_data(
         "name": name,
         "multiscale": bool(coarser),
         "axis_labels": labels if len(set(labels)) == len(labels) else source.layer_axes,
-        "scale": (1.0,) * leading + tuple(map(_reaching_the_end, source.spacing, source.translate, shape)),
+        "scale": (1.0,) * leading + tuple(map(_adjusted_scale, source.spacing, source.translate, shape)),
         "translate": (0.0,) * leading + source.translate,
         "units": ("pixel",) * leading + (volume.unit if volume.unit in LENGTHS else "pixel",) * len(shape),
-        "metadata": {SOURCE_KEY: remembered(source)}
+        "metadata": {SOURCE_KEY: register_source(source)}
         | ({RECORD_KEY: source.filters[-1]} if source.filters else {}),
     }
-    if volume.details.labels and not volume.rgb and (numbers := _as_label_numbers(levels)):
+    if volume.details.labels and not volume.rgb and (numbers := _as_integer_labels(levels)):
         return numbers if coarser else numbers[0], attributes, "labels"
     coarsest = Volume(
         levels[-1], source.layer_axes + ("c",) * volume.rgb, rgb=volume.rgb, details=volume.details
     )
-    attributes |= {"rgb": volume.rgb, "contrast_limits": looks.contrast_limits(coarsest)}
+    attributes |= {"rgb": volume.rgb, "contrast_limits": display.contrast_limits(coarsest)}
     channels = volume.details.channels
-    if channels and not volume.rgb and all(map(looks.is_reversed, channels)):
-        attributes["colormap"] = looks.colormap_of(channels[0]) if len(channels) == 1 else "gray_r"
+    if channels and not volume.rgb and all(map(display.is_inverted, channels)):
+        attributes["colormap"] = display.channel_colormap(channels[0]) if len(channels) == 1 else "gray_r"
     return levels if coarser else levels[0], attributes, "image"
 
 
-def _reaching_the_end(size: float, start: float, length: int) -> float:
-    """A voxel size, nudged if napari would count 22.999999999999996 steps and so drop the last slice."""
-    for nudge in _NUDGES:
-        step = float(size + nudge * np.spacing(size))
+def _adjusted_scale(size: float, start: float, length: int) -> float:
+    """Adjust a voxel size's last bits if napari would count 22.999999999999996 steps and lose a slice."""
+    for adjustment in _ADJUSTMENTS:
+        step = float(size + adjustment * np.spacing(size))
         if int(((length - 1) * step + start - start) / step) == length - 1:
             return step
     return size
 
 
-def _as_label_numbers(levels: list[Array]) -> list[Array]:
-    """Atlases are often stored as floats. Nothing, if they turn out not to be whole."""
+def _as_integer_labels(levels: list[Array]) -> list[Array]:
+    """Convert labels stored as floats to integers. Return an empty list if they are not whole numbers."""
     if levels[0].dtype.kind in "biu":
         return levels
     finest = levels[0]
@@ -103,7 +103,7 @@ def _as_label_numbers(levels: list[Array]) -> list[Array]:
 
 
 def _orientation(volume: Volume) -> tuple[list[str], tuple[str, ...], tuple[int, ...]]:
-    """The spatial axes in the order to show, those to reverse, and the world axis nearest to each."""
+    """Return the spatial axes in display order, those to flip, and the world axis nearest to each."""
     names = list(volume.sizes)
     if volume.affine is None:
         return sorted(names, reverse=True), (), ()
@@ -117,7 +117,7 @@ def _orientation(volume: Volume) -> tuple[list[str], tuple[str, ...], tuple[int,
 
 
 def _translation(shown: Volume, world_axes: tuple[int, ...]) -> tuple[float, ...]:
-    """An oblique scan cannot be in its true place everywhere, so its centre is."""
+    """Return the layer's ``translate``. Of an oblique scan, only the centre is in its true place."""
     if shown.affine is None:
         return tuple(shown.origin)
     middle = (np.array(shown.spatial_shape) - 1) / 2

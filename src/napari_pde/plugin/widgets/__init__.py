@@ -1,4 +1,4 @@
-"""The widgets that the manifest names. Their controls follow from the catalogue of filters."""
+"""These are the widgets that napari.yaml names. Their controls come from the filters' parameters."""
 
 from typing import Any
 
@@ -12,7 +12,7 @@ class HeatWidget(FilterWidget):
     filter_names = ("heat",)
 
     def read_parameters(self, source: LayerInput) -> dict[str, Any]:
-        """Steps stand in for the blur width, and only they have a time step."""
+        """Read either the blur width or, if iterations are given, those and the time step."""
         values = super().read_parameters(source)
         by_steps = "iterations" in values
         self.parameters["sigma"].setEnabled(not by_steps)

@@ -1,4 +1,4 @@
-"""Denoise's widget suggests the settings that the image calls for."""
+"""The Denoise widget suggests settings that suit the image."""
 
 from napari_pde.io.formats.dicom.contrast import is_magnitude_mr
 from napari_pde.plugin.layers.metadata import source_in

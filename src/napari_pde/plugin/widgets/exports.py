@@ -1,46 +1,54 @@
-"""The ways out of a widget: a saved result, a script, a command, and a whole study."""
+"""Save a widget's result, copy its settings as a script or a command, or apply them to files."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
-from weakref import proxy
+from typing import Any
 
+from napari.components import LayerList
 from napari.layers import Layer
 from qtpy.QtCore import QObject
 from qtpy.QtWidgets import QApplication
 
 from napari_pde.engine.progress import Progress
 from napari_pde.notices import gathering, warn
-from napari_pde.plugin.layers.channels import siblings
+from napari_pde.plugin.layers.channels import sibling_channels
 from napari_pde.plugin.layers.layer_call import LayerCall
 from napari_pde.plugin.layers.layer_input import whole_image
 from napari_pde.plugin.layers.layer_to_volume import to_volume
 from napari_pde.plugin.layers.script import as_python
-from napari_pde.plugin.widgets.panels.run import Finish, Work
-from napari_pde.plugin.widgets.qt.parts import PREVIEW_LAYERS
-from napari_pde.plugin.widgets.stacking import MADE_FROM
-
-if TYPE_CHECKING:
-    from napari_pde.plugin.widgets.filter_widget import FilterWidget
+from napari_pde.plugin.widgets.layer_list import PREVIEW_LAYERS, SOURCE_LAYERS
+from napari_pde.plugin.widgets.panels.output import OutputPanel
+from napari_pde.plugin.widgets.panels.run import Finish, RunPanel, Work
+from napari_pde.plugin.widgets.plan_cache import Request
 
 _STUDY_STOPPED = "Stopped. The files that are finished are kept, and are skipped if you start again."
 
 
 class Exports(QObject):
-    """What these need of files is imported on first use, so that a widget opens sooner."""
+    """These actions import the code for files on first use, so that a widget opens sooner."""
 
-    def __init__(self, widget: "FilterWidget") -> None:
+    def __init__(
+        self,
+        layers: LayerList,
+        run: RunPanel,
+        output: OutputPanel,
+        request: Callable[..., Request],
+        start: Callable[..., None],
+        user_set_names: Callable[[dict[str, Any]], set[str]],
+    ) -> None:
+        """Take a `FilterWidget`'s panels, and its methods of the same names as the last three arguments."""
         super().__init__()
-        self._widget: FilterWidget = proxy(widget)
+        self._layers, self._run, self._output = layers, run, output
+        self._request, self._start, self._user_set_names = request, start, user_set_names
         self.save_dialog: Any = None
         self.files_dialog: Any = None
 
     @property
     def result(self) -> list[Layer]:
-        """The selected result, or else the newest; with its other channels."""
-        layers = self._widget.viewer.layers
-        results = [each for each in MADE_FROM if each in layers and each not in PREVIEW_LAYERS]
+        """Return the selected result layer, or else the newest, with its other channels."""
+        layers = self._layers
+        results = [each for each in SOURCE_LAYERS if each in layers and each not in PREVIEW_LAYERS]
         chosen = [each for each in results if each in layers.selection] or results
-        return siblings(chosen[-1], layers) if chosen else []
+        return sibling_channels(chosen[-1], layers) if chosen else []
 
     def copy_as_python(self) -> None:
         self._copy(as_python, "Copied. Paste it into napari's console or a script.")
@@ -51,39 +59,38 @@ class Exports(QObject):
         self._copy(command_of, "Copied. In a terminal, it filters the file with the same settings.")
 
     def save_result(self) -> None:
-        from napari_pde.plugin.widgets.dialogs.save import SaveDialog
+        from napari_pde.plugin.widgets.dialogs import SaveDialog
 
         if self.result:
-            self.save_dialog = SaveDialog(self._widget.native, self.result)
+            self.save_dialog = SaveDialog(self._run, self.result)
             self.save_dialog.finished.connect(self._save)
             self.save_dialog.open()
 
     def apply_to_files(self) -> None:
-        from napari_pde.plugin.widgets.dialogs.files import FilesDialog
+        from napari_pde.plugin.widgets.dialogs import FilesDialog
 
-        widget = self._widget
         try:
-            path = widget.request().planner.source.geometry.source.path
+            path = self._request().plan_cache.source.geometry.source.path
         except ValueError as error:
-            widget.run.fail(error)
+            self._run.fail(error)
             return
         if self.files_dialog is None:  # it keeps what was typed, for the next run
-            self.files_dialog = FilesDialog(widget.native, path)
+            self.files_dialog = FilesDialog(self._run, path)
             self.files_dialog.accepted.connect(self._run_study)
-        self.files_dialog.propose_suffix("_removed" * widget.output.removed)
+        self.files_dialog.propose_suffix("_removed" * self._output.removed)
         self.files_dialog.open()
 
-    def _copy(self, write_out: Callable[[LayerCall], str], message: str) -> None:
+    def _copy(self, to_text: Callable[[LayerCall], str], message: str) -> None:
         def finish(text: str) -> str:
             clipboard: Any = QApplication.clipboard()
             clipboard.setText(text)
             return message
 
         def prepare(_: object) -> tuple[Work, Finish]:
-            request = self._widget.request(whole=True)
-            return lambda progress: write_out(request.plan(progress)), finish
+            request = self._request(whole=True)
+            return lambda progress: to_text(request.plan(progress)), finish
 
-        self._widget.start("Choosing parameters…", prepare)
+        self._start("Choosing parameters…", prepare)
 
     def _save(self, accepted: int) -> None:
         from napari_pde.plugin.layers.saving import save
@@ -93,26 +100,26 @@ class Exports(QObject):
 
         def prepare() -> tuple[Work, Finish]:
             path, dtype, replaces = dialog.path, dialog.stored_dtype, dialog.replaces
-            with gathering() as said:
+            with gathering() as messages:
                 volume = to_volume(*whole_image(dialog.layers))
 
             def work(progress: Progress) -> None:
-                warn(*said)
+                warn(*messages)
                 save(volume, path, dtype, replaces, progress)
 
             return work, lambda _: f"Saved {path.name} in {path.parent}."
 
         if accepted:
-            self._widget.run.start("Saving…", prepare, "Cancelled. Nothing was saved.")
+            self._run.start("Saving…", prepare, "Cancelled. Nothing was saved.")
 
     def _run_study(self) -> None:
         from napari_pde.plugin.layers.for_files import step_of
 
-        widget, dialog = self._widget, self.files_dialog
+        dialog = self.files_dialog
 
         def prepare() -> tuple[Work, Finish]:
-            request, study = widget.request(whole=True)._replace(evolution=None, sweep=None), dialog.study()
-            kept = None if dialog.values.value == "all" else widget.set_by_hand(dict(request.parameters))
+            request, study = self._request(whole=True)._replace(evolution=None, sweep=None), dialog.study()
+            kept = None if dialog.values.value == "all" else self._user_set_names(dict(request.parameters))
 
             def work(progress: Progress) -> str:
                 outcome = study([step_of(request.plan(progress), kept)]).run(progress)
@@ -122,4 +129,4 @@ class Exports(QObject):
 
             return work, str
 
-        widget.run.start("Filtering files…", prepare, _STUDY_STOPPED)
+        self._run.start("Filtering files…", prepare, _STUDY_STOPPED)

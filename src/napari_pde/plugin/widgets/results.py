@@ -1,4 +1,4 @@
-"""What Apply does: compute a result off the GUI thread, then put it in the viewer."""
+"""Compute the result of Apply off the GUI thread, then add it to the viewer."""
 
 import math
 from collections.abc import Collection
@@ -14,51 +14,51 @@ from napari_pde.engine.subject import Array, is_lazy
 from napari_pde.notices import warn
 from napari_pde.plugin.layers.layer_call import LayerCall
 from napari_pde.plugin.layers.layer_input import LayerInput
+from napari_pde.plugin.napari_compat import with_async_slicing
+from napari_pde.plugin.widgets.layer_list import add_result
 from napari_pde.plugin.widgets.panels.output import ON_DISK
-from napari_pde.plugin.widgets.qt.async_slicing import made_for_slicing_in_background
-from napari_pde.plugin.widgets.qt.number import number_text
-from napari_pde.plugin.widgets.stacking import add_result
+from napari_pde.plugin.widgets.qt.text import format_number
 
 _WORKING_COPIES = 2
 
 
 def memory_advice(source: LayerInput, frames: int) -> str:
-    """Nothing, if the result fits in memory."""
+    """Say what to do if the result would not fit in memory; empty if it fits."""
     dtype = source.subject.image.dtype if source.geometry.volume.details.labels else source.subject.dtype
     size = frames * math.prod(source.grid.shape) * dtype.itemsize
     needed, free = size + (_WORKING_COPIES if frames > 1 else 1) * size // frames, memory.available_memory()
     if needed <= free:
         return ""
-    way_out = "ask for fewer frames" if frames > 1 else f"choose Output: {ON_DISK}"
+    remedy = "ask for fewer frames" if frames > 1 else f"choose Output: {ON_DISK}"
     if is_lazy(source.subject.image):
         return (
             f"The result, {memory.size_text(size)}, is too large for memory and will be computed only as you "
-            f"look at it. To keep it, {way_out}."
+            f"look at it. To keep it, {remedy}."
         )
     return (
         f"The result needs {memory.size_text(needed)} of memory and {memory.size_text(free)} is free: "
-        f"{way_out}."
+        f"{remedy}."
     )
 
 
 class Outcome(NamedTuple):
     call: LayerCall
     data: Array | list[Array]
-    looks: list[dict[str, Any]]
+    display_settings: list[dict[str, Any]]
     store: Path | None
 
 
 def compute(
     call: LayerCall, store: Path | None, progress: Progress, shown_already: Collection[str]
 ) -> Outcome:
-    """Warns of all that the user must know of the result."""
+    """Filter the whole image, and issue the warnings that the widget does not show already."""
     if empty := call.source.empty_mask():
         raise ValueError(f"{empty}; draw in it, or set Mask to (whole image)")
     warn(*call.source.doubts, *(each for each in call.doubts if each not in shown_already))
     if store is not None:
-        from napari_pde.plugin.layers.to_store import run_to_store
+        from napari_pde.plugin.layers.saving import filter_to_zarr
 
-        data = run_to_store(call, store, progress)
+        data = filter_to_zarr(call, store, progress)
     elif is_lazy(call.source.subject.image):
         data = call.run()  # a lazy result would go on calling `progress` long after this run
     elif advice := memory_advice(call.source, len(call.jobs)):
@@ -71,10 +71,10 @@ def compute(
 
 
 def show(viewer: ViewerModel, outcome: Outcome) -> str:
-    """Add the layers, and say so."""
-    call, data, looks, store = outcome
-    make = partial(call.layers, data, looks)
-    layers = made_for_slicing_in_background(viewer, make) if is_lazy(data) else make()
+    """Add the result's layers to the viewer, and return a message that says so."""
+    call, data, display_settings, store = outcome
+    make = partial(call.layers, data, display_settings)
+    layers = with_async_slicing(viewer, make) if is_lazy(data) else make()
     hidden = [
         each for pair in zip(layers, call.source.layers, strict=True) for each in add_result(viewer, *pair)
     ]
@@ -83,7 +83,7 @@ def show(viewer: ViewerModel, outcome: Outcome) -> str:
     message = f"Added {added}" if store is None else f"Saved {store.name} and added {added}"
     message += f", in place of the {'layers' if hidden[1:] else 'layer'} now hidden." if hidden else "."
     if call.sweep:
-        values = [number_text(value) for value in call.sweep[1]]
+        values = [format_number(value) for value in call.sweep[1]]
         listed = values if len(values) <= 12 else [*values[:3], "…", values[-1]]
         message += f" Its slider goes through {', '.join(listed)}."
     elif call.evolution:  # frame 0 is the original

@@ -1,1 +1,1 @@
-"""The groups of controls that a filter's widget is made of."""
+"""Each panel is one group of controls in a filter widget."""

@@ -1,4 +1,4 @@
-"""What each axis of a layer is taken for, and its voxel size: a line that unfolds to be corrected."""
+"""The axes panel shows the meaning and voxel size of each axis, and lets the user correct them."""
 
 from typing import NamedTuple
 
@@ -10,78 +10,78 @@ from napari_pde.io.volume import SPATIAL_NAMES
 from napari_pde.plugin.layers.geometry import Geometry
 from napari_pde.plugin.layers.layer_input import LayerInput
 from napari_pde.plugin.layers.metadata import SIZE_KEY, VoxelSize
-from napari_pde.plugin.widgets.qt.number import NumberBox
-from napari_pde.plugin.widgets.qt.parts import Choice, Fold, Note, Panel, side_by_side
-from napari_pde.plugin.widgets.qt.worker import sentences
+from napari_pde.plugin.widgets.qt.controls import CollapseButton, DropDown, MessageLabel, Panel, hbox
+from napari_pde.plugin.widgets.qt.number_control import NumberBox
+from napari_pde.plugin.widgets.qt.text import sentences
 
-_WORDS = {"z": "z", "y": "y", "x": "x", "t": "time", "c": "channel"}
+_TITLES = {"z": "z", "y": "y", "x": "x", "t": "time", "c": "channel"}
 
 
 class AxisRow(NamedTuple):
     title: QLabel
-    meaning: Choice
+    meaning: DropDown
     size: NumberBox
 
 
 class AxesPanel(Panel):
-    """A correction goes into the layer, so that every widget, script and writer takes it so."""
+    """This panel stores corrections in the layer, so that every widget, script and writer sees them."""
 
     def __init__(self) -> None:
         super().__init__()
         self._layers: list[Layer] = []
         self._geometry: Geometry | None = None
         self.rows: list[AxisRow] = []
-        self._table, self.note, self.unit = Panel(), Note(), Choice()
+        self._table, self.note, self.unit = Panel(), MessageLabel(), DropDown()
         self._table.add_row("Unit", self.unit, "Of the voxel size.")
-        self.fold = Fold(
+        self.fold = CollapseButton(
             "Axes", self._table, "What each axis is taken for. Unfold to correct that, or the voxel size."
         )
         for part in (self.fold, self._table, self.note):
             self.column.addWidget(part)
         self.unit.changed.connect(self._on_size)
 
-    def follow(self, layers: list[Layer], geometry: Geometry | None) -> None:
+    def update_for(self, layers: list[Layer], geometry: Geometry | None) -> None:
         self._layers, self._geometry = layers, geometry
         self.setVisible(geometry is not None)
         if geometry is None:
             return
         names = geometry.layer_names
         words = ", ".join(axis_title(geometry, axis) for axis in range(len(names)))
-        self.fold.entitle(f"Axes{' (guessed)' * geometry.is_guessed}: {words}")
+        self.fold.set_title(f"Axes{' (guessed)' * geometry.is_guessed}: {words}")
         while len(self.rows) < len(names):
             self._add_row()
         for axis, row in enumerate(self.rows):
             row.title.parentWidget().setVisible(axis < len(names))
             if axis < len(names):
-                other = f"axis{axis}" if names[axis] in _WORDS else names[axis]
+                other = f"axis{axis}" if names[axis] in _TITLES else names[axis]
                 row.title.setText(f"Axis {axis} ({geometry.shape[axis]})")
-                row.meaning.offer([*((word, name) for name, word in _WORDS.items()), ("other", other)])
+                row.meaning.set_entries([*((word, name) for name, word in _TITLES.items()), ("other", other)])
                 with row.meaning.changed.blocked():
                     row.meaning.value = names[axis]
                 row.size.setEnabled(axis in geometry.space)
                 row.size.display(geometry.spacing[axis] if axis in geometry.space else None)
         units = dict.fromkeys([*LENGTHS, *filter(None, [geometry.unit])])
-        self.unit.offer([("pixels", ""), *((unit, unit) for unit in units)])
+        self.unit.set_entries([("pixels", ""), *((unit, unit) for unit in units)])
         with self.unit.changed.blocked():
             self.unit.value = geometry.unit or ""
 
-    def comment_on(self, source: LayerInput | None) -> None:
-        said = [source.geometries[0].taken_from_file, *source.doubts] if source else []
-        self.note.say(sentences(said), warning=bool(source and source.doubts))
-        if source and source.doubts and source.geometries[0].doubtful_axis is not None:
+    def show_warnings(self, source: LayerInput | None) -> None:
+        messages = [source.geometries[0].file_note, *source.doubts] if source else []
+        self.note.show_text(sentences(messages), warning=bool(source and source.doubts))
+        if source and source.doubts and source.geometries[0].ambiguous_axis is not None:
             self.fold.setChecked(True)
 
     def _add_row(self) -> None:
-        row = AxisRow(QLabel(), Choice(), NumberBox())
+        row = AxisRow(QLabel(), DropDown(), NumberBox())
         row.title.setMinimumWidth(self._table.label_width)
         row.size.setToolTip("The size of a voxel along this axis.")
-        self._table.column.insertWidget(len(self.rows), side_by_side(*row, stretch=row.meaning))
+        self._table.column.insertWidget(len(self.rows), hbox(*row, stretch=row.meaning))
         row.meaning.changed.connect(self._on_meaning)
         row.size.edited.connect(self._on_size)
         self.rows.append(row)
 
     def _on_meaning(self) -> None:
-        """An axis that had the chosen meaning gets this one's in exchange."""
+        """Relabel an axis. If another axis had the chosen meaning, the two are swapped."""
         geometry = self._geometry
         assert geometry is not None
         names = list(geometry.layer_names)
@@ -92,12 +92,12 @@ class AxesPanel(Panel):
         if chosen[axis] in names:
             chosen[names.index(chosen[axis])] = names[axis]
         if sum(name in SPATIAL_NAMES for name in chosen) < 2:
-            self.follow(self._layers, geometry)
-            self.note.say("At least two axes must be space.", error=True)
+            self.update_for(self._layers, geometry)
+            self.note.show_text("At least two axes must be space.", error=True)
             return
         for layer in list(self._layers):
             layer.axis_labels = tuple(chosen)
-            layer.events.axis_labels()  # which napari leaves out if the file's names were all that differed
+            layer.events.axis_labels()  # napari emits none if only the file's names differed
 
     def _on_size(self) -> None:
         geometry = self._geometry
@@ -107,8 +107,8 @@ class AxesPanel(Panel):
             for axis, row in enumerate(self.rows[: len(geometry.shape)])
         )
         if min(sizes) <= 0:
-            self.follow(self._layers, geometry)
-            self.note.say("A voxel's size must be above zero.", error=True)
+            self.update_for(self._layers, geometry)
+            self.note.show_text("A voxel's size must be above zero.", error=True)
             return
         unit = self.unit.value or None
         for layer in list(self._layers):
@@ -118,4 +118,4 @@ class AxesPanel(Panel):
 
 def axis_title(geometry: Geometry, axis: int) -> str:
     name, contents = geometry.names[axis], geometry.volume.details.contents
-    return contents[name].holds.partition(" in ")[0] if name in contents else _WORDS.get(name, name)
+    return contents[name].holds.partition(" in ")[0] if name in contents else _TITLES.get(name, name)

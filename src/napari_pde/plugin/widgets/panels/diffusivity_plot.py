@@ -1,4 +1,4 @@
-"""Perona–Malik's diffusivity and flux, drawn over the histogram of the image's gradients."""
+"""Plot the Perona–Malik diffusivity and flux over a histogram of the image's gradients."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -10,12 +10,12 @@ from qtpy.QtWidgets import QWidget
 
 from napari_pde.engine.subject import Subject
 from napari_pde.numerics.flux import LAWS, diffusivity_curve
-from napari_pde.plugin.widgets.qt.number import number_text
-from napari_pde.plugin.widgets.qt.parts import wrapped
+from napari_pde.plugin.widgets.qt.controls import wrap_tooltip
+from napari_pde.plugin.widgets.qt.text import format_number
 from napari_pde.tuning.sample import sample_of
 
 _SLOPES = np.concatenate([[0], np.geomspace(0.02, 1000, 400)])  # in kappas
-_KEPT_GRADIENTS = 50_000
+_MAX_GRADIENTS = 50_000
 _BINS = 40
 # Both read well on the light and the dark theme, and apart to the colour-blind.
 _DIFFUSIVITY_COLOUR, _FLUX_COLOUR = QColor("#2f8fe0"), QColor("#d9730d")
@@ -28,7 +28,7 @@ class PlotData:
 
     @classmethod
     def of(cls, subject: Subject) -> "PlotData":
-        """Reads the image and may compile, so it is not for the GUI thread."""
+        """Sample an image's gradients. This reads voxels and may compile, so keep it off the GUI thread."""
         faces, magnitudes = [np.empty(0)], [np.empty(0)]
         for patch in sample_of(subject).patches:
             squares = np.zeros(patch.shape)
@@ -37,7 +37,7 @@ class PlotData:
                     faces.append(np.abs(np.diff(patch, axis=axis)).ravel() / size)
                     squares += np.gradient(patch, size, axis=axis) ** 2
             magnitudes.append(np.sqrt(squares).ravel())
-        gradients = {"face": _thinned(faces), "full": _thinned(magnitudes)}
+        gradients = {"face": _subsample(faces), "full": _subsample(magnitudes)}
         return cls(gradients, {name: diffusivity_curve(name, _SLOPES) for name in LAWS})
 
 
@@ -49,7 +49,7 @@ class DiffusivityPlot(QWidget):
         self._diffusivity = self._gradient = ""
         self.setFixedHeight(104)
         self.setToolTip(
-            wrapped(
+            wrap_tooltip(
                 "Grey: how common each brightness step between neighbours is in this image. Blue: how freely "
                 "such a step is smoothed. Orange: how much brightness flows across it. Put the edge "
                 "threshold (κ) above the noise, which is the grey hump, and below the edges to keep."
@@ -67,7 +67,7 @@ class DiffusivityPlot(QWidget):
         end = max(gradients[int(0.98 * len(gradients))] if len(gradients) else 0, 1e-30)
         while end < 1.3 * self.kappa:  # in jumps, so that the line moves and not the histogram
             end *= 2
-        ink, line = self.palette().windowText().color(), self.fontMetrics().height()
+        text_colour, line = self.palette().windowText().color(), self.fontMetrics().height()
         area = QRectF(1, line + 2, self.width() - 2, self.height() - 2 * line - 4)
         steps = np.linspace(0, end, 120)
         diffusivity = np.interp(steps / self.kappa, _SLOPES, self.data.curves[self._diffusivity])
@@ -93,26 +93,26 @@ class DiffusivityPlot(QWidget):
             painter.drawPolyline(points(steps, curve))
             painter.drawText(QRectF(0, 0, right, line), Qt.AlignmentFlag.AlignRight, name)
             right -= self.fontMetrics().horizontalAdvance(name) + 8
-        painter.setPen(QPen(ink, 1, Qt.PenStyle.DashLine))
+        painter.setPen(QPen(text_colour, 1, Qt.PenStyle.DashLine))
         at = area.left() + area.width() * self.kappa / end
         painter.drawLine(QPointF(at, area.top()), QPointF(at, area.bottom()))
         painter.drawText(QPointF(max(at - 4, 0), line - 2), "κ")
         below = QRectF(area.left(), area.bottom() + 2, area.width(), line)
         painter.drawText(below, Qt.AlignmentFlag.AlignLeft, "0")
         painter.drawText(below, Qt.AlignmentFlag.AlignHCenter, "brightness step (gradient)")
-        painter.drawText(below, Qt.AlignmentFlag.AlignRight, number_text(end))
+        painter.drawText(below, Qt.AlignmentFlag.AlignRight, format_number(end))
         painter.end()
 
 
-def _thinned(parts: list[np.ndarray]) -> np.ndarray:
-    """Without zeros, which a blank background would pile up."""
+def _subsample(parts: list[np.ndarray]) -> np.ndarray:
+    """Return a sorted subsample without zeros, which a blank background would be full of."""
     values = np.concatenate(parts)
-    values = values[:: len(values) // _KEPT_GRADIENTS | 1]
+    values = values[:: len(values) // _MAX_GRADIENTS | 1]
     return np.sort(values[values > 0])
 
 
 def _bin_edges(gradients: np.ndarray, end: float) -> np.ndarray:
-    """No finer than the image's grey levels, or whole numbers would make a comb."""
+    """Choose bins no finer than the image's grey levels, or integer images would leave empty ones."""
     smallest = gradients[0] if len(gradients) else end
     width = smallest * np.ceil(end / _BINS / smallest)
     return np.arange(smallest / 2, end + smallest / 2 + width, width)

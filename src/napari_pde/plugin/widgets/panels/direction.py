@@ -1,4 +1,4 @@
-"""The controls for a parameter of the kind "direction"."""
+"""The direction panel holds the controls for a parameter of the kind "direction"."""
 
 from typing import Any
 
@@ -11,7 +11,8 @@ from napari_pde.declaring.parameters import About
 from napari_pde.plugin.layers.directions import PRESETS, from_angles, from_line
 from napari_pde.plugin.layers.geometry import PLACEMENT
 from napari_pde.plugin.layers.layer_input import LayerInput
-from napari_pde.plugin.widgets.qt.parts import Choice, Panel, Subscriptions, layer_choices
+from napari_pde.plugin.widgets.layer_list import layer_choices
+from napari_pde.plugin.widgets.qt.controls import DropDown, EventConnections, Panel
 
 _KINDS = [
     ("At an angle", "angles"),
@@ -28,8 +29,8 @@ class DirectionPanel(Panel):
     def __init__(self, viewer: ViewerModel, about: About) -> None:
         super().__init__()
         self._viewer, self._ndim = viewer, 3
-        self._layer_events = Subscriptions()
-        self.kind, self.guide = Choice(_KINDS), Choice()
+        self._layer_events = EventConnections()
+        self.kind, self.guide = DropDown(_KINDS), DropDown()
         self.angle, self.tilt = Slider(min=0, max=180), Slider(min=-90, max=90, value=0)
         self.add_row(about.label, self.kind, f"{about.help} Swirl and radial are about the image's centre.")
         self.add_row("Angle (°)", self.angle, "Within a slice: 0 is left to right, 90 is up and down.")
@@ -42,12 +43,12 @@ class DirectionPanel(Panel):
         )
         self.kind.changed.connect(self._on_kind)
         self.guide.changed.connect(self._follow_guide)
-        self.angle.changed.connect(self.announce)
-        self.tilt.changed.connect(self.announce)
+        self.angle.changed.connect(self.emit_changed)
+        self.tilt.changed.connect(self.emit_changed)
         self._on_kind()
 
     def read(self, source: LayerInput) -> Any:
-        """The direction, as `filter_layer` takes it."""
+        """Return the direction as `filter_layer` takes it."""
         kind, guide = self.kind.value, self.guide.value
         if kind in PRESETS:
             return kind
@@ -68,7 +69,7 @@ class DirectionPanel(Panel):
             "line": layer_choices(layers, Shapes),
             "field": layer_choices(layers, Vectors) + layer_choices(layers, Image),
         }
-        self.guide.offer(offered.get(self.kind.value, []))
+        self.guide.set_entries(offered.get(self.kind.value, []))
         if self.guide.value is not before:
             self._follow_guide()
 

@@ -1,4 +1,4 @@
-"""What to filter: the layer or its channels, its axes, its voxel size and a mask."""
+"""The input panel chooses what to filter: a layer or its channels, its axes, voxel size and mask."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -12,39 +12,33 @@ from napari.layers import Image, Labels, Layer
 from qtpy.QtCore import Signal
 
 from napari_pde.engine.subject import is_lazy
-from napari_pde.plugin.layers.channels import channel_count, siblings
+from napari_pde.plugin.layers.channels import channel_count, sibling_channels
 from napari_pde.plugin.layers.geometry import PLACEMENT, Geometry
 from napari_pde.plugin.layers.layer_input import LayerInput
+from napari_pde.plugin.widgets.layer_list import PREVIEW_LAYERS, layer_choices
+from napari_pde.plugin.widgets.panels.anatomical_views import ViewPanel
 from napari_pde.plugin.widgets.panels.axes import AxesPanel
 from napari_pde.plugin.widgets.panels.mask import MaskPanel
-from napari_pde.plugin.widgets.panels.views import ViewPanel
-from napari_pde.plugin.widgets.qt.parts import (
-    PREVIEW_LAYERS,
-    Choice,
-    Note,
-    Panel,
-    Subscriptions,
-    layer_choices,
-)
+from napari_pde.plugin.widgets.qt.controls import DropDown, EventConnections, MessageLabel, Panel
 
 _NO_SIZE_YET = [("From the layer", True), ("Ignore", False)]
 _ARROW_WIDTH = 36  # of a drop-down list, with its padding
 
 
 class InputPanel(Panel):
-    redrawn = Signal()  # all that napari tells of an edit in place, such as undoing a brush stroke
+    redrawn = Signal()  # napari's only sign of an edit in place, such as undoing a brush stroke
 
     def __init__(self, viewer: ViewerModel, on_labels: bool) -> None:
         super().__init__()
         self._viewer, self._kind = viewer, Labels if on_labels else Image
-        self._layer_events, self._selection_events = Subscriptions(), Subscriptions()
+        self._layer_events, self._selection_events = EventConnections(), EventConnections()
         self._followed: list[Layer] = []
         self._last_selected: Any = lambda: None
         self._ignores_selection = False
-        self.image, self.full_name = Choice(nullable=False), Note()
+        self.image, self.full_name = DropDown(nullable=False), MessageLabel()
         self.split_button, self.together = PushButton(text="Split into layers"), CheckBox(value=True)
-        self.plane = Choice([("3-D", ())])
-        self.use_voxel_size = Choice(_NO_SIZE_YET)
+        self.plane = DropDown([("3-D", ())])
+        self.use_voxel_size = DropDown(_NO_SIZE_YET)
         self.views, self.axes, self.masking = ViewPanel(viewer), AxesPanel(), MaskPanel(viewer)
         self.mask_layer = self.masking.layer
         self.add_row(
@@ -75,19 +69,19 @@ class InputPanel(Panel):
         )
         self.column.addWidget(self.masking)
         self.column.addWidget(self.axes)
-        self._offer_layers()
+        self._update_layer_choices()
         self._on_selection()
         self._follow_layers()
         self._selection_events.add(viewer.layers.selection, ("active",), self._on_selection)
         self.image.changed.connect(self._follow_layers)
         self.together.changed.connect(self._follow_layers)
         for control in (self.plane, self.use_voxel_size, self.masking):
-            control.changed.connect(self.announce)
+            control.changed.connect(self.emit_changed)
         self.masking.redrawn.connect(self._on_redraw)
 
     @property
     def layers(self) -> list[Layer]:
-        """The chosen one, or all the channels that it is one of."""
+        """Return the chosen layer, or all channels of its image if they are filtered together."""
         if self.image.value is None:
             return []
         return self._channels if self.together.value else [self.image.value]
@@ -109,14 +103,14 @@ class InputPanel(Panel):
         return LayerInput.of(layers, **keywords)
 
     def update_layers(self) -> None:
-        self._offer_layers()
+        self._update_layer_choices()
         if self.layers != self._followed:
             self._follow_layers()
-        self._name_in_full()
+        self._update_full_name()
 
     @contextmanager
     def ignoring_selection(self) -> Iterator[None]:
-        """napari selects a new result, but the next Apply is still meant for its source."""
+        """Keep the current input while napari selects a new result, so that Apply still uses the source."""
         self._ignores_selection = True
         try:
             yield
@@ -130,20 +124,20 @@ class InputPanel(Panel):
         self.views.disconnect_viewer()
 
     def resizeEvent(self, event: Any) -> None:
-        self._name_in_full()
+        self._update_full_name()
 
     @property
     def _channels(self) -> list[Layer]:
-        return [] if self.image.value is None else siblings(self.image.value, self._viewer.layers)
+        return [] if self.image.value is None else sibling_channels(self.image.value, self._viewer.layers)
 
-    def _offer_layers(self) -> None:
-        self.image.offer(layer_choices(self._viewer.layers, self._kind))
+    def _update_layer_choices(self) -> None:
+        self.image.set_entries(layer_choices(self._viewer.layers, self._kind))
         self.masking.update_layers()
         self.together.text = f"All {len(self._channels)} together"
         self.show_row(self.together, len(self._channels) > 1)
 
     def _on_selection(self) -> None:
-        """Adding a preview takes the selection away and gives it back, which is no choice of the user's."""
+        """Follow the selected layer, except when adding a preview briefly changes the selection."""
         layer = self._viewer.layers.selection.active
         if layer is None or layer in PREVIEW_LAYERS or layer is self._last_selected():
             return
@@ -153,13 +147,13 @@ class InputPanel(Panel):
             and not self._ignores_selection
             and layer is not self.mask_layer.value
         ):
-            self._offer_layers()
+            self._update_layer_choices()
             if layer in self.image.choices:
                 self.image.value = layer
 
     def _follow_layers(self) -> None:
-        self._offer_layers()
-        self._name_in_full()
+        self._update_layer_choices()
+        self._update_full_name()
         if self.layers == self._followed and self.layers:
             return
         self._followed = self.layers
@@ -170,10 +164,10 @@ class InputPanel(Panel):
                 self._layer_events.add(layer, ("set_data",), self._on_redraw)
         self._on_layer_edit()
 
-    def _name_in_full(self) -> None:
+    def _update_full_name(self) -> None:
         name, box = getattr(self.image.value, "name", ""), self.image.native
         is_cut = box.fontMetrics().horizontalAdvance(name) > box.width() - _ARROW_WIDTH
-        self.full_name.say(name if is_cut else "")
+        self.full_name.show_text(name if is_cut else "")
 
     def _on_redraw(self) -> None:
         self.redrawn.emit()
@@ -181,26 +175,26 @@ class InputPanel(Panel):
     def _on_layer_edit(self) -> None:
         try:
             geometry = Geometry.of(self._followed[0]) if self._followed else None
-        except ValueError:  # `read` meets it again, and then it is shown
+        except ValueError:  # `read` raises it again, and it is shown then
             geometry = None
         if geometry is not None:
-            self._describe(geometry)
+            self._update_choices(geometry)
         else:
-            self.use_voxel_size.offer(_NO_SIZE_YET)
+            self.use_voxel_size.set_entries(_NO_SIZE_YET)
         self.show_row(
             self.split_button, self._kind is Image and bool(geometry and channel_count(geometry) > 1)
         )
-        self.axes.follow(self._channels, geometry)
-        self.masking.follow(geometry)
-        self.views.follow(geometry)
+        self.axes.update_for(self._channels, geometry)
+        self.masking.update_for(geometry)
+        self.views.update_for(geometry)
         self.changed.emit()
 
-    def _describe(self, geometry: Geometry) -> None:
+    def _update_choices(self, geometry: Geometry) -> None:
         names = list(geometry.volume.sizes)
         planes = [
             (f"Slice by slice ({names[a]}, {names[b]})", (a, b))
             for a, b in combinations(range(len(names)), 2)
         ]
-        self.plane.offer([("3-D", ()), *reversed(planes)] if len(names) == 3 else [("2-D", ())])
+        self.plane.set_entries([("3-D", ()), *reversed(planes)] if len(names) == 3 else [("2-D", ())])
         sizes = "×".join(f"{size:.3g}" for size in geometry.volume.spacing)
-        self.use_voxel_size.offer([(f"{sizes} {geometry.unit or ''}".strip(), True), ("Ignore", False)])
+        self.use_voxel_size.set_entries([(f"{sizes} {geometry.unit or ''}".strip(), True), ("Ignore", False)])

@@ -1,4 +1,4 @@
-"""The mask, and the axes to carry it through."""
+"""The mask panel chooses a mask layer, and the axes to extend it along."""
 
 from typing import Any
 
@@ -10,9 +10,10 @@ from qtpy.QtWidgets import QCheckBox, QGridLayout, QWidget
 
 from napari_pde.engine.subject import is_lazy
 from napari_pde.plugin.layers.geometry import PLACEMENT, Geometry
-from napari_pde.plugin.layers.masks import mask_on, unrepeated
+from napari_pde.plugin.layers.masks import layer_mask, unbroadcast
+from napari_pde.plugin.widgets.layer_list import layer_choices
 from napari_pde.plugin.widgets.panels.axes import axis_title
-from napari_pde.plugin.widgets.qt.parts import Choice, Panel, Subscriptions, layer_choices
+from napari_pde.plugin.widgets.qt.controls import DropDown, EventConnections, Panel
 
 _BOXES_IN_A_ROW = 3
 
@@ -22,10 +23,10 @@ class MaskPanel(Panel):
 
     def __init__(self, viewer: ViewerModel) -> None:
         super().__init__()
-        self._viewer, self._layer_events, self._view_events = viewer, Subscriptions(), Subscriptions()
+        self._viewer, self._layer_events, self._view_events = viewer, EventConnections(), EventConnections()
         self._geometry: Geometry | None = None
-        self._carried: np.ndarray | None = None  # what was last made of a painted mask
-        self.layer = Choice()
+        self._carried: np.ndarray | None = None  # the painted mask as it was last extended
+        self.layer = DropDown()
         self.through: dict[str, QCheckBox] = {}  # by the name of an axis
         self._boxes = QWidget()
         self._grid = QGridLayout(self._boxes)
@@ -43,10 +44,10 @@ class MaskPanel(Panel):
         self._view_events.add(viewer.dims, ("order",), self._show_boxes)
 
     def read(self) -> dict[str, Any]:
-        """The keywords of `filter_layer`."""
+        """Return the mask's keywords for `filter_layer`."""
         return {"mask": self._mask, "mask_through": self._ticked if self._mask is not None else ()}
 
-    def follow(self, geometry: Geometry | None) -> None:
+    def update_for(self, geometry: Geometry | None) -> None:
         self._geometry = geometry
         for axis, name in enumerate(geometry.layer_names if geometry else ()):
             if name not in self.through:
@@ -58,7 +59,7 @@ class MaskPanel(Panel):
 
     def update_layers(self) -> None:
         before = self._mask
-        self.layer.offer([("(whole image)", ""), *layer_choices(self._viewer.layers, Labels | Shapes)])
+        self.layer.set_entries([("(whole image)", ""), *layer_choices(self._viewer.layers, Labels | Shapes)])
         if self._mask is not before:
             self._follow_mask()
 
@@ -76,7 +77,7 @@ class MaskPanel(Panel):
         return tuple(name for name in names if self.through[name].isChecked())
 
     def _show_boxes(self) -> None:
-        """One for each axis that has a slider."""
+        """Show a check box for each axis that has a slider."""
         geometry, offered = self._geometry, []
         if geometry is not None:
             on_screen = [
@@ -107,7 +108,7 @@ class MaskPanel(Panel):
         self.changed.emit()
 
     def _on_redraw(self) -> None:
-        """A mask that is carried through is a copy, which an undo does not reach."""
+        """Check for an undo, which does not reach the copy that is made of an extended mask."""
         if self._carried is not None and not np.array_equal(self._carried, self._carry()):
             self._on_edit()
         self.redrawn.emit()
@@ -116,4 +117,4 @@ class MaskPanel(Panel):
         mask = self._mask
         if self._geometry is None or not (self._ticked and isinstance(mask, Labels)) or is_lazy(mask.data):
             return None
-        return unrepeated(np.asarray(mask_on(self._geometry, mask, self._ticked)))
+        return unbroadcast(np.asarray(layer_mask(self._geometry, mask, self._ticked)))

@@ -1,4 +1,4 @@
-"""What Apply makes: a layer, an evolution, a sweep, a store on disk, or what is removed."""
+"""The output panel chooses what Apply makes: a layer, an evolution, a sweep or an OME-Zarr."""
 
 from pathlib import Path
 
@@ -10,8 +10,8 @@ from qtpy.QtWidgets import QLabel
 from napari_pde.declaring.explore import MAX_FRAMES
 from napari_pde.plugin.layers.layer_call import Sweep
 from napari_pde.plugin.widgets.panels.parameter import ParameterPanel
-from napari_pde.plugin.widgets.qt.number import NumberBox
-from napari_pde.plugin.widgets.qt.parts import Choice, Panel, leave_wheel_to_scrolling, side_by_side
+from napari_pde.plugin.widgets.qt.controls import DropDown, Panel, hbox, ignore_wheel
+from napari_pde.plugin.widgets.qt.number_control import NumberBox
 
 ON_DISK = "OME-Zarr on disk"
 _KINDS = [
@@ -27,13 +27,13 @@ class OutputPanel(Panel):
     def __init__(self, parameters: ParameterPanel, on_labels: bool) -> None:
         super().__init__()
         self._numbers = parameters.numbers
-        self.kind = Choice(_KINDS if on_labels else _KINDS + _REMOVED_KINDS)
-        self.swept = Choice([(parameters.declared[name].about.label, name) for name in self._numbers])
+        self.kind = DropDown(_KINDS if on_labels else _KINDS + _REMOVED_KINDS)
+        self.swept = DropDown([(parameters.declared[name].about.label, name) for name in self._numbers])
         self.first, self.last = NumberBox(), NumberBox()
         spacer = QLabel()
-        self._ends = side_by_side(self.first, QLabel("to"), self.last, spacer, stretch=spacer)
+        self._ends = hbox(self.first, QLabel("to"), self.last, spacer, stretch=spacer)
         self.frames = SpinBox(min=2, max=MAX_FRAMES, value=6)
-        leave_wheel_to_scrolling(self.frames.native)
+        ignore_wheel(self.frames.native)
         self.path = FileEdit(mode=FileDialogMode.OPTIONAL_FILE, filter="OME-Zarr (*.zarr)")
         self.path.choose_btn.text = "…"
         self.path.line_edit.min_width = 60
@@ -50,7 +50,7 @@ class OutputPanel(Panel):
         self.add_row("Save as", self.path, "A new folder, such as filtered.ome.zarr. Nothing is replaced.")
         self.kind.changed.connect(self._on_kind)
         self.swept.changed.connect(self.suggest_range)
-        self.frames.changed.connect(self.announce)
+        self.frames.changed.connect(self.emit_changed)
         self._on_kind()
 
     @property
@@ -91,7 +91,7 @@ class OutputPanel(Panel):
         return path if path.suffix.lower() == ".zarr" else path.with_name(f"{path.name}.ome.zarr")
 
     def suggest_range(self) -> None:
-        """With the six frames to start with, the present value is the second."""
+        """Suggest a sweep's range, in which the current value is the second of the default six frames."""
         if self._numbers:
             number = self._numbers[self.swept.value]
             value = number.shown or number.typical

@@ -1,4 +1,4 @@
-"""A control for each parameter that a filter declares."""
+"""The parameter panel has a control for each parameter that a filter declares."""
 
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -12,24 +12,27 @@ from qtpy.QtCore import QSignalBlocker
 from napari_pde.declaring.parameters import Parameter
 from napari_pde.plugin.layers.layer_input import LayerInput
 from napari_pde.plugin.widgets.panels.direction import DirectionPanel
-from napari_pde.plugin.widgets.qt.number import Number, number_text
-from napari_pde.plugin.widgets.qt.parts import Choice, Fold, Panel
+from napari_pde.plugin.widgets.qt.controls import CollapseButton, DropDown, Panel
+from napari_pde.plugin.widgets.qt.number_control import NumberControl
+from napari_pde.plugin.widgets.qt.text import format_number
 
 _AUTOMATIC = "auto"
 
 
 class ParameterPanel(Panel):
-    """``panel[name]`` is a parameter's control, with its ``value``. The expert ones are in ``expert``."""
+    """``panel[name]`` is a parameter's control, which has a ``value``. ``expert`` holds the expert ones."""
 
     def __init__(self, viewer: ViewerModel, parameters: tuple[Parameter, ...]) -> None:
         super().__init__()
         self.declared = {parameter.name: parameter for parameter in parameters}
         self.direction: DirectionPanel | None = None
-        # Grey levels suit one image alone. Those that were set come back with it.
-        self._greys: WeakKeyDictionary[Layer, dict[str, float | None]] = WeakKeyDictionary()
+        # Grey levels depend on the image, so those that the user set are kept for each layer.
+        self._grey_levels: WeakKeyDictionary[Layer, dict[str, float | None]] = WeakKeyDictionary()
         self._layer: Callable[[], Layer | None] = lambda: None
         self.expert = Panel()
-        self.expert_toggle = Fold("Expert settings", self.expert, "Settings that are seldom needed.")
+        self.expert_toggle = CollapseButton(
+            "Expert settings", self.expert, "Settings that are seldom needed."
+        )
         self._controls: dict[str, Any] = {}
         for parameter in parameters:
             about = parameter.about
@@ -40,7 +43,7 @@ class ParameterPanel(Panel):
             else:
                 control = _control_for(parameter)
                 panel.add_row(about.label, control, about.help)
-            control.changed.connect(self.announce)
+            control.changed.connect(self.emit_changed)
             self._controls[parameter.name] = control
         if not any(parameter.about.expert for parameter in parameters):
             self.expert_toggle.hide()
@@ -49,8 +52,8 @@ class ParameterPanel(Panel):
         return self._controls[name]
 
     @property
-    def numbers(self) -> dict[str, Number]:
-        return {name: control for name, control in self._controls.items() if isinstance(control, Number)}
+    def numbers(self) -> dict[str, NumberControl]:
+        return {name: each for name, each in self._controls.items() if isinstance(each, NumberControl)}
 
     def read(self, source: LayerInput) -> dict[str, Any]:
         return {
@@ -63,40 +66,40 @@ class ParameterPanel(Panel):
         return self.declared[name].default in (None, _AUTOMATIC) and self[name].value in (None, _AUTOMATIC)
 
     def follows_noise(self, name: str) -> bool:
-        """Whether its value is only what the filter would choose for this image."""
+        """Tell whether a parameter's value is just what the filter would choose for this image."""
         control = self[name]
         return (
-            isinstance(control, Number)
+            isinstance(control, NumberControl)
             and control.kind == "grey"
             and not (control.is_set or self.declared[name].required)
         )
 
     def describe(self, values: dict[str, Any]) -> str:
-        """Values under the labels of their controls."""
+        """List values in words, under the labels of their controls."""
         parts = []
         for name, value in values.items():
             if value is None:
                 continue
-            if isinstance(self[name], Number):
-                value = f"{number_text(value)} {self[name].unit.text()}".strip()
+            if isinstance(self[name], NumberControl):
+                value = f"{format_number(value)} {self[name].unit.text()}".strip()
             parts.append(f"{self.declared[name].about.label.lower()} {value}")
         return ", ".join(parts)
 
     def fill(self, values: dict[str, Any]) -> None:
-        """Set these parameters, and all others but the sharing of edges to their defaults."""
+        """Set these parameters, and reset all others except ``shared_edges`` to their defaults."""
         with QSignalBlocker(self):
             for name, control in self._controls.items():
                 if name in values:
                     control.value = values[name]
                 elif name != "shared_edges":
-                    control.value = None if isinstance(control, Number) else self.declared[name].default
+                    control.value = None if name in self.numbers else self.declared[name].default
         self.changed.emit()
 
-    def suit(self, source: LayerInput, new_layer: bool) -> None:
-        """Fit the controls to an image, in silence. Grey levels wait for `set_noise`."""
+    def adapt_to(self, source: LayerInput, new_layer: bool) -> None:
+        """Scale the controls to an image without emitting a signal. Grey levels wait for `set_noise`."""
         if new_layer:
             if (former := self._layer()) is not None:
-                self._greys[former] = {name: each.value for name, each in self.numbers.items() if each.is_set}
+                self._grey_levels[former] = {name: n.value for name, n in self.numbers.items() if n.is_set}
             self._layer = ref(source.layer)
         with QSignalBlocker(self):
             for name, number in self.numbers.items():
@@ -105,7 +108,7 @@ class ParameterPanel(Panel):
                     number.set_scale(source.grid.finest, source.unit)
                 elif number.kind == "grey" and new_layer:
                     number.set_scale(None)
-                    number.set_value(self._greys.get(source.layer, {}).get(name))
+                    number.set_value(self._grey_levels.get(source.layer, {}).get(name))
             if self.direction is not None:
                 self.direction.set_ndim(source.grid.ndim)
             if (shared := self._controls.get("shared_edges")) is not None:
@@ -125,9 +128,9 @@ class ParameterPanel(Panel):
 
 def _control_for(parameter: Parameter) -> Any:
     if parameter.about.kind not in ("choice", "flag"):
-        return Number(parameter)
+        return NumberControl(parameter)
     if parameter.optional:
-        return Choice([_AUTOMATIC, *(parameter.choices or (True, False))])
+        return DropDown([_AUTOMATIC, *(parameter.choices or (True, False))])
     if parameter.about.kind == "flag":
         return CheckBox(value=parameter.default, text="")
-    return Choice(parameter.choices, value=parameter.default)
+    return DropDown(parameter.choices, value=parameter.default)

@@ -1,1 +1,1 @@
-"""The live preview."""
+"""The live preview filters only the part of the image that is on screen."""

@@ -1,42 +1,40 @@
-"""The temporary layers that show a preview: crops of the result, moved to their place over the source."""
+"""Temporary layers show the preview: each is a crop of the result, placed over its source."""
 
 from collections.abc import Callable
-from typing import Any, NoReturn
+from typing import Any
 from weakref import WeakMethod, ref
 
 import numpy as np
 from napari.components import ViewerModel
 from napari.layers import Image, Labels, Layer
 
-from napari_pde.plugin.layers.channels import siblings
+from napari_pde.plugin.layers.channels import sibling_channels
+from napari_pde.plugin.layers.display import copy_label_colormap
 from napari_pde.plugin.layers.layer_call import short_title
-from napari_pde.plugin.layers.looks import same_label_colours
 from napari_pde.plugin.layers.metadata import channel_in
-from napari_pde.plugin.napari_versions import is_in_a_grid, remove_layer
-from napari_pde.plugin.widgets.preview.tile import Tile
-from napari_pde.plugin.widgets.qt.parts import PREVIEW_LAYERS, Subscriptions
-from napari_pde.plugin.widgets.stacking import MADE_FROM, cover_of, is_opaque, showing_through, slot_above
-
-_IMAGE_LOOK = (
-    "colormap",
-    "contrast_limits",
-    "gamma",
-    "interpolation2d",
-    "projection_mode",
-    "blending",
-    "opacity",
+from napari_pde.plugin.napari_compat import forbid_saving, is_grid_enabled, remove_layer
+from napari_pde.plugin.widgets.layer_list import (
+    PREVIEW_LAYERS,
+    SOURCE_LAYERS,
+    blended_layers,
+    covering_layer,
+    index_above,
+    is_opaque,
 )
-_LABELS_LOOK = ("blending", "opacity", "contour")
-LOOK = (*_IMAGE_LOOK, "contour")
+from napari_pde.plugin.widgets.preview.tile import Tile
+from napari_pde.plugin.widgets.qt.controls import EventConnections
+
+_IMAGE_DISPLAY_KEYS = ("colormap", "contrast_limits", "gamma", "interpolation2d", "projection_mode")
+DISPLAY_KEYS = (*_IMAGE_DISPLAY_KEYS, "blending", "opacity", "contour")
 
 
-class Shown:
-    """A tile on screen, with a layer for each of its source's."""
+class PreviewLayers:
+    """These layers show a preview tile, one for each source layer."""
 
-    def __init__(self, viewer: ViewerModel, step_aside: Callable[[], None]) -> None:
-        """``step_aside`` is called if the user turns on a layer that the preview stands in for."""
-        self._viewer, self._step_aside = viewer, WeakMethod(step_aside)
-        self._crops: list[_Crop] = []
+    def __init__(self, viewer: ViewerModel, on_source_shown: Callable[[], None]) -> None:
+        """Call ``on_source_shown`` if the user turns on a layer that the preview has hidden."""
+        self._viewer, self._on_source_shown = viewer, WeakMethod(on_source_shown)
+        self._crops: list[_PreviewLayer] = []
         self.tile: Tile | None = None
 
     @property
@@ -48,36 +46,36 @@ class Shown:
         return self._crops[0].layer if self._crops else None
 
     @property
-    def is_on_show(self) -> bool:
+    def is_visible(self) -> bool:
         return any(layer.visible for layer in self.layers)
 
     @property
-    def stands_in(self) -> bool:
+    def hides_source(self) -> bool:
         return any(crop.hidden for crop in self._crops)
 
     @property
-    def cover(self) -> Layer | None:
-        if is_in_a_grid(self._viewer):
+    def covered_by(self) -> Layer | None:
+        if is_grid_enabled(self._viewer):
             return None
-        covers = (cover_of(self._viewer.layers, layer) for layer in self.layers)
+        covers = (covering_layer(self._viewer.layers, layer) for layer in self.layers)
         return next((each for each in covers if each is not None and each not in self.layers), None)
 
     def show(self, tile: Tile) -> None:
-        if len(self._crops) != len(tile.pictures) or not all(crop.suits(tile) for crop in self._crops):
+        if len(self._crops) != len(tile.layer_images) or not all(crop.can_show(tile) for crop in self._crops):
             self.remove()
         self.tile = tile
         for crop in self._crops:
             crop.show(tile)
-        for index in range(len(self._crops), len(tile.pictures)):
-            self._crops.append(_Crop(self._viewer, tile, index, self._step_aside))
+        for index in range(len(self._crops), len(tile.layer_images)):
+            self._crops.append(_PreviewLayer(self._viewer, tile, index, self._on_source_shown))
             self._crops[-1].add()
 
-    def restyle(self) -> None:
+    def sync_display(self) -> None:
         for crop in self._crops:
-            crop.restyle()
+            crop.sync_display()
 
     def bring_forward(self) -> None:
-        """Over earlier results, and the previews of other widgets."""
+        """Move the preview above earlier results and the previews of other widgets."""
         for crop in self._crops:
             crop.bring_forward()
 
@@ -92,32 +90,35 @@ class Shown:
             crop.remove()
 
 
-class _Crop:
-    def __init__(self, viewer: ViewerModel, tile: Tile, index: int, step_aside: WeakMethod[Any]) -> None:
+class _PreviewLayer:
+    def __init__(self, viewer: ViewerModel, tile: Tile, index: int, on_source_shown: WeakMethod[Any]) -> None:
         self._viewer, self._list = viewer, viewer.layers
-        self._tile, self._index, self._step_aside = tile, index, step_aside
-        self.hidden: list[Layer] = []  # what would show through it
-        self._hidden_events = Subscriptions()
+        self._tile, self._index, self._on_source_shown = tile, index, on_source_shown
+        self.hidden: list[Layer] = []  # the layers that would blend with this one
+        self._hidden_events = EventConnections()
         self._colours: Any = None  # the source's label colours that were last copied
-        picture, keywords = tile.pictures[index].copy(), {"name": self._name, **self._placement}
+        image, keywords = tile.layer_images[index].copy(), {"name": self._name, **self._placement}
         if isinstance(self._source, Labels):
-            self.layer = Labels(picture, **keywords)
+            self.layer = Labels(image, **keywords)
             self.layer.editable = False
         else:
-            self.layer = Image(picture, rgb=self._source.rgb, **keywords, **self._look)
-        # Every writer, and Duplicate, asks a layer for this.
-        self.layer.as_layer_data_tuple = _refuse_to_be_saved
+            self.layer = Image(image, rgb=self._source.rgb, **keywords, **self._display_settings)
+        forbid_saving(
+            self.layer,
+            "a preview holds only what is on screen, so it cannot be saved or copied; press Apply in the "
+            "filter's widget and then Save result…, or untick Preview",
+        )
         PREVIEW_LAYERS.add(self.layer)
-        MADE_FROM[self.layer] = ref(self._source)
+        SOURCE_LAYERS[self.layer] = ref(self._source)
 
     def add(self) -> None:
         selected = set(self._list.selection)
-        self._list.insert(self._slot, self.layer)
+        self._list.insert(self._list_index, self.layer)
         self._list.selection = selected  # the user may be painting a mask or drawing a line
-        self.layer.events.visible.connect(self._stand_in)
-        self.restyle()
+        self.layer.events.visible.connect(self._hide_source)
+        self.sync_display()
 
-    def suits(self, tile: Tile) -> bool:
+    def can_show(self, tile: Tile) -> bool:
         source = tile.call.source.layers[self._index]
         return (source.ndim, getattr(source, "rgb", None)) == (
             self.layer.ndim,
@@ -128,7 +129,7 @@ class _Crop:
         before, name, self._tile = self._tile, self._name, tile
         placement = self._placement
         if before.call.source is not tile.call.source:
-            MADE_FROM[self.layer] = ref(self._source)
+            SOURCE_LAYERS[self.layer] = ref(self._source)
             for key, value in placement.items():
                 if not np.array_equal(getattr(self.layer, key), value):
                     setattr(self.layer, key, value)
@@ -137,33 +138,33 @@ class _Crop:
         if name != self._name:
             self.layer.name = self._name
         if before is not tile:
-            _replace_data(self.layer, tile.pictures[self._index])
+            _replace_data(self.layer, tile.layer_images[self._index])
         is_other_source = before.call.source.layers[self._index] is not self._source
         if is_other_source:
-            self._release()
+            self._restore_hidden()
         if not self.layer.visible:
             self.layer.visible = True
-        self.restyle()
+        self.sync_display()
         if is_other_source or before.comparison != tile.comparison:
             self.bring_forward()
 
-    def restyle(self) -> None:
-        for key, value in self._look.items():
+    def sync_display(self) -> None:
+        for key, value in self._display_settings.items():
             present = getattr(self.layer, key)
             if present is not value and present != value:
                 setattr(self.layer, key, value)
         if isinstance(self.layer, Labels) and self._colours is not self._source.colormap:
             self._colours = self._source.colormap
-            self.layer.colormap = same_label_colours(self._colours)
-        self._stand_in()
+            self.layer.colormap = copy_label_colormap(self._colours)
+        self._hide_source()
 
     def bring_forward(self) -> None:
-        if self.layer in self._list and (index := self._list.index(self.layer)) + 1 != self._slot:
-            self._list.move(index, self._slot)
+        if self.layer in self._list and (index := self._list.index(self.layer)) + 1 != self._list_index:
+            self._list.move(index, self._list_index)
 
     def remove(self) -> None:
-        self.layer.events.visible.disconnect(self._stand_in)
-        self._release()
+        self.layer.events.visible.disconnect(self._hide_source)
+        self._restore_hidden()
         if self.layer in self._list:
             remove_layer(self._viewer, self.layer)
 
@@ -185,49 +186,43 @@ class _Crop:
         return geometry.placement | {"translate": translate}
 
     @property
-    def _look(self) -> dict[str, Any]:
-        keys = _LABELS_LOOK if isinstance(self._source, Labels) else _IMAGE_LOOK
-        look = {key: getattr(self._source, key) for key in keys}
-        return look | self._tile.looks[self._index] if self._tile.looks else look
+    def _display_settings(self) -> dict[str, Any]:
+        keys = ("contour",) if isinstance(self._source, Labels) else _IMAGE_DISPLAY_KEYS
+        settings = {key: getattr(self._source, key) for key in (*keys, "blending", "opacity")}
+        overrides = self._tile.display_settings
+        return settings | overrides[self._index] if overrides else settings
 
     @property
-    def _slot(self) -> int:
-        """The noise removed from one channel goes over the others, which would drown it."""
-        channels = siblings(self._source, self._list)
-        if self._tile.looks and is_opaque(self.layer) and not self._tile.call.source.is_joined:
-            return max(slot_above(self._list, each) for each in channels)
-        return slot_above(self._list, self._source)
+    def _list_index(self) -> int:
+        """Return the index in the layer list. One channel's removed noise goes above all the channels."""
+        channels = sibling_channels(self._source, self._list)
+        if self._tile.display_settings and is_opaque(self.layer) and not self._tile.call.source.is_joined:
+            return max(index_above(self._list, each) for each in channels)
+        return index_above(self._list, self._source)
 
-    def _stand_in(self) -> None:
+    def _hide_source(self) -> None:
         if not self.layer.visible or is_opaque(self.layer):
-            self._release()
+            self._restore_hidden()
             return
-        for layer in showing_through(self._list, self.layer, self._source):
+        for layer in blended_layers(self._list, self.layer, self._source):
             self.hidden.append(layer)
             layer.visible = False
             self._hidden_events.add(layer, ("visible",), self._on_shown_again)
 
-    def _release(self) -> None:
+    def _restore_hidden(self) -> None:
         self._hidden_events.clear()
         while self.hidden:
             self.hidden.pop().visible = True
 
     def _on_shown_again(self, event: Any) -> None:
-        if event.source.visible and (step_aside := self._step_aside()) is not None:
+        if event.source.visible and (on_source_shown := self._on_source_shown()) is not None:
             self.hidden = []  # the user has chosen what to see
-            step_aside()
+            on_source_shown()
 
 
-def _refuse_to_be_saved() -> NoReturn:
-    raise OSError(
-        "a preview holds only what is on screen, so it cannot be saved or copied; press Apply in the "
-        "filter's widget and then Save result…, or untick Preview"
-    )
-
-
-def _replace_data(layer: Layer, picture: np.ndarray) -> None:
-    if (layer.data.shape, layer.data.dtype) == (picture.shape, picture.dtype):
-        layer.data[...] = picture  # assigning to `data` has napari work out the extent of every layer again
+def _replace_data(layer: Layer, image: np.ndarray) -> None:
+    if (layer.data.shape, layer.data.dtype) == (image.shape, image.dtype):
+        layer.data[...] = image  # assigning to `data` has napari work out the extent of every layer again
         layer.refresh(extent=False)
     else:
-        layer.data = picture.copy()
+        layer.data = image.copy()

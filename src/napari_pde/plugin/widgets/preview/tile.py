@@ -1,4 +1,4 @@
-"""The part of a result that a preview shows. Nothing here touches the GUI."""
+"""Compute a tile, which is the part of a result that a preview shows. Nothing here uses the GUI."""
 
 import math
 import time
@@ -12,16 +12,16 @@ from napari_pde.engine.job import Job
 from napari_pde.engine.memo import Memo
 from napari_pde.engine.progress import Progress
 from napari_pde.engine.subject import cut, read
+from napari_pde.plugin.layers.display import difference_settings
 from napari_pde.plugin.layers.layer_call import LayerCall
-from napari_pde.plugin.layers.looks import removed_look
 
 COMPARISONS = ("Filtered", "Original", "Removed")
 
-GLIMPSE_WORK, MOST_WORK = 2.5e9, 2.5e10  # as `Job.cost` counts them: well under a second, and several
-BLINK_SECONDS = 0.12  # a glimpse that comes as soon as this would only flicker before the rest
-_MOST_VOXELS_READ = 2**26
-_MOST_VOXELS_SHOWN = 2**23  # drawing more would hold the GUI thread
-_SMALLEST_EDGE = 32
+PARTIAL_COST, MAX_COST = 2.5e9, 2.5e10  # as `Job.cost` counts them: well under a second, and several
+MIN_PARTIAL_SECONDS = 0.12  # a partial tile that is ready sooner would only flicker
+_MAX_VOXELS_READ = 2**26
+_MAX_VOXELS_SHOWN = 2**23  # drawing more would hold the GUI thread
+_MIN_EDGE = 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,14 +30,14 @@ class Tile:
     region: Region
     filtered: np.ndarray
     comparison: str
-    picture: np.ndarray
-    looks: tuple[dict[str, Any], ...] = ()  # of what is removed, for each layer
-    is_glimpse: bool = False  # the middle, with the rest to follow
+    image: np.ndarray
+    display_settings: tuple[dict[str, Any], ...] = ()  # for each layer, when it shows what was removed
+    is_partial: bool = False  # only the centre, with the rest to follow
 
     @property
-    def pictures(self) -> list[np.ndarray]:
-        """One for each of the source's layers."""
-        return list(self.picture) if self.call.source.is_joined else [self.picture]
+    def layer_images(self) -> list[np.ndarray]:
+        """Return the array to show for each source layer."""
+        return list(self.image) if self.call.source.is_joined else [self.image]
 
     @property
     def layer_region(self) -> Region:
@@ -45,43 +45,43 @@ class Tile:
         return self.region[source.is_joined :][: len(source.geometries[0].shape)]
 
 
-def affordable(job: Job, region: Region, work: float) -> Region | None:
-    """The region, or its middle if the whole would take too long, or None if even that would."""
+def limit_region(job: Job, region: Region, max_cost: float) -> Region | None:
+    """Shrink a region about its centre until it is quick enough to preview; None if it never is."""
     while (
-        job.cost(region) > work
-        or math.prod(extent(job.needed_for(region))) > _MOST_VOXELS_READ
-        or math.prod(extent(region)) > _MOST_VOXELS_SHOWN
+        job.cost(region) > max_cost
+        or math.prod(extent(job.needed_for(region))) > _MAX_VOXELS_READ
+        or math.prod(extent(region)) > _MAX_VOXELS_SHOWN
     ):
         longest = max(extent(region))
-        if longest <= _SMALLEST_EDGE:
+        if longest <= _MIN_EDGE:
             return None
-        region = tuple(_middle(part, max(longest * 3 // 4, _SMALLEST_EDGE)) for part in region)
+        region = tuple(_middle(part, max(longest * 3 // 4, _MIN_EDGE)) for part in region)
     return region
 
 
 def compute_tile(
     call: LayerCall, wanted: Region, comparison: str, last: Tile | None, progress: Progress, memo: Memo
 ) -> Tile | None:
-    """Filters nothing again if the last tile will do, as it does on zooming in or comparing.
+    """Compute the tile for a region, or reuse the last one if that contains it.
 
-    Slow work gives a glimpse first. Ask again, with that as ``last``, for the rest.
+    Slow work first returns a partial tile of the centre. Call again with that as ``last`` for the rest.
     """
     (job,) = call.jobs
-    region = affordable(job, wanted, MOST_WORK)
+    region = limit_region(job, wanted, MAX_COST)
     if region is None:
         return None
     last = last if last and last.call is call else None
-    if last and holds(last.region, region):
-        if last.comparison == comparison and not last.is_glimpse:
+    if last and contains(last.region, region):
+        if last.comparison == comparison and not last.is_partial:
             return last
         return _tile(call, last.region, last.filtered, comparison)
-    middle = affordable(job, region, GLIMPSE_WORK)
-    is_seen = middle and last and holds(last.region, middle)
+    middle = limit_region(job, region, PARTIAL_COST)
+    is_seen = middle and last and contains(last.region, middle)
     if middle and not is_seen and job.cost(middle) < 0.6 * job.cost(region):
         started = time.monotonic()
         filtered = job.compute(middle, progress, memo=memo)
-        if time.monotonic() - started > BLINK_SECONDS:
-            return replace(_tile(call, middle, filtered, comparison), is_glimpse=True)
+        if time.monotonic() - started > MIN_PARTIAL_SECONDS:
+            return replace(_tile(call, middle, filtered, comparison), is_partial=True)
     return _tile(call, region, job.compute(region, progress, memo=memo), comparison)
 
 
@@ -90,18 +90,17 @@ def _tile(call: LayerCall, region: Region, filtered: np.ndarray, comparison: str
     tile = Tile(call, region, filtered, comparison, filtered)
     if comparison != "Filtered":
         original = read([cut(job.subject.image, region)])[0].astype(job.dtype)
-        tile = replace(tile, picture=original)
+        tile = replace(tile, image=original)
         if comparison == "Removed":
             with np.errstate(invalid="ignore"):
                 removed = original - filtered
-            tile = replace(tile, picture=removed)
-            tile = replace(
-                tile, looks=tuple(removed_look(each, call.source.is_joined) for each in tile.pictures)
-            )
-    return replace(tile, picture=np.asarray(call.source.material.with_alpha(tile.picture, region)))
+            tile = replace(tile, image=removed)
+            settings = tuple(difference_settings(each, call.source.is_joined) for each in tile.layer_images)
+            tile = replace(tile, display_settings=settings)
+    return replace(tile, image=np.asarray(call.source.material.with_alpha(tile.image, region)))
 
 
-def holds(outer: Region, inner: Region) -> bool:
+def contains(outer: Region, inner: Region) -> bool:
     return all(a.start <= b.start and b.stop <= a.stop for a, b in zip(outer, inner, strict=True))
 
 

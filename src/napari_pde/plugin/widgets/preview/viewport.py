@@ -1,4 +1,4 @@
-"""Which voxels of a layer are on screen."""
+"""Find which voxels of a layer are on screen."""
 
 from itertools import product
 
@@ -7,11 +7,11 @@ from napari.components import ViewerModel
 
 from napari_pde.engine.grid import Region, whole
 from napari_pde.plugin.layers.layer_input import LayerInput
-from napari_pde.plugin.napari_versions import camera_of, canvas_size, world_units
+from napari_pde.plugin.napari_compat import camera_of, canvas_size, world_units
 
 
 def region_on_screen(viewer: ViewerModel, source: LayerInput) -> Region | None:
-    """In the 2-D view; None if none is. Not from ``corner_pixels``, which lags until the next draw."""
+    """Return the region in the 2-D view, or None. ``corner_pixels`` would lag until the next draw."""
     dims, camera, geometry = viewer.dims, camera_of(viewer), source.geometries[0]
     channels, shape = source.grid.shape[: source.is_joined], source.grid.shape[source.is_joined :]
     placement = geometry.placement
@@ -25,7 +25,7 @@ def region_on_screen(viewer: ViewerModel, source: LayerInput) -> Region | None:
         ends[axis] = centre - size / camera.zoom / 2, centre + size / camera.zoom / 2
     corners = np.array(list(product(*map(set, ends))))
     units = tuple(world_units(viewer) or placement["units"])
-    voxels = np.round(geometry.voxels_at(corners, units))
+    voxels = np.round(geometry.world_to_voxels(corners, units))
     region = [slice(0, size) for size in shape]
     for axis, (low, high) in enumerate(zip(voxels.min(axis=0), voxels.max(axis=0), strict=True)):
         if axis in shown and min(dims.displayed) < missing:

@@ -1,1 +1,1 @@
-"""Qt parts and threads that know nothing of any one filter."""
+"""These Qt controls and threads are independent of any one filter."""

@@ -1,4 +1,4 @@
-"""Living in a dock: fitting a small screen, and noticing being hidden or closed."""
+"""Fit a dock widget on a small screen, and detect when it is hidden or closed."""
 
 from collections.abc import Callable
 from typing import Any, ClassVar
@@ -20,16 +20,16 @@ class ScrollingColumn(QScrollArea):
         for part in parts:
             column.addWidget(part)
         column.addStretch()
-        self._reveal = QTimer(self)
-        self._reveal.setSingleShot(True)
-        self._reveal.timeout.connect(self._scroll_to_end)
+        self._scroll_timer = QTimer(self)
+        self._scroll_timer.setSingleShot(True)
+        self._scroll_timer.timeout.connect(self._scroll_to_end)
         self.setWidget(self._content)
         self.setWidgetResizable(True)
         self.setFrameShape(QFrame.Shape.NoFrame)
         self.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
 
     def scroll_to_end(self) -> None:
-        self._reveal.start(50)  # once new rows have been laid out
+        self._scroll_timer.start(50)  # once new rows have been laid out
 
     def _scroll_to_end(self) -> None:
         self.ensureVisible(0, self._content.height())
@@ -41,20 +41,20 @@ class ScrollingColumn(QScrollArea):
         return QSize(_WIDTH, self._content.sizeHint().height())
 
 
-def rule() -> QWidget:
+def separator() -> QWidget:
     line = QFrame()
     line.setFixedHeight(1)
     line.setStyleSheet("background: rgba(128, 128, 128, 90);")
     return line
 
 
-class Presence(QObject):
-    """Tells a widget's owner when it is hidden, closed or destroyed, which napari does not.
+class DockWatcher(QObject):
+    """This tells a widget's owner when the widget is hidden, closed or destroyed, which napari does not.
 
     It keeps itself alive and its owner not, as Qt may destroy the widget while Python collects the owner.
     """
 
-    _watching: ClassVar[set["Presence"]] = set()
+    _watching: ClassVar[set["DockWatcher"]] = set()
 
     def __init__(
         self,
@@ -77,21 +77,21 @@ class Presence(QObject):
         # Closing a dock only takes the widget's parent away.
         if kind == QEvent.Type.Close or (kind == QEvent.Type.ParentChange and widget.parent() is None):
             self._dock = None
-            _tell(self._on_close)
+            _notify(self._on_close)
         elif kind == QEvent.Type.ParentChange and isinstance(widget.parent(), QDockWidget):
             self._dock = ref(widget.parent())
             widget.parent().visibilityChanged.connect(self._on_dock_visibility)
-            QTimer.singleShot(0, self._become_a_tab)
+            QTimer.singleShot(0, self._tabify)
         elif kind in (QEvent.Type.Hide, QEvent.Type.Show) and not event.spontaneous():
-            _tell(self._set_hidden, kind == QEvent.Type.Hide)
+            _notify(self._set_hidden, kind == QEvent.Type.Hide)
         return False
 
     def _on_dock_visibility(self, visible: bool) -> None:
-        """Unlike a hide event, this also comes when another tab is chosen."""
-        _tell(self._set_hidden, not visible)
+        """Report the dock's visibility, which also changes when another tab is chosen."""
+        _notify(self._set_hidden, not visible)
 
-    def _become_a_tab(self) -> None:
-        """napari would stack two of ours, which leaves the new one three rows on a small screen."""
+    def _tabify(self) -> None:
+        """Tab this dock with another of ours. Stacked, each would get three rows on a small screen."""
         dock = self._dock and self._dock()
         if dock is None or not isinstance(window := dock.parent(), QMainWindow):
             return
@@ -109,10 +109,10 @@ class Presence(QObject):
 
     def _finish(self) -> None:
         self._dock = None
-        _tell(self._on_destroy)
+        _notify(self._on_destroy)
         self._watching.discard(self)
 
 
-def _tell(listener: WeakMethod[Any], *arguments: Any) -> None:
+def _notify(listener: WeakMethod[Any], *arguments: Any) -> None:
     if (method := listener()) is not None:
         method(*arguments)

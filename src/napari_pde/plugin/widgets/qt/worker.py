@@ -1,7 +1,6 @@
-"""Work off the GUI thread, where the newest request wins."""
+"""Run tasks off the GUI thread, where a new task cancels the previous one."""
 
-import logging
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from functools import cache
@@ -11,8 +10,6 @@ from napari.components import LayerList
 from qtpy.QtCore import QObject, Qt, QTimer, Signal, Slot
 
 from napari_pde.engine.progress import Progress
-from napari_pde.notices import cause_of, is_foreseen
-from napari_pde.plugin.widgets.qt.compiling import stay_responsive_while_compiling
 
 Result = TypeVar("Result")
 
@@ -20,27 +17,26 @@ RETRY_MILLISECONDS = 5
 
 
 class Worker:
-    """One task at a time. One that is cancelled or replaced stops at its next report and is never heard of.
+    """A worker runs one task at a time. A cancelled one stops at its next progress report, in silence.
 
     napari's workers share a pool as small as the core count, and lose a RuntimeError.
     """
 
     def __init__(self, layers: LayerList) -> None:
-        stay_responsive_while_compiling()
         self._thread = ThreadPoolExecutor(1, "napari-pde-widget")
-        self._relay = _relay()
-        self._wanted: object | None = None
+        self._dispatcher = _dispatcher()
+        self._current_task: object | None = None
         # napari runs the event loop halfway through adding a layer, when the list must be left alone.
-        self.must_wait = False
+        self.is_adding_layer = False
         layers.events.inserting.connect(self._on_inserting)
         layers.events.inserted.connect(self._on_inserted, position="last")
 
     @property
     def busy(self) -> bool:
-        return self._wanted is not None
+        return self._current_task is not None
 
     def cancel(self) -> None:
-        self._wanted = None
+        self._current_task = None
 
     def submit(
         self,
@@ -49,23 +45,23 @@ class Worker:
         on_error: Callable[[Exception], object],
         on_progress: Progress | None = None,
     ) -> None:
-        """The three callbacks run on the GUI thread."""
-        ticket = self._wanted = object()
+        """Start a task in place of the current one. The three callbacks run on the GUI thread."""
+        task_id = self._current_task = object()
 
         def post(callback: Callable[[Any], object], value: Any, last: bool = True) -> None:
             def deliver() -> None:
-                if self._wanted is ticket and self.must_wait:
+                if self._current_task is task_id and self.is_adding_layer:
                     QTimer.singleShot(RETRY_MILLISECONDS, deliver)
-                elif self._wanted is ticket:
-                    self._wanted = None if last else ticket
+                elif self._current_task is task_id:
+                    self._current_task = None if last else task_id
                     callback(value)
 
             with suppress(RuntimeError):  # Qt is gone when Python is shutting down
-                self._relay.posted.emit(deliver)
+                self._dispatcher.posted.emit(deliver)
 
         def check() -> None:
-            if self._wanted is not ticket:
-                raise _UnwantedError
+            if self._current_task is not task_id:
+                raise _CancelledError
 
         def progress(fraction: float) -> None:
             check()
@@ -76,7 +72,7 @@ class Worker:
             try:
                 check()
                 post(on_result, work(progress))
-            except _UnwantedError:
+            except _CancelledError:
                 pass
             except Exception as error:
                 post(on_error, error)
@@ -84,36 +80,18 @@ class Worker:
         self._thread.submit(task)
 
     def _on_inserting(self) -> None:
-        self.must_wait = True
+        self.is_adding_layer = True
 
     def _on_inserted(self) -> None:
-        self.must_wait = False
+        self.is_adding_layer = False
 
 
-def explain(error: Exception) -> str:
-    """One short sentence for the window. What is not the user's doing also goes to the log, in full."""
-    text = " ".join(cause_of(error).split()).removesuffix(":")
-    if not is_foreseen(error):
-        logging.getLogger("napari_pde").error("A filter failed", exc_info=error)
-    return sentence(text if len(text) <= 300 else text[:300] + "…")
-
-
-def sentence(text: str) -> str:
-    """A file's name that begins it is left as it is."""
-    first = text[0].upper() if text.split()[0].rstrip(",:;").isalpha() else text[0]
-    return first + text[1:] + ("" if text[-1] in ".…?!" else ".")
-
-
-def sentences(texts: Iterable[str]) -> str:
-    return " ".join(sentence(text) for text in dict.fromkeys(texts) if text)
-
-
-class _UnwantedError(Exception):
+class _CancelledError(Exception):
     pass
 
 
-class _Relay(QObject):
-    """Outlives every widget, so that a thread never signals through an object that is being deleted."""
+class _Dispatcher(QObject):
+    """This runs callbacks on the GUI thread. It outlives the widgets, which Qt may delete mid-signal."""
 
     posted = Signal(object)
 
@@ -127,5 +105,5 @@ class _Relay(QObject):
 
 
 @cache
-def _relay() -> _Relay:
-    return _Relay()
+def _dispatcher() -> _Dispatcher:
+    return _Dispatcher()

@@ -1,4 +1,4 @@
-"""A scan's axial, coronal and sagittal views, and the letters that say which side is which."""
+"""Switch a scan between axial, coronal and sagittal views, and mark the patient's sides on the canvas."""
 
 from contextlib import suppress
 from typing import Any
@@ -10,9 +10,9 @@ from qtpy.QtCore import QEvent, QObject, Qt
 from qtpy.QtWidgets import QLabel, QPushButton
 
 from napari_pde.plugin.layers.geometry import Geometry
-from napari_pde.plugin.layers.layer_to_volume import fits
-from napari_pde.plugin.napari_versions import camera_of, canvas_widget
-from napari_pde.plugin.widgets.qt.parts import Panel, Subscriptions, side_by_side, wrapped
+from napari_pde.plugin.layers.layer_to_volume import matches_source
+from napari_pde.plugin.napari_compat import camera_of, canvas_widget
+from napari_pde.plugin.widgets.qt.controls import EventConnections, Panel, hbox, wrap_tooltip
 
 # The reader's z, y and x run to the feet, the back and the left: the axis to slice, then down and across.
 _VIEWS = {"Axial": (0, 1, 2), "Coronal": (1, 0, 2), "Sagittal": (2, 0, 1)}
@@ -23,29 +23,29 @@ _MARGIN = 4
 class ViewPanel(Panel):
     def __init__(self, viewer: ViewerModel) -> None:
         super().__init__()
-        self._viewer, self._view_events = viewer, Subscriptions()
+        self._viewer, self._view_events = viewer, EventConnections()
         self._scan: Geometry | None = None
         self._suspended = False
         self.buttons = {name: QPushButton(name) for name in _VIEWS}
         for button in self.buttons.values():
             button.setCheckable(True)
             button.setToolTip(
-                wrapped("The letters at the edges are the patient's sides: L is left, S the head.")
+                wrap_tooltip("The letters at the edges are the patient's sides: L is left, S the head.")
             )
             button.clicked.connect(self._on_click)
-        self.column.addWidget(side_by_side(*self.buttons.values()))
-        self.markers = _Markers(canvas_widget(viewer))
-        self._view_events.add(viewer.dims, ("order", "ndisplay", "ndim"), self._mark)
-        self._view_events.add(camera_of(viewer), ("orientation",), self._mark)
+        self.column.addWidget(hbox(*self.buttons.values()))
+        self.markers = _OrientationMarkers(canvas_widget(viewer))
+        self._view_events.add(viewer.dims, ("order", "ndisplay", "ndim"), self._update_markers)
+        self._view_events.add(camera_of(viewer), ("orientation",), self._update_markers)
 
-    def follow(self, geometry: Geometry | None) -> None:
-        self._scan = geometry if geometry is not None and _has_sides(geometry) else None
+    def update_for(self, geometry: Geometry | None) -> None:
+        self._scan = geometry if geometry is not None and _has_orientation(geometry) else None
         self.setVisible(self._scan is not None and len(self._scan.space) == 3)
-        self._mark()
+        self._update_markers()
 
     def suspend(self, suspended: bool) -> None:
         self._suspended = suspended
-        self._mark()
+        self._update_markers()
 
     def disconnect_viewer(self) -> None:
         self._view_events.clear()
@@ -60,10 +60,10 @@ class ViewPanel(Panel):
         self._viewer.dims.ndisplay = 2
         self._viewer.dims.order = self._order(view)
         camera_of(self._viewer).orientation2d = ("down", "right")
-        self._mark()
+        self._update_markers()
 
-    def _mark(self) -> None:
-        """From how the layer really lies on screen, however the user has turned it."""
+    def _update_markers(self) -> None:
+        """Update the orientation letters from how the layer lies on screen, however it was rotated."""
         dims, scan, letters = self._viewer.dims, self._scan, dict[str, str]()
         for name, button in self.buttons.items():
             button.setChecked(dims.ndisplay == 2 and dims.order[-2:] == self._order(name)[-2:])
@@ -75,17 +75,17 @@ class ViewPanel(Panel):
             ):
                 own = axis - dims.ndim + len(scan.shape)
                 if own >= 0 and in_patient[:, own].any():
-                    onwards = in_patient[:, own] * (1 if way in ("down", "right") else -1)
-                    letters |= {sides[0]: _letter(-onwards), sides[1]: _letter(onwards)}
+                    forward = in_patient[:, own] * (1 if way in ("down", "right") else -1)
+                    letters |= {sides[0]: _letter(-forward), sides[1]: _letter(forward)}
         self.markers.show(letters)
 
 
-def _has_sides(geometry: Geometry) -> bool:
-    """Not if the file is silent and its reader has only assumed them."""
+def _has_orientation(geometry: Geometry) -> bool:
+    """Tell whether the file states its orientation, rather than its reader assuming one."""
     source, header = geometry.source, geometry.source.header
     if isinstance(header, AnalyzeHeader) and not (header.get("sform_code") or header.get("qform_code")):
         return False
-    return source.affine is not None and fits(source, geometry.volume)
+    return source.affine is not None and matches_source(source, geometry.volume)
 
 
 def _letter(direction: np.ndarray) -> str:
@@ -93,11 +93,11 @@ def _letter(direction: np.ndarray) -> str:
     return "RAS"[axis] if direction[axis] > 0 else "LPI"[axis]
 
 
-class _Markers(QObject):
-    """Drawn over the canvas, as napari's one text overlay is the user's."""
+class _OrientationMarkers(QObject):
+    """These letters are Qt labels over the canvas, which leaves napari's one text overlay to the user."""
 
     def __init__(self, canvas: Any) -> None:
-        """``canvas`` is None for a viewer with no window."""
+        """Create the labels, unless ``canvas`` is None because the viewer has no window."""
         super().__init__()
         self.letters: dict[str, str] = {}
         self._labels = {side: QLabel(canvas) for side in _SIDES} if canvas is not None else {}

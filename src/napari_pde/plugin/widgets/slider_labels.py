@@ -1,4 +1,4 @@
-"""napari's sliders show an index. Where we know what it stands for, the slider's label says so."""
+"""Label napari's dimension sliders with the current channel name or parameter value."""
 
 from weakref import WeakKeyDictionary, ref
 
@@ -7,21 +7,21 @@ from napari.layers import Layer
 
 from napari_pde.plugin.layers.geometry import finest_level
 from napari_pde.plugin.layers.metadata import source_in
-from napari_pde.plugin.widgets.qt.number import number_text
+from napari_pde.plugin.widgets.qt.text import format_number
 
-_CAPTIONERS: WeakKeyDictionary[ViewerModel, "_Captioner"] = WeakKeyDictionary()
-
-
-def caption_sliders(viewer: ViewerModel) -> None:
-    """From now on, also once the widget is closed: its sweep may stay."""
-    if viewer not in _CAPTIONERS:
-        _CAPTIONERS[viewer] = _Captioner(viewer)
+_LABELLERS: WeakKeyDictionary[ViewerModel, "_SliderLabeller"] = WeakKeyDictionary()
 
 
-class _Captioner:
+def label_sliders(viewer: ViewerModel) -> None:
+    """Keep a viewer's slider labels up to date, even after the widget closes, as its results remain."""
+    if viewer not in _LABELLERS:
+        _LABELLERS[viewer] = _SliderLabeller(viewer)
+
+
+class _SliderLabeller:
     def __init__(self, viewer: ViewerModel) -> None:
         self._viewer = ref(viewer)
-        self._displaced: dict[str, str] = {}  # the label that each of our captions stands in for
+        self._original_labels: dict[str, str] = {}  # the label that each of our captions stands in for
         events = viewer.dims.events
         for emitter in (
             events.point,
@@ -36,13 +36,13 @@ class _Captioner:
         if (viewer := self._viewer()) is None:
             return
         dims = viewer.dims
-        plain = [self._displaced.get(label, label) for label in dims.axis_labels]
+        plain = [self._original_labels.get(label, label) for label in dims.axis_labels]
         labels = list(plain)
         for layer in sorted(viewer.layers, key=lambda layer: layer.visible):
             if layer.ndim <= min(dims.ndim, len(labels)):
                 for axis, caption in _captions(layer, dims.point).items():
                     labels[axis - layer.ndim] = caption
-        self._displaced = dict(zip(labels, plain, strict=True))
+        self._original_labels = dict(zip(labels, plain, strict=True))
         if tuple(labels) != dims.axis_labels:
             dims.axis_labels = tuple(labels)
 
@@ -59,6 +59,6 @@ def _captions(layer: Layer, point: tuple[float, ...]) -> dict[int, str]:
             if 0 <= index < len(values):
                 value, (what, _, unit) = values[index], holds.partition(" in ")
                 captions[axis] = (
-                    value if isinstance(value, str) else f"{what} {number_text(value)} {unit}".strip()
+                    value if isinstance(value, str) else f"{what} {format_number(value)} {unit}".strip()
                 )
     return captions

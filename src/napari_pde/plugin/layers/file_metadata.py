@@ -1,4 +1,4 @@
-"""What its file says of a layer that another reader opened. napari's own drops axes and voxel size."""
+"""Read the axes and voxel size from a layer's file, when the reader that opened it dropped them."""
 
 from contextlib import suppress
 from dataclasses import replace
@@ -15,28 +15,28 @@ from napari_pde.io.recognising import format_of
 from napari_pde.io.units import unit_symbol
 from napari_pde.io.volume import SPATIAL_NAMES, default_axes
 from napari_pde.notices import gathering
-from napari_pde.plugin.layers.layer_to_volume import Attributes, axis_names, says_its_axes
+from napari_pde.plugin.layers.layer_to_volume import Attributes, axis_names, has_named_axes
 from napari_pde.plugin.layers.metadata import SIZE_KEY, SOURCE_KEY, Source, VoxelSize, voxel_size_in
 
-_KEPT_IN_ORDER = (TIFF, ZARR, SLICES)  # by every reader
+_ORDERED_FORMATS = (TIFF, ZARR, SLICES)  # every reader keeps the axis order of these formats
 
 
-def path_behind(layer: Layer) -> Path | None:
-    """Also that of the layer which this one duplicates."""
+def source_path(layer: Layer) -> Path | None:
+    """Return the path that a layer, or the layer that it duplicates, was read from."""
     parent = layer.source.parent and layer.source.parent()
     if layer.source.path is None:
-        return None if parent is None else path_behind(parent)
+        return None if parent is None else source_path(parent)
     with suppress(OSError):
         return Path(layer.source.path).resolve(strict=True)
     return None
 
 
-def with_file(attributes: Attributes, shape: tuple[int, ...], path: Path) -> Attributes:
-    """The file fills in what the layer leaves open. If it does not plainly fit the layer, only its path."""
+def with_file_metadata(attributes: Attributes, shape: tuple[int, ...], path: Path) -> Attributes:
+    """Fill in the attributes that a layer lacks from its file; only the path, if the two do not match."""
     metadata, ndim = attributes["metadata"] | {SOURCE_KEY: Source(path=path)}, len(attributes["scale"])
     try:
-        volume, said = described(path, 0)
-        names = _matching_axes(volume, shape, format_of(path) in _KEPT_IN_ORDER)
+        volume, messages = read_metadata(path, 0)
+        names = _matching_axes(volume, shape, format_of(path) in _ORDERED_FORMATS)
     except (OSError, ValueError):
         names = None
     if names is None or (attributes["rgb"] and names[-1] != "c"):
@@ -44,12 +44,12 @@ def with_file(attributes: Attributes, shape: tuple[int, ...], path: Path) -> Att
     sizes = volume.sizes
     found = {}
     # A plain stack of pages says no more of its axes than the layer does.
-    is_bare = tuple(volume.axes) == default_axes(len(volume.axes), volume.rgb) and sizes.get("z", 1) == 1
-    if not is_bare and not says_its_axes(attributes, ndim):
+    is_plain = tuple(volume.axes) == default_axes(len(volume.axes), volume.rgb) and sizes.get("z", 1) == 1
+    if not is_plain and not has_named_axes(attributes, ndim):
         found = {"axis_labels": tuple(names[:ndim]), "axes_from": path.name}
     if (volume.unit or set(sizes.values()) != {1}) and _has_no_voxel_size(attributes):
         each = tuple(sizes.get(name, 1.0) for name in names[:ndim])
-        metadata[SIZE_KEY] = VoxelSize(each, volume.unit, (1.0,) * ndim, path.name, said)
+        metadata[SIZE_KEY] = VoxelSize(each, volume.unit, (1.0,) * ndim, path.name, messages)
     if axis_names(attributes | found, ndim) == names:
         metadata[SOURCE_KEY] = Source(
             path=path,
@@ -61,19 +61,19 @@ def with_file(attributes: Attributes, shape: tuple[int, ...], path: Path) -> Att
     return attributes | found | {"metadata": metadata}
 
 
-def described(path: Path, series: int | None) -> tuple[Volume, tuple[str, ...]]:
-    """The file's volume without its voxels, and the warnings of reading it."""
-    return _described(path, series, path.stat().st_mtime_ns)
+def read_metadata(path: Path, series: int | None) -> tuple[Volume, tuple[str, ...]]:
+    """Return a file's volume without its voxels, and the warnings from reading it."""
+    return _read_metadata(path, series, path.stat().st_mtime_ns)
 
 
 @lru_cache(16)
-def _described(path: Path, series: int | None, modified: int) -> tuple[Volume, tuple[str, ...]]:
+def _read_metadata(path: Path, series: int | None, modified: int) -> tuple[Volume, tuple[str, ...]]:
     found = format_of(path)
     if found is None or not found.in_napari:
-        raise ValueError("it says nothing of its axes")
-    with gathering() as said:
+        raise ValueError("this format does not name its axes")
+    with gathering() as messages:
         volume = read(path, lazy=True, series=series)
-    return volume.with_data(np.broadcast_to(0, volume.data.shape)), tuple(said)
+    return volume.with_data(np.broadcast_to(0, volume.data.shape)), tuple(messages)
 
 
 def _has_no_voxel_size(attributes: Attributes) -> bool:
@@ -86,7 +86,7 @@ def _has_no_voxel_size(attributes: Attributes) -> bool:
 
 
 def _matching_axes(volume: Volume, shape: tuple[int, ...], in_order: bool) -> list[str] | None:
-    """The file's name for each axis, told by their lengths. The layer may be one channel or time point."""
+    """Match a layer's axes to its file's by their lengths. It may be one channel or time point of it."""
     if in_order and volume.data.shape == shape:
         return list(volume.axes)
     lengths = {name: length for name, length in volume.lengths.items() if length > 1}

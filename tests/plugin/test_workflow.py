@@ -1,4 +1,4 @@
-"""From the opened file to the saved result."""
+"""Test a user's workflow from opening a file to saving the result."""
 
 import shlex
 
@@ -11,7 +11,7 @@ from qtpy.QtWidgets import QApplication, QFileDialog, QPushButton
 
 import napari_pde as pde
 from napari_pde.cli import main
-from napari_pde.plugin.napari_versions import camera_of
+from napari_pde.plugin.napari_compat import camera_of
 
 LONG_NAME = "sub-02_ses-followup_acq-mprage_rec-norm_run-02_T1w_" + "x" * 60
 
@@ -91,7 +91,9 @@ def test_a_short_evolution_says_so_and_a_sweep_names_its_values(viewer, volume, 
     assert "0.262" not in viewer.dims.axis_labels[0]
 
 
-def test_what_is_removed_can_be_kept(viewer, volume, heat, apply, settle, assert_previews, tmp_path):
+def test_the_removed_part_can_be_a_layer_or_a_file(
+    viewer, volume, heat, apply, settle, assert_previews, tmp_path
+):
     source = viewer.add_image(volume, colormap="green")
     widget = heat()
     widget.output.kind.value = "removed"
@@ -120,7 +122,7 @@ def test_a_top_hat_keeps_its_colours_and_gets_its_own_contrast(viewer, volume):
 
 
 @pytest.mark.usefixtures("window")
-def test_three_views_the_right_way_up_with_their_sides(viewer, scan, heat):
+def test_anatomical_views_are_upright_and_mark_the_patients_sides(viewer, scan, heat):
     (layer,) = viewer.open(scan.get_filename(), plugin="napari-pde")
     views = heat(preview=False).inputs.views
 
@@ -205,7 +207,7 @@ def test_the_copied_command_gives_the_result(viewer, cells, heat, click, reader)
 
 @pytest.fixture
 def study(tmp_path, volume):
-    """The second subject is five times as noisy."""
+    """Write two subjects, of which the second is five times as noisy."""
     for name, factor in {"sub-01": 1, "sub-02": 5}.items():
         (tmp_path / "raw" / name).mkdir(parents=True)
         pde.write(tmp_path / "raw" / name / "a.tif", pde.Volume(volume * factor, spacing=1, unit="um"))
@@ -227,9 +229,9 @@ def test_apply_to_files(viewer, volume, study, dock, click, values, monkeypatch)
     dialog.folder.setText(str(out))
     dialog.values.value = values
     dialog.report.setChecked(True)
-    said = click(widget, dialog.ok_button)
-    assert said.startswith("2 filtered, 1 failed")
-    assert "broken.tif failed" in said
+    message = click(widget, dialog.ok_button)
+    assert message.startswith("2 filtered, 1 failed")
+    assert "broken.tif failed" in message
     assert (out / "napari-pde-report.html").exists()
     kappa = widget.parameters["kappa"].value if values == "all" else None
     expected = pde.perona_malik(volume * 5, kappa, iterations=3)

@@ -1,4 +1,4 @@
-"""The contrast and the colours that a new layer starts with."""
+"""Choose the contrast limits and the colormap that a new layer starts with."""
 
 from copy import copy
 from typing import Any
@@ -13,9 +13,9 @@ from napari_pde.io.looks import with_table
 
 _SAMPLE_VOXELS = 2**20
 _SAMPLE_WIDTH = 1024
-_ONE_SIDED = 0.5  # a mean over a mean size; that of noise is near 0
+_MOSTLY_POSITIVE = 0.5  # the mean divided by the mean magnitude, which is near 0 for noise
 _RAMP = np.linspace(0, 1, 256)
-_NAMED = {
+_COLORMAP_NAMES = {
     (255, 255, 255): "gray",
     (255, 0, 0): "red",
     (0, 255, 0): "green",
@@ -24,14 +24,14 @@ _NAMED = {
     (255, 0, 255): "magenta",
     (255, 255, 0): "yellow",
 }
-_USUAL = ("green", "magenta", "cyan", "yellow", "red", "blue")
+_DEFAULT_COLORMAPS = ("green", "magenta", "cyan", "yellow", "red", "blue")
 
 
 def contrast_limits(volume: Volume) -> tuple[float, float]:
-    """From the least value to the 99.9th percentile, so that a few hot voxels do not darken the rest."""
+    """Return the minimum and the 99.9th percentile, so that a few hot voxels do not darken the rest."""
     if volume.rgb and volume.data.dtype == np.uint8:
         return 0.0, 255.0
-    sample = sample_of(volume).astype(np.float64)
+    sample = sample_voxels(volume).astype(np.float64)
     values = sample[np.isfinite(sample)]
     if volume.details.padding:
         values = values[(values < volume.details.padding[0]) | (values > volume.details.padding[1])]
@@ -43,8 +43,8 @@ def contrast_limits(volume: Volume) -> tuple[float, float]:
     return low, next(top for top in (high, highest, low + max(1.0, abs(low))) if top > low)
 
 
-def sample_of(volume: Volume) -> np.ndarray:
-    """Voxels from all over an image in memory, and from the middle plane of a lazy one."""
+def sample_voxels(volume: Volume) -> np.ndarray:
+    """Sample voxels from all over an image in memory, or from the middle plane of a lazy one."""
     if isinstance(volume.data, np.ndarray):
         stride = volume.data.size // _SAMPLE_VOXELS | 1  # Odd, or it would visit the same few columns.
         return volume.data.flat[::stride]
@@ -57,15 +57,16 @@ def sample_of(volume: Volume) -> np.ndarray:
     return np.asarray(volume.data[tuple(region)])
 
 
-def removed_look(sample: np.ndarray, among_channels: bool) -> dict[str, Any]:
-    """Noise is grey about zero. What is hardly ever negative, such as a top-hat, keeps its image's colours.
+def difference_settings(sample: np.ndarray, among_channels: bool) -> dict[str, Any]:
+    """Choose display settings for the difference between an image and its filtered version.
 
-    So do channels that are shown together, or the top one would hide the rest.
+    Noise is shown in grey about zero. A mostly positive difference, such as a top-hat, keeps its image's
+    colormap. So do channels that are shown together, or the top one would hide the rest.
     """
     values = sample[np.isfinite(sample) & (sample != 0)]
     values = values[:: values.size // 2**16 + 1]
     size = float(np.percentile(np.abs(values), 99.5)) if values.size else 1.0
-    if values.size and values.mean() > _ONE_SIDED * np.abs(values).mean():
+    if values.size and values.mean() > _MOSTLY_POSITIVE * np.abs(values).mean():
         return {"contrast_limits": [0.0, float(np.percentile(values, 99.9))]}
     if among_channels:
         return {"contrast_limits": [-size, size], "gamma": 1.0}
@@ -73,20 +74,20 @@ def removed_look(sample: np.ndarray, among_channels: bool) -> dict[str, Any]:
     return plain | {"contrast_limits": [-size, size]}
 
 
-def colormap_of(channel: Channel, index: int = 0) -> Colormap:
-    """The file's, or else one that is told well from those of the other channels."""
-    table = _table(channel)
+def channel_colormap(channel: Channel, index: int = 0) -> Colormap:
+    """Return a channel's colormap from its file, or else one that differs from the other channels'."""
+    table = _lookup_table(channel)
     if table is None:
-        return ensure_colormap(_USUAL[index % len(_USUAL)])
-    if channel.lut is None and channel.colour in _NAMED:
-        return ensure_colormap(_NAMED[channel.colour])
+        return ensure_colormap(_DEFAULT_COLORMAPS[index % len(_DEFAULT_COLORMAPS)])
+    if channel.lut is None and channel.colour in _COLORMAP_NAMES:
+        return ensure_colormap(_COLORMAP_NAMES[channel.colour])
     if np.allclose(table, _RAMP[::-1, None], atol=0.005):
         return ensure_colormap("gray_r")
     return Colormap(table, name="#" + bytes(np.rint(255 * table[-1]).astype(np.uint8)).hex())
 
 
-def same_label_colours(colormap: Any) -> Any:
-    """A copy, as each layer keeps its selected label in its colormap. Older napari cannot deep-copy one."""
+def copy_label_colormap(colormap: Any) -> Any:
+    """Copy a Labels colormap, which holds its layer's selected label. Older napari cannot deep-copy it."""
     if isinstance(colormap, DirectLabelColormap):
         return DirectLabelColormap(
             color_dict=copy(colormap.color_dict), background_value=colormap.background_value
@@ -95,14 +96,14 @@ def same_label_colours(colormap: Any) -> Any:
     return CyclicLabelColormap(**{key: copy(getattr(colormap, key)) for key in kept})
 
 
-def is_reversed(channel: Channel) -> bool:
-    """Whether its least value is shown brighter than its greatest."""
-    table = _table(channel)
+def is_inverted(channel: Channel) -> bool:
+    """Tell whether a channel's lowest value is shown brighter than its highest."""
+    table = _lookup_table(channel)
     return table is not None and table[0].sum() > table[-1].sum()
 
 
 def display_range(channel: Channel, data: Array) -> tuple[float, float] | None:
-    """Not one that only names the type's range, which leaves most images black."""
+    """Return the file's display range, unless it is the dtype's, which leaves most images black."""
     if channel.display_range is None:
         return None
     low, high = channel.display_range
@@ -114,7 +115,7 @@ def with_colormap(channel: Channel, colormap: Any) -> Channel:
     return with_table(channel, np.rint(255 * ensure_colormap(colormap).map(_RAMP)[:, :3]).astype(int).T)
 
 
-def _table(channel: Channel) -> np.ndarray | None:
+def _lookup_table(channel: Channel) -> np.ndarray | None:
     if channel.lut is not None:
         return np.transpose(channel.lut) / 255
     if channel.colour is None:

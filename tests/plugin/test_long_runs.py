@@ -1,4 +1,4 @@
-"""Long runs, lazy results and results too large for memory."""
+"""Test long runs, lazy results and results too large for memory."""
 
 import threading
 
@@ -18,7 +18,7 @@ from napari_pde.plugin.widgets.qt.worker import Worker
 
 @pytest.fixture
 def running(viewer, volume, dock, gate, wait_for):
-    """A widget that is halfway through both a preview and a run."""
+    """Open a widget that is halfway through both a preview and a run."""
     viewer.add_image(volume)
     widget = dock()
     gate.shut()
@@ -28,7 +28,7 @@ def running(viewer, volume, dock, gate, wait_for):
     return widget
 
 
-def test_the_window_lives_during_a_run_and_cancel_stops_it(viewer, volume, running, gate, wait_for, apply):
+def test_the_window_responds_during_a_run_and_cancel_stops_it(viewer, volume, running, gate, wait_for, apply):
     ticks, timer = [], QTimer(interval=1)
     timer.timeout.connect(lambda: ticks.append(gate.waiting))
     timer.start()
@@ -47,7 +47,7 @@ def test_the_window_lives_during_a_run_and_cancel_stops_it(viewer, volume, runni
 
 @pytest.mark.parametrize("event", ["source removed", "widget closed", "viewer closed"])
 @pytest.mark.usefixtures("window")
-def test_a_run_ends_with_what_it_depends_on(viewer, running, gate, wait_for, event):
+def test_a_run_stops_when_its_source_widget_or_viewer_goes(viewer, running, gate, wait_for, event):
     {
         "source removed": lambda: viewer.layers.pop(0),
         "widget closed": lambda: viewer.window.remove_dock_widget(running.native),
@@ -87,7 +87,7 @@ def test_no_result_arrives_while_napari_is_adding_a_layer(viewer, volume, qtbot,
 
 @pytest.mark.parametrize("output", ["layer", "evolution"])
 @pytest.mark.usefixtures("window")
-def test_a_lazy_result_never_holds_the_window(
+def test_a_lazy_result_never_blocks_the_window(
     viewer, volume, dock, apply, wait_for, gate, monkeypatch, output
 ):
     advance = lazy.advance_block
@@ -121,13 +121,13 @@ def test_what_would_not_fit_is_refused_with_its_size(viewer, volume, dock, settl
     monkeypatch.setattr(memory, "available_memory", lambda: volume.nbytes)
     viewer.add_image(volume)
     widget = dock(preview=False)
-    for output, size, way_out in [("layer", "180 KiB", "OME-Zarr"), ("evolution", "720 KiB", "fewer frames")]:
+    for output, size, remedy in [("layer", "180 KiB", "OME-Zarr"), ("evolution", "720 KiB", "fewer frames")]:
         widget.output.kind.value = output
-        assert way_out in widget.memory_note.text()
+        assert remedy in widget.memory_note.text()
         widget.apply()
         settle(widget)
         assert size in widget.run.note.text()
-        assert way_out in widget.run.note.text()
+        assert remedy in widget.run.note.text()
     assert len(viewer.layers) == 1
 
 
@@ -166,7 +166,7 @@ def test_a_large_rgba_image_comes_back_from_disk_as_a_pyramid(viewer, rng, dock,
 
 @pytest.mark.usefixtures("window")
 def test_the_saved_preferences_never_hold_our_async_slicing(viewer, volume, heat, apply, tmp_path):
-    """So it does not matter how napari ends."""
+    """The file is right at every moment, so it does not matter how napari ends."""
     settings, saved = get_settings(), tmp_path / "settings.yaml"
 
     def save():

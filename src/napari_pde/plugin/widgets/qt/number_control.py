@@ -1,4 +1,4 @@
-"""The control for one numeric parameter: a slider that suits the image, and a box that takes any value."""
+"""A numeric parameter has a slider scaled to the image, and a text box that takes any value."""
 
 import math
 from contextlib import suppress
@@ -7,7 +7,8 @@ from qtpy.QtCore import QSignalBlocker, Qt, Signal
 from qtpy.QtWidgets import QCheckBox, QHBoxLayout, QLabel, QLineEdit, QSlider, QWidget
 
 from napari_pde.declaring.parameters import Parameter
-from napari_pde.plugin.widgets.qt.parts import leave_wheel_to_scrolling
+from napari_pde.plugin.widgets.qt.controls import ignore_wheel
+from napari_pde.plugin.widgets.qt.text import format_number
 
 _TICKS = 200
 # By kind: the slider's end in typical values, and the power that gives small values more of its length.
@@ -22,12 +23,8 @@ _RANGES = {
 _FALLBACK_TYPICAL = {"amount": 1.0, "grey": 1.0, "length": 1.0, "number": 0.125, "count": 10, "level": 0.0}
 
 
-def number_text(value: float) -> str:
-    return f"{value:.0f}" if 1000 <= abs(value) < 1e7 else f"{value:.3g}"
-
-
 class NumberBox(QLineEdit):
-    """Shows three digits and keeps all. Unlike a spin box, it suits grey levels of 1e-6 and of 1e6 alike."""
+    """This box shows three digits and keeps all. Unlike a spin box, it suits both 1e-6 and 1e6."""
 
     edited = Signal(float)
 
@@ -41,7 +38,7 @@ class NumberBox(QLineEdit):
     def display(self, value: float | None) -> None:
         self.value = value
         if not (self.hasFocus() and self.isModified()):
-            self.setText("" if value is None else number_text(value))
+            self.setText("" if value is None else format_number(value))
 
     def _read(self) -> None:
         typed = math.nan
@@ -54,8 +51,8 @@ class NumberBox(QLineEdit):
             self.edited.emit(typed)
 
 
-class Number(QWidget):
-    """Until it is set, its value follows the image: a multiple of the noise level or of the voxel size."""
+class NumberControl(QWidget):
+    """This control's value is a multiple of the noise level or the voxel size, until the user sets it."""
 
     changed = Signal()
 
@@ -66,7 +63,7 @@ class Number(QWidget):
         self._default = None if parameter.required or parameter.optional else parameter.default
         self._multiple = about.typical or self._default
         self._scale: float | None = None if self.kind == "grey" else 1.0
-        self._set: float | None = None
+        self._user_value: float | None = None
         self._chosen: float | None = None
         self.slider, self.box, self.unit = QSlider(Qt.Orientation.Horizontal), NumberBox(), QLabel()
         self.auto = QCheckBox("auto")
@@ -86,9 +83,9 @@ class Number(QWidget):
         self.slider.setMinimumWidth(50)
         self.slider.setRange(
             0 if self.kind in ("length", "amount") else 1,
-            round(self._top) if self.kind == "count" else _TICKS,
+            round(self._slider_max) if self.kind == "count" else _TICKS,
         )
-        leave_wheel_to_scrolling(self.slider)
+        ignore_wheel(self.slider)
         self.slider.valueChanged.connect(self._on_slide)
         self.box.edited.connect(self.set_value)
         self.auto.toggled.connect(self._on_auto)
@@ -96,7 +93,7 @@ class Number(QWidget):
 
     @property
     def value(self) -> float | None:
-        """None leaves it to the filter: when auto is ticked, and while the noise level is unknown."""
+        """Return the value, or None if auto is ticked or the noise level is still unknown."""
         return None if self.auto.isChecked() else self.shown
 
     @value.setter
@@ -107,26 +104,26 @@ class Number(QWidget):
     def shown(self) -> float | None:
         if self.auto.isChecked():
             return self._chosen
-        if self._set is not None:
-            return self._set
+        if self._user_value is not None:
+            return self._user_value
         return self.typical if self._default is None else self._default
 
     @property
     def is_set(self) -> bool:
-        return self._set is not None
+        return self._user_value is not None
 
     def set_value(self, value: float | None) -> None:
-        """None goes back to automatic, or to following the image."""
-        self._set = value if value is None or self.kind != "count" else round(value)
+        """Set the value. None restores the automatic or default one."""
+        self._user_value = value if value is None or self.kind != "count" else round(value)
         with QSignalBlocker(self.auto):
             self.auto.setChecked(value is None and self.can_be_automatic)
         self._display()
         self.changed.emit()
 
     def set_scale(self, scale: float | None, unit: str = "") -> None:
-        """The noise level or the finest spacing. A length that was set stays the same number of voxels."""
-        if self.kind == "length" and self._set and scale and self._scale and scale != self._scale:
-            self._set = float(f"{self._set * scale / self._scale:.12g}")
+        """Set the noise level or finest spacing. A length that was set keeps its size in voxels."""
+        if self.kind == "length" and self._user_value and scale and self._scale and scale != self._scale:
+            self._user_value = float(f"{self._user_value * scale / self._scale:.12g}")
         self._scale = scale
         self.unit.setText(unit)
         self._display()
@@ -142,13 +139,13 @@ class Number(QWidget):
         return round(typical) if self.kind == "count" else self._scale and typical * self._scale
 
     @property
-    def _top(self) -> float:
+    def _slider_max(self) -> float:
         if self.kind == "number" and not self._multiple:
             return 1.2 * (self._chosen or _FALLBACK_TYPICAL["number"])  # a safe time step is near its limit
         return _RANGES[self.kind][0] * (self.typical or 1.0)
 
     def _on_slide(self, tick: int) -> None:
-        value = self._top * (tick / _TICKS) ** _RANGES[self.kind][1]
+        value = self._slider_max * (tick / _TICKS) ** _RANGES[self.kind][1]
         self.set_value(tick if self.kind == "count" else float(f"{value:.3g}"))
 
     def _on_auto(self, ticked: bool) -> None:
@@ -158,7 +155,7 @@ class Number(QWidget):
         value = self.shown
         self.box.display(value)
         self.slider.setEnabled(self._scale is not None)
-        share = min(max(value or 0, 0) / self._top, 1.0) ** (1 / _RANGES[self.kind][1])
+        share = min(max(value or 0, 0) / self._slider_max, 1.0) ** (1 / _RANGES[self.kind][1])
         if not self.slider.isSliderDown():
             with QSignalBlocker(self.slider):
                 self.slider.setValue(round(share * self.slider.maximum()))

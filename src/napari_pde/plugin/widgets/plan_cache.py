@@ -1,4 +1,4 @@
-"""Plans for one input, kept because settling automatic parameters can take seconds."""
+"""Cache the filter calls planned for one input, as choosing automatic parameters can take seconds."""
 
 import threading
 from functools import lru_cache, partial
@@ -10,13 +10,13 @@ from napari_pde.plugin.layers.directions import as_direction
 from napari_pde.plugin.layers.layer_call import LayerCall, Sweep
 from napari_pde.plugin.layers.layer_input import LayerInput
 
-_KEPT_PLANS = 16
+_MAX_PLANS = 16
 
 
 class Request(NamedTuple):
-    """What the controls say. It is read on the GUI thread and planned on another."""
+    """A request holds the values of the controls. It is read on the GUI thread and planned on another."""
 
-    planner: "Planner"
+    plan_cache: "PlanCache"
     filter_name: str
     parameters: tuple[tuple[str, Any], ...]
     evolution: int | None = None
@@ -24,31 +24,28 @@ class Request(NamedTuple):
 
     @property
     def planned(self) -> LayerCall | None:
-        """Without waiting, so the GUI thread may ask."""
-        return self.planner.lookup(self)
+        """Return the call if it is already planned. This never blocks, so the GUI thread may use it."""
+        return self.plan_cache.calls.get(self[1:])
 
     def plan(self, progress: Progress | None = None) -> LayerCall:
-        """A preview gives no ``progress``: the next slice wants the same plan, so it should finish."""
-        return self.planner.plan(self, progress)
+        """Plan the call. A preview passes no ``progress``, so that the plan finishes for the next slice."""
+        return self.plan_cache.plan(self, progress)
 
 
-class Planner:
+class PlanCache:
     def __init__(self, source: LayerInput) -> None:
         self.source = source
         self._lock = threading.Lock()  # so that Apply waits for the preview's plan and does not repeat it
-        self._calls: dict[tuple[Any, ...], LayerCall] = {}
+        self.calls: dict[tuple[Any, ...], LayerCall] = {}
         self._field = lru_cache(1)(partial(as_direction, geometry=source.geometry, grid=source.grid))
-
-    def lookup(self, request: Request) -> LayerCall | None:
-        return self._calls.get(request[1:])
 
     def plan(self, request: Request, progress: Progress | None) -> LayerCall:
         key, given = request[1:], dict(request.parameters)
         with self._lock:
-            if key not in self._calls:
-                if len(self._calls) >= _KEPT_PLANS:
-                    del self._calls[next(iter(self._calls))]
-                self._calls[key] = LayerCall.plan(
+            if key not in self.calls:
+                if len(self.calls) >= _MAX_PLANS:
+                    del self.calls[next(iter(self.calls))]
+                self.calls[key] = LayerCall.plan(
                     self.source,
                     FILTERS[request.filter_name],
                     given,
@@ -57,4 +54,4 @@ class Planner:
                     self._field(given.get("direction")),
                     progress,
                 )
-            return self._calls[key]
+            return self.calls[key]

@@ -1,0 +1,223 @@
+"""These dialogs open from a widget's "Save result…" and "Apply to files…" buttons."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+from napari.layers import Layer
+from qtpy.QtWidgets import (
+    QCheckBox,
+    QDialog,
+    QDialogButtonBox,
+    QFileDialog,
+    QLineEdit,
+    QPlainTextEdit,
+    QPushButton,
+    QVBoxLayout,
+    QWidget,
+)
+
+from napari_pde.files.single import Options
+from napari_pde.files.steps import Step
+from napari_pde.files.study import Study
+from napari_pde.io.access import check_output
+from napari_pde.io.formats import split_name
+from napari_pde.plugin.layers.geometry import finest_level
+from napari_pde.plugin.layers.metadata import source_in
+from napari_pde.plugin.layers.saving import check_not_source, suggested_path, with_suffix, written_formats
+from napari_pde.plugin.widgets.qt.controls import DropDown, MessageLabel, Panel, hbox
+from napari_pde.plugin.widgets.qt.text import error_message
+
+
+class FormDialog(QDialog):
+    """This dialog has rows, a message and two buttons. It stays open until `check` passes."""
+
+    def __init__(self, parent: QWidget | None, title: str, action: str) -> None:
+        super().__init__(parent)
+        self.setWindowTitle(title)
+        self.setMinimumWidth(560)
+        self.rows, self.note, buttons = Panel(), MessageLabel(), QDialogButtonBox()
+        self.ok_button = QPushButton(action)
+        buttons.addButton(self.ok_button, QDialogButtonBox.ButtonRole.AcceptRole)
+        self.ok_button.setDefault(True)
+        buttons.addButton("Cancel", QDialogButtonBox.ButtonRole.RejectRole)
+        buttons.accepted.connect(self._on_ok)
+        buttons.rejected.connect(self.reject)
+        self.rows.label_width = 128
+        self.rows.column.setSpacing(6)
+        column = QVBoxLayout(self)
+        for part in (self.rows, self.note, buttons):
+            column.addWidget(part)
+
+    def check(self) -> None:
+        """Raise an error if an entry is wrong."""
+
+    def _on_ok(self) -> None:
+        try:
+            self.check()
+        except (OSError, ValueError) as error:
+            self.note.show_text(error_message(error), error=True)
+        else:
+            self.accept()
+
+
+def _button(text: str, action: Callable[[], None]) -> QPushButton:
+    button = QPushButton(text)
+    button.setAutoDefault(False)
+    button.clicked.connect(action)
+    return button
+
+
+def typed_path(text: str) -> str:
+    """Strip a typed path of spaces, and of the quotes that Windows' "Copy as path" adds."""
+    text = text.strip()
+    return text[1:-1] if len(text) > 1 and text[0] == text[-1] == '"' else text
+
+
+class SaveDialog(FormDialog):
+    def __init__(self, parent: QWidget, layers: list[Layer]) -> None:
+        super().__init__(parent, "Save result", "Save")
+        self.layers, self._source = layers, source_in(layers[0].metadata)
+        suggested, own = suggested_path(layers), finest_level(layers[0]).dtype
+        self.folder, self.name = QLineEdit(str(suggested.parent)), QLineEdit(suggested.name)
+        browse = _button("Choose…", self._choose_folder)
+        dtypes = [(f"{own}, as computed", "")]
+        if self._source.dtype is not None and (before := self._source.dtype.newbyteorder("=")) != own:
+            dtypes.append((f"{before}, as the source" + " (rounded)" * (before.kind in "biu"), before.name))
+        self.format, self.dtype = DropDown(written_formats()), DropDown(dtypes)
+        self.rows.add_row(
+            "Layers" if layers[1:] else "Layer", MessageLabel("\n".join(each.name for each in layers)), ""
+        )
+        self.rows.add_row("Folder", hbox(self.folder, browse, stretch=self.folder), "Where to save it.")
+        self.rows.add_row("Name", self.name, "Its ending decides the format.")
+        self.rows.add_row(
+            "Format", self.format, "All but .npy and PNG keep the voxel size and the filter's record."
+        )
+        self.rows.add_row(
+            "Store as", self.dtype, "Whole numbers take less room, but lose what lies between them."
+        )
+        self.replaces = False
+        self.format.changed.connect(self._on_format)
+        for box in (self.folder, self.name):
+            box.textChanged.connect(self._on_path)
+        self._on_path()
+        self.name.setFocus()
+        self.name.setSelection(0, len(split_name(suggested.name)[0]))
+
+    @property
+    def path(self) -> Path:
+        if not self.name.text().strip():
+            raise ValueError("give the file a name")
+        path = Path(typed_path(self.folder.text())).expanduser() / Path(self.name.text().strip()).expanduser()
+        return with_suffix(path.absolute(), self.format.value)
+
+    @property
+    def stored_dtype(self) -> np.dtype | None:
+        return np.dtype(self.dtype.value) if self.dtype.value else None
+
+    def check(self) -> None:
+        check_not_source(self._source, self.path)
+        check_output(self.path, overwrite=self.replaces)
+
+    def _choose_folder(self) -> None:
+        if folder := QFileDialog.getExistingDirectory(self, "Save in", self.folder.text()):
+            self.folder.setText(folder)
+
+    def _on_format(self) -> None:
+        self.name.setText(split_name(self.name.text().strip())[0] + self.format.value)
+
+    def _on_path(self) -> None:
+        name = self.name.text().strip().lower()
+        if fitting := [suffix for _, suffix in written_formats() if name.endswith(suffix)]:
+            with self.format.changed.blocked():
+                self.format.value = max(fitting, key=len)
+        try:
+            self.replaces = self.path.exists()
+        except (OSError, ValueError, RuntimeError):  # no name yet, or one that the system refuses
+            self.replaces = False
+        self.ok_button.setText("Replace" if self.replaces else "Save")
+        self.note.show_text(
+            f"There is already a {self.path.name}." if self.replaces else "", warning=self.replaces
+        )
+
+
+class FilesDialog(FormDialog):
+    def __init__(self, parent: QWidget, example: Path | None) -> None:
+        """Start browsing beside ``example``, the file that the image on screen was read from."""
+        super().__init__(parent, "Apply to files", "Start")
+        self._start_folder = str(example.parent if example else Path.cwd())
+        self.sources, self.folder, self.suffix = QPlainTextEdit(), QLineEdit(), QLineEdit()
+        self.sources.setPlaceholderText(
+            "One to a line: files, folders, or patterns such as /study/sub-*/anat/*.nii.gz"
+        )
+        self.suffix.setPlaceholderText("Nothing, which keeps BIDS names valid")
+        self.sources.setFixedHeight(90)
+        self.sources.setTabChangesFocus(True)
+        self.sources.setStyleSheet("QPlainTextEdit { border: 1px solid gray; }")  # napari's theme has none
+        self.values = DropDown([("Choose for each image", "each"), ("As shown now, the same for all", "all")])
+        self.format = DropDown([("As each file came, where it can be written", ""), *written_formats()])
+        self.dtype = DropDown([("As computed", ""), ("Rounded to each source's type", "source")])
+        self.report = QCheckBox("Write a page with each file before and after")
+        self.overwrite = QCheckBox("Replace them")
+        browse = _button("Choose…", self._choose_folder)
+        add = self.rows.add_row
+        add("Inputs", self.sources, "A folder is searched with its subfolders. No input is ever changed.")
+        add("", hbox(_button("Add files…", self._add_files), _button("Add a folder…", self._add_folder)), "")
+        add(
+            "Output folder",
+            hbox(self.folder, browse, stretch=self.folder),
+            "The inputs' subfolders are mirrored in it.",
+        )
+        add(
+            "Automatic values",
+            self.values,
+            "What you have set by hand is kept. The rest can follow each image's noise; but a study that "
+            "compares groups may need the same values for all.",
+        )
+        add("Add to names", self.suffix, "It goes before each file's extension.")
+        add("Format", self.format, "Of the results.")
+        add("Store as", self.dtype, "Whole numbers take less room, but lose what lies between them.")
+        add("Report", self.report, "One HTML page, in the output folder.")
+        add("Earlier results", self.overwrite, "Those made with the same settings are skipped anyway.")
+
+    def propose_suffix(self, suffix: str) -> None:
+        if not self.suffix.isModified():
+            self.suffix.setText(suffix)
+
+    def check(self) -> None:
+        if not self._listed:
+            raise ValueError("add the files to filter, or their folder")
+        if not self.folder.text().strip():
+            raise ValueError("choose a folder for the results")
+
+    def study(self) -> Callable[[Sequence[Step]], Study]:
+        """Return a function that makes the study. It searches folders, so call it off the GUI thread."""
+        return partial(
+            Study,
+            sources=self._listed,
+            folder=typed_path(self.folder.text()),
+            options=Options(dtype=self.dtype.value or None, overwrite=self.overwrite.isChecked()),
+            suffix=self.suffix.text().strip(),
+            format=self.format.value or None,
+            report=self.report.isChecked(),
+            values="as set in napari, for all" if self.values.value == "all" else "",
+        )
+
+    @property
+    def _listed(self) -> list[str]:
+        return [typed_path(line) for line in self.sources.toPlainText().split("\n") if line.strip()]
+
+    def _add_files(self) -> None:
+        for path in QFileDialog.getOpenFileNames(self, "Files to filter", self._start_folder)[0]:
+            self.sources.appendPlainText(path)
+
+    def _add_folder(self) -> None:
+        if folder := QFileDialog.getExistingDirectory(self, "A folder to filter", self._start_folder):
+            self.sources.appendPlainText(folder)
+
+    def _choose_folder(self) -> None:
+        if folder := QFileDialog.getExistingDirectory(
+            self, "A folder for the results", self.folder.text() or self._start_folder
+        ):
+            self.folder.setText(folder)

@@ -1,1 +1,0 @@
-"""The windows that a widget opens."""

@@ -17,10 +17,13 @@ def add_with_async_slicing(viewer):
     return viewer.add_layer(layer)
 
 
-def test_the_canvas_and_its_size_are_found(make_napari_viewer):
+def test_the_canvas_and_its_size_are_found(make_napari_viewer, qtbot):
     viewer = make_napari_viewer(show=True)
     canvas = napari_compat.canvas_widget(viewer)
-    assert tuple(napari_compat.canvas_size(viewer)) == (canvas.height(), canvas.width())
+    viewer.add_image(np.eye(4))  # until then napari 0.6 shows a welcome screen in place of the canvas
+    viewer.window.resize(1300, 750)
+    qtbot.waitUntil(lambda: tuple(napari_compat.canvas_size(viewer)) == (canvas.height(), canvas.width()))
+    assert canvas.window().width() == 1300
 
 
 def test_a_viewer_without_the_private_canvas_still_works():

@@ -49,15 +49,15 @@ def example(
     if rng.random() < (0.14 if late else 0.25):  # faint texture, which is easily taken for noise
         clean += canvas.grain() * F(log_uniform(rng, 0.08, 0.6))
         clean -= clean.min()
-    colour = _colour(canvas)
+    colour = noise_colour(canvas)
     photon = (
         0.0
         if rng.random() < (0.65 if ndim == 3 else 0.1 if is_specimen else 0.3)
         else log_uniform(rng, 0.03, 3)
     )
     if is_tomogram:
-        gain, seen = _back_projection(canvas)
-        clean, colour, photon = fft.irfftn(fft.rfftn(clean) * seen, shape), _filter(gain), 0.0
+        gain, seen = back_projection(canvas)
+        clean, colour, photon = fft.irfftn(fft.rfftn(clean) * seen, shape), fourier_filter(gain), 0.0
         clean = (clean - clean.min()) * F(log_uniform(rng, 0.25, 2.5) / (clean.std() + 1e-9))
     if photon:  # the grey levels of one, so that the variance is 1 + photon × grey level
         clean *= F((1 + photon * clean.mean()) ** 0.5)
@@ -67,12 +67,12 @@ def example(
     variance = 1 + photon * clean
     if rng.random() < 0.2:  # a second source, such as the detector's own
         share = F(rng.uniform(0.1, 0.7))
-        noise = np.sqrt(1 - share) * noise + np.sqrt(share * variance) * _other_noise(canvas)
+        noise = np.sqrt(1 - share) * noise + np.sqrt(share * variance) * other_noise(canvas)
     correlation = np.array([_correlation(noise / np.sqrt(variance), axis) for axis in range(ndim)])
 
     # Small blocks do not show a halo, so the network is not told of it.
     if wide and correlation.min() > 0.3 and rng.random() < 0.5:
-        noise = noise + np.sqrt(variance) * _halo(canvas)
+        noise = noise + np.sqrt(variance) * halo_noise(canvas)
 
     known, unknown = np.ones(shape, F), np.ones(shape, F)
     if rng.random() < 0.2:
@@ -149,7 +149,7 @@ def _walls(canvas: Canvas, period: int) -> tuple[np.ndarray, np.ndarray]:
     return inside & ~beyond, beyond
 
 
-def _colour(canvas: Canvas):
+def noise_colour(canvas: Canvas):
     """A function that correlates white noise as some instrument would, and keeps its variance."""
     rng, ndim = canvas.rng, canvas.ndim
     if rng.random() < 0.55:
@@ -173,11 +173,11 @@ def _colour(canvas: Canvas):
         memory = rng.uniform(-0.25, 0.9)
         gain = gain / np.sqrt(1 + memory**2 - 2 * memory * np.cos(waves[rng.integers(ndim)]))
     else:
-        gain = gain * _back_projection(canvas)[0]
-    return _filter(gain)
+        gain = gain * back_projection(canvas)[0]
+    return fourier_filter(gain)
 
 
-def _back_projection(canvas: Canvas) -> tuple[np.ndarray, np.ndarray | int]:
+def back_projection(canvas: Canvas) -> tuple[np.ndarray, np.ndarray | int]:
     """A ramp, a low pass and a missing wedge; and the frequencies outside that wedge."""
     rng, waves = canvas.rng, [np.abs(k * h) for k, h in zip(canvas.waves, canvas.spacing, strict=True)]
     first, second = (waves[axis] for axis in rng.permutation(canvas.ndim)[:2])
@@ -187,7 +187,7 @@ def _back_projection(canvas: Canvas) -> tuple[np.ndarray, np.ndarray | int]:
     return gain * seen, seen
 
 
-def _filter(gain: np.ndarray):
+def fourier_filter(gain: np.ndarray):
     gain = (gain / np.sqrt(np.mean(gain**2))).astype(F)
     return lambda white: fft.irfftn(fft.rfftn(white) * gain, white.shape)
 
@@ -203,23 +203,23 @@ def _photon_noise(rng: np.random.Generator, clean: np.ndarray, photon: float) ->
     return (height * (counts - expected) + np.sqrt(1 - light) * rng.standard_normal(clean.shape, F)).astype(F)
 
 
-def _other_noise(canvas: Canvas) -> np.ndarray:
+def other_noise(canvas: Canvas) -> np.ndarray:
     rng, shape = canvas.rng, list(canvas.shape)
     if rng.random() < 0.4:  # an offset for each row or column
         shape[rng.integers(canvas.ndim)] = 1
     elif rng.random() < 0.3:  # heavy tails
         return (rng.standard_t(5, shape) * 0.6**0.5).astype(F)
     elif rng.random() < 0.5:
-        return _colour(canvas)(rng.standard_normal(shape, F))
+        return noise_colour(canvas)(rng.standard_normal(shape, F))
     return rng.standard_normal(shape, F)
 
 
-def _halo(canvas: Canvas) -> np.ndarray:
+def halo_noise(canvas: Canvas) -> np.ndarray:
     """Noise that is shared over several voxels: a colour camera's smoothed hues, or an intensifier's glow."""
     rng = canvas.rng
     width, share = log_uniform(rng, 1.2, 5), log_uniform(rng, 0.03, 0.4)
     gain = (1 + sum(k**2 for k in canvas.waves) * width**2) ** -rng.uniform(0.75, 2.5)
-    return _filter(gain)(rng.standard_normal(canvas.shape, F)) * F(share**0.5)
+    return fourier_filter(gain)(rng.standard_normal(canvas.shape, F)) * F(share**0.5)
 
 
 def _correlation(noise: np.ndarray, axis: int) -> float:

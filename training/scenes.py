@@ -38,13 +38,15 @@ class Canvas:
 
     def field(self, length: float, stretch: float = 1.8, power: float | None = None) -> np.ndarray:
         """A random field of unit variance: smooth over ``length``, or else falling as a power beyond it."""
-        k2 = sum(sum(a * k for a, k in zip(row, self.waves, strict=True)) ** 2 for row in self.frame(stretch))
+        field = fft.irfftn(self.spectrum(self.waves, length, stretch, power), self.shape)
+        return field / (field.std() + F(1e-30))
+
+    def spectrum(self, waves: tuple, length: float, stretch: float, power: float | None) -> np.ndarray:
+        k2 = sum(sum(a * k for a, k in zip(row, waves, strict=True)) ** 2 for row in self.frame(stretch))
         k2 = k2 * F(length**2)
         gain = np.exp(-np.minimum(k2, 60) / 2) if power is None else (1 + k2) ** F(-power / 2)
         gain.flat[0] = 0
-        white = self.rng.standard_normal((*gain.shape, 2), F).view(np.complex64)[..., 0]
-        field = fft.irfftn(white * gain, self.shape)
-        return field / (field.std() + F(1e-30))
+        return self.rng.standard_normal((*gain.shape, 2), F).view(np.complex64)[..., 0] * gain
 
     def folds(self, length: float | None = None) -> np.ndarray:
         """A field whose level sets are smooth or ragged, closed or layered."""
@@ -215,13 +217,30 @@ class Canvas:
         return image
 
 
+class Slab(Canvas):
+    """Draws a few slices of a volume. On a plain `Canvas` so few would be periodic, and so nearly alike."""
+
+    def field(self, length: float, stretch: float = 1.8, power: float | None = None) -> np.ndarray:
+        across, rows, columns = self.waves
+        spread = min(1.7 / length, 1.8 / (self.shape[0] * self.spacing[0]))
+        shifts = self.rng.standard_normal((rows.size, columns.size), F) * F(spread)
+        slices = fft.ifft(self.spectrum((across + shifts, rows, columns), length, stretch, power), axis=0)
+        phases = shifts * self.places[0]
+        field = fft.irfft2(slices * (np.cos(phases) + 1j * np.sin(phases)), self.shape[1:])
+        return field / (field.std() + F(1e-30))
+
+
 def scene(
-    rng: np.random.Generator, shape: tuple[int, ...], spacing: np.ndarray, specimen: bool = False
+    rng: np.random.Generator,
+    shape: tuple[int, ...],
+    spacing: np.ndarray,
+    specimen: bool = False,
+    kind: type[Canvas] = Canvas,
 ) -> np.ndarray:
     """From 0 to about 1, as an instrument of some sharpness would record it."""
     slab = 2 if spacing[0] > 1.8 and rng.random() < 0.5 else 1  # a thick slice averages what lies in it
     drawn = np.array([spacing[0] / slab, *spacing[1:]])
-    canvas = Canvas(rng, (shape[0] * slab, *shape[1:]), drawn)
+    canvas = kind(rng, (shape[0] * slab, *shape[1:]), drawn)
     image = canvas.scene() if not specimen else canvas.tissue() if len(shape) == 3 else canvas.stain()
     if specimen and len(shape) == 2:
         image = ndimage.gaussian_filter(image, log_uniform(rng, 0.5, 2.2) / drawn)

@@ -23,5 +23,5 @@ from .filters.tensor import edge_enhancing as edge_enhancing
 from .io import Volume as Volume
 from .io import read as read
 from .io import write as write
+from .noise.summary import estimate_noise as estimate_noise
 from .plugin.layers.filtering import filter_layer as filter_layer
-from .tuning.noise import estimate_noise as estimate_noise

@@ -11,8 +11,8 @@ from napari_pde.catalogue import FILTERS
 from napari_pde.engine.subject import Subject
 from napari_pde.filters.denoise.noise_models import Poisson, Rician
 from napari_pde.filters.denoise.searched import best_perona_malik
-from napari_pde.tuning.profile import Profile
-from napari_pde.tuning.sure import Trial
+from napari_pde.filters.denoise.sure import Trial
+from napari_pde.noise.profile import NoiseProfile
 from tests.cases import correlated_noise, organ, radii, rough_anatomy, same_bits
 
 
@@ -24,7 +24,7 @@ def decibels(result, clean):
 def test_the_risk_estimate_is_the_true_error(width):
     clean = organ((300, 300))
     image = clean + 10 * correlated_noise(clean.shape, width)
-    noise = Profile.from_plain(*pde.estimate_noise(image, details=True))
+    noise = NoiseProfile.from_dict(*pde.estimate_noise(image, details=True))
     trial = Trial(image[None], 10, noise, Subject.of(image).grid)
     found = trial.best_time(lambda stack, time: pde.heat(stack, np.sqrt(2 * time), axes=(-2, -1)))
     errors = {

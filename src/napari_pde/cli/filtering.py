@@ -27,8 +27,8 @@ from napari_pde.files.study import Study
 from napari_pde.io.formats import DICOM, split_name
 from napari_pde.io.publish import is_our_result
 from napari_pde.io.recognising import absolute, format_of
+from napari_pde.noise.summary import in_words
 from napari_pde.notices import gathering, warn
-from napari_pde.tuning.noise import in_words
 
 if TYPE_CHECKING:
     from distributed import Client

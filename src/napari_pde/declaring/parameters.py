@@ -10,7 +10,7 @@ from typing import Annotated, Any, Literal, get_args
 
 import numpy as np
 
-from napari_pde.tuning.profile import Profile
+from napari_pde.noise.profile import NoiseProfile
 
 Kind = Literal[
     "length",  # in the unit of spacing, zero or more
@@ -87,7 +87,7 @@ class Parameter:
             accepted = "a positive number for each channel"
         elif kind == "profile":
             with suppress(TypeError, ValueError, AttributeError):
-                return [Profile.from_plain(each).plain for each in value]
+                return [NoiseProfile.from_dict(each).to_dict() for each in value]
             accepted = "what estimate_noise(details=True) returns"
         else:
             number = float(value) if isinstance(value, Real) and not isinstance(value, bool) else math.nan

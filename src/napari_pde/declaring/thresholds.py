@@ -8,8 +8,8 @@ from napari_pde.declaring.definition import Plan
 from napari_pde.engine.scheme import Scheme
 from napari_pde.engine.subject import Subject
 from napari_pde.engine.wrappers import ByChannel
-from napari_pde.tuning.measuring import measure_channels
-from napari_pde.tuning.noise import NoiseScale
+from napari_pde.noise.estimate import noise_profiles
+from napari_pde.noise.summary import NoiseScale
 
 Factors = tuple[float, ...] | None
 
@@ -27,7 +27,7 @@ class Threshold:
         factors, doubts = fitting_factors(subject, factors, shared_edges)
         if given is not None:
             return cls(given, factors, doubts)
-        scale = NoiseScale.of(measure_channels(subject), shared_edges)
+        scale = NoiseScale.of(noise_profiles(subject), shared_edges)
         return cls(noise_levels * scale.level, factors or scale.factors, doubts + scale.doubts)
 
     def plan(self, name: str, scheme_for: Callable[[float], Scheme], chosen: dict[str, Any]) -> Plan:

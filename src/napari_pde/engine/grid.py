@@ -46,6 +46,15 @@ class Grid:
         return tuple(self.shape[axis] for axis in self.axes)
 
     @property
+    def frame_axes(self) -> tuple[int, ...]:
+        """The axes that are neither space nor channels, such as time."""
+        return tuple(axis for axis in range(len(self.shape)) if axis not in (*self.axes, self.channel_axis))
+
+    @property
+    def frame_shape(self) -> tuple[int, ...]:
+        return tuple(self.shape[axis] for axis in self.frame_axes)
+
+    @property
     def finest(self) -> float:
         return min(self.spacing)
 

@@ -24,6 +24,7 @@ class Subject:
     image: Array
     grid: Grid
     mask: Array | None = None  # with an axis for each of the image's, of length 1 where it repeats
+    modality: str | None = None  # what its file says, as DICOM's code: "MR", "CT" or "PT"
     # The caller's, for a filter that runs trials to choose its parameters.
     threads: int | None = None
     progress: Progress | None = None

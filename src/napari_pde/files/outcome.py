@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 from napari_pde.files.commands import as_typed
 from napari_pde.io.publish import publishing
-from napari_pde.tuning.measuring import measure_channels
-from napari_pde.tuning.noise import in_words
+from napari_pde.noise.estimate import noise_profiles
+from napari_pde.noise.summary import in_words
 
 if TYPE_CHECKING:
     from napari_pde.files.single import FileJob
@@ -37,7 +37,7 @@ class Row:
 
 def described(row: Row, job: "FileJob") -> Row:
     """With the noise, and what is done about it."""
-    profiles = [] if job.steps[0].definition.on_labels else measure_channels(job.first.job.subject)
+    profiles = [] if job.steps[0].definition.on_labels else noise_profiles(job.first.job.subject)
     records = [each.record for each in job.plans]
     return replace(
         row,

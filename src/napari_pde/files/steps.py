@@ -18,10 +18,10 @@ from napari_pde.files.inputs import Input
 from napari_pde.files.lengths import converted, in_unit_of, split_length
 from napari_pde.io import Volume, read
 from napari_pde.io.units import LENGTHS, length_ratio
+from napari_pde.noise.estimate import noise_profiles
+from napari_pde.noise.profile import NoiseProfile, overall
 from napari_pde.notices import gathering, warn
 from napari_pde.recipe import GRID_KEYWORDS, RECORD_VERSION, Material, Recipe
-from napari_pde.tuning.measuring import measure_channels
-from napari_pde.tuning.profile import Profile, overall
 
 _OTHER_NOISE = 1.5  # times as much, or as little, as the values were chosen for
 _OTHER_SPACING = 0.02
@@ -144,7 +144,7 @@ class Step:
     def check_noise(self, planned: Planned) -> None:
         """Values that suit one image can ruin another."""
         if self.noise:
-            measured = measure_channels(planned.job.subject)
+            measured = noise_profiles(planned.job.subject)
             if any(map(_has_another_map, self.parameters.get("noise_profile", ()), measured)):
                 warn(
                     "its noise is spread otherwise than in the recipe's image, so some places are smoothed "
@@ -248,7 +248,7 @@ def recorded_steps(result: Any, mask: Any = None) -> list[Step]:
     return steps
 
 
-def _has_another_map(recorded: dict[str, Any], found: Profile) -> bool:
+def _has_another_map(recorded: dict[str, Any], found: NoiseProfile) -> bool:
     factors, own = np.array(recorded["by_position"] or 1.0), np.array(found.by_position or 1.0)
     return bool(factors.ndim and np.abs(np.log(factors / own)).mean() > _OTHER_MAP)
 

@@ -8,16 +8,16 @@ import numpy as np
 from napari_pde.engine.lattice import Tile
 from napari_pde.engine.scheme import Scheme
 from napari_pde.engine.wrappers import Wrapper
-from napari_pde.tuning.outliers import lone_voxels
-from napari_pde.tuning.profile import Profile
+from napari_pde.noise.outliers import lone_voxels
+from napari_pde.noise.profile import NoiseProfile
 
 
 @dataclass(frozen=True, kw_only=True)
 class Repaired(Wrapper):
-    noise: tuple[Profile, ...]  # of each channel
+    noise: tuple[NoiseProfile, ...]  # of each channel
 
     @classmethod
-    def before(cls, inner: Scheme, noise: tuple[Profile, ...]) -> Self:
+    def before(cls, inner: Scheme, noise: tuple[NoiseProfile, ...]) -> Self:
         return cls.around(inner, noise=noise, steps=max(inner.steps, 1))
 
     def reach(self, steps: int) -> tuple[int, ...]:

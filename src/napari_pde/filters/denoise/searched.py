@@ -12,14 +12,14 @@ from napari_pde.engine.grid import Grid
 from napari_pde.engine.scheme import Scheme
 from napari_pde.engine.subject import Subject
 from napari_pde.filters.denoise.noise_models import Poisson
+from napari_pde.filters.denoise.sure import Outcome, Trial, descend
 from napari_pde.filters.perona_malik import perona_malik
 from napari_pde.filters.tensor import coherence_enhancing
+from napari_pde.noise.estimate import noise_profiles, profile_of
+from napari_pde.noise.profile import NoiseProfile
+from napari_pde.noise.sample import cubes_of
+from napari_pde.noise.summary import NoiseScale
 from napari_pde.numerics.flux import time_step
-from napari_pde.tuning.measuring import measure, measure_channels
-from napari_pde.tuning.noise import NoiseScale
-from napari_pde.tuning.profile import Profile
-from napari_pde.tuning.sample import Sample, sample_of
-from napari_pde.tuning.sure import Outcome, Trial, descend
 
 # The settings to try, with the one to start from: kappa in noise levels, and the scale in finest voxels.
 _KAPPAS = (0.1, 0.15, 0.22, 0.33, 0.5, 0.75, 1.1, 1.6, 2.4, 3.6, 5.4)
@@ -33,18 +33,18 @@ class Evidence:
     """A sample as the diffusion will see it, with the channels brought to one noise level."""
 
     patches: np.ndarray
-    noise: Profile  # of the noisiest channel, at that level
+    noise: NoiseProfile  # of the noisiest channel, at that level
     scale: NoiseScale
 
     @classmethod
     def of(cls, subject: Subject, shared_edges: bool, model: Poisson | None = None) -> "Evidence":
         count, stacks, profiles = subject.grid.channels, [], []
-        for channel, profile in enumerate(measure_channels(subject)):
-            sample = sample_of(subject, channel)
-            patches = np.where(sample.patches == profile.padding, np.nan, sample.patches)
+        for channel, profile in enumerate(noise_profiles(subject)):
+            patches = cubes_of(subject, channel)
+            patches = np.where(patches == profile.padding, np.nan, patches)
             if model:
                 patches = model.before(patches)
-                profile = measure(subject, Sample(patches, sample.regions))
+                profile = profile_of(subject, channel, model.before)
             stacks.append(patches[np.isfinite(patches).any(axis=tuple(range(1, patches.ndim)))][::count])
             profiles.append(profile)
         scale = NoiseScale.of(profiles, shared_edges)

@@ -13,9 +13,9 @@ from napari_pde.filters.denoise import searched
 from napari_pde.filters.denoise.noise_models import Modelled, Poisson, Rician
 from napari_pde.filters.denoise.trained.scheme import USUAL_SCALE, TrainedDiffusion, network_axes
 from napari_pde.filters.denoise.trained.weights import VERSIONS
-from napari_pde.tuning.measuring import measure_channels
-from napari_pde.tuning.noise import NoiseScale, doubts
-from napari_pde.tuning.profile import Profile, overall
+from napari_pde.noise.estimate import noise_profiles
+from napari_pde.noise.profile import NoiseProfile, overall
+from napari_pde.noise.summary import NoiseScale, doubts
 
 _WHOLE_SIGMA = 2.0  # finest voxels: the stopping time at which the trained diffusion has run its course
 _SHARE_IN_DOUBT = 0.5
@@ -40,26 +40,26 @@ class Settings:
     noise_profile: list[dict[str, Any]] | None
     weights: int | None
 
-    def profiles(self, subject: Subject) -> list[Profile]:
+    def profiles(self, subject: Subject) -> list[NoiseProfile]:
         """Those that were given, or else measured and then made to agree with `noise` and `offset`."""
         if self.noise_profile is not None:
-            return [Profile.from_plain(each) for each in self.noise_profile]
-        measured = measure_channels(subject)
+            return [NoiseProfile.from_dict(each) for each in self.noise_profile]
+        measured = noise_profiles(subject)
         noise, offset = self._figures(measured)
         if self.noise in (None, noise) and self.offset in (None, offset):
             return measured
         offset = offset if self.offset is None else self.offset
         return [_imposed(each, self.noise or noise, offset) for each in measured]
 
-    def with_figures(self, profiles: list[Profile]) -> Self:
+    def with_figures(self, profiles: list[NoiseProfile]) -> Self:
         noise, offset = self._figures(profiles)
         return replace(self, noise=self.noise or noise, offset=offset if self.offset is None else self.offset)
 
     def doubts(self, subject: Subject) -> tuple[str, ...]:
         """For a call that had to measure the noise."""
-        return doubts(measure_channels(subject)) if self.noise is None and self.noise_profile is None else ()
+        return doubts(noise_profiles(subject)) if self.noise is None and self.noise_profile is None else ()
 
-    def _figures(self, profiles: list[Profile]) -> tuple[float, float | None]:
+    def _figures(self, profiles: list[NoiseProfile]) -> tuple[float, float | None]:
         noisy = [each for each in profiles if each.level]
         if self.noise_model != "poisson":
             return overall([each.level for each in noisy] or [NoiseScale.of(profiles).level]), None
@@ -106,7 +106,7 @@ class Settings:
             if self.noise_model == "rician":
                 scheme = own._modelled(scheme, profile.level / figure)
             schemes.append(scheme)
-        plain = [each.plain for each in profiles]
+        plain = [each.to_dict() for each in profiles]
         lengths: dict[str, Any] = {"kappa": kappa, "sigma": sigma, "scale": scale}
         return replace(
             own, method="trained", noise_profile=plain, weights=self.weights or VERSIONS[-1], **lengths
@@ -128,7 +128,7 @@ class Settings:
             profiles = self.profiles(subject)
             own = self.with_figures(profiles)
             if self.repair_outliers:
-                own = replace(own, noise_profile=[each.plain for each in profiles])
+                own = replace(own, noise_profile=[each.to_dict() for each in profiles])
         photons = Poisson(own.noise, own.offset) if self.noise_model == "poisson" else None  # type: ignore[arg-type]
         if self.searches:
             evidence = searched.Evidence.of(subject, self.shared_edges, photons)
@@ -150,12 +150,14 @@ class Settings:
         return own, schemes
 
 
-def _imposed(profile: Profile, noise: float, offset: float | None) -> Profile:
+def _imposed(profile: NoiseProfile, noise: float, offset: float | None) -> NoiseProfile:
     """With the user's word for the noise level or, given an offset, for the grey levels of a photon."""
     if offset is not None:
-        dimmest = max(profile.dark[0] - offset, noise / 10) if profile.follows_brightness else noise / 10
+        dimmest = max(profile.dark[0] - offset, noise / 10) if profile.rises else noise / 10
         dark, bright = ((offset + light, math.sqrt(noise * light)) for light in (dimmest, 1e7 * dimmest))
-        return replace(profile, level=profile.level or noise, dark=dark, bright=bright, doubtful=False)
+        return replace(
+            profile, level=profile.level or noise, dark=dark, bright=bright, by_brightness=(), doubtful=False
+        )
     if profile.level and not profile.doubtful:
         return profile.scaled(noise / profile.level)
-    return replace(Profile.even(noise, len(profile.correlation)), padding=profile.padding)
+    return replace(NoiseProfile.even(noise, len(profile.correlation)), padding=profile.padding)

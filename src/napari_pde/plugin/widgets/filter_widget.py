@@ -12,6 +12,9 @@ from qtpy.QtWidgets import QApplication
 from napari_pde.catalogue import FILTERS
 from napari_pde.engine.progress import Progress
 from napari_pde.engine.subject import Subject
+from napari_pde.noise.estimate import noise_profiles
+from napari_pde.noise.profile import NoiseProfile
+from napari_pde.noise.summary import NoiseScale, doubts, in_words
 from napari_pde.plugin.layers.layer_call import LayerCall
 from napari_pde.plugin.layers.layer_input import LayerInput
 from napari_pde.plugin.layers.metadata import filters_in
@@ -32,9 +35,6 @@ from napari_pde.plugin.widgets.qt.number_control import NumberBox
 from napari_pde.plugin.widgets.qt.text import error_message, sentences
 from napari_pde.plugin.widgets.qt.worker import Worker
 from napari_pde.plugin.widgets.slider_labels import label_sliders
-from napari_pde.tuning.measuring import measure_channels
-from napari_pde.tuning.noise import NoiseScale, doubts, in_words
-from napari_pde.tuning.profile import Profile
 
 
 class FilterWidget(Container):
@@ -51,7 +51,7 @@ class FilterWidget(Container):
         self._plan_cache: PlanCache | None = None
         self._current_layers: list[weakref.ref[Any]] = []  # the layers that the controls are scaled to
         self._noise_worker, self._compile_worker = Worker(viewer.layers), Worker(viewer.layers)
-        self.noise: list[Profile] = []  # of each channel, once it is known
+        self.noise: list[NoiseProfile] = []  # of each channel, once it is known
         self.inputs = InputPanel(viewer, definition.on_labels)
         self.parameters = ParameterPanel(viewer, definition.controlled)
         self.output = OutputPanel(self.parameters, definition.on_labels)
@@ -253,10 +253,10 @@ class FilterWidget(Container):
         self.show_analysis(None)
         self._suggest()
 
-    def _measure(self, source: LayerInput) -> tuple[list[Profile], Any]:
-        return measure_channels(source.subject), self.analyse_image(source.subject)
+    def _measure(self, source: LayerInput) -> tuple[list[NoiseProfile], Any]:
+        return noise_profiles(source.subject), self.analyse_image(source.subject)
 
-    def _on_noise(self, measured: tuple[list[Profile], Any]) -> None:
+    def _on_noise(self, measured: tuple[list[NoiseProfile], Any]) -> None:
         self.noise, analysis = measured
         warnings = doubts(self.noise)
         text = sentences([f"found {in_words(self.noise)}", *warnings])

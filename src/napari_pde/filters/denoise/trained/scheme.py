@@ -14,7 +14,7 @@ from napari_pde.filters.denoise.trained import faces
 from napari_pde.filters.denoise.trained.limiter import move_within_range
 from napari_pde.filters.denoise.trained.network import Cells, LazySlices, run_network
 from napari_pde.filters.denoise.trained.weights import Level, network
-from napari_pde.tuning.profile import Profile
+from napari_pde.noise.profile import NoiseProfile
 
 # These are part of what version 1 of the weights means. The pairs are by the network's dimension.
 USUAL_SCALE = {2: 1.25, 3: 0.75}  # the blur of the brightness that it was trained with, in voxels
@@ -38,7 +38,7 @@ def network_axes(shape: tuple[int, ...], spacing: tuple[float, ...]) -> tuple[in
 class TrainedDiffusion(Scheme):
     version: int
     shape: tuple[int, ...]  # of the whole image, over which the noise's map is spread
-    noise: Profile
+    noise: NoiseProfile
     share: float  # of the network's flux, up to 1
     scale: float  # the blur of the brightness that the noise follows, in voxels
 
@@ -110,10 +110,10 @@ class TrainedDiffusion(Scheme):
             faces.smooth(u, spare[step % 2], lattice.span(), strides)
             u = spare[step % 2]
         self.noise.at_brightness(u, out)
-        if self.noise.varies:
+        if self.noise.by_position:
             starts, sizes = lattice.tile.origin, lattice.shape
             places = [np.arange(start, start + size) for start, size in zip(starts, sizes, strict=True)]
-            lattice.voxels(out[None])[0] *= self.noise.factors(places, self.shape, out.dtype)
+            lattice.voxels(out[None])[0] *= self.noise.at_places(places, self.shape, out.dtype)
 
     def _ask_network(
         self, lattice: Lattice, u: np.ndarray, level: np.ndarray, gates: np.ndarray, flux: np.ndarray

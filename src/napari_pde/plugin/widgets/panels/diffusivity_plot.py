@@ -9,10 +9,10 @@ from qtpy.QtGui import QColor, QPainter, QPen, QPolygonF
 from qtpy.QtWidgets import QWidget
 
 from napari_pde.engine.subject import Subject
+from napari_pde.noise.sample import cubes_of
 from napari_pde.numerics.flux import LAWS, diffusivity_curve
 from napari_pde.plugin.widgets.qt.controls import wrap_tooltip
 from napari_pde.plugin.widgets.qt.text import format_number
-from napari_pde.tuning.sample import sample_of
 
 _SLOPES = np.concatenate([[0], np.geomspace(0.02, 1000, 400)])  # in kappas
 _MAX_GRADIENTS = 50_000
@@ -30,7 +30,8 @@ class PlotData:
     def of(cls, subject: Subject) -> "PlotData":
         """Sample an image's gradients. This reads voxels and may compile, so keep it off the GUI thread."""
         faces, magnitudes = [np.empty(0)], [np.empty(0)]
-        for patch in sample_of(subject).patches:
+        count = subject.grid.channels
+        for patch in (each for channel in range(count) for each in cubes_of(subject, channel)[::count]):
             squares = np.zeros(patch.shape)
             for axis, size in enumerate(subject.grid.relative_spacing):
                 if patch.shape[axis] > 1:

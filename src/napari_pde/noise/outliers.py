@@ -7,7 +7,7 @@ import itertools
 
 import numpy as np
 
-from napari_pde.tuning.profile import Profile
+from napari_pde.noise.profile import NoiseProfile
 
 _FAR = 6.0  # in noise levels, beyond all eight neighbours
 _SHARP = 4.0  # times the neighbours' own spread; a spot that the optics have blurred stays under this
@@ -15,10 +15,10 @@ _ROUGH = 10.0
 _FEWEST_NEIGHBOURS = 5
 
 
-def lone_voxels(image: np.ndarray, noise: Profile) -> tuple[tuple[np.ndarray, ...], np.ndarray]:
+def lone_voxels(image: np.ndarray, noise: NoiseProfile) -> tuple[tuple[np.ndarray, ...], np.ndarray]:
     """Their indices, and their neighbours' means. NaN is a wall. Only adjacent voxels have a say."""
     if noise.doubtful:  # anatomy is rough from voxel to voxel, and the figure low on purpose
-        noise = Profile.even(_ROUGH * noise.bright[1], image.ndim)
+        noise = NoiseProfile.even(_ROUGH * noise.bright[1], image.ndim)
     padded = np.pad(image, 1, constant_values=np.nan)
     flat = np.ascontiguousarray(padded).reshape(-1)
     strides = [int(np.prod(padded.shape[axis + 1 :])) for axis in range(image.ndim)]
@@ -37,7 +37,7 @@ def lone_voxels(image: np.ndarray, noise: Profile) -> tuple[tuple[np.ndarray, ..
 
 
 def _in_plane(
-    flat: np.ndarray, places: np.ndarray, strides: tuple[int, int], noise: Profile
+    flat: np.ndarray, places: np.ndarray, strides: tuple[int, int], noise: NoiseProfile
 ) -> tuple[np.ndarray, np.ndarray]:
     """Which are lone, and their neighbours' mean."""
     a, b = strides

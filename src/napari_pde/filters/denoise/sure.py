@@ -13,12 +13,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from napari_pde.engine.grid import Grid
-from napari_pde.tuning.measuring import AIR
-from napari_pde.tuning.profile import Profile
-from napari_pde.tuning.sample import patch_shape
+from napari_pde.noise.profile import NoiseProfile
+from napari_pde.noise.sample import cube_shape
 
 Diffusion = Callable[[np.ndarray, float], np.ndarray]  # takes a stack of patches on by a time
 
+_AIR = 3.0  # a mean under so many of its own noise levels; a Rayleigh background's is 1.9
 _TRIAL_VOXELS = (140_000, 400_000)  # the least and the most
 _TRIAL_SHARE = 0.01  # of the image; a search runs about fifty times over it
 _LARGEST_PATCH = 32**3
@@ -37,11 +37,11 @@ class Outcome:
 class Trial:
     """Part of a sample, in units of its noise level, on which to try diffusions."""
 
-    def __init__(self, patches: np.ndarray, level: float, noise: Profile, grid: Grid) -> None:
+    def __init__(self, patches: np.ndarray, level: float, noise: NoiseProfile, grid: Grid) -> None:
         budget = int(np.clip(_TRIAL_SHARE * math.prod(grid.shape), *_TRIAL_VOXELS))
         if patches.size > budget:
             patches = _smaller(patches)
-        darkest = AIR * noise.dark[1] if noise.follows_brightness and np.nanmin(patches) >= 0 else -np.inf
+        darkest = _AIR * noise.dark[1] if noise.rises and np.nanmin(patches) >= 0 else -np.inf
         judged = np.array([_judged_voxels(patch, darkest) for patch in patches])
         if not judged.any():
             judged = np.isfinite(patches)
@@ -99,7 +99,7 @@ def descend(
 def _smaller(patches: np.ndarray) -> np.ndarray:
     """Cut up or trimmed, so that a trial can hold more of them."""
     shape = patches.shape[1:]
-    edges = patch_shape(shape, _LARGEST_PATCH)
+    edges = cube_shape(shape, _LARGEST_PATCH)
     starts = [range(size % edge // 2, size - edge + 1, edge) for size, edge in zip(shape, edges, strict=True)]
     boxes = (
         [slice(a, a + edge) for a, edge in zip(corner, edges, strict=True)]

@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from napari_pde.engine.subject import Subject
+from napari_pde.noise.estimate import noise_profiles
+from napari_pde.noise.profile import NoiseProfile, overall
 from napari_pde.notices import warn
-from napari_pde.tuning.measuring import measure_channels
-from napari_pde.tuning.profile import Profile, overall
 
 _NOISE_FREE = 0.002  # of the image's range: what parameters follow when there is less noise than this
 _CORRELATED = 0.15
@@ -56,9 +56,9 @@ def estimate_noise(  # type: ignore[misc]
     >>> round(pde.estimate_noise(np.random.default_rng(0).normal(100, 5, (64, 64, 64))))
     5
     """
-    profiles = measure_channels(Subject.of(image, spacing, axes, channel_axis, mask))
+    profiles = noise_profiles(Subject.of(image, spacing, axes, channel_axis, mask))
     warn(*doubts(profiles))
-    return [each.plain for each in profiles] if details else overall([each.level for each in profiles])
+    return [each.to_dict() for each in profiles] if details else overall([each.level for each in profiles])
 
 
 @dataclass(frozen=True)
@@ -70,14 +70,14 @@ class NoiseScale:
     doubts: tuple[str, ...]
 
     @classmethod
-    def of(cls, profiles: Sequence[Profile], shared: bool = False) -> "NoiseScale":
+    def of(cls, profiles: Sequence[NoiseProfile], shared: bool = False) -> "NoiseScale":
         levels = [max(each.level, _NOISE_FREE * each.contrast) for each in profiles]
         level = overall([each for each in levels if each] or [1.0])
         factors = tuple(float(f"{(each or level) / level:.3g}") for each in levels)
         return cls(level, None if shared or set(factors) == {1} else factors, doubts(profiles))
 
 
-def doubts(profiles: Sequence[Profile]) -> tuple[str, ...]:
+def doubts(profiles: Sequence[NoiseProfile]) -> tuple[str, ...]:
     channels = ", ".join(str(index) for index, each in enumerate(profiles) if each.doubtful)
     where = f" in channel {channels}" if len(profiles) > 1 else ""
     return (
@@ -86,7 +86,7 @@ def doubts(profiles: Sequence[Profile]) -> tuple[str, ...]:
     ) * bool(channels)
 
 
-def in_words(profiles: Sequence[Profile]) -> str:
+def in_words(profiles: Sequence[NoiseProfile]) -> str:
     """What was found, such as "photon noise, about 12 at mid-grey"."""
     if len(profiles) == 1:
         return _channel_in_words(profiles[0])
@@ -96,7 +96,7 @@ def in_words(profiles: Sequence[Profile]) -> str:
     return "; ".join(f"in channel {index} {_channel_in_words(each)}" for index, each in enumerate(profiles))
 
 
-def _channel_in_words(profile: Profile) -> str:
+def _channel_in_words(profile: NoiseProfile) -> str:
     if not profile.level:
         return "no noise"
     if profile.doubtful:
@@ -108,7 +108,7 @@ def _channel_in_words(profile: Profile) -> str:
         parts = [f"noise of about {_about(profile.level)}"] + ["less in the dark"] * (most > 1.3 * least)
     if max(profile.correlation) > _CORRELATED:
         parts.append("shared between neighbours")
-    if profile.varies:
+    if profile.by_position:
         parts.append(
             f"up to {np.max(profile.by_position) / np.min(profile.by_position):.1f} times as strong in places"
         )

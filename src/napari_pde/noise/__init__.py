@@ -1,0 +1,1 @@
+"""Estimate the noise of an image."""

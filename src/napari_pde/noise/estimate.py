@@ -1,0 +1,220 @@
+"""Estimate each channel's noise profile, from a sample of its frames and of their repeats."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from napari_pde.engine.subject import Subject
+from napari_pde.noise.fitting import Fit, fit
+from napari_pde.noise.outliers import lone_voxels
+from napari_pde.noise.padding import solid_values
+from napari_pde.noise.profile import NoiseProfile, Point
+from napari_pde.noise.sample import Frame, patches_at, sample_of, spread_frames
+from napari_pde.noise.windows import (
+    LOST,
+    SURE,
+    CellNoise,
+    cell_noise,
+    cells_in,
+    root_mean_square,
+    window_shapes,
+)
+
+Transform = Callable[[np.ndarray], np.ndarray]
+
+_CELLS = 17_000  # in the sample: all of an image of 512²
+_FRAMES, _MOST_FRAMES = 6, 500  # that are sampled; and that get a factor, if those differ in noise
+_CELLS_FOR_A_FACTOR = 2_000
+_WORTH_FACTORS = 1.3  # from the quietest frame to the noisiest
+
+
+@dataclass(frozen=True)
+class _FrameNoise:
+    parts: list[CellNoise]  # one for each shape of window
+    patches: np.ndarray  # of the first shape, with the padding as NaN
+    padding: list[float]
+    contrast: float
+    from_repeats: bool
+
+
+def noise_profiles(subject: Subject) -> list[NoiseProfile]:
+    """Return a profile for each channel. They are estimated once, and kept with the image."""
+    if "noise" not in subject.findings:
+        subject.findings["noise"] = [profile_of(subject, channel) for channel in range(subject.grid.channels)]
+    return subject.findings["noise"]
+
+
+def profile_of(subject: Subject, channel: int, transform: Transform | None = None) -> NoiseProfile:
+    """Estimate the noise of one channel, or of a function of its grey levels."""
+    grid, sampled = subject.grid, spread_frames(subject.grid, _FRAMES)
+    cells = max(_CELLS // len(sampled), _CELLS // 4)
+    frames = {frame: _frame_noise(subject, channel, frame, cells, transform) for frame in sampled}
+    padding = [value for each in frames.values() for value in each.padding]
+    blank = replace(
+        NoiseProfile.even(0.0, grid.ndim),
+        contrast=max(each.contrast for each in frames.values()),
+        padding=max(padding, key=padding.count, default=None),
+    )
+    noisy = [each for each in frames.values() if each.parts]
+    if not noisy:
+        return blank
+    parts = [part for each in noisy for part in each.parts]
+
+    def joined(name: str) -> np.ndarray:
+        return np.concatenate([getattr(part, name) for part in parts])
+
+    log_noise, brightness, foreground = joined("log_noise"), joined("brightness"), joined("foreground")
+    sizes = [sum(len(part.log_noise) for part in each.parts) for each in noisy]
+    found = fit(log_noise, brightness, joined("places"), np.repeat(np.arange(len(noisy)), sizes))
+    by_frame = [_offset(found, each) for each in noisy]
+    if np.ptp(by_frame) < math.log(_WORTH_FACTORS):
+        by_frame = []
+    else:
+        by_frame = [
+            _offset(
+                found,
+                frames.get(each) or _frame_noise(subject, channel, each, _CELLS_FOR_A_FACTOR, transform),
+            )
+            for each in spread_frames(grid, _MOST_FRAMES)
+        ]
+    table = _table(found)
+    dark, bright = _line(brightness, np.exp(np.interp(brightness, found.greys, found.table)))
+    weights = [np.count_nonzero(part.foreground) for part in parts]
+    correlation = np.average([part.correlation for part in parts], axis=0, weights=weights).clip(-0.4, 0.92)
+    profile = NoiseProfile.from_dict(
+        blank.to_dict()
+        | {
+            "level": float(root_mean_square(log_noise[foreground])),
+            "quantiles": root_mean_square(joined("quantiles")[foreground]).tolist(),
+            "doubtful": bool(np.average([part.spread > LOST for part in parts], weights=weights) > 0.5),
+            "evidence": "repeats"
+            if 2 * sum(each.from_repeats for each in noisy) > len(noisy)
+            else "one frame",
+            "dark": dark,
+            "bright": bright,
+            "by_brightness": table,
+            "by_position": [] if found.nodes is None else _factors(found.nodes),
+            "by_frame": _factors(np.array(by_frame)),
+            "correlation": (correlation.round(2) + 0.0).tolist(),
+        }
+    )
+    return replace(profile, lone_voxels=len(lone_voxels(_stacked(noisy[0].patches), profile)[1]))
+
+
+def _frame_noise(
+    subject: Subject, channel: int, frame: Frame, cells: int, transform: Transform | None
+) -> _FrameNoise:
+    if subject.progress:
+        subject.progress(0.0)  # nothing is done yet, but the caller may cancel
+    grid, shapes = subject.grid, window_shapes(subject.grid)
+    samples = [
+        sample_of(subject, channel, frame, shape, max(cells // len(shapes) // cells_in(shape, across), 1))
+        for shape, across in shapes
+    ]
+    if not all(len(each.patches) for each in samples):
+        return _FrameNoise([], samples[0].patches, [], 0.0, False)
+    padding = solid_values([each.patches for each in samples])
+
+    def prepared(patches: np.ndarray) -> np.ndarray:
+        patches = np.where(np.isin(patches, padding), np.nan, patches) if padding else patches
+        return transform(patches) if transform else patches
+
+    alone, between = [], []
+    for sample, (shape, across) in zip(samples, shapes, strict=True):
+        patches = prepared(sample.patches)
+        alone.append(cell_noise(patches, sample.corners, across, grid, subject.modality))
+        repeats = [
+            prepared(patches_at(subject, channel, each, shape, sample.corners))
+            for each in _neighbours(frame, grid.frame_shape)
+        ]
+        changes = min(((patches - each) / math.sqrt(2) for each in repeats), key=_mean_size, default=None)
+        between.append(
+            None if changes is None else cell_noise(patches, sample.corners, across, grid, None, changes)
+        )
+    from_repeats = all(map(_repeats_are_better, alone, between))
+    parts = [each for each in (between if from_repeats else alone) if each]
+    return _FrameNoise(
+        parts,
+        prepared(samples[0].patches),
+        padding,
+        _contrast([each.patches for each in samples]),
+        from_repeats,
+    )
+
+
+def _neighbours(frame: Frame, frame_shape: tuple[int, ...]) -> list[Frame]:
+    """List the frames before and after, along the first axis that has several."""
+    for axis, size in enumerate(frame_shape):
+        if size > 1:
+            indices = (each for each in (frame[axis] - 1, frame[axis] + 1) if 0 <= each < size)
+            return [(*frame[:axis], each, *frame[axis + 1 :]) for each in indices]
+    return []
+
+
+def _mean_size(changes: np.ndarray) -> float:
+    sizes = np.abs(changes[np.isfinite(changes)])
+    return float(sizes.mean()) if sizes.any() else math.inf  # a copy is no repeat
+
+
+def _repeats_are_better(alone: CellNoise | None, between: CellNoise | None) -> bool:
+    """Decide whether the differences between frames show the noise, or something else."""
+    if alone is None or between is None or between.spread > max(alone.spread, SURE):
+        return False
+    (low, middle, high), measured = alone.levels, between.levels[1]
+    # More comes from motion or a noisier neighbour. A quieter neighbour gives no less than 1/√2.
+    has_quieter_neighbour = alone.spread <= SURE and 0.65 * middle < measured < 0.9 * low
+    return bool(measured < 1.1 * high and not has_quieter_neighbour)
+
+
+def _offset(found: Fit, frame: _FrameNoise) -> float:
+    """Return by how much a frame's log noise exceeds the fit. A blank frame has no need of a factor."""
+    excess = [
+        (part.log_noise - found.at(part.brightness, part.places))[part.foreground] for part in frame.parts
+    ]
+    return float(np.concatenate(excess).mean()) if excess else 0.0
+
+
+def _factors(logs: np.ndarray) -> list:
+    return np.exp(logs).round(3).clip(0.001).tolist()
+
+
+def _table(found: Fit) -> list[Point]:
+    """List the fit's grey levels and noise. Noise that is still rising goes on for as far again."""
+    if len(found.greys) == 1:
+        return []
+    greys, noises = found.greys, np.exp(found.table)
+    table = list(zip(greys.tolist(), noises.tolist(), strict=True))
+    # Single voxels are brighter than any cell's mean. The variance of photons rises in a straight line.
+    rise = noises[-1] ** 2 - np.interp((greys[0] + greys[-1]) / 2, greys, noises) ** 2
+    if rise > 0.2 * noises[-1] ** 2:
+        table.append((float(2 * greys[-1] - greys[0]), math.sqrt(noises[-1] ** 2 + 2 * rise)))
+    return table
+
+
+def _line(brightness: np.ndarray, noise: np.ndarray) -> tuple[Point, Point]:
+    """Fit the variance as a straight line in the brightness, as for photons; or as level if it falls."""
+    mean, level = float(brightness.mean()), float(np.sqrt(np.mean(noise**2)))
+    low, span = float(brightness.min()), float(np.ptp(brightness))
+    if span > 0 and np.ptp(noise) > 0:
+        variances = (noise / level) ** 2
+        slope, start = np.polyfit((brightness - low) / span, variances, 1, w=1 / variances)
+        least = max(start, variances.min() / 2)
+        if start + slope > 1.2 * least:
+            dark = low + span * (least - start) / slope
+            return (float(dark), level * math.sqrt(least)), (low + span, level * math.sqrt(start + slope))
+    return (mean, level), (mean, level)
+
+
+def _stacked(patches: np.ndarray) -> np.ndarray:
+    """Join patches into one image, with NaN between each and the next."""
+    walled = np.concatenate([patches, np.full_like(patches[:, :1], np.nan)], axis=1)
+    return walled.reshape(-1, *patches.shape[2:])
+
+
+def _contrast(samples: list[np.ndarray]) -> float:
+    """Return the range of grey levels, without hot voxels unless they are all there is."""
+    values = np.concatenate([patches[np.isfinite(patches)] for patches in samples])
+    low, high = np.quantile(values, [0.005, 0.995], method="nearest")
+    return float(high - low or np.ptp(values))

@@ -1,1 +1,0 @@
-"""What is measured on an image to choose parameters for it."""

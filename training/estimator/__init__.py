@@ -1,0 +1,1 @@
+"""Train the network that estimates an image's noise."""

@@ -1,4 +1,4 @@
-"""Image files, to and from one `Volume`."""
+"""Read and write image files as a `Volume`."""
 
 from napari_pde.io.access import read, write
 from napari_pde.io.volume import Volume

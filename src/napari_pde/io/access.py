@@ -56,7 +56,7 @@ def read(
 
 
 def series_in(path: str | os.PathLike[str]) -> list[Series]:
-    """The images at a path, without reading their voxels. Most files hold one."""
+    """List the images at a path, without reading their voxels. Most files hold one."""
     place, module = _located(path)
     with reading(Path(name_of(place))):
         return (
@@ -65,7 +65,7 @@ def series_in(path: str | os.PathLike[str]) -> list[Series]:
 
 
 def coarser_levels(path: str | os.PathLike[str], series: int | str | None = None) -> list[Any]:
-    """The lazy arrays of the pyramid below what `read` gives, finest first; none for most formats."""
+    """Return the lower pyramid levels as lazy arrays, finest first. Most formats have none."""
     place, module = _located(path)
     if not hasattr(module, "coarser_levels"):
         return []
@@ -126,7 +126,10 @@ def write(
 def write_checked(
     path: Path, volume: Volume, *, overwrite: bool, dtype: DTypeLike | None, progress: Progress | None
 ) -> None:
-    """For work done since `check_output`: if `path` has been opened meanwhile, the result is kept aside."""
+    """Write a volume whose path has already passed `check_output`.
+
+    If another program has opened `path` since then, the result is kept under another name.
+    """
     writer, volume = writer_of(path), volume.with_data(reshapable(volume.data))
     stored, companions = stored_dtype(volume, dtype), _companions(path, volume)
     with ExitStack() as drafts:  # They are published last to first, so the image leads.
@@ -142,7 +145,7 @@ def stale_warning(companion: Path, image: Path) -> str:
 
 
 def check_output(path: Path, *, overwrite: bool, volume: Volume | None = None) -> None:
-    """Raise, before any work is done, if `write` would refuse this path, or the companions of `volume`."""
+    """Raise, before any work is done, if `write` would refuse this path or its sidecar files."""
     writer_of(path)
     check_target(path, overwrite=overwrite)
     for target, text in _companions(path, volume).items() if volume else ():
@@ -151,9 +154,9 @@ def check_output(path: Path, *, overwrite: bool, volume: Volume | None = None) -
 
 
 def _companions(path: Path, volume: Volume) -> dict[Path, bytes | None]:
-    """The files to put beside `path`, less those that are already right; None marks one that is left over.
+    """Return the contents of each sidecar file that is missing or differs; None marks a stale one.
 
-    A writer's module may have ``companions(volume) -> {suffix: text}``, with None where there is no text.
+    A writer's module may define ``sidecars(volume) -> {suffix: text}``, with None where there is no text.
     """
     hook = getattr(inspect.getmodule(writer_of(path)), "companions", None)
     found = {}

@@ -1,4 +1,4 @@
-"""The voxels of a format that is a header and then an array, compressed or not."""
+"""Read and write formats that consist of a header and one array, compressed or not."""
 
 import bz2
 import math
@@ -27,7 +27,10 @@ _LARGEST_SLAB_BYTES = 512 * 2**20
 def load_body(
     layout: RawLayout, axes: Sequence[str], lazy: bool | None, packing: str = "", start: int = 0
 ) -> Any:
-    """With a `packing`, "gz" or "bz2", the layout is that of the stream that begins at `start`."""
+    """Load the array that `layout` describes, lazily or into memory.
+
+    With a `compression`, "gz" or "bz2", the layout refers to the decompressed stream that begins at `start`.
+    """
     if not packing:
         return load(RawReader(layout), block_chunks(layout.shape, axes), lazy)
     if layout.order == "F":
@@ -50,7 +53,7 @@ def _from_bzip2(layout: RawLayout, start: int) -> np.ndarray:
 def _slabs(
     data: Array, dtype: np.dtype, progress: Progress | None, draft: Path
 ) -> Generator[np.ndarray, None, None]:
-    """`data` as `dtype` in C order, for a stream. Each chunk of a lazy array is computed once."""
+    """Yield `data` as `dtype` in C order, computing each chunk of a lazy array once."""
     regions = slab_regions(data)
     shapes = [[span.stop - span.start for span in region] for region in regions]
     if max(map(math.prod, shapes)) * dtype.itemsize > _LARGEST_SLAB_BYTES:
@@ -70,7 +73,7 @@ def _slabs(
 def _slabs_through_disk(
     data: Array, dtype: np.dtype, progress: Progress | None, plain: Path
 ) -> Iterator[np.ndarray]:
-    """Where one layer of chunks is too much for memory, the only way to put them in order."""
+    """Reorder chunks through an uncompressed file, when one layer of them does not fit in memory."""
     layout, second_half = RawLayout(plain, 0, data.shape, dtype), part_of(progress, 1, 2)
     try:
         plain.touch()
@@ -87,7 +90,7 @@ def _slabs_through_disk(
 def write_body(
     path: Path, head: bytes, data: Array, dtype: np.dtype, progress: Progress | None, tail: bytes = b""
 ) -> None:
-    """An uncompressed file, with `data` in C order."""
+    """Write `head`, `data` in C order and `tail` to an uncompressed file."""
     path.write_bytes(head)
     write_raw(RawLayout(path, len(head), data.shape, dtype), data, progress)
     with path.open("ab") as file:
@@ -103,7 +106,7 @@ def write_packed_body(
     tail: bytes = b"",
     plain: bytes = b"",
 ) -> None:
-    """The same in gzip, after a `plain` beginning."""
+    """Write `prefix` uncompressed, then `head`, `data` in C order and `tail` as gzip."""
     with path.open("wb") as file, closing(_slabs(data, dtype, progress, path)) as parts:
         file.write(plain)
         write_gzip(file, chain([head], parts, [tail]))

@@ -1,4 +1,4 @@
-"""What a microscope's file says of an image, on its way to becoming a `Volume`."""
+"""Collect a microscope file's voxel size, times and channels, and build a `Volume` from them."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -36,7 +36,7 @@ class Calibration:
         self.details = replace(self.details, **details)
 
     def take_sizes(self, sizes: Mapping[str, float], units: Mapping[str, Any], path: Path) -> None:
-        """Bring sizes that each have a unit of their own to that of the first."""
+        """Set the voxel sizes, converting them all to the unit of the first."""
         symbols = {name: unit_symbol(units[name]) for name in sizes}
         self.unit = next(iter(symbols.values()), None)
         self.sizes = {name: size * length_ratio(symbols[name], self.unit) for name, size in sizes.items()}
@@ -45,19 +45,19 @@ class Calibration:
             warn(f"{path.name} has {listed}: taking all to be in one unit; give the spacing if that is wrong")
 
     def take_resolution(self, pixel: Mapping[str, float | None], unit: str | None) -> None:
-        """A bare resolution is a pixel size only if it is too fine for a screen or a printer."""
+        """Set the pixel size from a resolution, unless it is coarse enough for a screen or a printer."""
         sizes = {name: size * length_ratio(unit, "µm") for name, size in pixel.items() if size}
         if unit and sizes and max(sizes.values()) < _COARSEST_MICROSCOPE_PIXEL_UM:
             self.sizes, self.unit = sizes, "µm"
 
     def take_comment(self, text: str) -> None:
-        """Free text, in which a line may be our note."""
+        """Split a free-text comment into our JSON metadata and the remaining text."""
         lines = text.split("\n")
         self.note = notes.note_in_text(text)
         self.amend(info="\n".join(line for line in lines if not notes.is_note(line.strip())))
 
     def take_times(self, times: Sequence[float], path: Path) -> None:
-        """The clock's own readings, in seconds, outrank the interval that was asked for."""
+        """Set the time step from timestamps in seconds, which override the nominal interval."""
         if not _are_rising(times):
             return
         step, asked = even_step(times), self.time_step
@@ -104,7 +104,7 @@ class Calibration:
 
 
 class Contents(NamedTuple):
-    """What one file holds, before anything is said of what it lacks: it may be only a slice."""
+    """One file's image before any warning of missing metadata, as it may be one slice of a stack."""
 
     data: Any
     axes: list[str]
@@ -122,7 +122,7 @@ def calibrated(
     rgb: bool = False,
     **fields: Any,
 ) -> Volume:
-    """For a reader that has a `Calibration`'s fields all at once. A size that is absent or 0 is unknown."""
+    """Build a `Volume` from the fields of a `Calibration`. A size that is absent or 0 is unknown."""
     known = {
         name: found for name in axes if name in SPATIAL_NAMES and (found := size(float(sizes.get(name, 0))))
     }
@@ -130,7 +130,7 @@ def calibrated(
 
 
 def timed(volume: Volume, seconds: Sequence[float] | np.ndarray) -> Volume:
-    """With a time step if the times are even, or else with the times themselves, if they are known."""
+    """Return the volume with a time step if the times are even, or else with the times themselves."""
     if len(seconds) != volume.lengths.get("t") or not _are_rising(seconds):
         return volume
     since = np.round(np.subtract(seconds, seconds[0]), 6).tolist()
@@ -148,20 +148,20 @@ def _with_times(details: Details, times: Sequence[float]) -> Details:
 
 
 def even_step(values: Sequence[float]) -> float | None:
-    """The mean step, unless a value is off the even grid by more than jitter or rounding would explain."""
+    """Return the mean step, or None if the values are more uneven than jitter would explain."""
     step = (values[-1] - values[0]) / (len(values) - 1)
     stray = np.abs(np.linspace(values[0], values[-1], len(values)) - values).max()
     return step if stray < _JITTER * abs(step) else None
 
 
 def stored_time_step(volume: Volume) -> float | None:
-    """For a writer: none where something else, such as echoes, is stored along time."""
+    """Return the time step to write, or None if the t axis holds something else, such as echoes."""
     is_time = "t" in volume.axes and "t" not in volume.details.contents
     return volume.time_step if is_time else None
 
 
 def size(value: object) -> float | None:
-    """A stack taken from the top down has a negative step."""
+    """Parse a voxel size, ignoring its sign: a stack taken from the top down has a negative step."""
     return abs(number(value) or 0) or None
 
 

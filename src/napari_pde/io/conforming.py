@@ -1,4 +1,4 @@
-"""Bringing a volume to the number types and the units that a format has."""
+"""Convert a volume to the dtypes and units that a format supports."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -14,9 +14,9 @@ from napari_pde.notices import warn
 
 
 def in_held_type(volume: Volume, dtype: np.dtype, held: Sequence[str], title: str) -> tuple[Volume, np.dtype]:
-    """The volume as `dtype`, stored in the first of the `held` types that has all its values.
+    """Convert a volume to `dtype`, stored as the first `supported` dtype that holds all its values.
 
-    Where none has, whole numbers go into the widest if they fit, and fractions lose digits with a warning.
+    If none does, integers use the widest if they fit, and floats lose precision with a warning.
     """
     types = [np.dtype(each) for each in held if (np.dtype(each).kind == "c") == (dtype.kind == "c")]
     if not types:
@@ -56,7 +56,7 @@ def _converted(
 
 
 def in_unit(volume: Volume, unit: str) -> Volume:
-    """For a volume whose own unit is a known length."""
+    """Convert a volume's geometry to `unit`. Its own unit must be a known length."""
     ratio = length_ratio(volume.unit, unit)
     return replace(
         volume,
@@ -76,7 +76,7 @@ def warn_of_uneven_slices(volume: Volume, title: str) -> None:
 
 
 def affine_of(volume: Volume) -> np.ndarray:
-    """Its own, or else the one that its spacing and origin stand for."""
+    """Return the volume's affine, or build one from its spacing and origin."""
     if volume.affine is not None:
         return volume.affine
     affine = np.diag([*volume.spacing, 1.0, 1.0][:4])

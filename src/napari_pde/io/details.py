@@ -1,4 +1,4 @@
-"""What a file says of an image beyond its grid. It goes with the image, so that what we write keeps it."""
+"""Metadata beyond the voxel grid, which stays with an image so that writers can preserve it."""
 
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, replace
@@ -17,7 +17,7 @@ class Channel:
 
 @dataclass(frozen=True)
 class AxisContent:
-    """What an axis that is not space holds, where its name does not say it all."""
+    """The meaning and the coordinates of a non-spatial axis, such as echo times."""
 
     holds: str  # in words, with the unit: "echo time in ms"
     values: tuple[float | str, ...] = ()  # one for each index, if known
@@ -25,7 +25,7 @@ class AxisContent:
 
 @dataclass(frozen=True)
 class Details:
-    """Nothing here depends on the order or the direction of the array's spatial axes."""
+    """An image's metadata that is independent of the order and direction of its spatial axes."""
 
     channels: tuple[Channel, ...] = ()
     contents: Mapping[str, AxisContent] = field(default_factory=dict)  # by the axis's name
@@ -40,7 +40,7 @@ class Details:
     files: tuple[Path, ...] = field(default=(), compare=False, repr=False)
 
     def fitted(self, lengths: Mapping[str, int]) -> Self:
-        """Without what no longer fits an image whose axes have these lengths."""
+        """Drop the metadata that does not match an image with these axis lengths."""
         diffusion = len(self.b_values) == lengths.get("t", 1)
         return replace(
             self,
@@ -55,13 +55,13 @@ class Details:
         )
 
     def of_difference(self) -> Self:
-        """For what a filter removed, which has grey levels of its own."""
+        """Drop the display ranges and padding, which do not apply to the input minus the result."""
         channels = tuple(replace(each, display_range=None) for each in self.channels)
         return replace(self, channels=channels, padding=None)
 
     @property
     def plain(self) -> dict[str, Any]:
-        """For JSON, without what is empty."""
+        """The non-empty fields, as a dictionary for JSON."""
         return {name: value for name, value in asdict(replace(self, files=())).items() if value}
 
     @classmethod
@@ -72,7 +72,7 @@ class Details:
         return replace(cls(**known), files=())
 
     def over(self, other: "Details") -> Self:
-        """These, with whatever they leave open taken from `other`."""
+        """Fill the empty fields from `other`."""
         return replace(self, **{name: value or getattr(other, name) for name, value in vars(self).items()})
 
 

@@ -15,13 +15,13 @@ DRAFT_LENGTH = 30  # of a name, with a process id of six digits
 
 
 def draft_path(target: Path) -> Path:
-    """A new one each time, beside what `target` leads to."""
+    """Return a new hidden name beside `target`. It is short, as Windows limits a path's length."""
     target = target.resolve()
     return target.with_name(f"{_prefix(target)}{os.getpid()}-{secrets.token_hex(3)}.partial")
 
 
 def remove_abandoned_drafts(target: Path) -> None:
-    """Those for `target` whose process has died."""
+    """Delete the temporary files of `target` whose process has died."""
     target = target.resolve()
     for prefix in (_prefix(target), _prefix_of_first_release(target)):
         for draft in target.parent.glob(f"{glob.escape(prefix)}*.partial*"):

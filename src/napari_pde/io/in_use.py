@@ -1,4 +1,4 @@
-"""Files that a program holds open: Windows will not replace, move or delete them, or their folders."""
+"""Move and delete files with retries, as Windows refuses both while a program has a file open."""
 
 import errno
 import os
@@ -19,12 +19,12 @@ _MOST_PROBED = 300  # files and folders of a store
 
 
 def is_refusal(error: BaseException) -> bool:
-    """A Windows share that is mounted elsewhere may call the file busy."""
+    """Return whether access was denied. A Windows share mounted elsewhere reports that as busy."""
     return isinstance(error, OSError) and error.errno in (errno.EACCES, errno.EPERM, errno.EBUSY)
 
 
 def patiently(action: Callable[[], object], *, briefly: bool = False) -> None:
-    """Try again for a few seconds, while the system refuses."""
+    """Call `action`, retrying for a few seconds while access is denied."""
     for pause in _PAUSES[: _BRIEF if briefly else None]:
         try:
             action()
@@ -41,7 +41,7 @@ def move(source: Path, target: Path) -> None:
 
 
 def write_whole(path: Path, content: Any) -> None:
-    """Under a short name of its own first, so that no reader and no kill meets half of it."""
+    """Write a file under a short temporary name and rename it, so that it is never seen incomplete."""
     draft = path.with_name(f"{secrets.token_hex(4)}.tmp")
     file = draft.open("xb")
     try:
@@ -54,7 +54,7 @@ def write_whole(path: Path, content: Any) -> None:
 
 
 def discard(path: Path) -> bool:
-    """Delete a file or a folder as far as can be, and tell whether it is gone. Never raises."""
+    """Delete as much of a file or folder as possible, and return whether it is gone. Never raises."""
 
     def delete() -> None:
         try:
@@ -73,7 +73,7 @@ def discard(path: Path) -> bool:
 
 
 def held_in(path: Path) -> Path | None:
-    """A file that is held, be it `path` or among the first in it; on other systems than Windows, none."""
+    """Return a locked file at `path` or among the first files in it. Only Windows locks files."""
     # Files first: a folder is refused on account of any file in it, which is the one to name.
     for each in sorted(islice(_within(path), _MOST_PROBED), key=Path.is_dir):
         try:

@@ -1,4 +1,4 @@
-"""Reordering a volume's axes, with its geometry following."""
+"""Transpose, flip and rename a volume's axes, keeping its geometry consistent."""
 
 from collections.abc import Collection, Sequence
 from dataclasses import replace
@@ -11,7 +11,7 @@ from napari_pde.io.volume import SPATIAL_NAMES, Volume
 
 
 def transposed(volume: Volume, axes: Sequence[str]) -> Volume:
-    """The volume with its axes in the order they have in `axes`, which may name more than it has."""
+    """Transpose a volume to the order of `axes`, which may name more axes than it has."""
     names = [name for name in axes if name in volume.axes]
     old_spatial = list(volume.sizes)
     columns = [old_spatial.index(name) for name in names if name in SPATIAL_NAMES]
@@ -26,7 +26,10 @@ def transposed(volume: Volume, axes: Sequence[str]) -> Volume:
 
 
 def rearranged(values: Array, names: Sequence[str], wanted: Sequence[str]) -> Array:
-    """From the axes `names` to `wanted`. A new axis has length 1; of one not wanted, index 0 is kept."""
+    """Transpose an array from the axes `names` to `wanted`.
+
+    A new axis has length 1. An axis that is not wanted is reduced to its index 0.
+    """
     values = values[tuple(slice(None) if name in wanted else 0 for name in names)]
     kept = [name for name in names if name in wanted]
     values = values.transpose([kept.index(name) for name in wanted if name in kept])
@@ -34,7 +37,7 @@ def rearranged(values: Array, names: Sequence[str], wanted: Sequence[str]) -> Ar
 
 
 def flipped(volume: Volume, axes: Collection[str]) -> Volume:
-    """The scan reversed along the named spatial axes, with each voxel staying where it is in the patient."""
+    """Flip a scan along the named spatial axes, keeping each voxel's position in the patient."""
     if not axes or volume.affine is None:
         return volume
     reversal = np.eye(4)
@@ -46,7 +49,7 @@ def flipped(volume: Volume, axes: Collection[str]) -> Volume:
 
 
 def towards(volume: Volume) -> str:
-    """Where each spatial axis runs in the patient, such as "RAS"; empty if that is unknown."""
+    """Return the anatomical direction of each spatial axis, such as "RAS", or "" if it is unknown."""
     if volume.affine is None:
         return ""
     from nibabel.orientations import aff2axcodes  # slow to import
@@ -55,9 +58,9 @@ def towards(volume: Volume) -> str:
 
 
 def standard_names(axes: Sequence[str]) -> tuple[str, ...]:
-    """`axes` in terms of t, c, z, y and x, which is all that most formats know.
+    """Rename `axes` to t, c, z, y and x, the only axes that most formats support.
 
-    Any other axis stands in for time or channels, and a plane is always y and x.
+    Any other axis is stored as time or channels, and a plane is always y and x.
     """
     free = [name for name in "tc" if name not in axes]
     others = [name for name in axes if name not in ("t", "c", *SPATIAL_NAMES)]
@@ -73,7 +76,7 @@ def standard_names(axes: Sequence[str]) -> tuple[str, ...]:
 
 
 def standardised(volume: Volume, order: str) -> Volume:
-    """The volume under `standard_names`, transposed to `order`."""
+    """Rename a volume's axes by `standard_names`, and transpose it to `order`."""
     names = dict(zip(volume.axes, standard_names(volume.axes), strict=True))
     # What stands in for time or channels goes on saying what it holds.
     others = {name: AxisContent(name) for name in names if name not in ("t", "c", *SPATIAL_NAMES)}
@@ -83,5 +86,5 @@ def standardised(volume: Volume, order: str) -> Volume:
 
 
 def padded_shape(volume: Volume, order: str) -> tuple[int, ...]:
-    """The length of each axis in `order`, 1 for those the volume lacks."""
+    """Return the length of each axis in `order`, with 1 for those that the volume lacks."""
     return tuple(volume.lengths.get(name, 1) for name in order)

@@ -1,4 +1,4 @@
-"""Arrays that stay in their file until a region is asked for."""
+"""Wrap file readers as dask arrays, and choose their chunks."""
 
 import math
 from collections.abc import Sequence
@@ -18,13 +18,13 @@ _PLANES_BYTES = 8 * 2**20
 
 
 def block_chunks(shape: Sequence[int], axes: Sequence[str]) -> tuple[int, ...]:
-    """Chunks small enough for showing one slice, and thick enough for filtering in 3-D."""
+    """Choose chunks small enough for showing one slice, and thick enough for filtering in 3-D."""
     lengths = _CHUNK_LENGTHS if "z" in axes else dict.fromkeys(SPATIAL_NAMES, _PLANE_CHUNK_LENGTH)
     return tuple(min(length, lengths.get(name, 1)) for length, name in zip(shape, axes, strict=True))
 
 
 def plane_chunks(shape: Sequence[int], axes: Sequence[str], itemsize: int) -> tuple[int, ...]:
-    """For a file that gives whole planes, and takes a while to open: as many as make a few megabytes."""
+    """Choose chunks of a few megabytes of whole planes, for a file that is slow to open."""
     chunks = [length if name in ("y", "x") else 1 for length, name in zip(shape, axes, strict=True)]
     for axis in reversed(range(len(shape))):
         chunks[axis] = min(
@@ -38,7 +38,7 @@ def stays_on_disk(source: Any, lazy: bool | None) -> bool:
 
 
 def load(source: Any, chunks: Sequence[int], lazy: bool | None) -> Any:
-    """The picklable array-like `source` as a dask array if `stays_on_disk`, else in memory."""
+    """Return a picklable array-like as a dask array, or in memory, as `should_be_lazy` decides."""
     if not stays_on_disk(source, lazy):
         return source[(slice(None),) * len(source.shape)]
     import dask.array as da  # slow to import
@@ -54,20 +54,20 @@ def file_stamp(path: Path) -> tuple[int, int]:
 
 
 def check_unchanged(path: Path, stamp: tuple[int, int]) -> None:
-    """What we know of a file's layout would turn a replaced file into plausible nonsense."""
+    """Raise if a file has changed since it was opened, as its old layout would give wrong voxels."""
     if file_stamp(path) != stamp:
         raise changed(path)
 
 
 class RegionReader:
-    """An array-like for a library that can read a box. It opens its file for each, so it can be pickled."""
+    """Base class of array-likes that read a region. They open the file per read, so they pickle."""
 
     def __init__(self, path: Path, shape: Sequence[int], dtype: np.dtype) -> None:
         self.path, self.stamp = path, file_stamp(path)
         self.shape, self.ndim, self.dtype = tuple(map(int, shape)), len(shape), dtype
 
     def read(self, region: Region) -> np.ndarray:
-        """`region` has a slice for each axis, with its start and stop, in steps of 1, and not empty."""
+        """Read a non-empty region, given as one slice per axis with a start, a stop and no step."""
         raise NotImplementedError
 
     def __getitem__(self, key: Any) -> np.ndarray:

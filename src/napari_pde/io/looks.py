@@ -1,4 +1,4 @@
-"""A channel's colour as the formats spell it: one colour, or a table of 256."""
+"""Convert a channel's display settings between one colour and a lookup table of 256 colours."""
 
 from dataclasses import replace
 from typing import Any
@@ -14,7 +14,7 @@ WHITE = (255, 255, 255)
 
 
 def ramp(colour: Colour) -> np.ndarray:
-    """The 3 × 256 table from black to `colour`."""
+    """Return the 3 × 256 lookup table from black to `colour`."""
     return (np.outer(colour, np.arange(256)) // 255).astype(np.uint8)
 
 
@@ -31,7 +31,7 @@ def with_table(channel: Channel, table: np.ndarray) -> Channel:
 
 
 def one_colour(channel: Channel) -> Colour | None:
-    """For a format that holds no table: its brightest entry, as its last may be black."""
+    """Reduce a channel's lookup table to its brightest entry, as the last may be black."""
     if not channel.lut:
         return channel.colour
     red, green, blue = max(zip(*channel.lut, strict=True), key=sum)
@@ -39,7 +39,7 @@ def one_colour(channel: Channel) -> Colour | None:
 
 
 def with_note(volume: Volume, note: dict[str, Any]) -> Volume:
-    """`notes.with_note`, with each channel too filled in where the file's own fields left it open."""
+    """Apply our JSON metadata to a volume, also filling each channel's unset display settings."""
     own, noted = volume.details.channels, Details.from_plain(note.get("details", {})).channels
     names, noted_names = list(volume.channel_names), list(note.get("channel_names", ()))
     if len(noted) == len(set(names)) and sorted(names) == sorted(noted_names):
@@ -57,13 +57,13 @@ def _filled(own: Channel, noted: Channel) -> Channel:
 
 
 def shown_as(channel: Channel, shown: Channel) -> Channel:
-    """What was acquired, with the colours and the display range that a viewer saved."""
+    """Return `channel` with the colours and the display range that a viewer saved in `shown`."""
     colours = shown if shown.colour else channel
     return replace(channel, colour=colours.colour, lut=colours.lut, display_range=shown.display_range)
 
 
 def display_range(low: Any, high: Any) -> tuple[float, float] | None:
-    """None unless the two are numbers that span something."""
+    """Return the two values in order, or None unless they are finite and differ."""
     try:
         ends = sorted((float(low), float(high)))
     except (TypeError, ValueError):

@@ -1,4 +1,4 @@
-"""Our own versioned JSON note in a file: the filters applied, and what the format has no field for."""
+"""The versioned JSON that we embed in a file: the filters applied, and what the format cannot store."""
 
 import json
 from dataclasses import replace
@@ -17,7 +17,7 @@ UNFINISHED = {"format_version": FORMAT_VERSION, "unfinished": True}
 
 
 def note_of(volume: Volume) -> dict[str, Any]:
-    """The note for `volume`, whose axes must already be in the file's order."""
+    """Build the metadata for `volume`, whose axes must already be in the file's order."""
     note = {
         "format_version": FORMAT_VERSION,
         "filters": volume.filters,
@@ -36,7 +36,7 @@ def note_of(volume: Volume) -> dict[str, Any]:
 
 
 def note_text(volume: Volume) -> str:
-    """The note as one line of ASCII, free of the characters that mean something in XML."""
+    """Serialise the metadata as one line of ASCII, with XML's special characters escaped."""
     text = json.dumps({KEY: note_of(volume)})
     return text.translate({ord(character): f"\\u{ord(character):04x}" for character in "<>&"})
 
@@ -46,7 +46,7 @@ def is_note(text: object) -> bool:
 
 
 def note_in_text(text: object) -> dict[str, Any]:
-    """The note on a line of `text`, to which other programs may have added; empty if there is none."""
+    """Find and parse our metadata among the lines of `text`. The result is empty if there is none."""
     for line in filter(is_note, map(str.strip, str(text).splitlines())):
         try:
             return readable(json.loads(line)[KEY])
@@ -65,9 +65,10 @@ def readable(note: object) -> dict[str, Any]:
 
 
 def with_note(volume: Volume, note: dict[str, Any]) -> Volume:
-    """`volume` with the note filling in what the file's own fields left open.
+    """Fill in from our metadata what the file's own fields did not give.
 
-    Another program may have cropped or recalibrated the image and kept the note, so the file's fields win.
+    Another program may have cropped or recalibrated the image and kept our metadata, so the file's fields
+    win.
     """
     details = volume.details.over(Details.from_plain(note.get("details", {})))
     volume = replace(volume, filters=note.get("filters", ()), details=details)

@@ -1,4 +1,4 @@
-"""What OME-XML says of one image. TIFF holds it, and so do some zarr stores."""
+"""Parse an image's OME-XML, which is found in OME-TIFF and in some zarr stores."""
 
 import math
 from dataclasses import dataclass
@@ -21,7 +21,7 @@ _MOST_MODULO_VALUES = 10**6
 
 @dataclass(frozen=True)
 class Modulo:
-    """A further axis, folded into z, time or channels, within which it runs fastest."""
+    """An extra axis that OME folds into z, time or channels, within which it varies fastest."""
 
     kind: str  # angle, phase, tile, lifetime, lambda or other
     length: int
@@ -33,7 +33,7 @@ def pixels_of(image: Element) -> Element:
 
 
 def modulos(root: Element, image: Element) -> dict[str, Modulo]:
-    """By the axis that each is folded into: Z, T or C."""
+    """Return an image's folded axes, keyed by the axis that contains each: Z, T or C."""
     referred = {each.get("ID") for each in image.iterfind(".//{*}AnnotationRef")}
     found = {}
     for annotation in root.iterfind("{*}StructuredAnnotations/{*}XMLAnnotation") if referred else ():
@@ -91,7 +91,7 @@ def calibration_of(root: Element, image: Element, path: Path) -> Calibration:
 
 
 def _take_heights(calibration: Calibration, heights: list[float], path: Path) -> None:
-    """Where the focus stood for each slice. It stands still in the record if another drive made the stack."""
+    """Derive or check the z step from the focus positions, which are constant if another drive moved."""
     gaps, stated, unit = np.diff(heights), calibration.sizes.get("z"), calibration.unit
     if not ((gaps > 0).all() or (gaps < 0).all()):
         return
@@ -128,7 +128,7 @@ def _channel(channel: Element) -> Channel:
 
 
 def _colour(text: str | None) -> Colour | None:
-    """RGBA in a signed integer. The least of them was an earlier schema's default, and is no colour."""
+    """Decode RGBA from a signed integer. The lowest value was an old schema's default, and means none."""
     packed = int(number(text) or 0) % 2**32
     red, green, blue, _ = packed.to_bytes(4)
     return None if packed == 2**31 or packed < 256 else (red, green, blue)

@@ -1,4 +1,4 @@
-"""Voxels in a gzip stream: written on all cores, and read a slab at a time."""
+"""Write gzip on all cores, and read regions of an array from a gzip stream."""
 
 import functools
 import math
@@ -33,7 +33,7 @@ _BEST_RATIO = 1032  # of deflate
 
 
 def write_gzip(file: BinaryIO, parts: Iterable[bytes | np.ndarray]) -> None:
-    """One gzip member, as some readers stop after the first. Its pieces are deflated independently."""
+    """Write `parts` as one gzip member, since some readers stop after the first."""
     threads, checksum, size = thread_count(), 0, 0
     running: deque[Future[bytes]] = deque()
     file.write(_GZIP_START)
@@ -51,7 +51,7 @@ def write_gzip(file: BinaryIO, parts: Iterable[bytes | np.ndarray]) -> None:
 
 
 def _deflated(piece: np.ndarray) -> bytes:
-    """ISA-L is several times as fast, and on noise as good. On whole numbers and labels, zlib-ng pays."""
+    """Compress with ISA-L, or with the slower zlib where a sample shows a clear gain, as on integers."""
     runs = [piece[start : start + _RUN_BYTES] for start in range(0, len(piece), _RUN_BYTES)]
     fast = [_deflate(isal_zlib, 2, run) for run in runs]
     sizes = np.cumsum([len(each) for each in fast])
@@ -72,7 +72,7 @@ def is_gzip(path: Path) -> bool:
 
 
 class _Cursor:
-    """A place in the inflated stream. A copy can go on from there."""
+    """A position in the decompressed stream. With zlib, it can be copied to resume from there."""
 
     def __init__(self, path: Path, position: int, place: int = 0, state: Any = None) -> None:
         self.path, self.position, self.place = path, position, place
@@ -82,7 +82,7 @@ class _Cursor:
         return _Cursor(self.path, self.position, self.place, self.state.copy())
 
     def take(self, file: BinaryIO, most: int) -> bytes:
-        """Nothing only at the end of the last member, whose checksum has then been compared."""
+        """Decompress up to `most` bytes. Returns none only at the end, once the checksum is verified."""
         while True:
             file.seek(self.position)
             packed = file.read(_READ_BYTES)
@@ -101,12 +101,12 @@ class _Cursor:
 
 @functools.lru_cache(maxsize=8)
 def _marks(path: Path, stamp: tuple[int, int], start: int) -> tuple[list[_Cursor], threading.Lock]:
-    """Places to resume from, at even steps. Each process finds its own, since they cannot be pickled."""
+    """Return a stream's evenly spaced cursors. They cannot be pickled, so each process has its own."""
     return [_Cursor(path, start)], threading.Lock()
 
 
 class GzipReader(RegionReader):
-    """Of a stream that begins at `start` in the file. The layout is that of the inflated bytes, C-ordered."""
+    """Reads a C-ordered array from the gzip stream at `start`; `layout` is of the decompressed bytes."""
 
     def __init__(self, layout: RawLayout, start: int = 0) -> None:
         super().__init__(layout.path, layout.shape, layout.dtype.newbyteorder("="))
@@ -128,18 +128,18 @@ class GzipReader(RegionReader):
         return np.ascontiguousarray(np.ndarray(shape, stored, flat, 0, strides), self.dtype)
 
     def tail(self) -> bytes:
-        """What follows the voxels."""
+        """Return the bytes that follow the array."""
         return b"".join(self.pieces(self.layout.end, None))
 
     def check_complete(self) -> None:
-        """A plain stream ends in its length. Any other has to be gone through."""
+        """Raise if the stream is truncated, decompressing it only if its stored length differs."""
         with self.path.open("rb") as file:
             file.seek(-4, os.SEEK_END)
             if int.from_bytes(file.read(), "little") != self.layout.end % 2**32:
                 deque(self.pieces(self.layout.end, self.layout.end), maxlen=0)
 
     def pieces(self, start: int, stop: int | None) -> Iterator[bytes]:
-        """Whoever takes the last voxel goes on to the checksum."""
+        """Yield a range of the decompressed bytes. Reading the last voxel also verifies the checksum."""
         marks, lock = _marks(self.path, self.stamp, self.start)
         with lock:
             cursor = next(each for each in reversed(marks) if each.place <= start).copy()
@@ -157,7 +157,7 @@ class GzipReader(RegionReader):
             raise truncated(self.path, f"{cursor.place} bytes where its header promises {self.layout.end}")
 
     def load(self, lazy: bool | None) -> Any:
-        """Lazily in slabs, as a narrower chunk would cost as much."""
+        """Load the array into memory, or lazily in slabs, as narrower chunks would cost as much."""
         if stays_on_disk(self, lazy):
             self.check_complete()
         chunks: list[int] = []

@@ -1,4 +1,4 @@
-"""How faults and findings in a file reach the user."""
+"""Errors and warnings about files that are damaged, unsupported or implausible."""
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
@@ -25,11 +25,11 @@ class FileError(ValueError):
 
 
 class LibraryError(FileError, ImportError):
-    """A file that cannot be read for want of a library, or of another version of one."""
+    """A file that cannot be read because a library is missing or has the wrong version."""
 
 
 class MissingVoxelSize(str):
-    """The type of that warning, for whoever has a voxel size from elsewhere."""
+    """The missing-voxel-size warning, typed so that a caller who knows the size can drop it."""
 
 
 def warn_of_missing_voxel_size(path: Path, axes: str) -> None:
@@ -38,7 +38,7 @@ def warn_of_missing_voxel_size(path: Path, axes: str) -> None:
 
 
 def warn_of_absurd_voxel_size(path: Path, sizes: Mapping[str, float], unit: str | None) -> None:
-    """`sizes` are those that the file gives, by axis name."""
+    """Warn if the voxel sizes that a file gives, by axis name, are implausible."""
     if not sizes:
         return
     least, most = min(sizes.values()), max(sizes.values())
@@ -68,7 +68,7 @@ def changed(path: Path) -> FileError:
 
 
 def check_claim(path: Path, shape: Sequence[int], dtype: DTypeLike, stored_bytes: int | None = None) -> None:
-    """Refuse a shape that no image has, or that no compression could fit into `stored_bytes`."""
+    """Raise if a header's shape is impossible, or no compression could fit it into `stored_bytes`."""
     claimed = math.prod(map(int, shape)) * np.dtype(dtype).itemsize
     most = _MOST_BYTES if stored_bytes is None else max(stored_bytes * _BEST_COMPRESSION, _HARMLESS_BYTES)
     if claimed > min(most, _MOST_BYTES) or min(shape, default=0) < 0:
@@ -77,7 +77,7 @@ def check_claim(path: Path, shape: Sequence[int], dtype: DTypeLike, stored_bytes
 
 @contextmanager
 def reading(path: Path) -> Iterator[None]:
-    """Turn the many things that libraries raise into one line that names the file, and who is at fault."""
+    """Convert any exception from a library into a one-line error that names the file and the cause."""
     try:
         yield
     except (FileError, FileNotFoundError, ConnectionError, MemoryError, Warning):
@@ -96,7 +96,7 @@ def reading(path: Path) -> Iterator[None]:
 
 
 def _is_installations_fault(error: BaseException) -> bool:
-    """A library is missing, or is not the version that its caller was written for."""
+    """Return whether an exception comes from a missing or incompatible library."""
     return (
         isinstance(error, ImportError | NameError)
         or (isinstance(error, AttributeError) and isinstance(error.obj, ModuleType | type))

@@ -1,4 +1,4 @@
-"""Putting a finished file or store in place, so that no failure costs an earlier one or leaves half."""
+"""Write files and stores atomically, so that a failure leaves the earlier output and no partial one."""
 
 import ctypes
 import errno
@@ -20,14 +20,14 @@ CHUNK_PATH_LENGTH = len("/0/c/100/10/100/10/01234567.tmp")  # below a store
 
 
 class KeptAsideError(PermissionError):
-    """The target could not be replaced, and the finished result is at `kept`."""
+    """The target could not be replaced, so the finished result was saved as `kept`."""
 
     kept: Path
     number: int  # in its name
 
 
 def check_target(target: Path, *, overwrite: bool) -> None:
-    """Raise now what `publish` would raise after the work is done."""
+    """Raise now what `move_into_place` would raise after the work is done."""
     _check_permitted(target, overwrite=overwrite)
     inside = CHUNK_PATH_LENGTH if target.suffix.lower() == ".zarr" else len(".plain")
     windows.check_room(target, max(DRAFT_LENGTH, len(target.name)) + inside)
@@ -51,7 +51,7 @@ def _check_permitted(target: Path, *, overwrite: bool) -> None:
 
 
 def is_our_result(path: Path) -> bool:
-    """Whether it holds a record of our filters. Nobody is ever advised to overwrite anything else."""
+    """Return whether a file has a record of our filters. We never advise overwriting any other."""
     from napari_pde.io.access import read  # which writes through this module
 
     try:
@@ -63,7 +63,7 @@ def is_our_result(path: Path) -> bool:
 
 @contextmanager
 def scratch_beside(target: Path) -> Iterator[Path]:
-    """A name for work on the way to `target`, removed at the end, or after a kill by the next write."""
+    """Yield a temporary path beside `target`, deleted on exit or, after a kill, by the next write."""
     remove_abandoned_drafts(target)
     draft, kept = draft_path(target), None
     try:
@@ -78,7 +78,7 @@ def scratch_beside(target: Path) -> Iterator[Path]:
 
 @contextmanager
 def needing_space(target: Path) -> Iterator[None]:
-    """Names `target` when the disk is full, in place of some scratch file."""
+    """Make a disk-full error name `target` instead of a temporary file."""
     try:
         yield
     except OSError as error:
@@ -95,7 +95,7 @@ def needing_space(target: Path) -> Iterator[None]:
 
 @contextmanager
 def publishing(target: Path, *, overwrite: bool) -> Iterator[Path]:
-    """Give a path beside `target` to write a file or folder at, and publish it if the block succeeds."""
+    """Yield a temporary path for a file or folder, and move it to `target` if the block succeeds."""
     _check_permitted(target, overwrite=overwrite)
     with needing_space(target), scratch_beside(target) as draft:
         yield draft
@@ -104,7 +104,7 @@ def publishing(target: Path, *, overwrite: bool) -> Iterator[Path]:
 
 @contextmanager
 def accompanied_by(target: Path, content: bytes, *, overwrite: bool) -> Iterator[None]:
-    """A small file that is published after what the block publishes, or is kept aside with it."""
+    """Write a sidecar file after the block's image, renaming it likewise if the image is in use."""
     with publishing(target, overwrite=overwrite) as draft:
         draft.write_bytes(content)
         try:
@@ -118,7 +118,7 @@ def accompanied_by(target: Path, content: bytes, *, overwrite: bool) -> Iterator
 
 
 def publish(finished: Path, target: Path, *, overwrite: bool) -> None:
-    """Move the file or folder `finished` to `target`, on the same file system, or else keep it aside."""
+    """Move `finished` to `target` on the same file system, or to another name if `target` is in use."""
     _check_permitted(target, overwrite=overwrite)
     target = target.resolve()
     try:
@@ -160,13 +160,13 @@ def _kept_aside(finished: Path, target: Path) -> KeptAsideError:
 
 
 def _free_name(target: Path, least: int) -> tuple[int, Path]:
-    """The suffix stays, so that it opens as it is."""
+    """Return an unused name beside `target`, with the same suffix, and the number in that name."""
     names = ((n, target.resolve().with_name(f"new{n if n > 1 else ''}-{target.name}")) for n in count(least))
     return next(each for each in names if not os.path.lexists(each[1]))
 
 
 def _replace_folder(finished: Path, target: Path) -> None:
-    """Raises no OSError once `finished` has moved."""
+    """Replace `target` when either path is a folder. No OSError is raised once `finished` has moved."""
     if _exchange_atomically(finished, target):
         earlier = finished
     else:

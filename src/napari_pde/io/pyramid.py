@@ -1,4 +1,4 @@
-"""Coarser copies of an image, for viewing it from afar."""
+"""Downsample an image into the levels of a multiscale pyramid."""
 
 import math
 from collections.abc import Sequence
@@ -14,7 +14,7 @@ _COARSEST_LENGTH = 256
 
 
 def level_factors(volume: Volume) -> list[tuple[int, ...]]:
-    """How much each level is shrunk along each axis, the full resolution first.
+    """Return each level's downsampling factor along each axis, starting at full resolution.
 
     An axis is halved only once the finer ones have caught up with it, so that voxels tend to cubes.
     """
@@ -37,9 +37,9 @@ def level_factors(volume: Volume) -> list[tuple[int, ...]]:
 
 
 def shrunk(finer: Any, region: Region, steps: Sequence[int], *, labels: bool = False) -> np.ndarray:
-    """A `region` of the next level: the means of boxes of `steps`, 1 or 2, voxels of `finer`.
+    """Compute a `region` of the next level by averaging blocks of `steps` (1 or 2) voxels of `finer`.
 
-    Of `labels` it is the first of each box, as a mean of two labels would be a third.
+    For `labels`, each block's first voxel is used, as the mean of two labels would be a third.
     """
     source = tuple(
         slice(span.start * step, span.stop * step) for span, step in zip(region, steps, strict=True)

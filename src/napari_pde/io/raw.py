@@ -1,4 +1,4 @@
-"""Uncompressed voxels at an offset in a file: the body of a NIfTI, a .npy and many a TIFF."""
+"""Read and write an uncompressed array at an offset in a file, through memory maps."""
 
 import math
 import os
@@ -37,7 +37,7 @@ class RawLayout:
 
 
 class RawReader:
-    """Reads any basic slice at about the cost of that slice, in native byte order."""
+    """An array-like that reads only the requested slice of a file, in native byte order."""
 
     def __init__(self, layout: RawLayout) -> None:
         self.layout, self.stamp = layout, file_stamp(layout.path)
@@ -70,7 +70,7 @@ def write_raw(layout: RawLayout, data: Array, progress: Progress | None) -> None
 
 
 def _reserve(layout: RawLayout) -> None:
-    """Claim the space first: a full disk under a memory map kills the process instead of raising."""
+    """Allocate the disk space first, as a full disk under a memory map kills the process."""
     with layout.path.open("rb+") as file:
         if sys.platform == "linux":
             os.posix_fallocate(file.fileno(), layout.offset, layout.end - layout.offset)

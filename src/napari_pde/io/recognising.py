@@ -1,4 +1,4 @@
-"""Which format a path is in, found without loading any library."""
+"""Detect the format of a path from its name and first bytes, without importing any format's library."""
 
 import os
 import re
@@ -14,17 +14,17 @@ _SLICE_SUFFIXES = (".tif", ".tiff", *PICTURES.suffixes)
 
 
 def is_url(path: object) -> bool:
-    """Ask before making a Path, which would spoil it. A single letter is a drive."""
+    """Return whether `path` is a URL, which `Path` would corrupt. A one-letter scheme is a drive."""
     return isinstance(path, str) and re.match(r"[a-zA-Z][a-zA-Z0-9+.-]+://", path) is not None
 
 
 def absolute(path: str | os.PathLike[str]) -> Path:
-    """Without `..`, and without following links."""
+    """Make a path absolute and remove `..`, without following links."""
     return Path(os.path.abspath(Path(path).expanduser()))  # noqa: PTH100
 
 
 def name_of(path: str | os.PathLike[str]) -> str:
-    """The last part of a path or a URL."""
+    """Return the last part of a path or a URL."""
     if not is_url(path):
         return Path(path).name
     parts = urlsplit(str(path))
@@ -46,7 +46,7 @@ def format_of(path: Path | str) -> Format | None:
 
 
 def slice_candidates(folder: Path) -> list[str]:
-    """The names of a folder's TIFF, PNG and JPEG files. Hidden ones are a file manager's."""
+    """List the names of a folder's TIFF, PNG and JPEG files, except hidden ones."""
     with os.scandir(folder) as entries:
         return [
             each.name
@@ -56,12 +56,12 @@ def slice_candidates(folder: Path) -> list[str]:
 
 
 def naturally(name: str | Path) -> list[str | int]:
-    """A key that sorts 2 before 10."""
+    """Return a sort key that puts 2 before 10."""
     return [int(part) if index % 2 else part for index, part in enumerate(re.split(r"([0-9]+)", str(name)))]
 
 
 def unnumbered(name: str) -> str:
-    """What the names of one stack's slices have in common."""
+    """Replace the numbers in a file name, so that the slices of one stack compare equal."""
     return re.sub(r"[0-9]+", "/", name.lower()).replace(".tiff", ".tif")
 
 

@@ -11,7 +11,7 @@ from napari_pde.io.volume import Volume
 
 
 def restored(volume: Volume, note: dict[str, Any]) -> Volume:
-    """With our note applied, and without the axes and the affine that an image had to be given."""
+    """Apply our metadata to a scan, and remove the axes and affine that were added only to write it."""
     volume = notes.with_note(_without_placeholders(volume, note) if note else volume, note)
     if volume.details.labels and not _is_whole(volume.data):
         return replace(volume, details=replace(volume.details, labels=False))
@@ -32,7 +32,7 @@ def _without_placeholders(volume: Volume, note: dict[str, Any]) -> Volume:
 
 
 def _is_whole(data: Any) -> bool:
-    """Floats that are not in memory get no benefit of the doubt."""
+    """Return whether all values are integers. Lazy floats are assumed not to be."""
     if data.dtype.kind != "f":
         return data.dtype.kind in "iu"
     return isinstance(data, np.ndarray) and bool(np.isfinite(data).all() and (np.rint(data) == data).all())

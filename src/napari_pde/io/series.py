@@ -1,4 +1,4 @@
-"""Picking one of the images that a file or a folder holds."""
+"""List the images in a file or a folder, and select one."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -22,7 +22,7 @@ def listing(found: Sequence[Series]) -> str:
 
 
 def number_of(wanted: int | str, found: Sequence[Series], holder: str) -> int:
-    """Series count from 0. Digits are a number, unless only a name fits them."""
+    """Resolve a series' number (from 0) or name to its index. Digits are tried as a number first."""
     text = str(wanted).strip()
     is_number = isinstance(wanted, Integral) or text.isdecimal()
     if is_number and not isinstance(wanted, bool) and 0 <= int(text) < len(found):

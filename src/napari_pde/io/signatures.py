@@ -18,7 +18,7 @@ def is_zarr_store(path: Path) -> bool:
 
 
 def starts_like_dicom(path: Path, *, marked_only: bool = False) -> bool:
-    """Whether a file has DICOM's mark or, as old ones do, begins with an element of group 2 or 8."""
+    """Return whether a file has DICOM's magic or, as old ones do, starts with group 2 or 8."""
     with path.open("rb") as file:
         start = file.read(132)
     is_bare = start[:2] in (b"\x02\x00", b"\x08\x00") and start[3:4] == b"\x00"
@@ -26,7 +26,7 @@ def starts_like_dicom(path: Path, *, marked_only: bool = False) -> bool:
 
 
 def dicom_candidates(folder: Path) -> Iterator[Path]:
-    """The files of a folder that begin like DICOM or are named so. Hidden ones are a file manager's."""
+    """Yield a folder's files that start like DICOM or have its suffix, except hidden ones."""
     return filter(_is_dicom_candidate, folder.iterdir())
 
 
@@ -37,7 +37,7 @@ def _is_dicom_candidate(path: Path) -> bool:
 
 
 def folders_below(folder: Path, most_entries: int | None = None) -> Iterator[tuple[Path, list[str]]]:
-    """A folder and those in it, depth first, each once and with the names of its files."""
+    """Yield a folder and its subfolders with their file names, depth first and each once."""
     waiting, seen, root = [(folder, 0)], set(), folder.resolve()
     while waiting:
         place, depth = waiting.pop()
@@ -64,7 +64,7 @@ def folders_below(folder: Path, most_entries: int | None = None) -> Iterator[tup
 
 
 def holds_dicom(folder: Path, *, below: bool = True, most_folders: int = 200) -> bool:
-    """Whether a bounded glance finds DICOM in a folder or, with `below`, in those within it."""
+    """Return whether a bounded search finds DICOM in a folder or, with `below`, in its subfolders."""
     with suppress(OSError):
         for place, names in islice(folders_below(folder, _GLANCED_ENTRIES), most_folders if below else 1):
             for rank, (kind, name) in enumerate(sorted((_unlikeliness(name), name) for name in names)):
@@ -74,6 +74,6 @@ def holds_dicom(folder: Path, *, below: bool = True, most_folders: int = 200) ->
 
 
 def _unlikeliness(name: str) -> int:
-    """DICOM files often end in nothing, or in the last number of a UID."""
+    """Rank a name, the likeliest DICOM first. Such files often have no suffix, or a numeric one."""
     suffix = Path(name).suffix.lower()
     return 0 if suffix in DICOM_SUFFIXES else 1 + suffix[1:].isalpha()

@@ -1,4 +1,4 @@
-"""Handing an array to a writer a bounded region at a time, in the dtype to be stored."""
+"""Pass an array to a writer in regions of bounded size, cast to the stored dtype."""
 
 import itertools
 import math
@@ -19,7 +19,7 @@ _IN_MEMORY_SLAB_BYTES = 16 * 2**20
 
 
 def cast(values: np.ndarray, dtype: np.dtype) -> np.ndarray:
-    """`values` as `dtype`. Integers are rounded and clipped, never wrapped, and NaN becomes 0."""
+    """Cast `values` to `dtype`. Integers are rounded and clipped, never wrapped, and NaN becomes 0."""
     if dtype.kind not in "iu" or np.can_cast(values.dtype, dtype):
         return values.astype(dtype, copy=False)
     low, high = np.iinfo(dtype).min, np.iinfo(dtype).max
@@ -44,7 +44,7 @@ def in_c_order(values: np.ndarray) -> np.ndarray:
 
 
 def tiles(shape: Sequence[int], tile_shape: Sequence[int]) -> list[Region]:
-    """The regions that cut `shape` into tiles, the last along each axis perhaps smaller."""
+    """Split `shape` into tiles. The last along each axis may be smaller."""
     spans = [
         [slice(start, min(start + step, length)) for start in range(0, length, step)]
         for length, step in zip(shape, tile_shape, strict=True)
@@ -66,7 +66,7 @@ def copy_regions(data: Array, target: Any, progress: Progress | None, grain: Seq
 
 
 def slab_regions(data: Array) -> list[Region]:
-    """Regions of whole chunks that follow one another in C order."""
+    """Split an array into regions of whole chunks that are consecutive in C order."""
     grain = (1,) * data.ndim
     chunks = _chunks(data, grain)
     thick = next((axis for axis, lengths in enumerate(chunks) if max(lengths) > 1), data.ndim)

@@ -1,4 +1,4 @@
-"""Units of length and time, as files and people spell them."""
+"""Parse and convert units of length and time."""
 
 import re
 import unicodedata
@@ -38,7 +38,7 @@ _NO_UNIT = ("", "pixel", "px", "voxel", "unknown", "none", "dimensionless", "ref
 
 
 def unit_symbol(text: object) -> str | None:
-    """The usual symbol for a length however it is spelled, None for pixels, and other text as it is."""
+    """Return the usual symbol for a length unit, None for pixels, and any other text unchanged."""
     if text is None or _is_one_of(text, _NO_UNIT):
         return None
     for symbol, length in LENGTHS.items():
@@ -48,13 +48,13 @@ def unit_symbol(text: object) -> str | None:
 
 
 def length_ratio(unit: object, to: object) -> float:
-    """How many of `to` make one `unit`; 1 unless both are known lengths."""
+    """Return the factor that converts `unit` to `to`, or 1 unless both are known lengths."""
     given, wanted = LENGTHS.get(unit_symbol(unit) or ""), LENGTHS.get(unit_symbol(to) or "")
     return given.metres / wanted.metres if given and wanted else 1.0
 
 
 def in_seconds(duration: float | None, unit: object) -> float | None:
-    """None unless `duration` is positive and `unit` is a unit of time."""
+    """Convert a duration to seconds; None unless it is positive and `unit` is a unit of time."""
     for seconds, spellings in _SECONDS.items():
         if duration and duration > 0 and _is_one_of(unit, spellings):
             return float(duration) * seconds

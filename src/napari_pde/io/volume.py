@@ -1,4 +1,4 @@
-"""An image together with its geometry, whatever file it came from."""
+"""The `Volume` class: an image array with its axes, geometry and metadata."""
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
@@ -104,11 +104,11 @@ class Volume:
         return self.axes.index("c") if "c" in self.axes else None
 
     def with_data(self, data: Array, record: dict[str, Any] | None = None) -> "Volume":
-        """The same volume holding `data`, with the `record` of the filter that made it added to `filters`."""
+        """Return a copy that holds `data`, with the `record` of its filter appended to `filters`."""
         return replace(self, data=data, filters=(*self.filters, record) if record else self.filters)
 
     def with_spacing(self, spacing: float | Sequence[float], unit: str | None = None) -> "Volume":
-        """The same volume with another voxel size; the affine keeps its directions and its origin."""
+        """Return a copy with another voxel size. The affine keeps its directions and its origin."""
         resized = replace(self, spacing=np.atleast_1d(spacing).tolist(), unit=unit or self.unit, affine=None)
         if self.affine is None:
             return resized

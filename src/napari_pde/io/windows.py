@@ -1,4 +1,4 @@
-"""What Windows alone asks of a path."""
+"""Check paths against the rules that only Windows has."""
 
 import ctypes
 import os
@@ -16,12 +16,12 @@ _DEVICE = re.compile(r"(con|prn|aux|nul|com[1-9]|lpt[1-9]) *(\.|$)", re.IGNORECA
 
 
 def is_device(name: str) -> bool:
-    """Whatever follows the first dot."""
+    """Return whether Windows reserves this name for a device, whatever its suffix."""
     return _DEVICE.match(name) is not None
 
 
 def check_name(target: Path) -> None:
-    """After a colon, the voxels would go into a hidden stream of another file."""
+    """Raise if Windows forbids the name. A colon would write to a hidden stream of another file."""
     if RULES_APPLY and (found := _FORBIDDEN.search(target.name)):
         raise ValueError(f"Windows allows no {found[0]!r} in a name such as {target.name}; choose another")
     if RULES_APPLY and is_device(target.name):
@@ -29,9 +29,9 @@ def check_name(target: Path) -> None:
 
 
 def check_room(target: Path, longest_name: int) -> None:
-    """That a path of so many characters can be made in the target's folder.
+    """Raise unless a name of `longest_name` characters can be created in the target's folder.
 
-    By trying it: a setting lifts the limit, and `os.access` calls every folder writable.
+    It is tried, because a setting lifts the limit and `os.access` calls every folder writable.
     """
     if not RULES_APPLY:
         return
@@ -61,7 +61,7 @@ def check_replaceable(target: Path) -> None:
 
 
 def in_ascii(path: Path) -> str:
-    """For a library that opens no other name there: the short one, on a drive that keeps those."""
+    """Return Windows' short form of a non-ASCII path, if it has one, for libraries that need ASCII."""
     if sys.platform == "win32" and not str(path).isascii():
         short = ctypes.create_unicode_buffer(2**15)
         if ctypes.windll.kernel32.GetShortPathNameW(str(path), short, len(short)):

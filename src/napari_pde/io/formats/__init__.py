@@ -84,7 +84,7 @@ WRITTEN_SUFFIXES = tuple(suffix for each in FORMATS for suffix in each.writers)
 
 
 def named_format(path: Path) -> Format | None:
-    """That of a file's suffix. A .rec is a tomogram, unless a Philips header lies beside it."""
+    """Return the format of a file's suffix. A .rec is MRC, unless a Philips .PAR is beside it."""
     name = path.name.lower()
     if name.endswith(".rec") and any(path.with_suffix(end).is_file() for end in (".PAR", ".par")):
         return PARREC
@@ -92,7 +92,7 @@ def named_format(path: Path) -> Format | None:
 
 
 def writer_of(path: Path) -> Callable[..., None]:
-    """That of the longest suffix that fits."""
+    """Return the write function for the longest suffix that matches."""
     name = path.name.lower()
     fitting = [(suffix, each) for each in FORMATS for suffix in each.writers if name.endswith(suffix)]
     if not fitting:
@@ -105,7 +105,7 @@ def writer_of(path: Path) -> Callable[..., None]:
 
 
 def split_name(name: str) -> tuple[str, str]:
-    """A file's name without the suffix of its format, and that suffix, as in ``.ome.tif`` or ``.nii.gz``."""
+    """Split a file name into its stem and its format's suffix, such as ``.ome.tif`` or ``.nii.gz``."""
     known = [ome + suffix for each in FORMATS for suffix in each.suffixes for ome in ("", ".ome")]
     length = max((len(each) for each in known if name[1:].lower().endswith(each)), default=0)
     return name[: len(name) - length], name[len(name) - length :]

@@ -1,4 +1,4 @@
-"""HDF5. Each dataset of numbers with two or more axes is a series."""
+"""Read HDF5. Each numeric dataset with two or more axes is a series."""
 
 import json
 import re
@@ -87,12 +87,12 @@ def read(path: Path, lazy: bool | None, number: int | None = None) -> Volume:
 
 
 def _tags(dataset: h5py.Dataset) -> list[dict[str, Any]]:
-    """Those of ilastik and VIGRA."""
+    """Return the axis tags that ilastik and VIGRA write."""
     return list(json.loads(dataset.attrs["axistags"])["axes"]) if "axistags" in dataset.attrs else []
 
 
 def _axes(dataset: h5py.Dataset) -> tuple[tuple[str, ...], bool]:
-    """And whether the file names them."""
+    """Return a dataset's axis names, and whether the file gives them."""
     given = dataset.attrs.get("axes", "")
     text = given.decode("latin-1") if isinstance(given, bytes) else given if isinstance(given, str) else ""
     for names in ([tag["key"] for tag in _tags(dataset)], [each.label for each in dataset.dims], list(text)):
@@ -114,7 +114,7 @@ def _sizes(dataset: h5py.Dataset, axes: tuple[str, ...]) -> tuple[dict[str, floa
 
 
 def _data_files(path: Path, dataset: h5py.Dataset) -> list[Path]:
-    """HDF5 would give zeros for one that is missing."""
+    """Return a virtual dataset's source files, raising for a missing one, which HDF5 would read as 0."""
     names = [each.file_name for each in dataset.virtual_sources()] if dataset.is_virtual else []
     files = [path.parent / name for name in dict.fromkeys(names) if name != "."]
     for each in files:

@@ -1,4 +1,4 @@
-"""Leica's LIF. Each image, and each tile or position of one, is a series."""
+"""Read Leica LIF. Each image, and each tile or position of one, is a series."""
 
 import math
 from pathlib import Path
@@ -38,7 +38,7 @@ def series(path: Path) -> list[Series]:
 
 
 def _found(file: LifFile) -> list[tuple[Series, Any, int]]:
-    """With the image, or None for one that we cannot read, and the tile."""
+    """List each series with its image (None if it is unsupported) and its tile number."""
     found: list[tuple[Series, Any, int]] = []
     for image in file.images:
         try:
@@ -104,7 +104,7 @@ def _dimension(element: Element, name: str) -> dict[str, str]:
 
 
 def _step(element: Element, name: str) -> tuple[float, str]:
-    """A length runs from the first voxel's centre to the last one's."""
+    """Return an axis's step and unit. LIF gives the length between the first and last voxel centres."""
     said = _dimension(element, name)
     return float(said.get("Length", 0)) / max(1, int(said.get("NumberOfElements", 1)) - 1), said.get(
         "Unit", ""
@@ -138,7 +138,7 @@ def _stage_position(image: Any, tile: int) -> dict[str, float]:
 
 
 def _looks(element: Element, channels: list[Element]) -> tuple[list[str], tuple[Channel, ...]]:
-    """Settings are matched to channels by their order, and only where there are as many."""
+    """Return the channels' names and display settings, matched by order if their counts agree."""
 
     def settings(where: str) -> list[dict[str, str]]:
         found = [each.attrib for each in element.iterfind(where)]

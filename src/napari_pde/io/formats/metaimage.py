@@ -1,4 +1,4 @@
-"""MetaImage, x first. ITK reads the header. We read the voxels, as it ignores a failure to inflate."""
+"""Read MetaImage, x first. ITK reads the header, but not the voxels, as it ignores decompression errors."""
 
 import math
 import re
@@ -111,7 +111,7 @@ def _voxels(
 
 
 def _affine(reader: Any) -> np.ndarray:
-    """ITK's world is LPS."""
+    """Build the RAS+ affine from ITK's LPS geometry."""
     count, kept = reader.GetDimension(), min(3, reader.GetDimension())
     affine = np.eye(4)
     affine[:kept, :kept] = (np.reshape(reader.GetDirection(), (count, count)) * reader.GetSpacing())[

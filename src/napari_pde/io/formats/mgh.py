@@ -1,4 +1,4 @@
-"""FreeSurfer's MGH and MGZ, in nibabel's axis order."""
+"""Read and write FreeSurfer's MGH and MGZ, in nibabel's axis order."""
 
 import re
 import struct
@@ -103,7 +103,7 @@ def _write(
 
 
 def _header(volume: Volume, dtype: np.dtype) -> Any:
-    """The source's where there is one, which has the sequence's times and flip angle."""
+    """Build the header, starting from the source's to keep its sequence times and flip angle."""
     source = volume.header if isinstance(volume.header, MGHHeader) else None
     header: Any = Header(source.binaryblock if source else None, check=False)
     shape = (*padded_shape(volume, "xyz"), max(padded_shape(volume, "tc")))

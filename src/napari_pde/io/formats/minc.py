@@ -1,4 +1,4 @@
-"""MINC 1 and 2, in the file's axis order, scaled to real values by nibabel."""
+"""Read MINC 1 and 2, in the file's axis order, scaled to real values by nibabel."""
 
 import gzip
 import io
@@ -66,7 +66,7 @@ class _Reader(RegionReader):
 
 @contextmanager
 def _opened(path: Path) -> Iterator[tuple[Any, Dimensions]]:
-    """nibabel is told that each axis is regular, as it would refuse uneven times along with uneven slices."""
+    """Open a file with nibabel, marking every axis as regular since it would refuse uneven times."""
     with gzip.open(path) if is_gzip(path) else path.open("rb") as file:
         mark = file.read(4)
         file.seek(0)

@@ -1,4 +1,4 @@
-"""Nikon's ND2. Each stage position is a series."""
+"""Read Nikon ND2. Each stage position is a series."""
 
 import math
 from pathlib import Path
@@ -34,7 +34,7 @@ def _series(path: Path, file: Any) -> list[Series]:
 
 
 def _loops(path: Path, file: Any) -> dict[str, int]:
-    """Slowest first. Of an acquisition that was stopped, only the whole turns of the outermost one."""
+    """Return the loop lengths, slowest first, cut to complete iterations if the acquisition stopped."""
     loops = {_LOOPS[name]: length for name, length in file.sizes.items() if name in _LOOPS}
     taken, planned = file.attributes.sequenceCount, math.prod(loops.values())
     for name in loops:
@@ -52,7 +52,7 @@ def _loops(path: Path, file: Any) -> dict[str, int]:
 
 
 def _frame(file: Any) -> dict[str, int]:
-    """A colour camera's red, green and blue come last."""
+    """Return the axis lengths of one frame. A colour camera's red, green and blue come last."""
     attributes = file.attributes
     plane = {"y": attributes.heightPx, "x": attributes.widthPx}
     channels, colours = attributes.channelCount or 1, file.components_per_channel
@@ -112,7 +112,7 @@ def _sizes(path: Path, file: Any, channels: list[Any]) -> dict[str, float]:
 
 
 def _recorded(file: Any, frame: int) -> Any:
-    """What the microscope noted with a frame; None in the old format, and where that is missing."""
+    """Return a frame's metadata, or None if it is missing or the file is in the legacy format."""
     try:
         return None if file.is_legacy else file.frame_metadata(frame).channels[0]
     except (IndexError, KeyError):

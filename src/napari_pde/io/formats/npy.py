@@ -1,4 +1,4 @@
-"""NumPy's .npy: the bare array, with no geometry."""
+"""Read and write NumPy's .npy, which has no geometry."""
 
 import math
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""Philips PAR/REC, in nibabel's axis order, with the values that the scanner displays."""
+"""Read Philips PAR/REC, in nibabel's axis order, with the values that the scanner displays."""
 
 import warnings
 from dataclasses import replace
@@ -103,7 +103,7 @@ def _header(par: Path, rec: Path) -> Any:
 
 
 class _Reader(RegionReader):
-    """Slowest axis first."""
+    """Reads rescaled slices from the REC file, with the slowest axis first."""
 
     def __init__(self, rec: Path, header: Any) -> None:
         super().__init__(rec, header.get_data_shape()[::-1], np.dtype(np.float32))
@@ -126,7 +126,7 @@ class _Reader(RegionReader):
 
 
 def _with_contents(volume: Volume, images: np.ndarray, is_diffusion: bool) -> Volume:
-    """`images` has the first slice of each volume."""
+    """Describe what varies along the fourth axis. `images` has the first slice of each volume."""
     columns = images.dtype.names or ()
     varying = {
         words: images[value].tolist()

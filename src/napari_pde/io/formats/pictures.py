@@ -1,4 +1,4 @@
-"""PNG and JPEG: one plane, grey or colour."""
+"""Read PNG and JPEG, and write PNG: one plane, grey or colour."""
 
 import math
 from dataclasses import replace
@@ -65,13 +65,13 @@ def image_in(path: Path, lazy: bool | None) -> Contents:
 
 
 def outline(path: Path) -> tuple[Any, ...]:
-    """At a glance, what the slices of a stack have in common: shape, type and resolution."""
+    """Return the shape, type and resolution without decoding, to compare the slices of a stack."""
     with _opened(path) as image:
         return image.size[::-1], f"pixels of type {image.mode}", image.info.get("dpi", [0])[0]
 
 
 def _opened(path: Path) -> Image.Image:
-    """Not by `Image.open`, which refuses a sound picture of over 179 million pixels."""
+    """Open an image without `Image.open`'s limit, which refuses valid ones over 179 million pixels."""
     with path.open("rb") as file:
         opener: Any = _BY_SIGNATURE.get(file.read(2), Image.open)
     image = opener(path)
@@ -138,7 +138,7 @@ def _one_plane(volume: Volume) -> Volume:
 
 
 def _fitting_dtype(volume: Volume, values: np.ndarray) -> np.dtype:
-    """The depth of the picture that the values came from, or else the least that holds them."""
+    """Choose the source image's bit depth, or else the smallest that holds the values."""
     finite = values[np.isfinite(values)]
     low, high = float(finite.min(initial=0)), float(finite.max(initial=0))
     source = volume.header.get("dtype") if isinstance(volume.header, dict) else None

@@ -1,4 +1,4 @@
-"""A folder of numbered TIFF, PNG or JPEG files as one image."""
+"""Read a folder of numbered TIFF, PNG or JPEG files as one image."""
 
 import itertools
 import math
@@ -53,7 +53,7 @@ _AGREEMENT = 0.01
 
 @dataclass(frozen=True)
 class _Run:
-    """Files whose names differ only in the counters of some axes."""
+    """A sequence of files whose names differ only in the counters of some axes."""
 
     name: str
     axes: tuple[str, ...]  # with "" for a counter that does not say what it counts
@@ -93,7 +93,7 @@ def _advice(found: list[Series]) -> str:
 
 
 def _set_member(folder: Path) -> Path | None:
-    """A file of the OME-TIFF set that the folder holds, whose own description outranks its names."""
+    """Return a file of the folder's OME-TIFF set, if any, whose metadata overrides the file names."""
     names = sorted(name for name in slice_candidates(folder) if _module(folder / name) is TIFF.module)
     first = next((name for name in names if ".ome." in name.lower()), names[0] if names else None)
     if first is None:
@@ -124,7 +124,7 @@ def _runs(folder: Path) -> list[_Run]:
 
 
 def _split(folder: Path, names: list[str]) -> Iterator[_Run]:
-    """Names that differ only in their numbers, as a run for each place of the stage."""
+    """Split names that differ only in their numbers into one sequence per stage position."""
     numbers = {name: [int(each) for each in re.findall(r"[0-9]+", name)] for name in names}
     counters = _counters(names[0], list(numbers.values()))
     along = sorted(
@@ -142,7 +142,7 @@ def _split(folder: Path, names: list[str]) -> Iterator[_Run]:
 
 
 def _counters(name: str, numbers: list[list[int]]) -> dict[int, str]:
-    """What each number that varies counts, by its place among the name's numbers."""
+    """Map each varying number in the names, by its index, to the axis that it counts."""
     columns = list(zip(*numbers, strict=True))
     counted = {}
     for index, before in enumerate(re.split(r"[0-9]+", name)[:-1]):
@@ -171,7 +171,7 @@ def _counters(name: str, numbers: list[list[int]]) -> dict[int, str]:
 
 
 def _warn_of_likely_slices(folder: Path, runs: list[_Run], run: _Run) -> None:
-    """Stray files are passed over in silence, unless they could be slices that are named amiss."""
+    """Warn of skipped files that have a slice's shape and type, as they may be misnamed."""
     used, first = {file.name for each in runs for _, file in each.files}, run.files[0][1]
     likely = []
     for name in sorted(set(slice_candidates(folder)) - used):
@@ -219,7 +219,7 @@ def _stacked(folder: Path, run: _Run, lazy: bool | None) -> Volume:
 
 
 def _counts(folder: Path, run: _Run) -> list[list[int]]:
-    """The values of each counter. Every combination of them must have one file."""
+    """Return the values of each counter, raising unless every combination has exactly one file."""
     for (counters, file), (following, other) in itertools.pairwise(run.files):
         if counters == following:
             raise FileError(
@@ -261,7 +261,7 @@ def _unlike(file: Path, outline: tuple[Any, ...], first: Path, expected: tuple[A
 
 
 def _gaps(folder: Path, run: _Run, values: list[int]) -> tuple[int, int] | None:
-    """Warns of skipped numbers, and gives the least and greatest gap, in steps, if they are uneven."""
+    """Warn of skipped numbers, and return the smallest and largest gap in steps if they are uneven."""
     steps = [after - before for before, after in itertools.pairwise(values)]
     step = math.gcd(*steps)
     if len(set(steps)) <= 1:
@@ -278,7 +278,7 @@ def _gaps(folder: Path, run: _Run, values: list[int]) -> tuple[int, int] | None:
 
 
 class _Files:
-    """An array of files, each opened only while a part of it is read."""
+    """An array-like over image files, each open only while it is read."""
 
     def __init__(
         self, files: list[Path], outer: tuple[int, ...], inner: tuple[int, ...], dtype: np.dtype

@@ -1,4 +1,4 @@
-"""Zeiss's CZI. Each scene is a series, with the tiles of a mosaic in their places."""
+"""Read Zeiss CZI. Each scene is a series, with the tiles of a mosaic at their positions."""
 
 from pathlib import Path
 from typing import Any

@@ -1,4 +1,4 @@
-"""A CZI's subblocks, through either czifile: that of 2019, which is the last for Python 3.11, or today's."""
+"""Read CZI subblocks with either czifile API: that of 2019, the last for Python 3.11, or the current."""
 
 import math
 from collections.abc import Iterator
@@ -68,7 +68,7 @@ def metadata(file: Any, block: Block) -> str:
 
 
 def voxels(path: Path, file: Any, block: Block) -> np.ndarray:
-    """Along the block's axes and then its colours, red first."""
+    """Decode a subblock. Its colours are the last axis, red first."""
     segment, shape = _segment(file, block), (*block.size.values(), block.colours)
     if not _IS_OLD or segment.compression in (_RAW, _JPEG_XR):
         return np.reshape(segment.data(), shape)

@@ -1,4 +1,4 @@
-"""What a CZI's XML says of its channels, its stage and its times."""
+"""Parse the voxel size, channels, stage position and times from a CZI's XML."""
 
 import re
 from pathlib import Path
@@ -24,7 +24,7 @@ def _number(element: Element | None, where: str) -> float | None:
 
 
 def sizes(root: Element) -> dict[str, float]:
-    """In µm."""
+    """Return the voxel size in µm, by axis name."""
     return {
         name: 1e6 * (_number(root, f"Metadata/Scaling/Items/Distance[@Id='{name.upper()}']/Value") or 0)
         for name in "xyz"
@@ -83,7 +83,7 @@ def channels(root: Element, numbers: range, dtype: np.dtype) -> tuple[list[str],
 
 
 def seconds(root: Element, file: Any, firsts: list[blocks.Block], count: int) -> np.ndarray:
-    """By the clock where it was noted, and else as planned. `firsts` has a block for each time point."""
+    """Return the recorded times, or else the planned ones. `firsts` has a subblock per time point."""
     if count < 2:
         return np.zeros(count)
     clock = [re.search(r"<AcquisitionTime>([-\d]+T[\d:.]+)", blocks.metadata(file, each)) for each in firsts]

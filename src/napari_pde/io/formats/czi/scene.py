@@ -1,4 +1,4 @@
-"""One scene of a CZI, put together from its subblocks."""
+"""Assemble one scene of a CZI from its subblocks."""
 
 import math
 from pathlib import Path

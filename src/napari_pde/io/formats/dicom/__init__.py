@@ -1,4 +1,4 @@
-"""Reading DICOM as (time, echo and the like,) slice, row, column, with the slices along their normal."""
+"""Read DICOM with the axes (time, echo and so on,) slice, row, column, sorted along the slice normal."""
 
 import warnings
 from collections.abc import Iterator
@@ -57,14 +57,14 @@ def read(path: Path, lazy: bool | None, number: int | None = None) -> Volume:
 
 @contextmanager
 def _pydicom_silenced() -> Iterator[None]:
-    """Scanners and anonymisers bend the standard in many ways that do not touch the image."""
+    """Silence pydicom's warnings, as files break the standard in many ways that leave the image intact."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="pydicom")
         yield
 
 
 def _header(path: Path, image: Image) -> Any:
-    """Of the file opened, or the first. But an image with phase in it must not pass for a magnitude."""
+    """Return the opened or first file's header, preferring one that shows a non-magnitude component."""
     files = [frame.path for frame in image.frames if frame.facets.get("part", "magnitude") != "magnitude"]
     files = files or [frame.path for frame in image.frames]
     file = path if path in files else min(files)

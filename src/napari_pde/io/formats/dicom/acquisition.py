@@ -1,4 +1,4 @@
-"""What sets a frame apart from others at its position: how it was acquired, and when."""
+"""Read the acquisition parameters and times that distinguish frames at the same position."""
 
 import re
 from contextlib import suppress
@@ -83,7 +83,7 @@ def _part(tags: Tags) -> str:
 
 
 def clocks_of(tags: Tags) -> dict[str, float]:
-    """The frame's time in seconds by each clock that it has. The repetition time is none."""
+    """Return a frame's time in seconds by each clock that it has. The repetition time is not a clock."""
     trigger = tags.hint("TriggerTime")  # GE and Philips also count a dynamic series' time in it.
     is_gated = (tags.hint("CardiacNumberOfImages") or 0) > 1 or "GATED" in tags.words("SeriesType")
     if tags.is_by("PHILIPS"):
@@ -104,7 +104,7 @@ def clocks_of(tags: Tags) -> dict[str, float]:
 
 
 def frame_times(tags: Tags, count: int) -> list[float]:
-    """Seconds for each frame of an older multi-frame file; none if it does not say."""
+    """Return each frame's time in seconds for a legacy multi-frame file, or none if it is not given."""
     if (steps := tags.numbers("FrameTimeVector")) is not None and len(steps) == count:
         return list(np.cumsum(steps) / 1000)
     if step := tags.hint("FrameTime"):

@@ -1,4 +1,4 @@
-"""The frames of one image, in the order of its axes, and all that they say together."""
+"""Assemble an image's frames into an array, with its axes, geometry and metadata."""
 
 from dataclasses import dataclass, replace
 from pathlib import Path

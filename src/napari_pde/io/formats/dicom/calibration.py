@@ -1,4 +1,4 @@
-"""The size of a pixel, which each kind of image states in its own way."""
+"""Read the pixel size, which each modality stores in its own attributes."""
 
 import numpy as np
 
@@ -15,7 +15,7 @@ _SPACINGS = {
 
 
 def pixel_size(tags: Tags, remarks: list[str]) -> np.ndarray | None:
-    """In mm between rows, then between columns."""
+    """Return the distance in mm between rows, then between columns."""
     for keyword, remark in _SPACINGS.items():
         sizes = tags.numbers(keyword)
         if sizes is not None and (sizes > 0).all():
@@ -25,7 +25,7 @@ def pixel_size(tags: Tags, remarks: list[str]) -> np.ndarray | None:
 
 
 def pixel_aspect(tags: Tags) -> float:
-    """A pixel's height over its width, for when its size is unknown."""
+    """Return a pixel's height divided by its width, for use when its size is unknown."""
     height, width = (tags.hint("PixelAspectRatio", index) or 0 for index in (0, 1))
     return height / width if height > 0 and width > 0 else 1.0
 

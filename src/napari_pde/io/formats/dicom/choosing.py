@@ -1,4 +1,4 @@
-"""Naming the images of a study, and settling which is meant when none is picked."""
+"""List the images of a study, and choose the default one."""
 
 from collections import Counter
 from pathlib import Path
@@ -12,7 +12,7 @@ from napari_pde.notices import warn
 
 
 def listed(study: Study) -> list[Series]:
-    """Each is named by its description; where that is not enough, also by a file, and then by a count."""
+    """Name each image by its description, adding a file name and then a number until it is unique."""
     files = [sorted({frame.path for frame in image.frames}) or [image.scan.folder] for image in study.images]
     examples = [each[0].relative_to(study.folder).as_posix() for each in files]
     names = [image.scan.title or _number(image) or "unnamed" for image in study.images]
@@ -54,7 +54,7 @@ def unasked(path: Path, study: Study) -> int:
 
 
 def _main_image(images: list[Image]) -> int | None:
-    """That of the one series whose folder holds all others, unless it has several volumes."""
+    """Return the main image of the series whose folder contains all others, or None if it is ambiguous."""
     outermost = min((image.scan.folder for image in images), key=lambda folder: len(folder.parts))
     near = [number for number, image in enumerate(images) if image.scan.folder == outermost]
     if not all(image.scan.folder.is_relative_to(outermost) for image in images):

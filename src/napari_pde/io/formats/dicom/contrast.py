@@ -1,4 +1,4 @@
-"""What a scan's values are, by its header."""
+"""Tell magnitude MR images from phase, real, imaginary and derived ones."""
 
 from typing import Any
 
@@ -6,7 +6,7 @@ _NOT_MAGNITUDE = {"DERIVED", "P", "PHASE", "PHASE MAP", "R", "REAL", "I", "IMAGI
 
 
 def is_magnitude_mr(header: Any) -> bool:
-    """For the header of any `Volume`. Where DICOM's image type names no other component, it is magnitude."""
+    """Return whether a `Volume.header` is DICOM MR whose image type names no other component."""
     if getattr(header, "Modality", None) != "MR":
         return False
     kinds = {*(header.get("ImageType") or ()), header.get("ComplexImageComponent")}

@@ -1,4 +1,4 @@
-"""A pydicom decoding plugin on imagecodecs, which TIFF needs anyway; pydicom's own choice for these is GPL.
+"""A pydicom decoding plugin that uses imagecodecs, since pydicom's own choice for these codecs is GPL.
 
 pydicom tries it after its other plugins, and itself decodes RLE and, through Pillow, 8-bit JPEG.
 """

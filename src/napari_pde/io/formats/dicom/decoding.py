@@ -26,7 +26,7 @@ _PIXEL_KEYWORDS = ("PixelData", "FloatPixelData", "DoubleFloatPixelData")
 
 @dataclass(frozen=True)
 class _Pixels:
-    """Where a file's pixels start, and how they are stored."""
+    """The offset and encoding of a file's pixel data."""
 
     syntax: uid.UID
     start: int
@@ -34,13 +34,13 @@ class _Pixels:
 
 
 class Decoding:
-    """Remembers the files of many frames, whose header grows with them and is too long to read for each."""
+    """Decodes frames, caching where a multi-frame file's pixels are, as its header is slow to read."""
 
     def __init__(self) -> None:
         self._known: dict[Any, _Pixels] = {}
 
     def planes(self, frame: Frame, indices: list[Any]) -> Iterator[np.ndarray]:
-        """Those at `indices` in the file of `frame`."""
+        """Yield the stored planes at `indices` in the file of `frame`."""
         check_unchanged(frame.path, frame.stamp)
         with reading(frame.path):
             for plane in self._unshifted(frame, indices):

@@ -1,4 +1,4 @@
-"""A frame's diffusion weighting, from the standard's attributes or its maker's own."""
+"""Read a frame's b-value and gradient direction from standard or vendor attributes."""
 
 from contextlib import suppress
 from typing import Any, NamedTuple
@@ -88,7 +88,7 @@ def _ge(tags: Tags, directions: np.ndarray | None, remarks: list[str]) -> tuple[
 
 
 def _from_image_axes(tags: Tags, vector: Any, directions: np.ndarray | None, remarks: list[str]) -> Any:
-    """From components along a row, a column and the normal."""
+    """Convert a vector from the row, column and normal axes to LPS."""
     if directions is None or len(vector) != 3 or not any(vector):
         return ()
     down, right = directions

@@ -1,4 +1,4 @@
-"""One description for every plane, whether it is a file, a frame of a file or a tile of a mosaic."""
+"""Describe each plane as a `Frame`, whether it is a file, a frame of a file or a tile of a mosaic."""
 
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -122,7 +122,7 @@ def _directions(tags: Tags, remarks: list[str]) -> np.ndarray | None:
 
 
 def _spread(header: Header, tags: Tags, count: int) -> list[Frame]:
-    """An older multi-frame file describes its first frame, and lists what changes from there."""
+    """Build the frames of a legacy multi-frame file, which describes the first and lists the changes."""
     if tags.text("Modality") == "NM" and any("RECON" in word for word in tags.image_type):
         for detector in as_list(tags.get("DetectorInformationSequence"))[:1]:
             tags = tags.under(detector)  # It holds the position.

@@ -1,4 +1,4 @@
-"""Sorting frames into slices, and placing those in the patient."""
+"""Sort frames into slices, and compute their affine."""
 
 from collections import Counter
 from dataclasses import dataclass
@@ -50,7 +50,7 @@ def grid_of(path: Path, frames: list[Frame], remarks: list[str]) -> Grid:
 
 
 def counts_by_position(frames: list[Frame]) -> list[int]:
-    """Empty for frames that are not placed."""
+    """Count the frames at each slice position. The result is empty if they have no positions."""
     depths = _depths(frames)
     return [] if depths is None else [len(each) for each in _by_depth(frames, depths)[0]]
 
@@ -75,7 +75,7 @@ def _depths(frames: list[Frame]) -> np.ndarray | None:
 
 
 def _locations(frames: list[Frame]) -> np.ndarray | None:
-    """If they tell slices apart; rising with the frames' numbers."""
+    """Return the slice locations, rising with the frame numbers, or None if they do not differ."""
     locations = np.array([frame.location for frame in frames], float)
     if not np.ptp(locations) > 10 * _SAME_POSITION_MM:
         return None
@@ -141,14 +141,14 @@ def _uneven_gaps(
 
 
 def _sideways_shift(positions: np.ndarray, levels: np.ndarray) -> float:
-    """How far the frames lie from the line through the first slice and the last."""
+    """Return the largest distance of a frame from the line through the first and last slices."""
     fractions = (levels - levels[0]) / (np.ptp(levels) or 1)
     line = positions[0, 0] + fractions[:, None] * (positions[-1, 0] - positions[0, 0])
     return float(np.linalg.norm(positions - line[:, None], axis=-1).max())
 
 
 def _unplaced(path: Path, frames: list[Frame], remarks: list[str]) -> Grid:
-    """Frames with no position, as from ultrasound or a screen capture."""
+    """Build the grid of frames that have no position, as from ultrasound or a screen capture."""
     first, locations = frames[0], _locations(frames)
     slices, levels = _by_depth(frames, _slice_numbers(frames, remarks) if locations is None else locations)
     _check_counts(path, slices)

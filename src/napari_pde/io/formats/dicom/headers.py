@@ -1,4 +1,4 @@
-"""A file's header, and whether the file can hold the pixels that it claims."""
+"""Read a DICOM file's header, and check that the file is large enough for its pixels."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -25,13 +25,13 @@ class Header:
 
     @property
     def series(self) -> str | None:
-        """None if the file ends with its header, and so may have been cut before this UID or within it."""
+        """The series UID, or None if the file may have been truncated before its end."""
         uid = str(self.dataset.get("SeriesInstanceUID") or "")
         is_past = self.remaining or any(tag > 0x0020000E for tag in self.dataset.keys())  # noqa: SIM118
         return uid if is_past else None
 
     def holds_image(self) -> bool:
-        """Not so a report, an index and other files with no pixels. A cut image must not pass for those."""
+        """Return whether the file has pixels, unlike a report or an index. A truncated image raises."""
         dataset, syntax = self.dataset, self.dataset.file_meta.get("TransferSyntaxUID")
         is_deflated = syntax == DeflatedExplicitVRLittleEndian
         if "Rows" in dataset and "BitsAllocated" in dataset and (self.remaining or is_deflated):
@@ -67,7 +67,7 @@ class Header:
 
 
 def header_of(path: Path) -> Header | None:
-    """None for a file that is not DICOM after all."""
+    """Read a file's header, or return None if the file is not DICOM."""
     size = path.stat().st_size
     if not starts_like_dicom(path):
         if size < 132 and not path.read_bytes().strip(b"\0"):

@@ -1,4 +1,4 @@
-"""The values of arranged frames, decoded on demand."""
+"""Decode the pixels of DICOM frames on demand."""
 
 from collections import defaultdict
 from typing import Any
@@ -10,7 +10,7 @@ from napari_pde.io.formats.dicom.values import Values
 
 
 class Planes:
-    """An array-like over a grid of frames; floats if their values are not the stored numbers."""
+    """An array-like over a grid of frames. Its dtype is floating point if the values are rescaled."""
 
     def __init__(self, frames: np.ndarray, remarks: list[str]) -> None:
         self.frames, self.decoding = frames, Decoding()

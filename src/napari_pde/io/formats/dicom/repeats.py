@@ -1,4 +1,4 @@
-"""The axes for the images at one position: time, diffusion weightings, echoes and the like."""
+"""Arrange the frames at each position along extra axes: time, diffusion weighting, echo and so on."""
 
 import math
 from collections import Counter, defaultdict
@@ -27,7 +27,7 @@ class Repeats:
 
 
 def repeats_of(slices: Slices, remarks: list[str]) -> Repeats:
-    """At most two axes, which is what the formats that we write can hold."""
+    """Arrange frames along at most two extra axes, the most that our output formats support."""
     names = [name for name in FACETS if any(len({f.facets.get(name) for f in each}) > 1 for each in slices)]
     is_diffusion = any(frame.weighting.b for each in slices for frame in each)
     frames = _by_facets(slices, names)
@@ -54,7 +54,7 @@ def repeats_of(slices: Slices, remarks: list[str]) -> Repeats:
 
 
 def _by_facets(slices: Slices, names: list[str]) -> np.ndarray | None:
-    """By repeat, combination of facets and slice; None unless that is a full grid."""
+    """Index frames by repeat, parameter combination and slice; None unless they fill that grid."""
     grid = []
     for frames in slices:
         cells = defaultdict(list)
@@ -70,7 +70,7 @@ def _by_facets(slices: Slices, names: list[str]) -> np.ndarray | None:
 
 
 def _ranks(frames: Any, names: list[str]) -> list[tuple[int, ...]]:
-    """Not the values themselves: an inversion time that follows the heartbeat differs from slice to slice."""
+    """Rank each frame's parameters, as the values, such as a gated inversion time, may vary by slice."""
     keys = [[_sortable(frame, name) for name in names] for frame in frames]
     ranks = [
         {key: rank for rank, key in enumerate(sorted(set(column)))} for column in zip(*keys, strict=True)
@@ -87,7 +87,7 @@ def _sortable(frame: Frame, name: str) -> tuple[Any, ...]:
 def _facet_axes(
     frames: np.ndarray, names: list[str], has_t: bool
 ) -> tuple[dict[str, AxisContent], list[int]]:
-    """For frames by combination and slice."""
+    """Return the axes and their lengths, for frames indexed by parameter combination and slice."""
     for name in reversed(names):  # One that only follows the others is no axis.
         others = [each for each in names if each != name]
         if len(set(_ranks(frames[:, 0], others))) == len(frames):
@@ -157,7 +157,7 @@ def _weighted(frames: np.ndarray, remarks: list[str]) -> Repeats:
 
 
 def _aligned(frames: np.ndarray) -> np.ndarray | None:
-    """With each slice's weightings in the order of the first's, as Philips numbers its images at random."""
+    """Sort each slice's weightings like the first's, as Philips numbers its images at random."""
     columns = frames.reshape(len(frames), -1).T.copy()
     wanted = _occurrences(columns[0])
     for column in columns[1:]:

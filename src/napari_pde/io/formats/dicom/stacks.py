@@ -1,4 +1,4 @@
-"""Parting the frames of a series into the images that it holds."""
+"""Split the frames of a series into separate images."""
 
 from collections import defaultdict
 from collections.abc import Callable
@@ -15,7 +15,7 @@ _UNSIZED = -99.0  # the logarithm of no real pixel size
 
 
 def stacks_of(frames: list[Frame]) -> list[Stack]:
-    """A localiser shares its series with slices of another size or direction, and so may a second slab."""
+    """Group frames by size and orientation, as a localiser or a second slab may share a series."""
     stacks: list[Stack] = []
     for alike in _parted(sorted(frames, key=lambda frame: frame.order), _kind):
         found: list[Stack] = []
@@ -31,7 +31,7 @@ def stacks_of(frames: list[Frame]) -> list[Stack]:
 
 
 def with_views_joined(stacks: list[Stack]) -> list[Stack]:
-    """Lone images in several directions, as of a localiser or a rotating projection, are listed as one."""
+    """Join single images of different orientations, as in a localiser, into one entry."""
 
     def kind(stack: Stack) -> Any:
         return (stack[0].shape, stack[0].is_colour) if len(stack) == 1 and stack[0].is_placed else id(stack)
@@ -54,7 +54,7 @@ def _plane(frame: Frame) -> list[float]:
 
 
 def _without_overlap(stack: Stack) -> list[Stack]:
-    """Where some positions have more images than others, and a label says why."""
+    """Split a stack with unequal frame counts per position, if an attribute explains them."""
     counts = counts_by_position(stack)
     if len(set(counts)) <= 1:
         return [stack]

@@ -1,4 +1,4 @@
-"""Finding the images in a folder and those below it, among whatever else they hold."""
+"""Find the DICOM images in a folder and its subfolders, ignoring other files."""
 
 from collections.abc import Iterable
 from contextlib import suppress
@@ -46,7 +46,7 @@ class Study:
 
 
 def study_at(path: Path) -> Study:
-    """All in a folder or beside a DICOMDIR; for another file, the images that it is a part of."""
+    """Find all images in a folder or beside a DICOMDIR, or the images that one file belongs to."""
     if path.is_file() and path.name.upper() != "DICOMDIR":
         return Study(path.parent, _images_with(path), [])
     folder = path if path.is_dir() else path.parent
@@ -86,7 +86,7 @@ def _images_with(path: Path) -> list[Image]:
 
 
 def _scans_in(files: Iterable[Path], only: str | None = None) -> tuple[list[Scan], FileError | None]:
-    """For files of one folder. Also a fault that is of no known series, and so may be of any here."""
+    """Group one folder's files by series. Also return any error whose series is unknown."""
     scans: dict[str, Scan] = {}
     stray_fault = None
     for path in files:
@@ -127,7 +127,7 @@ def _scan(uid: str, folder: Path, tags: Tags) -> Scan:
 
 
 def _identity(tags: Tags, frame: Frame) -> Any:
-    """A second copy of a file is no second time point. Anonymisers may give all files one UID."""
+    """Return a key that copies of a frame share. The UID is not enough, as anonymisers may repeat it."""
     circumstances = (*frame.facets.items(), *frame.clocks.items(), frame.weighting)
     return tags.text("SOPInstanceUID") or frame.path, _place(frame), circumstances
 
@@ -137,7 +137,7 @@ def _place(frame: Frame) -> Any:
 
 
 def _join(scans: list[Scan], new: Scan) -> None:
-    """A series may go on in another folder. One that is there again, perhaps processed, is another."""
+    """Add a scan, merging it with a series continued from another folder. A repeated series stays apart."""
     for scan in scans:
         is_same = new.uid and (scan.uid, scan.study, scan.number) == (new.uid, new.study, new.number)
         if is_same and scan.places.isdisjoint(new.places):
@@ -149,7 +149,7 @@ def _join(scans: list[Scan], new: Scan) -> None:
 
 
 def _absent(index: Path) -> list[str]:
-    """The files' own headers say all that a DICOMDIR does, but for what is lost."""
+    """Return a warning if files listed in a DICOMDIR are missing."""
     listed = set()
     with suppress(FileError), reading(index):
         header = header_of(index)

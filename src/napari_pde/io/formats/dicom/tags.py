@@ -1,4 +1,4 @@
-"""Looking up a frame's attributes, wherever its file keeps them."""
+"""Look up a frame's standard and private DICOM attributes."""
 
 from collections.abc import Sequence
 from functools import cache
@@ -14,20 +14,20 @@ _UNREADABLE = (ValueError, TypeError, OverflowError, BytesLengthException)
 
 
 class Tags:
-    """An enhanced file gives a value for the frame or for all frames; a classic one, at the top."""
+    """A frame's attributes, from an enhanced file's functional groups or from the top-level dataset."""
 
     def __init__(self, header: Any) -> None:
         self.header = header
         self._owners = [_owners_in(header, macros=False)]
 
     def under(self, group: Any) -> "Tags":
-        """These, overruled by a functional group."""
+        """Return these attributes, overridden by those of a functional group."""
         inner = object.__new__(Tags)
         inner.header, inner._owners = self.header, [_owners_in(group, macros=True), *self._owners]
         return inner
 
     def get(self, keyword: str) -> Any:
-        """None if it is absent or empty."""
+        """Return an attribute's value, or None if it is absent or empty."""
         tag = tag_for_keyword(keyword)
         for owners in self._owners:
             if tag in owners and not (element := owners[tag][tag]).is_empty:
@@ -41,7 +41,7 @@ class Tags:
         return " ".join(" ".join(self.words(keyword)).split())
 
     def numbers(self, keyword: str) -> np.ndarray | None:
-        """For what the image cannot do without: anything but finite numbers is an error."""
+        """Return the numbers of an essential attribute, raising unless they are finite."""
         if (value := self.get(keyword)) is None:
             return None
         values = np.array(value, dtype=float, ndmin=1)
@@ -54,7 +54,7 @@ class Tags:
         return default if values is None else float(values[0])
 
     def hint(self, keyword: str, index: int = 0) -> float | None:
-        """For what only describes the image: None also if it is unreadable, as after anonymising."""
+        """Return a number, or None if it is absent or unreadable, as it may be after anonymising."""
         try:
             values = as_list(self.get(keyword))
             value = float(values[index]) if index < len(values) else np.nan
@@ -63,7 +63,7 @@ class Tags:
         return value if np.isfinite(value) else None
 
     def private(self, group: int, creator: str, offset: int, kind: str) -> list[Any]:
-        """A maker's own values, of the value representation `kind`, which the file may have lost."""
+        """Return a private attribute's values, parsed as the VR `kind` if the file has lost its VR."""
         try:
             if (element := self._private_element(group, creator, offset)) is None or element.is_empty:
                 return []
@@ -102,7 +102,7 @@ def as_list(value: Any) -> list[Any]:
 
 
 def _owners_in(dataset: Any, macros: bool) -> dict[Any, Any]:
-    """By tag, the dataset that holds it. Values are left unparsed, as most are never asked for."""
+    """Map each tag to the dataset that holds it, leaving values unparsed as most are never needed."""
     owners = dict.fromkeys(map(int, dataset.keys()), dataset)
     for tag in list(filter(_is_sequence, owners)) if macros else ():
         for item in as_list(dataset[tag].value)[:1]:

@@ -1,4 +1,4 @@
-"""Volumes stored as one picture of tiles: Siemens' mosaics and United Imaging's grids."""
+"""Split Siemens mosaics and United Imaging grids, which store a volume as one tiled image."""
 
 import math
 import warnings
@@ -21,14 +21,14 @@ _MOSAIC, _GRID = "Siemens mosaic", "United Imaging grid"
 
 
 def unpacked(tags: Tags, whole: "Frame") -> list["Frame"]:
-    """The slices in a frame, which is mostly one."""
+    """Return the slices in a frame: its tiles, or else the frame itself."""
     if "MOSAIC" in tags.image_type:
         return _mosaic(tags, whole)
     return _grid(tags, whole) if "VFRAME" in tags.image_type else [whole]
 
 
 def csa_values(header: Any) -> dict[str, list[Any]]:
-    """Siemens' private header of an image."""
+    """Parse the private CSA image header of a Siemens file."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # On import, the package calls itself experimental.
         from nibabel.nicom import csareader

@@ -1,4 +1,4 @@
-"""When each volume of a series was acquired."""
+"""Work out the order and the time step of a series' volumes."""
 
 from dataclasses import dataclass
 
@@ -21,7 +21,7 @@ class Timing:
 
 
 def timed(frames: np.ndarray, remarks: list[str]) -> Timing:
-    """`frames` in order of time along their first axis, by the first clock that tells them all apart."""
+    """Sort `frames` along their first axis by the first clock that distinguishes them all."""
     columns = frames.reshape(len(frames), -1)
     is_numbered = all(len({frame.order[:2] for frame in column}) == len(frames) for column in columns.T)
     for clock in _CLOCKS:

@@ -1,4 +1,4 @@
-"""From the numbers that a frame stores to the values that they stand for."""
+"""Map stored pixel values to real ones: rescaling, lookup tables, inversion and padding."""
 
 import math
 from dataclasses import dataclass, replace
@@ -64,7 +64,7 @@ def values_of(tags: Tags, remarks: list[str]) -> Values:
 
 
 def _from_negative(tags: Tags, values: Values, remarks: list[str]) -> Values:
-    """Mere brightness is turned round, and then shows right in any program. A quantity must stay."""
+    """Invert plain brightness, so that any program shows it correctly, but keep measured values."""
     is_quantity = (
         values.is_scaled or values.stored_type[0] == "f" or tags.text("Modality") in _MEASURING_MODALITIES
     )
@@ -104,7 +104,7 @@ def _modality_values(tags: Tags, remarks: list[str]) -> Values:
 
 
 def _real_world_values(tags: Tags, modality: Values, remarks: list[str]) -> Values:
-    """Both start from the stored numbers. The mapping is what they mean if nothing else says so."""
+    """Use the real-world value mapping, unless the stored values are already rescaled."""
     mappings = [Tags(each) for each in tags.get("RealWorldValueMappingSequence") or ()]
     meanings = [_mapped(each, tags) for each in mappings]
     if all(_agree(each, modality) for each in meanings):
@@ -132,7 +132,7 @@ def _mapped(mapping: Tags, tags: Tags) -> Values:
 
 
 def _agree(one: Values, other: Values) -> bool:
-    """A slope is text of few digits, and a mapping is not."""
+    """Compare two mappings loosely, as a rescale slope is stored as text with few digits."""
     pairs = (one.slope, other.slope), (one.intercept, other.intercept)
     return one.table == other.table and all(math.isclose(*pair, rel_tol=1e-4) for pair in pairs)
 
@@ -160,7 +160,7 @@ def _low_bits(tags: Tags, remarks: list[str]) -> int:
 
 
 def _words(tags: Tags, value: Any) -> np.ndarray:
-    """16-bit numbers, which come as bytes where the file does not say their type."""
+    """Parse 16-bit numbers, which arrive as bytes when the file does not give their type."""
     if isinstance(value, bytes):
         value = np.frombuffer(value, "<u2" if tags.header.original_encoding[1] else ">u2")
         return np.asarray(value, np.int64)
@@ -168,12 +168,12 @@ def _words(tags: Tags, value: Any) -> np.ndarray:
 
 
 def _signed(tags: Tags, word: int) -> int:
-    """With the pixels' own signedness, which writers often get wrong for these attributes."""
+    """Interpret a 16-bit number with the pixels' signedness, as writers often get its own wrong."""
     word = int(word) % 2**16
     return word - 2**16 if word >= 2**15 and tags.hint("PixelRepresentation") else word
 
 
 @lru_cache(maxsize=4)
 def _shared(table: bytes) -> bytes:
-    """One copy for all the slices of a series."""
+    """Return one shared copy of a lookup table for all the slices of a series."""
     return table

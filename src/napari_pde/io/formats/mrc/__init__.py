@@ -1,4 +1,4 @@
-"""MRC and CCP4: maps, tomograms and stacks of images, as sections, rows and columns."""
+"""Read MRC and CCP4 maps, tomograms and image stacks, as sections, rows and columns."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -50,7 +50,7 @@ def read(path: Path, lazy: bool | None) -> Volume:
 
 
 def _lengths(path: Path, header: Header, noted: list[str]) -> dict[str, int]:
-    """By the name of each axis, slowest first."""
+    """Return the length of each axis by its name, slowest first."""
     fields, across, plane = header.fields, header.axes[0], header.axes[1:]
     sections, depth = int(fields["nz"]), int(fields["mz"])
     further = next((name for name in noted if name not in SPATIAL_NAMES), None)
@@ -67,7 +67,7 @@ def _lengths(path: Path, header: Header, noted: list[str]) -> dict[str, int]:
 
 
 def _is_stack(path: Path, header: Header) -> bool:
-    """Space group 0 marks a stack, but many tomograms and maps have it too."""
+    """Return whether the file is a stack of 2-D images. Many volumes also have its space group, 0."""
     fields, suffix = header.fields, Path(path.name.lower().removesuffix(".gz")).suffix
     if suffix in _STACK_SUFFIXES or fields["nz"] == 1:
         return True

@@ -1,4 +1,4 @@
-"""What the fields of an MRC header mean, by MRC2014 and by IMOD's additions to it."""
+"""Interpret an MRC header by MRC2014 and IMOD's extensions."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -42,14 +42,14 @@ class Header:
 
     @property
     def axes(self) -> str:
-        """Of sections, rows and columns."""
+        """The axis names of sections, rows and columns."""
         return (
             "".join("xyz"[each - 1] for each in self.mapping) if sorted(self.mapping) == [1, 2, 3] else "zyx"
         )
 
     @property
     def sizes(self) -> dict[str, float]:
-        """In Å, where they are known."""
+        """The known voxel sizes in Å, by axis name."""
         cell = {name: (float(self.fields["cella"][name]), int(self.fields[f"m{name}"])) for name in "xyz"}
         return {
             name: length / count
@@ -59,7 +59,7 @@ class Header:
 
     @property
     def origins(self) -> tuple[dict[str, float], dict[str, float]]:
-        """The first voxel's place by the origin, as in EM, and by the start, as in crystallography."""
+        """The first voxel's position by the origin (as in EM) and by the start (crystallography)."""
         is_reversed = (
             self.imod_flags is not None and not self.imod_flags & STANDARD_ORIGIN and not self.is_standard
         )
@@ -78,7 +78,7 @@ class Header:
         return by_origin if any(by_origin.values()) else by_start
 
     def labels(self) -> tuple[list[bytes], str]:
-        """Those of other programs, and our note, which goes on until a label that is not full."""
+        """Return other programs' labels, and our JSON, which ends at the first label that is not full."""
         others, note, goes_on = [], b"", False
         for label in (each.rstrip(b"\0 ") for each in self.fields["label"][: max(0, self.fields["nlabl"])]):
             if goes_on or notes.is_note(label.decode("latin-1")):
@@ -89,7 +89,7 @@ class Header:
 
 
 def parse(path: Path, start: bytes) -> Header:
-    """The byte order is told from the values, as the machine stamp is often missing or wrong."""
+    """Parse a header, inferring the byte order from its values as the machine stamp is often wrong."""
     if len(start) < HEADER_DTYPE.itemsize:
         raise truncated(path, "it is shorter than an MRC header")
     readings = [np.frombuffer(start, HEADER_DTYPE.newbyteorder(order), 1).reshape(()) for order in "<>"]

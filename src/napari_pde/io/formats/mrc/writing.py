@@ -1,4 +1,4 @@
-"""Writing MRC2014."""
+"""Write MRC2014."""
 
 import json
 import math
@@ -57,7 +57,7 @@ def write(path: Path, volume: Volume, dtype: np.dtype, progress: Progress | None
 
 
 def _header(volume: Volume, dtype: np.dtype, order: str, source: mrc.Header | None) -> mrc.Header:
-    """The source's where there is one, with its tilt angles, cell and symmetry, as far as they fit."""
+    """Build the header, keeping the source's tilt angles, cell and symmetry where they still apply."""
     shape, is_volume = volume.data.shape, len(volume.spatial_axes) == 3
     counts = {"nz": math.prod(shape[:-2]), "ny": shape[-2], "nx": shape[-1]}
     if source and source.fields["nz"] == counts["nz"] and source.axes == order:
@@ -83,7 +83,7 @@ def _header(volume: Volume, dtype: np.dtype, order: str, source: mrc.Header | No
 
 
 def _has_geometry(header: mrc.Header, volume: Volume) -> bool:
-    """Whether the header gives the volume's, and will still do so as MRC2014."""
+    """Return whether the header matches the volume's geometry, also when read as MRC2014."""
     names = [volume.axes[axis] for axis in volume.spatial_axes]
     fields = header.fields
     return bool(
@@ -107,7 +107,7 @@ def _set_geometry(header: mrc.Header, volume: Volume) -> None:
 
 
 def _labels(volume: Volume, others: list[bytes]) -> list[bytes]:
-    """Our note takes the labels that it needs, bar one: IMOD looks for a tilt series' axis angle there."""
+    """Put our JSON in the labels, leaving at least one for IMOD's tilt axis angle."""
     note = notes.note_of(volume)
     least = {name: note[name] for name in ("format_version", "filters", "axes", "unit")}
     rest = ("rgb", "channel_names", "details", *(("affine", "spatial_shape") if note["affine"] else ()))
@@ -132,7 +132,7 @@ def _labels(volume: Volume, others: list[bytes]) -> list[bytes]:
 
 
 def _set_statistics(fields: Any, file: Any, dtype: np.dtype) -> None:
-    """Viewers scale by these. Of the values as stored, and without those that are not finite."""
+    """Set the minimum, maximum, mean and RMS of the finite stored values, which viewers scale by."""
     count, mean, squares, low, high = 0, 0.0, 0.0, np.inf, -np.inf
     while dtype.kind != "c" and (piece := file.read(_PIECE_VOXELS * dtype.itemsize)):
         values = np.frombuffer(piece, dtype)

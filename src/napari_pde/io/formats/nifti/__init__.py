@@ -1,4 +1,4 @@
-"""NIfTI-1, NIfTI-2 and Analyze, in nibabel's axis order."""
+"""Read NIfTI-1, NIfTI-2 and Analyze, in nibabel's axis order."""
 
 import logging
 from collections.abc import Iterator
@@ -59,7 +59,7 @@ def read(path: Path, lazy: bool | None) -> Volume:
 
 @contextmanager
 def _nibabel_silenced() -> Iterator[None]:
-    """nibabel prints each harmless repair that it makes to a header."""
+    """Stop nibabel from logging each harmless repair that it makes to a header."""
     logger = logging.getLogger("nibabel.global")
     level = logger.level
     logger.setLevel(logging.CRITICAL)
@@ -124,7 +124,7 @@ def _affine(path: Path, image: Any) -> np.ndarray:
 
 
 def _warn_of_disagreement(path: Path, header: Any) -> None:
-    """The two forms may well lead to different spaces, but other programs prefer the qform and pixdim."""
+    """Warn if the sform contradicts the qform or pixdim, which other programs prefer."""
     count = min(3, len(header.get_data_shape()))
     sform, qform, pixdim = header.get_sform()[:3, :3], fields.qform(header), header["pixdim"][1 : count + 1]
     if qform is not None and count == 3 and np.linalg.det(qform) * np.linalg.det(sform) < 0:

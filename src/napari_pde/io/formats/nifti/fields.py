@@ -1,4 +1,4 @@
-"""What a NIfTI or Analyze header's fields mean."""
+"""Interpret the fields of a NIfTI or Analyze header."""
 
 from typing import Any
 
@@ -18,7 +18,7 @@ def intent(header: Any) -> int:
 
 
 def unit_names(header: Any) -> tuple[str, str]:
-    """Of space and of the fourth axis, as nibabel spells them."""
+    """Return the units of space and of the fourth axis, as nibabel spells them."""
     if not isinstance(header, Nifti1Header):
         length = unit_symbol(header["vox_units"].item().partition(b"\0")[0].decode("latin-1").strip(". "))
         return str(length) if length in ("µm", "mm", "cm") else "unknown", "unknown"
@@ -27,7 +27,7 @@ def unit_names(header: Any) -> tuple[str, str]:
 
 
 def units(header: Any) -> tuple[str, float | None]:
-    """The unit of length, which is mm by custom where none is given, and the seconds between volumes."""
+    """Return the length unit (mm by convention if none is given) and the time step in seconds."""
     length, time = unit_names(header)
     step = float(header["pixdim"][4]) if len(header.get_data_shape()) > 3 else None
     return unit_symbol(length) or "mm", in_seconds(step, time)
@@ -43,7 +43,7 @@ def is_usable(affine: np.ndarray) -> bool:
 
 
 def qform(header: Any) -> np.ndarray | None:
-    """None unless it is declared and sound."""
+    """Return the qform, or None unless it is declared and valid."""
     try:
         found = header.get_qform(coded=True)[0]
     except (ValueError, HeaderDataError):

@@ -1,4 +1,4 @@
-"""Writing NIfTI, and FSL's diffusion table beside it."""
+"""Write NIfTI, with FSL's .bval and .bvec files for a diffusion scan."""
 
 import io
 from collections.abc import Callable
@@ -47,7 +47,7 @@ def write_compressed(path: Path, volume: Volume, dtype: np.dtype, progress: Prog
 
 
 def companions(volume: Volume) -> dict[str, str | None]:
-    """FSL's directions are along the voxel axes, with x reversed where those are right-handed."""
+    """Return FSL's .bval and .bvec. Vectors are in voxel axes, with x flipped if right-handed."""
     if volume.details.b_values:
         volume = standardised(volume, "xyztc")
     values, vectors = volume.details.b_values, volume.details.b_vectors
@@ -72,7 +72,7 @@ def _in_nifti_unit(volume: Volume) -> Volume:
 
 
 def _header(volume: Volume, dtype: np.dtype) -> Any:
-    """The source's header where there is one, changed only where the volume differs from it."""
+    """Build the header from the source's, changing only what differs from the volume."""
     shape = padded_shape(volume, "xyztc"[: "xyztc".index(volume.axes[-1]) + 1])
     source = volume.header if isinstance(volume.header, nibabel.AnalyzeHeader) else None
     is_wide = isinstance(source, Nifti2Header) or max(shape) > _LONGEST_NIFTI1_AXIS
@@ -98,7 +98,7 @@ def _header(volume: Volume, dtype: np.dtype) -> Any:
 
 
 def _set_forms(header: Any, volume: Volume) -> None:
-    """A qform that leads to another space than the sform goes on doing so, from the new grid."""
+    """Set the sform and qform. A qform that maps to another space still does so, from the new grid."""
     sform = qform = affine_of(volume)
     sform_code, qform_code = int(header["sform_code"]), int(header["qform_code"])
     if sform_code and fields.is_usable(header.get_sform()) and (old := fields.qform(header)) is not None:
@@ -118,7 +118,7 @@ def _set_forms(header: Any, volume: Volume) -> None:
 
 
 def _unsheared(affine: np.ndarray) -> np.ndarray:
-    """With the first slice where it is, and the others straight above it, in their own planes."""
+    """Remove an affine's shear, keeping the first slice in place and each other in its own plane."""
     directions, sizes = np.linalg.qr(affine[:3, :3])
     result = affine.copy()
     result[:3, :3] = directions * sizes.diagonal()

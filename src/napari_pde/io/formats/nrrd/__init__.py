@@ -1,4 +1,4 @@
-"""NRRD, in the file's axis order: the fastest first."""
+"""Read NRRD, in the file's axis order, fastest first."""
 
 import re
 from dataclasses import replace
@@ -63,7 +63,7 @@ def _is_segmentation(header: Header) -> bool:
 
 
 def _axes(path: Path, header: Header, kinds: list[str]) -> list[str]:
-    """Space is the first three axes that may be. Of the others, a list that runs slower is t."""
+    """Name the axes. The first three that can be spatial are x, y and z; a slower list axis is t."""
     labels = [label.lower() for label in _each(header, "labels", "")]
     may_be_space = [kind in (*_UNSAID, "space") for kind in kinds]
     if "space directions" in header:
@@ -114,7 +114,7 @@ def _geometry(path: Path, header: Header, axes: list[str]) -> dict[str, Any]:
 
 
 def _along_axes(path: Path, header: Header, spatial: list[int]) -> tuple[np.ndarray, np.ndarray]:
-    """The older way. An axis runs between the outer edges of its cells, or between its end nodes."""
+    """Return spacing and origin from the older per-axis fields, for cell or node centring."""
     sizes, lows, highs = (
         np.array(_each(header, each, np.nan))[spatial] for each in ("spacings", "axis mins", "axis maxs")
     )

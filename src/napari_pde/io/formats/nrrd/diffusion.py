@@ -1,4 +1,4 @@
-"""The NA-MIC convention for diffusion: one b-value, scaled by the squared length of each gradient."""
+"""Convert NA-MIC diffusion tables, in which each gradient's squared length scales one b-value."""
 
 from pathlib import Path
 

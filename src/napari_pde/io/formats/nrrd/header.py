@@ -1,4 +1,4 @@
-"""A NRRD's header as pynrrd reads it, and the spaces that it can name."""
+"""Parse a NRRD header with pynrrd, and interpret its anatomical space."""
 
 import re
 from collections.abc import Iterator
@@ -16,13 +16,13 @@ _LONGEST_LINE = 2**24
 
 
 class Header(dict[str, Any]):
-    """The fields, and apart from them the key/value pairs."""
+    """A NRRD header's fields, with its key/value pairs kept separately in `pairs`."""
 
     pairs: dict[str, str]
 
 
 def read_header(path: Path) -> tuple[Header, list[str], int]:
-    """Also the names after ``data file: LIST``, and where the header ends."""
+    """Return the header, the names after ``data file: LIST``, and the offset where the header ends."""
     with path.open("rb") as file:
         if file.read(4) != b"NRRD":
             raise truncated(path, "it does not begin as NRRD does")
@@ -39,7 +39,7 @@ def read_header(path: Path) -> tuple[Header, list[str], int]:
 
 
 def _lines(file: BinaryIO) -> Iterator[str]:
-    """Decoded here, as pynrrd would drop the µ of µm."""
+    """Yield the header's lines, decoded here because pynrrd would drop the µ of µm."""
     while line := file.readline(_LONGEST_LINE).rstrip():
         if not line.startswith(b"#"):
             try:
@@ -49,7 +49,7 @@ def _lines(file: BinaryIO) -> Iterator[str]:
 
 
 def _respelled(line: str) -> str:
-    """A field in the one spelling that pynrrd takes, of those that the format allows."""
+    """Rewrite a field in the one spelling that pynrrd accepts, of those that the format allows."""
     name, _, value = line.partition(":")
     name = re.sub(r"^(data|line|byte|axis|old)(?=\w)", r"\1 ", name.lower()).replace("centers", "centerings")
     if name in ("space directions", "space origin", "measurement frame"):
@@ -66,7 +66,7 @@ def escaped(text: str) -> str:
 
 
 def signs_to_ras(space: str) -> np.ndarray | None:
-    """None for a space that is not a patient's."""
+    """Return the signs that convert `space` to RAS, or None if it is not anatomical."""
     words = space.lower().replace("_", "-").split("-")
     signs = _SIGNS.get(words[0][:3] if len(words) == 1 else "".join(word[:1] for word in words[:3]))
     return None if signs is None else np.array(signs, float)

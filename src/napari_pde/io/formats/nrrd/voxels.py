@@ -1,4 +1,4 @@
-"""A NRRD's voxels, after its header or in files that it names."""
+"""Load a NRRD's voxels, whether attached to its header or in separate files."""
 
 import math
 from pathlib import Path
@@ -39,7 +39,7 @@ def data_files(path: Path, header: Header, listed: list[str]) -> list[Path]:
 def load_voxels(
     path: Path, header: Header, end: int, files: list[Path], axes: list[str], lazy: bool | None
 ) -> Any:
-    """With the fastest axis first."""
+    """Load the voxels, with the fastest axis first."""
     encoding, shape = header["encoding"], tuple(map(int, header["sizes"]))
     if header["type"] == "block" or encoding not in (*_PACKINGS, *_TEXT):
         raise FileError(

@@ -1,4 +1,4 @@
-"""Writing NRRD, compressed and with its header attached."""
+"""Write NRRD, compressed and with its header attached."""
 
 import re
 from pathlib import Path
@@ -60,7 +60,7 @@ def _layout(volume: Volume, dtype: np.dtype, source: Header | None) -> dict[str,
 
 
 def _space(volume: Volume, source: Header | None) -> dict[str, str]:
-    """The source's own space is kept, as the components of vectors are given in it."""
+    """Build the space fields, keeping the source's space since vector components refer to it."""
     affine, count = affine_of(volume), len(volume.spatial_axes)
     space = re.sub(r"(?i)(-time|(?<=^...)t)$", "", source.get("space", "")) if source else ""
     if volume.affine is None:

@@ -1,4 +1,4 @@
-"""Reading TIFF: plain, ImageJ, OME, Micro-Manager and LSM, in the file's axis order."""
+"""Read plain, ImageJ, OME, Micro-Manager and LSM TIFF, in the file's axis order."""
 
 from contextlib import ExitStack, suppress
 from pathlib import Path
@@ -49,14 +49,14 @@ def image_in(path: Path, lazy: bool | None, number: int | None = None) -> Conten
 
 
 def outline(path: Path) -> tuple[Any, ...]:
-    """At a glance, what the slices of a stack have in common: shape, type and resolution."""
+    """Return the shape, type and resolution without decoding, to compare the slices of a stack."""
     with lost_planes_refused(path), ome.opened(path) as file:
         page = file.pages.first
         return page.shape, str(page.dtype), page.resolution[0]
 
 
 def set_of(path: Path) -> set[Path]:
-    """The files that `path` makes one acquisition with, itself among them; none if it stands alone."""
+    """Return all files of the OME-TIFF set that `path` belongs to, or none if it stands alone."""
     with reading(path), ome.opened(path) as file, ExitStack() as files, suppress(ome.UnusableError):
         if xml := ome.xml_in(file):
             members = ome.FileSet(path, xml, files).files()
@@ -65,7 +65,7 @@ def set_of(path: Path) -> set[Path]:
 
 
 def _stack(found: list[Entry], number: int | None, path: Path) -> stacks.Stack:
-    """With no number, the first image that has planes in this very file."""
+    """Select an image: by default, the first that has planes in the opened file."""
     own = next((index for index, each in enumerate(found) if each.is_own), 0)
     entry = found[own if number is None else number]
     stack = entry.stack()

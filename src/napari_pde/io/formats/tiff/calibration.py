@@ -1,4 +1,4 @@
-"""The voxel size and its companions, from wherever each kind of TIFF keeps them."""
+"""Read the voxel size and related metadata from wherever each kind of TIFF stores them."""
 
 import math
 from dataclasses import replace
@@ -20,12 +20,12 @@ _AGREEMENT = 0.01
 
 
 def description_of(file: tifffile.TiffFile) -> dict[str, Any]:
-    """Scripts give tifffile the keys of ImageJ whether or not they ask for ImageJ's format."""
+    """Return the ImageJ or tifffile description, as scripts put ImageJ's keys in either."""
     return file.imagej_metadata or next(iter(file.shaped_metadata or ()), {})
 
 
 def calibration_of(file: tifffile.TiffFile, page: tifffile.TiffPage, path: Path) -> Calibration:
-    """By ImageJ's description, or else by TIFF's own tags."""
+    """Read the calibration from ImageJ's description, or else from the TIFF tags."""
     description, tags = description_of(file), page.tags
     pixel = {name: _inverse(tags.valueof(f"{name.upper()}Resolution")) for name in "xy"}
     tag_unit = _RESOLUTION_UNITS.get(tags.valueof("ResolutionUnit", 2))
@@ -44,7 +44,7 @@ def calibration_of(file: tifffile.TiffFile, page: tifffile.TiffPage, path: Path)
 def _in_described_unit(
     pixel: dict[str, float | None], tag_unit: str | None, description: dict[str, Any], path: Path
 ) -> dict[str, float | None]:
-    """Micro-Manager counts pixels to the centimetre and describes them in µm; scripts may mean either."""
+    """Convert the tags' pixel size to the description's unit; Micro-Manager uses cm and µm for them."""
     unit, width = unit_symbol(description.get("unit")), pixel["x"]
     if tag_unit in (None, "inch", unit) or unit not in LENGTHS or not width:  # The inch is only a default.
         return pixel
@@ -59,7 +59,7 @@ def _in_described_unit(
 
 
 def combined(first: Calibration, second: Calibration, path: Path) -> Calibration:
-    """`first`, with what it leaves open taken from `second`."""
+    """Fill what `first` lacks from `second`, and warn if their voxel sizes disagree."""
     unit = first.unit if first.sizes else second.unit or first.unit
     is_comparable = unit == second.unit or {unit, second.unit} <= set(LENGTHS)
     ratio = length_ratio(second.unit, unit)

@@ -1,4 +1,4 @@
-"""ImageJ's description of an image: its calibration, of space and of values, and its looks."""
+"""Parse ImageJ's description: spatial calibration, value calibration and display settings."""
 
 import re
 from collections.abc import Callable
@@ -47,7 +47,7 @@ _NO_FUNCTION, _OPTICAL_DENSITY = 20, 21
 
 
 def calibration_of(description: dict[str, Any], pixel: dict[str, float | None], path: Path) -> Calibration:
-    """`pixel` is from the resolution tags, in the description's unit."""
+    """Parse ImageJ's calibration. `pixel` is from the resolution tags, in the description's unit."""
     unit = description.get("unit")
     stated = pixel | {"z": size(description.get("spacing"))}
     sizes = {name: each for name, each in stated.items() if each and (unit_symbol(unit) or each != 1)}
@@ -90,7 +90,7 @@ def _channels(description: dict[str, Any]) -> tuple[Channel, ...]:
 
 
 def _channel_names(description: dict[str, Any]) -> list[str]:
-    """The planes' labels, if they tell the channels apart and nothing else."""
+    """Return the plane labels as channel names, if they vary by channel only."""
     labels, count = description.get("Labels"), description.get("channels", 1)
     if count == 1 or not isinstance(labels, list) or description.get("order", "czt") != "czt":
         return []
@@ -101,7 +101,7 @@ def _channel_names(description: dict[str, Any]) -> list[str]:
 
 
 def value_table(description: dict[str, Any], dtype: np.dtype, is_inverted: bool, path: Path) -> Any:
-    """The calibrated value of each stored one, from the least upwards; None if they are the same."""
+    """Return the calibrated value of each stored value, in ascending order, or None if uncalibrated."""
     code = description.get("cf", _NO_FUNCTION)
     if code == _NO_FUNCTION or dtype.kind not in "iu" or dtype.itemsize > 2:
         return None
@@ -122,7 +122,7 @@ def value_table(description: dict[str, Any], dtype: np.dtype, is_inverted: bool,
 
 
 def with_calibrated_range(channel: Channel, table: np.ndarray) -> Channel:
-    """ImageJ gives a display range in stored values."""
+    """Convert a display range from stored values, as ImageJ gives it, to calibrated ones."""
     if channel.display_range is None:
         return channel
     ends = np.interp(channel.display_range, np.arange(len(table)), table)

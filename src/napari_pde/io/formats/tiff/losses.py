@@ -1,4 +1,4 @@
-"""On a cut file tifffile only logs, and goes on with fewer planes. We listen, and refuse."""
+"""Raise an error for a truncated TIFF, where tifffile only logs a message and returns fewer planes."""
 
 import logging
 import re

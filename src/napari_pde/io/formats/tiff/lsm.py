@@ -1,4 +1,4 @@
-"""What a Zeiss LSM says of its image. Its lengths are in metres."""
+"""Parse Zeiss LSM metadata, whose lengths are in metres."""
 
 from collections.abc import Mapping
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""OME-TIFF: one description, of images whose planes may lie in many files."""
+"""Read OME-TIFF, where one XML document describes images whose planes may be in many files."""
 
 import math
 import re
@@ -28,7 +28,7 @@ _MODULO_CODES = {"angle": "A", "phase": "P", "tile": "R", "lifetime": "H", "lamb
 
 
 class UnusableError(FileError):
-    """The OME-XML is lost, broken or about other pixels; the TIFF's own pages can still be read."""
+    """The OME-XML is missing, damaged or describes other pixels; the TIFF pages can still be read."""
 
 
 def xml_in(file: tifffile.TiffFile) -> str | None:
@@ -48,7 +48,7 @@ def opened(path: Path) -> tifffile.TiffFile:
 
 
 class FileSet:
-    """The files that `path` is one of. `xml` is its own, which may only name the file that has the rest."""
+    """The OME-TIFF set that `path` belongs to. `xml` is that file's own, and may point to another."""
 
     def __init__(self, path: Path, xml: str | None, open_files: ExitStack) -> None:
         self.path, self.master, self.uuid, self.open_files = path, path, _uuid_in(xml), open_files
@@ -90,12 +90,12 @@ class FileSet:
         return found
 
     def files(self) -> set[Path]:
-        """As far as they are there."""
+        """Return the files of the set that exist."""
         found = (self.path if self._is_opened(*each) else self._beside(*each) for each in self._members)
         return {self.master, *filter(None, found)}
 
     def _blocks(self, image: Element) -> dict[Member, list[Element]]:
-        """The runs of an image's planes, by the file that each is in."""
+        """Group an image's TiffData elements by the file that each refers to."""
         blocks: dict[Member, list[Element]] = defaultdict(list)
         for block in image.iterfind("{*}Pixels/{*}TiffData"):
             uuid = block.find("{*}UUID")
@@ -110,7 +110,7 @@ class FileSet:
 
     @cached_property
     def _opened_member(self) -> Member | None:
-        """What the description calls the file that was opened, which may have been renamed or copied."""
+        """The XML's entry for the opened file, which may have been renamed or copied."""
         named = [each for each in self._members if each[0] == self.path.name]
         marked = [each for each in self._members if self.uuid and each[1] == self.uuid]
         is_alone = self.path == self.master and not self.path.name.lower().endswith(COMPANION_SUFFIX)
@@ -137,7 +137,7 @@ class FileSet:
 
     @cached_property
     def _by_uuid(self) -> dict[str | None, Path]:
-        """For a set whose files were renamed."""
+        """The neighbouring files by their UUID, for a set whose files were renamed."""
         found = {}
         for path in sorted(self.master.parent.glob("[!.]*.[oO][mM][eE]*")):
             try:
@@ -162,7 +162,7 @@ class FileSet:
         return unfolded
 
     def _check_fit(self, image: Element, file: tifffile.TiffFile) -> None:
-        """A script may save another image, such as a projection, with its source's description."""
+        """Check the plane count, as a script may save a projection with its source's OME-XML."""
         lengths = _lengths(image, file.pages.first.samplesperpixel)
         described, stored = math.prod(lengths[code] for code in "TCZ"), len(file.pages)
         if described == stored or len(self.root.findall("{*}Image")) > 1:
@@ -214,12 +214,12 @@ class FileSet:
 
 
 def _modulo_code(modulo: ome_xml.Modulo) -> str:
-    """One that is not described at all is taken as an axis with no name."""
+    """Return tifffile's letter for a folded axis; Q, for unnamed, if it has no description."""
     return _MODULO_CODES.get(modulo.kind, "O" if modulo.content else "Q")
 
 
 def _lengths(image: Element, samples: int) -> dict[str, int]:
-    """By axis, the slowest first. The samples of a pixel count among OME's channels, but share a plane."""
+    """Return the axis lengths, slowest first. OME counts a pixel's samples as channels; we do not."""
     pixels = ome_xml.pixels_of(image)
     lengths = {
         code: int(pixels.get(f"Size{code}", 1)) for code in pixels.get("DimensionOrder", "XYCZT")[::-1]
@@ -233,7 +233,7 @@ def _squeezed(lengths: list[tuple[str, int]]) -> tuple[str, tuple[int, ...]]:
 
 
 def _pages(file: tifffile.TiffFile, blocks: list[Element], path: Path) -> Iterator[tuple[Element, list[Any]]]:
-    """Each run's pages. Only the first is read in full, as an image's planes are alike."""
+    """Yield each TiffData element with its pages, parsing only the first page in full."""
     pages, total = file.pages, len(file.pages)
     for index, block in enumerate(blocks):
         first = int(block.get("IFD", 0))

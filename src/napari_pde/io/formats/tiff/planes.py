@@ -1,4 +1,4 @@
-"""Where a TIFF's planes are stored, and reading any part of them with no file kept open."""
+"""Locate a TIFF's planes, and read any part of them without keeping the file open."""
 
 import itertools
 import math
@@ -20,7 +20,7 @@ _STRIPED_CHUNK_PIXELS = 4096**2
 
 
 class Coding(NamedTuple):
-    """How planes are stored, and a page that says so."""
+    """The layout and compression that planes share, with the offset of a page that describes them."""
 
     path: Path
     stamp: tuple[int, int]
@@ -33,7 +33,7 @@ class Coding(NamedTuple):
 
     @property
     def grid(self) -> list[int]:
-        """How many segments there are along the first four axes."""
+        """The number of strips or tiles along each of the first four axes."""
         return [math.ceil(n / step) for n, step in zip(self.shape[:4], (1, *self.segment), strict=True)]
 
 
@@ -51,7 +51,7 @@ class Plane(NamedTuple):
 
 
 class PlaneFinder:
-    """Turns tifffile's pages, which hold on to their files, into planes, which do not."""
+    """Converts tifffile's pages, which keep their file open, to `Plane` records, which do not."""
 
     def __init__(self) -> None:
         self._codings: dict[int, Coding] = {}
@@ -116,7 +116,7 @@ def raw_voxels(layout: RawLayout, axes: Sequence[str], lazy: bool | None) -> Any
 
 
 class _Planes:
-    """An array of planes, each decoded on demand, and only where it is asked for."""
+    """An array-like over planes that decodes only the strips or tiles requested."""
 
     def __init__(self, planes: Sequence[Plane], outer: tuple[int, ...]) -> None:
         self.planes, self.numbers = planes, np.arange(len(planes)).reshape(outer)
@@ -184,7 +184,7 @@ def _decoded(plane: Plane, box: list[slice]) -> np.ndarray:
 
 @lru_cache(maxsize=16)
 def _closed_page(coding: Coding) -> tifffile.TiffPage:
-    """A page decodes bytes without its file. The flags spare tifffile a pass over all the others."""
+    """Return a page that can decode bytes after its file is closed. The flags avoid a full scan."""
     check_unchanged(coding.path, coding.stamp)
     with tifffile.TiffFile(coding.path, is_lsm=False, is_scanimage=False) as file:
         page = file.pages.first

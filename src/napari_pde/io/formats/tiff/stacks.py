@@ -1,4 +1,4 @@
-"""The images in a TIFF: their axes, and which plane belongs where."""
+"""List the images in a TIFF, with their axes and the position of each plane."""
 
 import itertools
 import math
@@ -42,11 +42,11 @@ class Stack:
 
     @property
     def outer(self) -> tuple[int, ...]:
-        """The lengths of the axes along which planes are laid."""
+        """The lengths of the axes that index the planes."""
         return self.shape[: len(self.shape) - len(self.page.shape)]
 
     def at(self, position: Mapping[str, int]) -> "Stack":
-        """What lies at one index of some of the outer axes."""
+        """Select one index along some of the outer axes."""
         if not position:
             return self
         picked = tuple(position.get(code, slice(None)) for code in self.codes[: len(self.outer)])
@@ -59,7 +59,7 @@ class Stack:
         return {new: self.planes[old] for new, old in enumerate(numbers) if old in self.planes}
 
     def completed(self, path: Path) -> "Stack":
-        """Without the time points that an acquisition never reached. Any other lack is refused."""
+        """Drop the time points that an acquisition never reached, and raise for any other missing plane."""
         count = math.prod(self.shape) // self.page.size
         if self.layout or len(self.planes) == count:
             return self
@@ -84,7 +84,7 @@ class Stack:
 
 @dataclass(frozen=True)
 class Entry:
-    """An image before its planes have been looked for."""
+    """An image as it is listed, before its planes are located."""
 
     name: str
     codes: str
@@ -94,7 +94,7 @@ class Entry:
     position: Mapping[str, int] = field(default_factory=dict)
 
     def by_position(self, codes: str = _POSITIONS) -> Iterator["Entry"]:
-        """One for each place of the stage."""
+        """Yield one entry per stage position."""
         lengths = {code: n for code, n in zip(self.codes, self.shape, strict=True) if code in codes}
         if math.prod(lengths.values()) > _MOST_POSITIONS:
             raise ValueError(f"it claims an absurd number of positions, {math.prod(lengths.values())}")
@@ -124,7 +124,7 @@ def axis_names(codes: str) -> list[str]:
 
 
 def entries(file: tifffile.TiffFile, path: Path) -> list[Entry]:
-    """The images that tifffile finds, where there is no OME-XML to go by."""
+    """List the images that tifffile finds, for a file without usable OME-XML."""
     found: list[Entry] = []
     for number, series in enumerate(
         file.series[:1] if file.is_lsm else file.series

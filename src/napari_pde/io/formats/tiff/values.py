@@ -1,4 +1,4 @@
-"""The tags that say what a TIFF's stored values mean. Each is applied, or named in a warning."""
+"""Apply the tags that change the meaning of a TIFF's stored values, or warn of them."""
 
 import re
 from collections.abc import Callable
@@ -40,7 +40,7 @@ def is_rgb(stack: Stack) -> bool:
 
 
 def meant(data: Any, stack: Stack, file: tifffile.TiffFile, calibration: Calibration, path: Path) -> Any:
-    """The values that `data` stand for. What is only a matter of display goes into `calibration`."""
+    """Convert stored values to real ones, and put display-only settings in `calibration`."""
     page, stored = stack.page, data.dtype
     _warn_of_unapplied_tags(stack, file, path)
     is_inverted = page.photometric == PHOTOMETRIC.MINISWHITE and "PhotometricInterpretation" in page.tags
@@ -73,7 +73,7 @@ def meant(data: Any, stack: Stack, file: tifffile.TiffFile, calibration: Calibra
 
 
 def _looked_up(table: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """A table starts at the least value of the type."""
+    """Apply a lookup table that starts at the lowest value of the dtype."""
     return (np.roll(table, len(table) // 2) if values.dtype.kind == "i" else table)[values]
 
 

@@ -1,4 +1,4 @@
-"""Writing uncompressed TIFF, for ImageJ or as OME-TIFF."""
+"""Write uncompressed ImageJ TIFF and OME-TIFF."""
 
 import math
 from dataclasses import replace
@@ -23,7 +23,7 @@ _OME_DTYPES = ("int8", "int16", "int32", "uint8", "uint16", "uint32", "float32",
 
 
 def write(path: Path, volume: Volume, dtype: np.dtype, progress: Progress | None) -> None:
-    """An ImageJ hyperstack, or an OME-TIFF where that cannot hold the image."""
+    """Write an ImageJ hyperstack, or an OME-TIFF if ImageJ's format cannot hold the image."""
     dtype = _narrowed(volume, dtype)
     fits_imagej = dtype.name in (("uint8",) if volume.rgb else ("uint8", "uint16", "float32"))
     # Neither has 64-bit integers, and a label must keep its number.
@@ -72,7 +72,7 @@ def _imagej_looks(volume: Volume) -> dict[str, Any]:
 
 
 def _colour_map(volume: Volume) -> list[tuple[Any, ...]]:
-    """ImageJ takes a lone channel's LUT from this tag. To other programs, the image is still grey."""
+    """Return the tag from which ImageJ reads a single channel's LUT. Other programs still show grey."""
     if len(volume.details.channels) != 1:
         return []
     table = looks.table_of(volume.details.channels[0])
@@ -115,7 +115,7 @@ def _ome_channel(volume: Volume, index: int) -> dict[str, Any]:
 
 
 def _ome_planes(volume: Volume) -> list[dict[str, Any]]:
-    """Where the stage stood, and when, if time points are uneven."""
+    """Return each plane's stage position and, if the time points are uneven, its time."""
     position: dict[str, Any] = {}
     for name, value in volume.details.stage_position.items():
         axis, _, unit = name.partition(" in ")
@@ -133,20 +133,20 @@ def _ome_planes(volume: Volume) -> list[dict[str, Any]]:
 
 
 def _resolution(volume: Volume) -> dict[str, Any]:
-    """For the programs that read no OME-XML, if the tags' 32 bits can hold it."""
+    """Return resolution tags for programs that ignore OME-XML, if the values fit in 32 bits."""
     resolution = [length_ratio("cm", volume.unit) / _sizes(volume)[name] for name in "xy"]
     fits = volume.unit in LENGTHS and all(1e-3 < each < 2**31 for each in resolution)
     return {"resolution": resolution, "resolutionunit": "CENTIMETER"} if fits else {}
 
 
 def _comment(volume: Volume, info: str) -> str:
-    """The source's own text, and our note on a line after it."""
+    """Append our JSON metadata, on its own line, to the source's comment."""
     note = notes.note_text(replace(volume, details=replace(volume.details, info="")))
     return f"{info}\n{note}" if info else note
 
 
 def _narrowed(volume: Volume, dtype: np.dtype) -> np.dtype:
-    """32 bits in place of 64 where they hold every value, as NumPy's and napari's integers mostly have 64."""
+    """Narrow 64-bit integers, NumPy's and napari's default, to 32 bits if every value fits."""
     if dtype.kind not in "iu" or dtype.itemsize < 8 or volume.data.dtype.kind not in "biu":
         return dtype
     import dask  # slow to import
@@ -185,5 +185,5 @@ def _sizes(volume: Volume) -> dict[str, float]:
 
 
 def _printable(text: str) -> str:
-    """XML has no way to hold a control character, escaped or not."""
+    """Replace control characters with spaces, as XML cannot hold them even when escaped."""
     return "".join(character if character.isprintable() or character == "\t" else " " for character in text)

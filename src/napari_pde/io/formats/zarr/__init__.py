@@ -1,4 +1,4 @@
-"""Reading zarr 2 and 3: bare arrays, and OME-Zarr up to 0.5; from a folder, a zip file or a URL."""
+"""Read zarr 2 and 3 arrays and OME-Zarr up to 0.5, from a folder, a zip file or a URL."""
 
 import math
 import secrets
@@ -75,7 +75,7 @@ def series(path: Path | str) -> list[Series]:
 
 
 def coarser_levels(path: Path | str, number: int | None = None) -> list[Any]:
-    """The lazy arrays of the pyramid below what `read` gives, finest first."""
+    """Return the lower pyramid levels as lazy arrays, finest first."""
     title = Path(name_of(path))
     with reading(title), gathering():
         return [_StoredArray(level, title).loaded(True) for level in _picked(path, number).levels[1:]]
@@ -111,7 +111,7 @@ def _description(image: Image) -> str:
 
 
 def _dimension_names(array: zarr.Array) -> tuple[str, ...]:
-    """The names that zarr 3 or xarray gave the axes, if they say which are space."""
+    """Return the axis names from zarr 3 or xarray if they include y and x, or else the defaults."""
     given: Any = getattr(array.metadata, "dimension_names", None) or array.attrs.get("_ARRAY_DIMENSIONS", ())
     names = tuple(ngff.NAMES_BY_TYPE.get(name, name) for name in (str(name).lower() for name in given))
     return names if {"y", "x"} <= set(names) and len(set(names)) == array.ndim else default_axes(array.ndim)

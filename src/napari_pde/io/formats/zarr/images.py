@@ -1,4 +1,4 @@
-"""The images in a store: pyramids and their labels, a plate's fields, a collection's series, bare arrays."""
+"""Find the images in a store: pyramids, labels, a plate's fields, a collection's series and arrays."""
 
 import itertools
 from collections.abc import Iterator
@@ -28,7 +28,7 @@ class Image:
 
     @property
     def multiscale(self) -> dict[str, Any]:
-        """Empty for a bare array."""
+        """The image's multiscales entry, which is empty for a plain array."""
         return {} if isinstance(self.place.node, zarr.Array) else self.place.ome["multiscales"][self.choice]
 
     @property
@@ -59,7 +59,7 @@ def images_at(root: Place, title: str) -> list[Image]:
 
 
 def _images(place: Place, path: str, depth: int) -> Iterator[Image]:
-    """Each is named by its path in the store, unless it is one of a collection and has a name of its own."""
+    """Yield the images below `location`, named by their path or by their name in a collection."""
     ome = place.ome
 
     def inside(name: str) -> Iterator[Image]:

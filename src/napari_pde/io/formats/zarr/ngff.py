@@ -1,4 +1,4 @@
-"""What OME-Zarr's description says of an image."""
+"""Parse an image's OME-Zarr (NGFF) metadata."""
 
 import re
 from dataclasses import replace
@@ -40,7 +40,7 @@ def volume_of(image: Image, data: Any, title: Path) -> Volume:
 
 
 def _take_grid(calibration: Calibration, image: Image, ndim: int, title: Path) -> list[str]:
-    """Gives the axes' names."""
+    """Set the voxel size, origin and time step in `calibration`, and return the axis names."""
     described = [
         {"name": axis} if isinstance(axis, str) else axis
         for axis in image.multiscale.get("axes", "tczyx"[-ndim:])
@@ -70,7 +70,7 @@ def _take_grid(calibration: Calibration, image: Image, ndim: int, title: Path) -
 
 
 def _axis_names(described: list[dict[str, Any]]) -> list[str]:
-    """An axis's type says what it is; its name is free text."""
+    """Name the axes by their types, since their own names are free text."""
     given = [str(axis["name"]).lower() for axis in described]
     names = [
         NAMES_BY_TYPE.get(axis.get("type", ""), name) for axis, name in zip(described, given, strict=True)
@@ -83,7 +83,7 @@ def _axis_names(described: list[dict[str, Any]]) -> list[str]:
 
 
 def _transform(ndim: int, title: Path, *owners: dict[str, Any]) -> tuple[np.ndarray, np.ndarray]:
-    """The scale and translation of a level, followed by those of the whole pyramid."""
+    """Compose a level's scale and translation with those of the whole pyramid."""
     scale, origin = np.ones(ndim), np.zeros(ndim)
     for owner in owners:
         for step in owner.get("coordinateTransformations") or ():
@@ -127,7 +127,7 @@ def _take_channels(calibration: Calibration, omero: dict[str, Any], has_channel_
 
 
 def _take_ome_xml(calibration: Calibration, image: Image, title: Path) -> None:
-    """bioformats2raw keeps there what OME-Zarr has no field for, and once kept the voxel size too."""
+    """Fill in `calibration` from the OME-XML where bioformats2raw keeps further metadata."""
     assert image.ome_xml is not None
     place, number = image.ome_xml
     try:

@@ -1,4 +1,4 @@
-"""A group or an array in a store, whether that is a folder, a zip file or at a URL."""
+"""Address a group or an array in a store, whether that is a folder, a zip file or a URL."""
 
 import posixpath
 import zipfile
@@ -69,12 +69,12 @@ class Place:
 
     @property
     def ome(self) -> dict[str, Any]:
-        """Version 0.5 moved the description into a key of its own."""
+        """The OME metadata, which version 0.5 moved into a key of its own."""
         return dict(self.attributes.get("ome", self.attributes))
 
     @cached_property
     def above(self) -> "Place | None":
-        """Where a group that holds this would be."""
+        """The location of the parent group, if there can be one."""
         if self.key:
             return Place(self.store, posixpath.dirname(self.key))
         if isinstance(self.store, LocalStore):
@@ -85,7 +85,7 @@ class Place:
         return Place.of(base.rpartition("/")[0] + self.store.query) if base.count("/") > 2 else None
 
     def members(self) -> list[str]:
-        """The names of the groups and arrays in this one; at a URL, only if they are consolidated."""
+        """List the groups and arrays in this group; at a URL, only if its metadata is consolidated."""
         if isinstance(self.store, LocalStore):
             return [each.name for each in (self.store.root / self.key).iterdir() if is_zarr_store(each)]
         if isinstance(self.store, ZipStore):
@@ -105,7 +105,7 @@ class Place:
 
     @property
     def inode(self) -> int | None:
-        """Of a folder that is there. It stays when what is in the folder is edited."""
+        """The inode of a local folder, which stays the same when its contents are edited."""
         if isinstance(self.store, LocalStore):
             with suppress(FileNotFoundError):
                 return (self.store.root / self.key).stat().st_ino
@@ -113,7 +113,7 @@ class Place:
 
     @property
     def version(self) -> Any:
-        """What tells this from an earlier array at the same place; None at a URL, where we cannot know."""
+        """A value that differs from that of an earlier array at this location; None at a URL."""
         if isinstance(self.store, ZipStore):
             return self.store.path, self.key, file_stamp(self.store.path)
         if isinstance(self.store, LocalStore):

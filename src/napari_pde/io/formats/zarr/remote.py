@@ -1,4 +1,4 @@
-"""A store at a URL. Only the server's word that a chunk does not exist makes it an empty one."""
+"""Read a store at a URL. A chunk counts as empty only if the server says that it does not exist."""
 
 import asyncio
 import time

@@ -1,4 +1,4 @@
-"""zarr's stores on disk, made to get along with Windows."""
+"""Adapt zarr's local stores to Windows. This is the only module that uses zarr's private API."""
 
 import asyncio
 import io
@@ -16,7 +16,7 @@ from napari_pde.io.lazy import check_unchanged, file_stamp
 
 
 class FolderStore(LocalStore):
-    """For writing. zarr's own adds 41 characters to a chunk's name, and does not wait for a virus scanner."""
+    """A writable store that retries, and avoids the 41 characters that zarr adds to temporary names."""
 
     async def set(self, key: str, value: Buffer) -> None:
         self._check_writable()
@@ -33,7 +33,10 @@ class FolderStore(LocalStore):
 
 
 class ArchiveStore(ZipStore):
-    """For reading. zarr's own keeps the zip file open for as long as any array of it lives."""
+    """A read-only zip store that closes its file between reads, so that Windows can replace it.
+
+    If zarr renames `_sync_open` or `_zf`, the store still reads, but keeps the file open as zarr's own does.
+    """
 
     def __init__(self, path: Path) -> None:
         super().__init__(path, mode="r")

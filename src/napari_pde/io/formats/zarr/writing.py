@@ -1,4 +1,4 @@
-"""Writing OME-Zarr 0.5: at once, or in steps (`create`, fill the array, `finish`) for a resumable job."""
+"""Write OME-Zarr 0.5, at once or in steps (`create`, fill the array, `finish`) for a resumable job."""
 
 import math
 from collections.abc import Sequence
@@ -37,13 +37,13 @@ _ORIENTATIONS = {
 
 
 def store_order(volume: Volume) -> tuple[int, ...]:
-    """The transposition to the store's axis order: the store holds ``volume.data.transpose(order)``."""
+    """Return the order for which the store holds ``volume.data.transpose(order)``."""
     names = standard_names(volume.axes)
     return tuple(names.index(name) for name in _ORDER if name in names)
 
 
 def volume_order(volume: Volume) -> tuple[int, ...]:
-    """The transposition from the store's axis order back to the volume's."""
+    """Return the transposition from the store's axis order back to the volume's."""
     return tuple(np.argsort(store_order(volume)).tolist())
 
 
@@ -62,7 +62,7 @@ def create(path: Path, volume: Volume, chunks: Sequence[int] | None, dtype: DTyp
 
 
 def full_resolution(path: Path) -> zarr.Array:
-    """The array that `create` returned, opened again for writing."""
+    """Reopen for writing the array that `create` returned."""
     return zarr.open_array(FolderStore(path / "0"), mode="r+")
 
 
@@ -150,9 +150,9 @@ def _multiscale(stored: Volume, levels: list[tuple[int, ...]]) -> dict[str, Any]
 
 
 def translation(stored: Volume) -> np.ndarray:
-    """Where the first voxel lies along each spatial axis.
+    """Return the first voxel's position along each spatial axis.
 
-    OME-Zarr cannot turn an image, so a scan's place in the patient is measured along its own axes.
+    OME-Zarr cannot rotate an image, so a scan's position in the patient is measured along its own axes.
     """
     count = len(stored.spacing)
     if stored.affine is not None:
@@ -179,7 +179,7 @@ def _axis(stored: Volume, name: str) -> dict[str, Any]:
 
 
 def default_colour(channel: Channel, index: int | None) -> looks.Colour:
-    """For a channel that came with none. `index` is None for an image with no channel axis."""
+    """Choose a colour for a channel that has none. `index` is None if there is no channel axis."""
     text = "FFFFFF" if index is None else _COLOURS[index % len(_COLOURS)]
     if index is not None and channel.emission_nm:
         text = next(each for longest, each in _COLOURS_BY_EMISSION.items() if channel.emission_nm <= longest)

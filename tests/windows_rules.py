@@ -9,13 +9,13 @@ from pathlib import Path
 
 import pytest
 
-from napari_pde.io import in_use, windows
+from napari_pde.io import filesystem, windows
 
 
 def open_within(path):
-    """What this process has open or mapped, at or below a path."""
+    """List the files at or below a path that this process has open or mapped."""
     if sys.platform == "win32":
-        return list(filter(None, [in_use.held_in(path)]))
+        return list(filter(None, [filesystem.find_locked_file(path)]))
     held = [line.split(maxsplit=5)[-1] for line in Path("/proc/self/maps").read_text().splitlines()]
     for handle in Path("/proc/self/fd").iterdir():
         with suppress(OSError):
@@ -24,14 +24,14 @@ def open_within(path):
 
 
 def impose(monkeypatch):
-    monkeypatch.setattr(in_use, "_PAUSES", (0, 0, 0, 0))
+    monkeypatch.setattr(filesystem, "_RETRY_DELAYS", (0, 0, 0, 0))
     if sys.platform == "win32":
         _guard(monkeypatch, os, "replace", _check_move)  # Wine moves a folder whose files are open.
         return
     if sys.platform != "linux":
         pytest.skip("needs /proc to tell which files are open")
     monkeypatch.setattr(windows, "RULES_APPLY", True)
-    monkeypatch.setattr("napari_pde.io.publish._exchange_atomically", lambda *names: False)
+    monkeypatch.setattr("napari_pde.io.atomic._exchange_atomically", lambda *names: False)
     access = os.access
     # By the file's mode alone, whoever asks.
     monkeypatch.setattr(

@@ -17,7 +17,7 @@ from napari_pde.engine.grid import Grid, Region
 from napari_pde.engine.job import Job
 from napari_pde.engine.subject import Array, Subject, as_array, cut, read, reshapable
 from napari_pde.io import Volume
-from napari_pde.io.layout import towards
+from napari_pde.io.axes import axis_codes
 
 RECORD_VERSION = 1
 GRID_KEYWORDS = ("axes", "spacing", "channel_axis")
@@ -121,7 +121,7 @@ class Recipe:
         record = {"format_version": RECORD_VERSION, "filter": self.filter.name, "parameters": parameters}
         record["version"] = _our_version()
         if volume is not None:
-            record["layout"] = {"axes": list(volume.axes), "towards": towards(volume), "unit": volume.unit}
+            record["layout"] = {"axes": list(volume.axes), "towards": axis_codes(volume), "unit": volume.unit}
         return record
 
 

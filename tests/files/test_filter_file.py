@@ -14,7 +14,7 @@ import napari_pde as pde
 from napari_pde.engine.job import Job
 from napari_pde.files import single as files
 from napari_pde.io import lazy
-from napari_pde.io.layout import flipped, transposed
+from napari_pde.io.axes import flipped, transposed
 from tests.files.support import assert_same_bits, names_in, noise, values_in
 
 SHAPE, SPACING = (36, 20, 24), (2.0, 0.5, 0.75)

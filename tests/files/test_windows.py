@@ -21,10 +21,10 @@ from napari_pde.blockwise.workspace import workspace_folder
 from napari_pde.cli import main
 from napari_pde.engine.job import Job
 from napari_pde.files import commands, single
-from napari_pde.io import in_use, publish
+from napari_pde.io import atomic, filesystem
+from napari_pde.io.axes import transposed
 from napari_pde.io.details import Details
 from napari_pde.io.formats import WRITTEN_SUFFIXES
-from napari_pde.io.layout import transposed
 from tests import windows_rules
 from tests.files.support import CancelledByTestError, assert_same_bits, cancel_at, names_in, noise
 from tests.windows_rules import open_within
@@ -183,7 +183,7 @@ def test_a_target_opened_in_mid_run_costs_no_work(source, hold, name, in_memory,
 @pytest.mark.parametrize("name", ["out.nii", "out.zarr"])
 def test_a_brief_hold_is_waited_for(tmp_path, hold, name, monkeypatch):
     held = earlier(tmp_path / name)
-    monkeypatch.setattr(in_use, "time", type("Clock", (), {"sleep": lambda seconds: hold.release()}))
+    monkeypatch.setattr(filesystem, "time", type("Clock", (), {"sleep": lambda seconds: hold.release()}))
     pde.write(tmp_path / name, pde.Volume(IMAGE, unit="mm"), overwrite=True, progress=lambda done: hold(held))
     assert_same_bits(values_in(tmp_path / name), IMAGE)
     assert names_in(tmp_path) == [name]
@@ -208,11 +208,11 @@ def test_b_values_are_kept_aside_with_their_scan(tmp_path, hold):
 
 def test_a_draft_that_a_scanner_holds_is_not_deleted(tmp_path, hold, monkeypatch):
     def write():
-        with publish.publishing(tmp_path / "a.txt", overwrite=False) as draft:
+        with atomic.atomic_write(tmp_path / "a.txt", overwrite=False) as draft:
             draft.write_text("all")
             hold(draft)
 
-    monkeypatch.setattr(publish, "discard", lambda path: (hold.release(), in_use.discard(path)))
+    monkeypatch.setattr(atomic, "discard", lambda path: (hold.release(), filesystem.discard(path)))
     with pytest.raises(PermissionError, match="rename it to") as caught:
         write()
     assert caught.value.kept.read_text() == "all"
@@ -222,11 +222,11 @@ def test_a_draft_that_a_scanner_holds_is_not_deleted(tmp_path, hold, monkeypatch
 def test_a_finished_store_that_a_scanner_holds_can_be_resumed_or_moved(source, hold, by_hand, monkeypatch):
     def scanned(finished, *arguments, **keywords):
         hold(finished / "0/c/0/0/0")
-        publish.publish(finished, *arguments, **keywords)
+        atomic.move_into_place(finished, *arguments, **keywords)
 
     target = source.with_name("out.zarr")
     with monkeypatch.context() as patch:
-        patch.setattr("napari_pde.blockwise.workspace.publish", scanned)
+        patch.setattr("napari_pde.blockwise.workspace.move_into_place", scanned)
         with pytest.raises(PermissionError, match="cannot be moved") as caught:
             run(source, target)
     hold.release()

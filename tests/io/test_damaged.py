@@ -1,4 +1,4 @@
-"""A sound file of each of many formats: read lazily in another process, then damaged in each way."""
+"""Valid files of many formats are read lazily in another process, then damaged in several ways."""
 
 import gzip
 import pickle
@@ -17,7 +17,7 @@ import pytest
 import SimpleITK as sitk
 
 from napari_pde.io import Volume, read, write
-from tests.io.instruments import leica_image, write_czi, write_lif, write_nd2, zeiss_planes
+from tests.io.microscope_files import leica_image, write_czi, write_lif, write_nd2, zeiss_planes
 
 SAMPLES = Path(nibabel.__file__).parent / "tests/data"
 DATA = np.random.default_rng(0).integers(0, 2**15, (10, 77, 64), np.uint16)
@@ -83,7 +83,7 @@ def test_a_truncated_file_is_named_in_one_line(sound, tmp_path, name, kept):
 
 
 @pytest.mark.parametrize("name", NAMES)
-def test_another_file_under_the_name(sound, tmp_path, name, rng):
+def test_a_file_with_the_wrong_content_is_refused(sound, tmp_path, name, rng):
     with pytest.raises(ValueError, match=rf"^{name} is truncated or damaged [^\n]*$"):
         read(damaged(sound, tmp_path, name, lambda stored: rng.bytes(5000)))
 
@@ -129,7 +129,7 @@ CLAIMS = {
 
 
 @pytest.mark.parametrize("name", [*CLAIMS, "a.h5", "a.nd2", "a.lif"])
-def test_an_absurd_size_is_refused_before_any_of_it_is_asked_for(sound, tmp_path, name):
+def test_an_absurd_size_is_refused_before_allocating(sound, tmp_path, name):
     path = damaged(sound, tmp_path, name, CLAIMS.get(name, bytes))
     if name == "a.h5":
         with h5py.File(path, "w") as file:

@@ -31,7 +31,7 @@ def series(tmp_path, stack):
 
 
 @pytest.mark.parametrize("opened", ["", "IM7", ".."])
-def test_a_series_opens_by_its_folder_or_any_file_among_strays(series, stack, opened):
+def test_a_series_opens_by_its_folder_or_any_file_among_unrelated_files(series, stack, opened):
     (series / "notes.txt").write_text("a note")
     (series / "._IM5.dcm").write_bytes(b"\0\5\26\7")
     (series / "raw.bin").write_bytes(b"\x08\0\0\0" + b"\xff" * 300)
@@ -92,7 +92,7 @@ def test_a_localiser_in_a_series_is_set_aside(series, stack):
 
 
 @pytest.mark.parametrize("opened", ["", "IM7"])
-def test_a_cut_last_slice_is_never_passed_over(series, opened):
+def test_a_truncated_last_slice_is_never_skipped(series, opened):
     whole = (series / "IM5").read_bytes()
     for length in [*range(132, 700, 11), len(whole) - 1]:
         (series / "IM5").write_bytes(whole[:length])
@@ -100,7 +100,7 @@ def test_a_cut_last_slice_is_never_passed_over(series, opened):
             read(series / opened, lazy=True)
 
 
-def test_a_cut_file_of_another_series_is_no_obstacle(series, stack):
+def test_a_truncated_file_of_another_series_is_ignored(series, stack):
     save(slice_at(0, stack[0], SeriesInstanceUID="1.2.4"), series / "other")
     (series / "other").write_bytes((series / "other").read_bytes()[:-9])
     assert read(series / "IM5").data.shape == stack.shape

@@ -3,7 +3,7 @@ import pytest
 
 from napari_pde.io import read, write
 from napari_pde.io.details import AxisContent
-from napari_pde.io.formats.dicom.contrast import is_magnitude_mr
+from napari_pde.io.formats.dicom.image_type import is_magnitude_mr
 from tests.io.dicom_files import enhanced, flat, image, item, save, save_volumes, slice_at
 
 
@@ -28,7 +28,7 @@ def kind(*words):
         ("FrameReferenceTime", [7500, 22500, 37500], 15),
     ],
 )
-def test_the_time_step_is_the_acquisitions_own(tmp_path, keyword, times, step):
+def test_the_time_step_comes_from_the_acquisition_times(tmp_path, keyword, times, step):
     volume = read(save_volumes(tmp_path, [{keyword: time, "RepetitionTime": 4.5} for time in times]))
     assert (volume.axes, volume.time_step, order(volume)) == (tuple("tzyx"), step, [0, 1, 2])
 
@@ -36,14 +36,14 @@ def test_the_time_step_is_the_acquisitions_own(tmp_path, keyword, times, step):
 @pytest.mark.parametrize(
     ("tags", "step"), [({}, None), ({"AcquisitionTime": "110000"}, None), ({"TemporalResolution": 15000}, 15)]
 )
-def test_without_times_the_repetition_time_is_no_step(tmp_path, tags, step):
+def test_the_repetition_time_alone_is_not_a_time_step(tmp_path, tags, step):
     with pytest.warns(UserWarning, match="no acquisition times"):
         volume = read(save_volumes(tmp_path, [tags | {"RepetitionTime": 4.5}] * 3))
     assert (volume.axes, volume.time_step) == (tuple("tzyx"), step)
     assert step or "unknown times" in volume.details.contents["t"].holds
 
 
-def test_a_repetition_time_that_the_clock_bears_out_has_no_jitter(tmp_path):
+def test_the_repetition_time_is_the_step_if_the_timestamps_confirm_it(tmp_path):
     times = ["120000.0025", "120002.0000", "120003.9975"]
     assert (
         read(
@@ -69,7 +69,7 @@ def test_images_numbered_at_random_go_by_their_times(tmp_path, rng):
     assert (order(volume), volume.time_step) == ([0, 1, 2, 3], 5)
 
 
-def test_cardiac_phases_say_so(tmp_path):
+def test_cardiac_phases_are_labelled(tmp_path):
     phases = [
         {"TriggerTime": 10 + 40 * n, "CardiacNumberOfImages": 3, "RepetitionTime": 3} for n in (1, 0, 2)
     ]
@@ -94,7 +94,7 @@ def test_cardiac_phases_say_so(tmp_path):
         ([{"NominalPercentageOfCardiacPhase": p} for p in (50, 0)], "phase", (0, 50)),
     ],
 )
-def test_what_is_not_time_has_an_axis_of_its_own(tmp_path, volumes, axis, values):
+def test_a_varying_parameter_gets_its_own_axis(tmp_path, volumes, axis, values):
     timed = [tags | {"AcquisitionTime": f"12000{n}", "RepetitionTime": 20} for n, tags in enumerate(volumes)]
     volume = read(save_volumes(tmp_path, timed))
     assert (volume.axes, volume.time_step, order(volume)) == ((axis, *"zyx"), None, [1, 0])

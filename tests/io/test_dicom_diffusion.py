@@ -74,7 +74,7 @@ def save_weighted(folder, maker, weightings, implicit=False, cosines=AXIAL):
         (uih, (3, -2, 6)),
     ],
 )
-def test_each_makers_weightings(tmp_path, maker, expected, implicit):
+def test_diffusion_weightings_of_each_vendor(tmp_path, maker, expected, implicit):
     volume = read(save_weighted(tmp_path, maker, [(0, (0, 0, 0)), (1000, VECTOR)], implicit))
     assert (volume.axes, volume.time_step, volume.details.b_values) == (tuple("tzyx"), None, (0, 1000))
     np.testing.assert_allclose(volume.details.b_vectors, [(0, 0, 0), np.divide(expected, 7)], atol=1e-6)
@@ -86,7 +86,7 @@ def test_a_shorter_vector_of_ge_is_a_lower_shell(tmp_path):
     np.testing.assert_allclose(details.b_vectors[0], details.b_vectors[1], atol=1e-6)
 
 
-def test_coronal_directions_of_ge_come_with_a_caution(tmp_path):
+def test_coronal_directions_of_ge_warn(tmp_path):
     with pytest.warns(UserWarning, match="only for axial slices"):
         volume = read(save_weighted(tmp_path, ge, [(1000, VECTOR)], cosines=[1, 0, 0, 0, 0, -1]))
     np.testing.assert_allclose(volume.details.b_vectors, [np.divide((2, -6, -3), 7)], atol=1e-6)

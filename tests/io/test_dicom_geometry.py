@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from napari_pde.io import read
-from napari_pde.io.access import series_in
+from napari_pde.io.reader import list_series
 from napari_pde.recipe import Material
 from tests.io.dicom_files import AFFINE, COSINES, flat, image, item, save, slice_at
 
@@ -37,7 +37,7 @@ def test_rounded_positions_are_even(tmp_path, step):
     assert (volume.details.uneven_gaps, volume.spacing[0]) == (None, pytest.approx(step, abs=0.01))
 
 
-def test_lone_holes_are_missing_slices(tmp_path):
+def test_isolated_gaps_are_missing_slices(tmp_path):
     with pytest.raises(ValueError, match="missing slice"):
         read(save_at(tmp_path, [0, 2, 6, 8, 10, 16, 18]))
 
@@ -45,7 +45,7 @@ def test_lone_holes_are_missing_slices(tmp_path):
 def test_ct_scans_that_overlap_are_two_images(tmp_path):
     save_at(tmp_path, [0, 2, 4], KVP=120, AcquisitionNumber=1)
     save_at(tmp_path, [4, 9, 14], KVP=120, AcquisitionNumber=2)
-    assert [read(tmp_path, series=n).spacing[0] for n in range(len(series_in(tmp_path)))] == [2, 5]
+    assert [read(tmp_path, series=n).spacing[0] for n in range(len(list_series(tmp_path)))] == [2, 5]
 
 
 def test_one_image_too_many_is_not_called_a_missing_slice(tmp_path):
@@ -115,11 +115,11 @@ def region(size=0.02, unit=3, **tags):
         ({"SequenceOfUltrasoundRegions": [region(RegionLocationMaxX1=11)]}, (1, 1), None, "after resizing"),
     ],
 )
-def test_other_statements_of_the_pixel_size(tmp_path, recwarn, tags, spacing, unit, message):
+def test_the_pixel_size_from_other_attributes(tmp_path, recwarn, tags, spacing, unit, message):
     volume = read(save(image(flat(0), **tags), tmp_path / "a.dcm"))
-    said = " ".join(str(each.message) for each in recwarn if each.category is UserWarning)
-    assert (volume.spacing, volume.unit, bool(said)) == (pytest.approx(spacing), unit, bool(message))
-    assert message in said
+    stated = " ".join(str(each.message) for each in recwarn if each.category is UserWarning)
+    assert (volume.spacing, volume.unit, bool(stated)) == (pytest.approx(spacing), unit, bool(message))
+    assert message in stated
 
 
 def test_the_tiles_of_a_slide_are_not_slices(tmp_path):

@@ -123,7 +123,7 @@ def test_padding_under_slopes_that_differ_is_nan(tmp_path):
 
 
 @pytest.mark.parametrize("pixels", [STORED, SIGNED])
-def test_bits_outside_the_stored_ones_are_no_data(tmp_path, pixels):
+def test_bits_outside_the_stored_ones_are_ignored(tmp_path, pixels):
     words = pixels.view(np.uint16) & 0xFFF
     assert (opened(tmp_path, pixels, PixelData=(words | 0x5000).tobytes()).data == pixels).all()
     with pytest.warns(UserWarning, match="high bit 13"):

@@ -1,4 +1,4 @@
-"""What holds whatever the format."""
+"""Behaviour that every format shares."""
 
 import pickle
 import subprocess
@@ -14,8 +14,8 @@ import tifffile
 import zarr
 
 from napari_pde.io import Volume, raw, read, streaming, write
+from napari_pde.io.axes import transposed
 from napari_pde.io.details import AxisContent, Details
-from napari_pde.io.layout import transposed
 
 WITH_GEOMETRY = [".nii", ".nii.gz", ".nrrd", ".tif", ".ome.tif", ".ome.zarr"]
 WITH_FOUR_AXES = [".mgz", ".mrc"]
@@ -107,7 +107,7 @@ def test_uneven_slices_are_remembered_and_echoes_get_no_time_step(tmp_path, suff
 
 @pytest.mark.parametrize("suffix", WITH_FOUR_AXES)
 @pytest.mark.parametrize("wrap", [np.asarray, da.from_array])
-def test_a_type_that_a_format_lacks_loses_nothing_in_silence(tmp_path, suffix, wrap):
+def test_an_unsupported_dtype_never_loses_values_silently(tmp_path, suffix, wrap):
     for dtype in ("u1", "i1", "u2", "u4", "i8", "u8", "f2"):
         data = np.array([[0, 1], [100, 2**24 if dtype[1] in "48" else 127]], dtype)
         np.testing.assert_array_equal(
@@ -175,7 +175,7 @@ def test_raw_voxels_are_read_in_pieces(tmp_path, order, monkeypatch, rng):
     )
 
 
-def test_a_vast_file_opens_lazily_and_gives_a_region(tmp_path):
+def test_a_huge_file_opens_lazily_and_gives_a_region(tmp_path):
     sparse = np.lib.format.open_memmap(tmp_path / "a.npy", "w+", np.uint16, (300, 1024, 1024))
     sparse[200, 5, 1000] = 7
     sparse.flush()
@@ -204,7 +204,7 @@ def test_a_truncated_file_is_named_in_one_line(tmp_path, suffix, kept, rng):
         read(path, lazy=True)
 
 
-def test_paths_that_are_no_image(tmp_path):
+def test_paths_that_are_not_images_are_refused(tmp_path):
     (tmp_path / "notes.txt").write_text("hello")
     np.save(tmp_path / "line.npy", np.arange(3))
     np.save(tmp_path / "objects.npy", np.array([[{}]]))
@@ -229,7 +229,7 @@ def test_a_record_may_hold_numpy_values_and_infinity(tmp_path, hyperstack):
     assert back.filters == ({"direction": [0, 1], "kappa": 2, "limit": "Infinity"},)
 
 
-def test_a_note_from_a_later_version_is_passed_over(tmp_path, hyperstack):
+def test_json_metadata_of_a_later_version_is_ignored(tmp_path, hyperstack):
     write(tmp_path / "a.zarr", hyperstack)
     zarr.open_group(tmp_path / "a.zarr").attrs["napari_pde"] = {"format_version": 2, "filters": 5}
     with pytest.warns(UserWarning, match="unknown version"):

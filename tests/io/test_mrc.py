@@ -29,7 +29,7 @@ def made(path, data, imod_flags=None, **fields):
 
 
 def valid(path):
-    assert mrcfile.validate(path, said := io.StringIO()), said.getvalue()
+    assert mrcfile.validate(path, stated := io.StringIO()), stated.getvalue()
     return mrcfile.open(path)
 
 
@@ -94,7 +94,7 @@ def test_bytes_are_signed_unless_the_header_shows_otherwise(tmp_path, flags, sta
         *((name, {}, "image") for name in ("a.st", "a.MRCS", "a.ali")),
     ],
 )
-def test_a_stack_of_images_is_no_volume(tmp_path, data, name, fields, first):
+def test_a_stack_of_images_is_not_a_volume(tmp_path, data, name, fields, first):
     volume = read(made(tmp_path / name, data, **fields))
     write(tmp_path / "b.mrc", volume)
     assert volume.axes == read(tmp_path / "b.mrc").axes == (first, "y", "x")
@@ -158,7 +158,7 @@ def test_a_field_that_is_not_applied_is_named(tmp_path, data, fields, message):
         read(made(tmp_path / "a.mrc", data, **fields))
 
 
-def test_what_mrc_cannot_hold_is_said(tmp_path, data, hyperstack):
+def test_what_mrc_cannot_store_is_reported(tmp_path, data, hyperstack):
     with pytest.raises(ValueError, match="one axis beside space"):
         write(tmp_path / "a.mrc", hyperstack)
     with pytest.raises(ValueError, match=r"save a volume as \.mrc"):

@@ -7,8 +7,8 @@ import pytest
 import SimpleITK as sitk
 
 from napari_pde.io import Volume, read, write
+from napari_pde.io.axes import flipped
 from napari_pde.io.details import AxisContent, Details
-from napari_pde.io.layout import flipped
 
 
 @pytest.mark.parametrize("kind", [nibabel.Nifti1Image, nibabel.Nifti2Image])
@@ -88,7 +88,7 @@ def test_rgb24(tmp_path):
         ({"pixdim": [1, 2, 2, 1, 1, 1, 1, 1], "sform_code": 1}, "degenerate sform"),
     ],
 )
-def test_a_hole_in_the_geometry_is_a_warning(tmp_path, fields, message):
+def test_missing_geometry_warns(tmp_path, fields, message):
     header = nibabel.Nifti1Header()
     header.set_data_shape((2, 2, 2))
     for key, value in (fields | {"vox_offset": 352}).items():
@@ -117,7 +117,7 @@ def with_fields(path, fields, kind=nibabel.Nifti1Header, shape=(2, 2, 2)):
     return path
 
 
-def test_an_offset_of_0_in_a_single_file_is_the_least_one(tmp_path):
+def test_an_offset_of_0_in_a_single_file_means_the_minimum(tmp_path):
     assert read(with_fields(tmp_path / "a.nii", {"vox_offset": 0})).data.T.ravel().tolist() == list(range(8))
 
 

@@ -40,13 +40,13 @@ def data(rng):
 
 
 @pytest.mark.parametrize("suffix", [".nrrd", ".nhdr", ".mha", ".mhd"])
-@pytest.mark.parametrize(("packed", "lazy"), [(False, False), (False, True), (True, False), (True, True)])
-def test_what_itk_wrote(tmp_path, suffix, packed, lazy, data, oblique_affine):
+@pytest.mark.parametrize(("compressed", "lazy"), [(False, False), (False, True), (True, False), (True, True)])
+def test_files_written_by_itk_are_read(tmp_path, suffix, compressed, lazy, data, oblique_affine):
     image, sizes = sitk.GetImageFromArray(data.T), (1, 2, 3)
     image.SetSpacing(sizes)
     image.SetOrigin((LPS @ oblique_affine)[:3, 3])
     image.SetDirection(((LPS @ oblique_affine)[:3, :3] / sizes).ravel())
-    sitk.WriteImage(image, tmp_path / f"a{suffix}", packed)
+    sitk.WriteImage(image, tmp_path / f"a{suffix}", compressed)
     volume = read(tmp_path / f"a{suffix}", lazy=lazy)
     np.testing.assert_array_equal(np.asarray(volume.data), data, strict=True)
     np.testing.assert_allclose(volume.affine, oblique_affine, atol=1e-9)
@@ -88,7 +88,7 @@ def test_itk_opens_ours_whatever_its_axes(tmp_path, axes, rng):
 @pytest.mark.parametrize(
     ("space", "signs"), [("RAS", (1, 1, 1)), ("left-anterior-superior", (-1, 1, 1)), ("LPS", (-1, -1, 1))]
 )
-def test_each_space_of_a_patient(tmp_path, space, signs):
+def test_each_anatomical_space_is_converted_to_ras(tmp_path, space, signs):
     lines = [
         "encoding: raw",
         f"Space: {space}",
@@ -127,7 +127,7 @@ VOXELS = np.arange(12, dtype=">i2").tobytes()
     ],
     ids=range(7),
 )
-def test_wherever_the_voxels_lie(tmp_path, lines, body):
+def test_voxels_are_found_with_any_encoding_and_skip(tmp_path, lines, body):
     (tmp_path / "s01.raw").write_bytes(VOXELS[:12])
     (tmp_path / "s02.raw").write_bytes(VOXELS[12:])
     volume = read(typed(tmp_path / "a.nrrd", ["spacings: 1 1 1", *lines], body))
@@ -197,7 +197,7 @@ def test_a_field_that_is_not_applied_is_named(tmp_path, lines, message):
         (["ElementDataFile = s%d.raw 1 2 1"], 1),
     ],
 )
-def test_metaimage_as_people_write_it(tmp_path, lines, factor):
+def test_hand_written_metaimage_headers_are_read(tmp_path, lines, factor):
     for name, content in [("all", b"abc" + VOXELS), ("s1", VOXELS[:12]), ("s2", VOXELS[12:])]:
         (tmp_path / f"{name}.raw").write_bytes(content)
     head = [

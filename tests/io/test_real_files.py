@@ -49,7 +49,7 @@ def test_shape_voxel_size_and_unit(real_data, name):
 
 
 @pytest.mark.parametrize("name", [name for name in FILES if name.startswith("nifti")])
-def test_a_saved_nifti_is_its_source_to_nibabel(real_data, tmp_path, name):
+def test_a_saved_nifti_equals_its_source_in_nibabel(real_data, tmp_path, name):
     write(tmp_path / "a.nii", read(real_data / name), dtype="float32")
     source, result = nibabel.load(real_data / name), nibabel.load(tmp_path / "a.nii")
     np.testing.assert_allclose(result.get_fdata(), source.get_fdata(), rtol=1e-6)

@@ -12,13 +12,13 @@ import pytest
 from nibabel import parrec
 
 from napari_pde.io import Volume, read, write
-from napari_pde.io.layout import flipped
+from napari_pde.io.axes import flipped
 
 SAMPLES = Path(nibabel.__file__).parent / "tests/data"
 
 
 @pytest.mark.parametrize("suffix", [".mgh", ".mgz"])
-def test_mgh_there_and_back_with_its_tags(tmp_path, suffix, oblique_affine, record, rng):
+def test_mgh_round_trip_keeps_its_tags(tmp_path, suffix, oblique_affine, record, rng):
     source = nibabel.MGHImage(rng.integers(0, 999, (4, 5, 6, 2), np.int16), oblique_affine)
     source.header["tr"], source.header["te"] = 2500, 30
     source.to_filename(tmp_path / "a.mgh")
@@ -99,7 +99,7 @@ def with_blank_rec(folder, name):
     return Path(shutil.copy(SAMPLES / name, folder))
 
 
-def test_echoes_are_not_passed_off_as_time(tmp_path):
+def test_echoes_are_not_labelled_as_time(tmp_path):
     volume = read(with_blank_rec(tmp_path, "T1_3echo_mag_real_imag_phase.PAR"), lazy=True)
     content = volume.details.contents["t"]
     assert (volume.time_step, content.holds) == (None, "echo time in ms, image type")
@@ -113,7 +113,7 @@ def test_a_philips_diffusion_table_is_as_dcm2niix_has_it(tmp_path):
     np.testing.assert_allclose(np.loadtxt(tmp_path / "a.bvec").T[:3], expected, atol=2e-4)
 
 
-def test_what_is_odd_about_a_par_is_said(tmp_path):
+def test_an_inconsistent_par_is_reported(tmp_path):
     with pytest.warns(UserWarning, match="cut short: taking its 3 whole volumes"):
         read(SAMPLES / "phantom_truncated.PAR")
     with pytest.warns(UserWarning, match="a scale slope for each image"):

@@ -8,7 +8,7 @@ import tifffile
 from PIL import Image
 
 from napari_pde.io import Volume, read, write
-from napari_pde.io.access import series_in
+from napari_pde.io.reader import list_series
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*no voxel size")
 
@@ -28,7 +28,7 @@ def order(volume):
 @pytest.mark.parametrize(
     "pattern", ["{}.png", "ct 2024_{}.TIF", "a1_z{:03}.tiff", "s{}.png", "{0}_at_{0}5um.tif"]
 )
-def test_natural_order_with_strays_passed_over(tmp_path, pattern, lazy):
+def test_slices_are_sorted_naturally_and_other_files_skipped(tmp_path, pattern, lazy):
     fill(tmp_path, [pattern.format(number) for number in range(8, 13)])
     fill(tmp_path, ["overview.png"], (9, 9))
     for name in ("Thumbs.db", "._9.png", "log 1.txt", "broken.tif"):
@@ -81,10 +81,10 @@ def test_a_gap_is_named(tmp_path):
     ("names", "message"),
     [
         (["0.png", "5.png", "10.png"], "steps of 5"),
-        (["a (1).png", "a (2).png", "a.png"], r"passing over a\.png"),
+        (["a (1).png", "a (2).png", "a.png"], r"skipping a\.png"),
     ],
 )
-def test_what_may_be_a_loss_is_named(tmp_path, names, message):
+def test_possibly_missing_slices_warn(tmp_path, names, message):
     with pytest.warns(UserWarning, match=message):
         assert read(fill(tmp_path, names)).details.uneven_gaps is None
 
@@ -109,16 +109,16 @@ def test_counters_of_time_and_channels_are_not_slices(tmp_path, pattern, axes):
 @pytest.mark.parametrize(
     ("pattern", "axis"), [("a_t{}.tif", "t"), ("a_ch{}.png", "c"), ("{0}_ch{0}.png", "c")]
 )
-def test_a_lone_counter_is_what_it_says(tmp_path, pattern, axis):
+def test_a_single_counter_is_the_axis_that_it_names(tmp_path, pattern, axis):
     assert read(fill(tmp_path, map(pattern.format, (1, 2)))).axes == (axis, "y", "x")
 
 
 @pytest.mark.parametrize(
     "pattern", ["pos{}_{}.png", "a_s{}_z{}.png", "{}_{}.png", "a_s{}_t{}.png", "{2}_{1}.png"]
 )
-def test_places_and_unlike_names_are_series(tmp_path, pattern):
+def test_positions_and_different_names_are_series(tmp_path, pattern):
     fill(tmp_path, [pattern.format(place, z, ("dapi", "gfp")[place]) for place in (0, 1) for z in (1, 2, 3)])
-    assert [each.description for each in series_in(tmp_path)] == ["3 files"] * 2
+    assert [each.description for each in list_series(tmp_path)] == ["3 files"] * 2
     with pytest.raises(ValueError, match=r"holds 2 runs.*series="):
         read(tmp_path)
     assert order(read(tmp_path, series=1)) == [3, 4, 5]
@@ -136,7 +136,7 @@ def test_stacks_are_time_points_only_if_they_say_so(tmp_path):
 
 
 @pytest.mark.parametrize("suffix", [".tif", ".png"])
-def test_what_is_no_stack_is_refused_at_once(tmp_path, suffix):
+def test_files_that_do_not_form_a_stack_are_refused_at_once(tmp_path, suffix):
     with pytest.raises(ValueError, match="no numbered slices"):
         read(fill(tmp_path, [f"1{suffix}"]))
     fill(tmp_path, [f"2{suffix}"], (5, 5))

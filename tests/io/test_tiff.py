@@ -102,7 +102,7 @@ def test_voxel_sizes_come_in_one_unit(tmp_path, stack, options, spacing):
     ("resolution", "unit", "spacing", "missing"),
     [(20000, "CENTIMETER", (1, 0.5, 0.5), "for z:"), (300, "INCH", (1, 1, 1), "for z, y, x:")],
 )
-def test_a_printers_resolution_is_no_voxel_size(tmp_path, stack, resolution, unit, spacing, missing):
+def test_a_printers_resolution_is_not_a_voxel_size(tmp_path, stack, resolution, unit, spacing, missing):
     tifffile.imwrite(tmp_path / "a.tif", stack, resolution=(resolution, resolution), resolutionunit=unit)
     with pytest.warns(UserWarning, match=f"no voxel size {missing}"):
         assert read(tmp_path / "a.tif").spacing == pytest.approx(spacing)
@@ -120,7 +120,7 @@ def test_further_images_are_mentioned(tmp_path, stack):
 @pytest.mark.parametrize("options", [{"metadata": None}, {"imagej": True}, {}], ids=str)
 @pytest.mark.parametrize("compression", [None, "zlib"])
 @pytest.mark.parametrize("kept", [0.3, 0.95])
-def test_a_cut_stack_is_not_taken_for_a_shorter_one(tmp_path, stack, options, compression, kept):
+def test_a_truncated_stack_is_not_read_as_a_shorter_one(tmp_path, stack, options, compression, kept):
     path = tmp_path / "a.tif"
     tifffile.imwrite(path, stack, compression=compression, **options)
     path.write_bytes(path.read_bytes()[: int(path.stat().st_size * kept)])
@@ -187,7 +187,7 @@ def test_each_of_imagejs_calibration_functions(tmp_path, function):
 @pytest.mark.parametrize(
     ("metadata", "message"), [({"cf": 22}, "calibration function"), ({"inverty": True}, "upwards")]
 )
-def test_what_imagej_says_and_we_do_not_apply_is_named(tmp_path, stack, metadata, message):
+def test_unapplied_imagej_metadata_warns(tmp_path, stack, metadata, message):
     with pytest.warns(UserWarning, match=message):
         np.testing.assert_array_equal(read(imagej(tmp_path / "a.tif", stack, **metadata)).data, stack)
 
@@ -270,7 +270,7 @@ def test_no_data_is_padding_and_fills_what_a_sparse_file_left_out(tmp_path):
     ],
     ids=str,
 )
-def test_any_part_of_a_coded_stack_is_tifffiles(tmp_path, options, rng):
+def test_any_part_of_a_compressed_stack_matches_tifffile(tmp_path, options, rng):
     data = rng.integers(0, 255, (5, 3, 40, 50) if "planarconfig" in options else (5, 40, 50, 3), np.uint8)
     tifffile.imwrite(tmp_path / "a.tif", data, **options)
     lazy, expected = read(tmp_path / "a.tif", lazy=True).data, tifffile.imread(tmp_path / "a.tif")
@@ -304,7 +304,7 @@ def test_an_absurd_header_is_refused_at_once(tmp_path, stack, compression):
 @pytest.mark.parametrize(
     "fault", [ImportError("no codec"), TypeError("f() got an unexpected keyword argument")]
 )
-def test_a_librarys_fault_is_not_the_files(tmp_path, stack, fault, monkeypatch):
+def test_a_library_error_is_not_blamed_on_the_file(tmp_path, stack, fault, monkeypatch):
     def fail(*arguments, **options):
         raise ValueError("not supported") from fault
 
@@ -320,7 +320,7 @@ def test_a_composite_with_no_luts_has_imagejs_colours(tmp_path, stack):
 
 
 @uncalibrated
-def test_a_description_in_another_encoding_is_no_damage_but_a_lost_one_is(tmp_path, stack):
+def test_a_description_in_another_encoding_is_read_but_a_lost_one_is_an_error(tmp_path, stack):
     tifffile.imwrite(tmp_path / "a.tif", stack, description="細胞　１".encode("shift-jis"), metadata=None)
     np.testing.assert_array_equal(read(tmp_path / "a.tif").data, stack)
     tifffile.imwrite(tmp_path / "b.tif", stack, ome=True)  # whose XML comes last

@@ -8,8 +8,8 @@ import pytest
 import tifffile
 
 from napari_pde.io import read
-from napari_pde.io.access import series_in
 from napari_pde.io.details import AxisContent, Channel
+from napari_pde.io.reader import list_series
 
 SIZES = 'PhysicalSizeX="0.25" PhysicalSizeY="0.5" PhysicalSizeZ="2"'
 
@@ -111,7 +111,10 @@ def test_positions_are_series_and_a_file_opens_its_own(tmp_path, planes):
     )
     save(tmp_path / "0.ome.tif", planes[:3], ome(body))
     second = save(tmp_path / "1.ome.tif", planes[3:], ome('<BinaryOnly MetadataFile="0.ome.tif"/>'))
-    assert [(each.name, each.description) for each in series_in(second)][1] == ("Pos1", "z, y, x: 3 × 5 × 7")
+    assert [(each.name, each.description) for each in list_series(second)][1] == (
+        "Pos1",
+        "z, y, x: 3 × 5 × 7",
+    )
     with pytest.warns(UserWarning, match="holds 2 images: reading number 1.*series= or --series"):
         volume = read(second)
     np.testing.assert_array_equal(volume.data, planes[3:])
@@ -140,7 +143,7 @@ def test_each_order_agrees_with_tifffile(tmp_path, axes, rng):
     ("resolution", "unit", "message"),
     [((40000, 20000), "CENTIMETER", None), ((10000, 10000), "CENTIMETER", "disagree.*x 0.25.*x 1")],
 )
-def test_ome_xml_outranks_the_tags(tmp_path, planes, resolution, unit, message, recwarn):
+def test_ome_xml_overrides_the_tags(tmp_path, planes, resolution, unit, message, recwarn):
     path, imagej = tmp_path / "a.tif", "ImageJ=1.48v\nslices=6\nunit=um\nspacing=2.0\nmin=3\nmax=9\n"
     tifffile.imwrite(path, planes, description=ome(image(z=6)), resolution=resolution, resolutionunit=unit)
     with tifffile.TiffFile(path, mode="r+") as file:
@@ -166,7 +169,7 @@ def along(code, field, values, unit):
     )
 
 
-def test_time_is_the_clocks(tmp_path, planes):
+def test_timestamps_override_the_nominal_interval(tmp_path, planes):
     even = along("T", "DeltaT", [0, 15010, 29990, 45000, 60000, 75000], "ms")
     with pytest.warns(UserWarning, match="time step of 0.001 s"):
         volume = read(
@@ -179,7 +182,7 @@ def test_time_is_the_clocks(tmp_path, planes):
     assert (volume.time_step, volume.details.contents["t"].values) == (None, (0, 1, 2, 3, 60, 120))
 
 
-def test_heights_fill_in_the_z_step_and_are_held_against_it(tmp_path, planes):
+def test_plane_positions_give_or_check_the_z_step(tmp_path, planes):
     def opened(heights, more):
         return read(
             save(
@@ -210,7 +213,7 @@ def test_a_folded_axis_is_unfolded_and_tiles_are_series(tmp_path, planes):
     assert volume.details.contents == {"lifetime": AxisContent("lifetime in ps", (0, 50, 100))}
     np.testing.assert_array_equal(volume.data, planes.reshape(2, 3, 5, 7))
     tiled = save(tmp_path / "b.tif", planes, folded('Type="tile" Start="0" End="2"'))
-    assert len(series_in(tiled)) == 3
+    assert len(list_series(tiled)) == 3
     np.testing.assert_array_equal(read(tiled, series=1).data, planes[1::3])
 
 
@@ -223,7 +226,7 @@ def test_planes_that_were_never_stored_are_not_zeros(tmp_path, planes):
             read(save(tmp_path / "b.tif", planes, ome(image(**claim))))
 
 
-def test_a_description_of_other_pixels_is_set_aside(tmp_path, planes):
+def test_ome_xml_of_other_pixels_is_ignored(tmp_path, planes):
     with pytest.warns(UserWarning, match="no voxel size"), pytest.warns(UserWarning, match="another size"):
         assert read(save(tmp_path / "a.tif", planes[:, :4], ome(image(z=6)))).data.shape == (6, 4, 7)
 
@@ -235,7 +238,7 @@ def test_a_result_saved_with_its_sources_description(tmp_path, planes):
         pytest.warns(UserWarning, match="describes 6"),
     ):
         np.testing.assert_array_equal(read(tmp_path / "a.tif").data, planes.max(0))
-    with pytest.warns(UserWarning, match="passing over the rest"):
+    with pytest.warns(UserWarning, match="skipping the rest"):
         np.testing.assert_array_equal(
             read(save(tmp_path / "b.tif", planes, ome(image(z=4)))).data, planes[:4]
         )
@@ -292,7 +295,7 @@ def save_lsm(path, data, compression):
 def test_lsm(tmp_path, rng, compression):
     data, path = rng.integers(0, 4000, (2, 4, 3, 5, 7), np.uint16), tmp_path / "a.lsm"
     save_lsm(path, data, compression)
-    assert [each.description for each in series_in(path)] == ["z, c, y, x: 4 × 3 × 5 × 7"] * 2
+    assert [each.description for each in list_series(path)] == ["z, c, y, x: 4 × 3 × 5 × 7"] * 2
     volume = read(path, series=1, lazy=True)
     np.testing.assert_array_equal(volume.data.compute(), data[1])
     assert (volume.spacing, volume.unit, volume.rgb) == (pytest.approx((3, 0.2, 0.1)), "µm", False)
@@ -308,7 +311,7 @@ def test_lsm(tmp_path, rng, compression):
 def test_a_real_micro_manager_acquisition(real_data, tmp_path):
     files = sorted((real_data / "formats/micromanager").iterdir())
     theirs = tifffile.imread(files[0]).swapaxes(2, 3)  # by the index in the files, not by their OME-XML
-    for number, each in enumerate(series_in(files[2])):
+    for number, each in enumerate(list_series(files[2])):
         volume = read(files[2], series=number)
         assert (volume.axes, volume.spacing, volume.unit, volume.time_step) == (
             tuple("tczyx"),
@@ -332,5 +335,5 @@ def test_real_sets_and_series(real_data):
         with pytest.warns(UserWarning, match="no voxel size for z"):
             np.testing.assert_array_equal(read(path).data, [tifffile.imread(each) for each in files[:5]])
     several = real_data / "formats/multiseries.ome.tiff"
-    assert len(series_in(several)) == 6
+    assert len(list_series(several)) == 6
     np.testing.assert_array_equal(read(several, series=4).data, tifffile.imread(several, series=4))

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from napari_pde.io import Volume
-from napari_pde.io.layout import flipped, transposed
+from napari_pde.io.axes import flipped, transposed
 from napari_pde.io.streaming import cast
 from napari_pde.io.units import unit_symbol
 
@@ -28,7 +28,7 @@ def test_a_new_spacing_rescales_the_affine(oblique_affine):
     np.testing.assert_allclose(resized.affine, oblique_affine * [6, 3, 2, 1])
 
 
-def test_turning_leaves_each_voxel_in_its_place(oblique_affine):
+def test_reorientation_keeps_each_voxels_position(oblique_affine):
     data = np.zeros((4, 5, 6))
     data[1, 3, 2] = 1
     turned = transposed(flipped(Volume(data, "xyz", affine=oblique_affine), "xz"), "yzx")
@@ -52,7 +52,7 @@ def test_turning_leaves_each_voxel_in_its_place(oblique_affine):
         ({"rgb": True}, "3 or 4 channels"),
     ],
 )
-def test_a_contradiction_is_refused(fields, message):
+def test_inconsistent_fields_are_refused(fields, message):
     with pytest.raises(ValueError, match=message):
         Volume(**{"data": np.zeros((2, 2, 2))} | fields)
 

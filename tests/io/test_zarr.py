@@ -8,7 +8,7 @@ import zarr
 
 from napari_pde.io import Volume, read, write
 from napari_pde.io.formats.zarr import writing as ome_zarr
-from napari_pde.io.pyramid import level_factors
+from napari_pde.io.formats.zarr.pyramid import level_factors
 
 
 def ome_04(path, data, **changes):
@@ -58,7 +58,7 @@ def test_thick_slices_are_halved_last():
     assert level_factors(volume) == [(1, 1, 1), (1, 2, 2), (1, 4, 4), (2, 8, 8)]
 
 
-def test_a_store_built_in_steps_is_no_image_until_finished(tmp_path, rng):
+def test_a_store_built_in_steps_is_unreadable_until_finished(tmp_path, rng):
     path, volume = tmp_path / "a.zarr", Volume(rng.random((6, 7, 8, 2)), "xyzt", (1, 1, 1.5), "mm")
     assert ome_zarr.create(path, volume, (3, 4, 5, 1), "f8").chunks == (1, 5, 4, 3)
     ome_zarr.full_resolution(path)[:] = volume.data.transpose(ome_zarr.store_order(volume))
@@ -112,7 +112,7 @@ def test_a_missing_voxel_size_is_a_warning(tmp_path, channels):
         assert read(tmp_path / "a.zarr").spacing == (1, 1, 1)
 
 
-def test_several_images_name_a_way_in(tmp_path, channels):
+def test_the_error_for_several_images_says_how_to_pick_one(tmp_path, channels):
     zarr.open_group(tmp_path / "a.zarr", zarr_format=2)
     for name in "AB":
         ome_04(tmp_path / "a.zarr" / name, channels)

@@ -11,9 +11,9 @@ from numpy.typing import DTypeLike
 from napari_pde.blockwise.stores import OmeZarrStore, ome_zarr
 from napari_pde.engine.subject import Array
 from napari_pde.io import Volume, write
-from napari_pde.io.access import check_output, write_checked
-from napari_pde.io.layout import standardised
+from napari_pde.io.axes import to_standard_axes
 from napari_pde.io.lazy import block_chunks
+from napari_pde.io.writer import check_output, write_checked
 from napari_pde.recipe import with_alpha
 
 
@@ -41,7 +41,7 @@ class Output:
         """The chunk shape of an OME-Zarr output in the volume's axis order, or None for other formats."""
         if not self.is_store:
             return None
-        stored = standardised(self.placeholder, "tczyx")
+        stored = to_standard_axes(self.placeholder, "tczyx")
         chunks = block_chunks(stored.data.shape, stored.axes)
         return tuple(chunks[axis] for axis in ome_zarr().volume_order(self.volume))
 

@@ -11,7 +11,7 @@ import numpy as np
 from napari_pde.engine.grid import Region, extent, relative_to
 from napari_pde.engine.subject import Array
 from napari_pde.engine.tiling import Shape
-from napari_pde.io.in_use import write_whole
+from napari_pde.io.filesystem import write_bytes_atomically
 from napari_pde.io.streaming import cast
 
 
@@ -33,7 +33,7 @@ class RawStore:
 
     def write(self, region: Region, values: np.ndarray) -> None:
         # A cluster may run a task twice, while others read its block.
-        write_whole(self._file(region), np.ascontiguousarray(values, self.dtype).data)
+        write_bytes_atomically(self._file(region), np.ascontiguousarray(values, self.dtype).data)
 
     def __getitem__(self, key: Region) -> np.ndarray:
         region = tuple(slice(*part.indices(size)[:2]) for part, size in zip(key, self.shape, strict=True))

@@ -22,8 +22,8 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from napari_pde.io import windows
-from napari_pde.io.in_use import discard, move, patiently
-from napari_pde.io.publish import CHUNK_PATH_LENGTH, KeptAsideError, needing_space, publish
+from napari_pde.io.atomic import CHUNK_PATH_LENGTH, TargetInUseError, disk_full_errors, move_into_place
+from napari_pde.io.filesystem import discard, move, retry_while_denied
 
 log = logging.getLogger(__name__)
 
@@ -49,7 +49,7 @@ class Workspace:
             )
         _clear(folder)
         if self._run.exists():
-            raise PermissionError(f"{windows.open_elsewhere(self._run)}; close what is in it, and run again")
+            raise PermissionError(f"{windows.locked_message(self._run)}; close what is in it, and run again")
         self._run.mkdir()
         self._state.write_bytes(state)
 
@@ -74,7 +74,7 @@ class Workspace:
             discard(leftover)
         move(self._state, withdrawn)  # Once the store starts to move, its markers cannot be trusted.
         try:
-            publish(store, target, overwrite=overwrite)
+            move_into_place(store, target, overwrite=overwrite)
         except OSError:
             if store.exists():
                 move(withdrawn, self._state)
@@ -101,11 +101,11 @@ def opened_workspace(target: Path, identity: Any = None) -> Iterator[Workspace]:
     After a failure, finished blocks are kept for a run of equal ``identity``; with none, nothing is kept.
     """
     folder = workspace_folder(target)
-    windows.check_room(target, len(f"{folder.name}/run-/10") + _DIGITS + CHUNK_PATH_LENGTH)
-    with needing_space(target), _locked(folder, target):
+    windows.check_path_length(target, len(f"{folder.name}/run-/10") + _DIGITS + CHUNK_PATH_LENGTH)
+    with disk_full_errors(target), _locked(folder, target):
         try:
             yield Workspace(folder, identity or secrets.token_hex())
-        except KeptAsideError as error:
+        except TargetInUseError as error:
             if folder not in error.kept.parents:
                 _clear(folder)
             elif identity:
@@ -148,5 +148,5 @@ def _locked(folder: Path, target: Path) -> Iterator[None]:
 def _clear(folder: Path) -> None:
     for digits in (_DIGITS, _FIRST_RELEASE_DIGITS):
         for run in folder.glob("run-" + "[0-9a-f]" * digits):
-            patiently(partial((run / "state.json").unlink, missing_ok=True))
+            retry_while_denied(partial((run / "state.json").unlink, missing_ok=True))
             discard(run)

@@ -24,9 +24,10 @@ from napari_pde.files.report import Report
 from napari_pde.files.single import FileJob, Options
 from napari_pde.files.steps import Step, recorded_steps
 from napari_pde.files.study import Study
+from napari_pde.io.detection import format_of
 from napari_pde.io.formats import DICOM, split_name
-from napari_pde.io.publish import is_our_result
-from napari_pde.io.recognising import absolute, format_of
+from napari_pde.io.paths import absolute
+from napari_pde.io.reader import has_filter_record
 from napari_pde.notices import gathering, warn
 from napari_pde.tuning.noise import in_words
 
@@ -77,7 +78,7 @@ def _steps(arguments: Namespace) -> list[Step]:
 
 def _run_one(arguments: Namespace, steps: list[Step], options: Options, client: "Client | None") -> int:
     target, started, report = absolute(arguments.output), time.monotonic(), None
-    if target.is_file() and not options.overwrite and not is_our_result(target):
+    if target.is_file() and not options.overwrite and not has_filter_record(target):
         raise FileExistsError(
             f"{arguments.output} already exists, and may be an original; choose another name or, "
             "if it is a second input, give --output-dir"
@@ -128,7 +129,7 @@ def _advice(planned: FileJob) -> list[str]:
             "anatomy, --repair-outliers replaces them"
         )
     if job.parameters.get("noise_model") == "gaussian" and path and format_of(path) is DICOM:
-        from napari_pde.io.formats.dicom.contrast import is_magnitude_mr  # pydicom is slow to import
+        from napari_pde.io.formats.dicom.image_type import is_magnitude_mr  # pydicom is slow to import
 
         if is_magnitude_mr(planned.image.volume.header):
             advice.append(

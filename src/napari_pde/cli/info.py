@@ -8,14 +8,14 @@ from typing import Any
 
 from napari_pde.engine.memory import size_text
 from napari_pde.io import Volume, read
-from napari_pde.io.access import series_in
-from napari_pde.io.layout import towards
+from napari_pde.io.axes import axis_codes
+from napari_pde.io.reader import list_series
 
 _MOST_VALUES = 12
 
 
 def show_info(path: str, series: str | None = None) -> None:
-    facts, held = [("file", path)], series_in(path) if series is None else []
+    facts, held = [("file", path)], list_series(path) if series is None else []
     if len(held) > 1:
         facts += [
             (f"series {number}", f"{each.name}: {each.description}") for number, each in enumerate(held)
@@ -42,7 +42,7 @@ def _facts(volume: Volume) -> Iterator[tuple[str, str]]:
     if volume.affine is not None:
         yield (
             "orientation",
-            ", ".join(f"{name} to {code}" for name, code in zip(spatial, towards(volume), strict=True)),
+            ", ".join(f"{name} to {code}" for name, code in zip(spatial, axis_codes(volume), strict=True)),
         )
     if volume.rgb or volume.channel_names:
         yield "channels", ", ".join(volume.channel_names) or "RGBA"[: volume.lengths["c"]]

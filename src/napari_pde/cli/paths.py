@@ -34,7 +34,7 @@ def _is_pattern(word: str) -> bool:
     """One that the shell has left to us. A URL may have a query."""
     if not {"*", "?"} & set(word):
         return False
-    from napari_pde.io.recognising import is_url
+    from napari_pde.io.paths import is_url
 
     return not is_url(word) and not os.path.lexists(word)
 

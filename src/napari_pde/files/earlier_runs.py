@@ -14,10 +14,9 @@ from napari_pde.blockwise.workspace import workspace_folder
 from napari_pde.engine.subject import is_lazy
 from napari_pde.files.inputs import Input
 from napari_pde.files.steps import Step
-from napari_pde.io.access import read, series_in
+from napari_pde.io.detection import dicom_candidates, format_of
 from napari_pde.io.formats import DICOM
-from napari_pde.io.recognising import format_of
-from napari_pde.io.signatures import dicom_candidates
+from napari_pde.io.reader import list_series, read
 from napari_pde.notices import gathering
 
 _LATER_DEFAULTS = {"strength": 1.0, "repair_outliers": False}
@@ -60,7 +59,7 @@ def with_files_of(identity: dict[str, Any], image: Input) -> Input:
 
 def _count_of_shape(folder: Path, shape: tuple[int, ...]) -> int:
     count = 0
-    for number in range(len(series_in(folder))):
+    for number in range(len(list_series(folder))):
         with gathering(), suppress(ValueError):
             count += read(folder, lazy=True, series=number).data.shape == shape
     return count

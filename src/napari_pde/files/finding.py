@@ -10,9 +10,9 @@ from pathlib import Path
 
 from napari_pde.files import sidecars
 from napari_pde.io import read
+from napari_pde.io.detection import contains_numbered_slices, dicom_candidates, format_of, is_zarr_store
 from napari_pde.io.formats import DICOM, FORMATS, WRITTEN_SUFFIXES, split_name
-from napari_pde.io.recognising import absolute, format_of, holds_numbered_slices, is_url, naturally
-from napari_pde.io.signatures import dicom_candidates, is_zarr_store
+from napari_pde.io.paths import absolute, is_url, natural_sort_key
 from napari_pde.notices import gathering, warn
 
 _FORMAT_NAMES = {"nifti": ".nii.gz", "tiff": ".tif", "ome.tiff": ".ome.tif", "numpy": ".npy"}
@@ -87,7 +87,7 @@ def _matches(source: str | os.PathLike[str]) -> list[Path]:
     literal_brackets = pattern.replace("[", "[[]")
     for each in (pattern, literal_brackets):
         if found := glob.glob(each, recursive=True):  # noqa: PTH207
-            return sorted(map(absolute, found), key=naturally)
+            return sorted(map(absolute, found), key=natural_sort_key)
     raise FileNotFoundError(f"nothing matches {source}")
 
 
@@ -97,7 +97,7 @@ def _is_one_image(folder: Path) -> bool:
 
 def _is_one_stack(folder: Path) -> bool:
     """Whether it holds numbered files of one plane each, and no other images."""
-    if not holds_numbered_slices(folder):
+    if not contains_numbered_slices(folder):
         return False
     try:
         with gathering():
@@ -109,7 +109,7 @@ def _is_one_stack(folder: Path) -> bool:
 
 
 def _images_below(folder: Path, spared: Path) -> Iterator[Path]:
-    for path in sorted(folder.iterdir(), key=naturally):
+    for path in sorted(folder.iterdir(), key=natural_sort_key):
         if path.name.startswith(".") or path == spared or path.suffix == ".partial":
             continue
         if not path.is_dir():

@@ -12,7 +12,7 @@ import numpy as np
 
 from napari_pde.engine.subject import Array, reshapable
 from napari_pde.io import Volume
-from napari_pde.io.layout import flipped, towards, transposed
+from napari_pde.io.axes import axis_codes, flipped, transposed
 from napari_pde.io.units import length_ratio
 from napari_pde.io.volume import SPATIAL_NAMES
 
@@ -71,7 +71,7 @@ class Frame:
     def matched(self, volume: Volume) -> tuple[dict[str, str], tuple[str, ...]]:
         """The volume's name for each of our axes that it has, and those of them that run the other way."""
         ours, theirs = ([name for name in each if name in SPATIAL_NAMES] for each in (self.axes, volume.axes))
-        names, pointing = {name: name for name in self.axes if name in volume.axes}, towards(volume)
+        names, pointing = {name: name for name in self.axes if name in volume.axes}, axis_codes(volume)
         along = {_WORLD_AXES[code]: (name, code) for name, code in zip(theirs, pointing, strict=False)}
         if not self.towards or {_WORLD_AXES[code] for code in self.towards} != along.keys():
             return names, ()
@@ -88,7 +88,7 @@ def _screen_layout(result: Volume, channel: int | None) -> tuple[list[str], str]
     axes = [*others, *SPATIAL_NAMES[-len(result.spacing) :]]
     if "c" in result.axes:
         axes.insert(len(others) if channel is None else channel, "c")
-    world = sorted((_WORLD_AXES[code] for code in towards(result)), reverse=True)
+    world = sorted((_WORLD_AXES[code] for code in axis_codes(result)), reverse=True)
     return axes, "".join("LPI"[axis] for axis in world)
 
 

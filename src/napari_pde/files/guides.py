@@ -7,7 +7,7 @@ import numpy as np
 from napari_pde.engine.subject import Array, reshapable
 from napari_pde.files.inputs import Input
 from napari_pde.io import Volume
-from napari_pde.io.layout import flipped, rearranged, transposed
+from napari_pde.io.axes import flipped, rearranged, transposed
 from napari_pde.notices import warn
 
 _SAME_PLACE_VOXELS = 0.1

@@ -11,9 +11,9 @@ import numpy as np
 
 from napari_pde.engine.subject import as_array
 from napari_pde.io import Volume, read
-from napari_pde.io.problems import MissingVoxelSize
-from napari_pde.io.recognising import absolute, is_url
-from napari_pde.io.signatures import is_zarr_store
+from napari_pde.io.detection import is_zarr_store
+from napari_pde.io.errors import MissingVoxelSize
+from napari_pde.io.paths import absolute, is_url
 from napari_pde.notices import gathering, warn
 
 

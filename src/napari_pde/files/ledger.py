@@ -10,7 +10,7 @@ from typing import Any
 
 from napari_pde.files import sidecars
 from napari_pde.files.outcome import Row, write_csv
-from napari_pde.io.publish import KeptAsideError
+from napari_pde.io.atomic import TargetInUseError
 from napari_pde.notices import warn
 
 LOG_NAME, TABLE_NAME = ".napari-pde-study.jsonl", "napari-pde-study.csv"
@@ -103,7 +103,7 @@ class Ledger:
         table = self.folder / TABLE_NAME
         try:
             write_csv(table, listed)
-        except KeptAsideError as error:  # on Windows, while a spreadsheet has it open
+        except TargetInUseError as error:  # on Windows, while a spreadsheet has it open
             table = error.kept
             warn(f"{TABLE_NAME} is open in another program, so the table is {table.name}")
         return table

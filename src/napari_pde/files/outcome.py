@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from napari_pde.files.commands import as_typed
-from napari_pde.io.publish import publishing
+from napari_pde.io.atomic import atomic_write
 from napari_pde.tuning.measuring import measure_channels
 from napari_pde.tuning.noise import in_words
 
@@ -82,7 +82,7 @@ class Outcome:
 def write_csv(path: Path, rows: list[Row]) -> None:
     # With a byte-order mark, or Excel misreads µ.
     with (
-        publishing(path, overwrite=True) as draft,
+        atomic_write(path, overwrite=True) as draft,
         draft.open("w", encoding="utf-8-sig", errors="backslashreplace", newline="") as file,
     ):
         writer = csv.writer(file)

@@ -13,8 +13,8 @@ from napari_pde.engine.subject import reshapable
 from napari_pde.files.frames import Frame, Turn
 from napari_pde.files.outcome import Row
 from napari_pde.io import Volume, read, windows
-from napari_pde.io.layout import rearranged, standard_names
-from napari_pde.io.publish import publishing
+from napari_pde.io.atomic import atomic_write
+from napari_pde.io.axes import rearranged, standard_names
 from napari_pde.io.volume import SPATIAL_NAMES
 from napari_pde.notices import cause_of, gathering
 
@@ -71,7 +71,7 @@ class Report:
             if row.error or row.warnings
         ]
         with (
-            publishing(self.path, overwrite=True) as draft,
+            atomic_write(self.path, overwrite=True) as draft,
             draft.open("w", encoding="utf-8", errors="replace") as page,
         ):
             page.write(f"{_HEAD}<h1>napari-pde report</h1>{_paragraph(summary)}")

@@ -4,8 +4,8 @@ from collections.abc import Collection
 from pathlib import Path
 
 from napari_pde.io import windows
+from napari_pde.io.atomic import atomic_write
 from napari_pde.io.formats import split_name
-from napari_pde.io.publish import publishing
 from napari_pde.notices import warn
 
 SUFFIXES = (".bval", ".bvec", ".json")
@@ -34,7 +34,7 @@ def carry(source: Path, target: Path, spared: Collection[Path]) -> list[Path]:
             if copy.is_symlink() or copy.is_dir() or copy in spared:
                 warn(f"{each.name} was not carried over, as there is already another {copy.name}")
                 continue
-            with publishing(copy, overwrite=True) as draft:
+            with atomic_write(copy, overwrite=True) as draft:
                 draft.write_bytes(content)
         carried.append(copy)
     return carried

@@ -23,9 +23,9 @@ from napari_pde.files.inputs import Input
 from napari_pde.files.lengths import Spacing, with_spacing
 from napari_pde.files.steps import Planned, Step
 from napari_pde.io import Volume, read
-from napari_pde.io.access import check_output, stale_warning, stored_dtype, write_checked
-from napari_pde.io.in_use import discard
-from napari_pde.io.publish import scratch_beside
+from napari_pde.io.atomic import temporary_path
+from napari_pde.io.filesystem import discard
+from napari_pde.io.writer import check_output, stale_warning, stored_dtype, write_checked
 from napari_pde.notices import gathering, warn
 from napari_pde.recipe import with_alpha
 
@@ -206,7 +206,7 @@ class FileJob:
             run_in_blocks(self.first.job, output, client, progress, self._identity)
             return None
         filtering, writing = phase(progress, 0, FILTERING_SHARE), phase(progress, FILTERING_SHARE, 1)
-        with scratch_beside(output.path) as scratch:
+        with temporary_path(output.path) as scratch:
             result = self._take_steps(client, scratch if is_large else None, filtering)
             write_checked(
                 output.path, result, overwrite=output.overwrite, dtype=output.dtype, progress=writing

@@ -26,9 +26,9 @@ from napari_pde.files.reading import Reading, readings
 from napari_pde.files.report import Report
 from napari_pde.files.single import FileJob, Options, PathLike
 from napari_pde.files.steps import Step
-from napari_pde.io.access import check_output
-from napari_pde.io.publish import is_our_result
-from napari_pde.io.recognising import absolute
+from napari_pde.io.paths import absolute
+from napari_pde.io.reader import has_filter_record
+from napari_pde.io.writer import check_output
 from napari_pde.notices import cause_of, gathering, warn
 
 if TYPE_CHECKING:
@@ -227,7 +227,7 @@ class Study:
                 self._ledger.add(started=row.output)
                 result = job.run(client, progress)
             except BaseException as error:
-                if row.output in self._ledger.started and not is_our_result(member.target):
+                if row.output in self._ledger.started and not has_filter_record(member.target):
                     self._ledger.add(abandoned=row.output)
                 if self._is_cancelled or not isinstance(error, Exception):
                     raise
@@ -249,7 +249,7 @@ class Study:
                 raise FileExistsError(
                     f"{name} was made with other settings; choose another folder, or ask to overwrite it"
                 )
-        is_ours = bool(entry) or (name in self._ledger.started and is_our_result(member.target))
+        is_ours = bool(entry) or (name in self._ledger.started and has_filter_record(member.target))
         options = replace(self.options, overwrite=self.options.overwrite or is_ours)
         image.check_spared_by(member.target)
         member.target.parent.mkdir(parents=True, exist_ok=True)

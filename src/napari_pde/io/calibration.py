@@ -8,16 +8,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from napari_pde.io import looks, notes
+from napari_pde.io import display, json_metadata
 from napari_pde.io.details import AxisContent, Details
-from napari_pde.io.problems import FileError, warn_of_absurd_voxel_size, warn_of_missing_voxel_size
+from napari_pde.io.errors import FileError, warn_of_absurd_voxel_size, warn_of_missing_voxel_size
 from napari_pde.io.units import LENGTHS, length_ratio, unit_symbol
 from napari_pde.io.volume import SPATIAL_NAMES, Volume
 from napari_pde.notices import warn
 
 TIMES = "time in s"
 _CLOCK_TOLERANCE = 0.05
-_JITTER = 0.3  # of a step: how far a time or a height may lie from its due
+_JITTER = 0.3  # of a step: how far a time or a height may be from an even grid
 _COARSEST_MICROSCOPE_PIXEL_UM = 42.0  # 600 dots an inch
 
 
@@ -30,12 +30,12 @@ class Calibration:
     time_step: float | None = None
     channel_names: Sequence[str] = ()
     details: Details = field(default_factory=Details)
-    note: dict[str, Any] = field(default_factory=dict)
+    embedded: dict[str, Any] = field(default_factory=dict)
 
-    def amend(self, **details: Any) -> None:
+    def update_details(self, **details: Any) -> None:
         self.details = replace(self.details, **details)
 
-    def take_sizes(self, sizes: Mapping[str, float], units: Mapping[str, Any], path: Path) -> None:
+    def set_sizes(self, sizes: Mapping[str, float], units: Mapping[str, Any], path: Path) -> None:
         """Set the voxel sizes, converting them all to the unit of the first."""
         symbols = {name: unit_symbol(units[name]) for name in sizes}
         self.unit = next(iter(symbols.values()), None)
@@ -44,19 +44,21 @@ class Calibration:
             listed = ", ".join(f"{name} in {symbol or 'no unit'}" for name, symbol in symbols.items())
             warn(f"{path.name} has {listed}: taking all to be in one unit; give the spacing if that is wrong")
 
-    def take_resolution(self, pixel: Mapping[str, float | None], unit: str | None) -> None:
+    def set_resolution(self, pixel: Mapping[str, float | None], unit: str | None) -> None:
         """Set the pixel size from a resolution, unless it is coarse enough for a screen or a printer."""
         sizes = {name: size * length_ratio(unit, "µm") for name, size in pixel.items() if size}
         if unit and sizes and max(sizes.values()) < _COARSEST_MICROSCOPE_PIXEL_UM:
             self.sizes, self.unit = sizes, "µm"
 
-    def take_comment(self, text: str) -> None:
+    def set_comment(self, text: str) -> None:
         """Split a free-text comment into our JSON metadata and the remaining text."""
         lines = text.split("\n")
-        self.note = notes.note_in_text(text)
-        self.amend(info="\n".join(line for line in lines if not notes.is_note(line.strip())))
+        self.embedded = json_metadata.parse_text(text)
+        self.update_details(
+            info="\n".join(line for line in lines if not json_metadata.is_metadata(line.strip()))
+        )
 
-    def take_times(self, times: Sequence[float], path: Path) -> None:
+    def set_times(self, times: Sequence[float], path: Path) -> None:
         """Set the time step from timestamps in seconds, which override the nominal interval."""
         if not _are_rising(times):
             return
@@ -78,8 +80,8 @@ class Calibration:
             raise FileError(
                 f"{path.name} has the axes {', '.join(axes)}: it is a line scan or a curve, not an image"
             )
-        # What we wrote ourselves has been warned of once already.
-        if len(self.note.get("spacing", ())) != len(spatial):
+        # A file that we wrote got these warnings when its source was read.
+        if len(self.embedded.get("spacing", ())) != len(spatial):
             if missing := [name for name in spatial if name not in self.sizes]:
                 warn_of_missing_voxel_size(path, "".join(missing))
             given = {name: self.sizes[name] for name in spatial if name in self.sizes}
@@ -89,7 +91,7 @@ class Calibration:
             data,
             axes,
             [self.sizes.get(name, 1.0) for name in spatial],
-            self.unit or self.note.get("unit"),
+            self.unit or self.embedded.get("unit"),
             header=self.header,
             origin=[self.origin.get(name, 0.0) for name in spatial],
             rgb=rgb and channels in (3, 4),
@@ -97,13 +99,13 @@ class Calibration:
             time_step=self.time_step if "t" in axes else None,
             details=self.details,
         )
-        volume = looks.with_note(volume, self.note)
-        # Another program may have blurred our labels, and kept the note.
+        volume = display.apply_with_channels(volume, self.embedded)
+        # Another program may have blurred our labels, and kept our metadata.
         is_labels = volume.details.labels and data.dtype.kind in "biu"
         return replace(volume, details=replace(volume.details, labels=is_labels))
 
 
-class Contents(NamedTuple):
+class ImageParts(NamedTuple):
     """One file's image before any warning of missing metadata, as it may be one slice of a stack."""
 
     data: Any
@@ -112,7 +114,7 @@ class Contents(NamedTuple):
     rgb: bool
 
 
-def calibrated(
+def build_volume(
     path: Path,
     data: Any,
     axes: Sequence[str],
@@ -129,7 +131,7 @@ def calibrated(
     return Calibration(sizes=known, unit=unit if known else None, **fields).volume(path, data, axes, rgb=rgb)
 
 
-def timed(volume: Volume, seconds: Sequence[float] | np.ndarray) -> Volume:
+def with_times(volume: Volume, seconds: Sequence[float] | np.ndarray) -> Volume:
     """Return the volume with a time step if the times are even, or else with the times themselves."""
     if len(seconds) != volume.lengths.get("t") or not _are_rising(seconds):
         return volume

@@ -34,12 +34,12 @@ class Details:
     info: str = ""  # ImageJ's Info
     b_values: tuple[float, ...] = ()  # along t, in s/mm²
     b_vectors: tuple[tuple[float, float, float], ...] = ()  # along t, in RAS+
-    padding: tuple[float, float] | None = None  # the least and greatest value that is no data: a wall
+    padding: tuple[float, float] | None = None  # the least and greatest value that mark padding
     uneven_gaps: tuple[float, float] | None = None  # the least and greatest gap between uneven slices
     # Where the voxels were read from, if in more than the path that was given. It is never stored.
     files: tuple[Path, ...] = field(default=(), compare=False, repr=False)
 
-    def fitted(self, lengths: Mapping[str, int]) -> Self:
+    def fit_to(self, lengths: Mapping[str, int]) -> Self:
         """Drop the metadata that does not match an image with these axis lengths."""
         diffusion = len(self.b_values) == lengths.get("t", 1)
         return replace(
@@ -60,18 +60,18 @@ class Details:
         return replace(self, channels=channels, padding=None)
 
     @property
-    def plain(self) -> dict[str, Any]:
+    def as_dict(self) -> dict[str, Any]:
         """The non-empty fields, as a dictionary for JSON."""
         return {name: value for name, value in asdict(replace(self, files=())).items() if value}
 
     @classmethod
-    def from_plain(cls, plain: Mapping[str, Any]) -> Self:
-        known = {name: _frozen(plain[name]) for name in cls.__dataclass_fields__ if name in plain}
+    def from_dict(cls, stored: Mapping[str, Any]) -> Self:
+        known = {name: _frozen(stored[name]) for name in cls.__dataclass_fields__ if name in stored}
         known["channels"] = tuple(Channel(**each) for each in known.get("channels", ()))
         known["contents"] = {name: AxisContent(**each) for name, each in known.get("contents", {}).items()}
         return replace(cls(**known), files=())
 
-    def over(self, other: "Details") -> Self:
+    def with_defaults(self, other: "Details") -> Self:
         """Fill the empty fields from `other`."""
         return replace(self, **{name: value or getattr(other, name) for name, value in vars(self).items()})
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from napari_pde.engine.grid import Region
-from napari_pde.io.problems import changed, reading
+from napari_pde.io.errors import changed, file_errors
 from napari_pde.io.volume import SPATIAL_NAMES
 
 LAZY_ABOVE_BYTES = 256 * 2**20
@@ -33,13 +33,13 @@ def plane_chunks(shape: Sequence[int], axes: Sequence[str], itemsize: int) -> tu
     return tuple(chunks)
 
 
-def stays_on_disk(source: Any, lazy: bool | None) -> bool:
+def should_be_lazy(source: Any, lazy: bool | None) -> bool:
     return math.prod(source.shape) * source.dtype.itemsize > LAZY_ABOVE_BYTES if lazy is None else lazy
 
 
 def load(source: Any, chunks: Sequence[int], lazy: bool | None) -> Any:
     """Return a picklable array-like as a dask array, or in memory, as `should_be_lazy` decides."""
-    if not stays_on_disk(source, lazy):
+    if not should_be_lazy(source, lazy):
         return source[(slice(None),) * len(source.shape)]
     import dask.array as da  # slow to import
     from dask.base import tokenize
@@ -78,7 +78,7 @@ class RegionReader:
         spans = [each if isinstance(each, range) else range(each, each + 1) for each in picked]
         if not all(spans):
             return np.empty([len(each) for each in picked if isinstance(each, range)], self.dtype)
-        with reading(self.path):
+        with file_errors(self.path):
             box = self.read(
                 tuple(slice(min(span[0], span[-1]), max(span[0], span[-1]) + 1) for span in spans)
             )

@@ -9,7 +9,7 @@ import numpy as np
 
 from napari_pde.io.calibration import Calibration, even_step, number, size
 from napari_pde.io.details import AxisContent, Channel
-from napari_pde.io.looks import Colour
+from napari_pde.io.display import Colour
 from napari_pde.io.units import LENGTHS, in_seconds, length_ratio, unit_symbol
 from napari_pde.notices import warn
 
@@ -65,39 +65,41 @@ def calibration_of(root: Element, image: Element, path: Path) -> Calibration:
         time_step=in_seconds(size(pixels.get("TimeIncrement")), pixels.get("TimeIncrementUnit", "s")),
         channel_names=names if all(names) else [],
     )
-    calibration.take_sizes(sizes, units, path)
-    calibration.take_comment(image.findtext("{*}Description", ""))
-    looks = tuple(map(_channel, channels))
-    calibration.amend(channels=looks if set(looks) != {Channel()} else ())
+    calibration.set_sizes(sizes, units, path)
+    calibration.set_comment(image.findtext("{*}Description", ""))
+    settings = tuple(map(_channel, channels))
+    calibration.update_details(channels=settings if set(settings) != {Channel()} else ())
     planes = {
         (int(each.get("TheT", 0)), int(each.get("TheZ", 0))): each
         for each in pixels.iterfind("{*}Plane")
         if int(each.get("TheC", 0)) == 0
     }
-    calibration.amend(stage_position=_stage_position(planes.get((0, 0)), image.find("{*}StageLabel")))
+    calibration.update_details(
+        stage_position=_stage_position(planes.get((0, 0)), image.find("{*}StageLabel"))
+    )
     if "T" not in folded:
         times = [_seconds(planes[key]) for key in sorted(planes) if key[1] == 0]
         read = [each for each in times if each is not None]
         if len(read) == len(times) == int(pixels.get("SizeT", 1)):
-            calibration.take_times(read, path)
+            calibration.set_times(read, path)
     if "Z" not in folded and calibration.unit in LENGTHS:
         heights = [
             _length(planes[key], "PositionZ", calibration.unit) for key in sorted(planes) if key[0] == 0
         ]
         known = [each for each in heights if each is not None]
         if len(known) == int(pixels.get("SizeZ", 1)) > 1:
-            _take_heights(calibration, known, path)
+            _set_z_step(calibration, known, path)
     return calibration
 
 
-def _take_heights(calibration: Calibration, heights: list[float], path: Path) -> None:
+def _set_z_step(calibration: Calibration, heights: list[float], path: Path) -> None:
     """Derive or check the z step from the focus positions, which are constant if another drive moved."""
     gaps, stated, unit = np.diff(heights), calibration.sizes.get("z"), calibration.unit
     if not ((gaps > 0).all() or (gaps < 0).all()):
         return
     gaps, step = np.abs(gaps), size(even_step(heights))
     if step is None:
-        calibration.amend(uneven_gaps=(float(gaps.min()), float(gaps.max())))
+        calibration.update_details(uneven_gaps=(float(gaps.min()), float(gaps.max())))
         warn(f"{path.name} has unevenly spaced slices, {gaps.min():.4g} to {gaps.max():.4g} {unit} apart")
     elif stated and not math.isclose(step, stated, rel_tol=_STAGE_TOLERANCE):
         warn(
@@ -129,12 +131,12 @@ def _channel(channel: Element) -> Channel:
 
 def _colour(text: str | None) -> Colour | None:
     """Decode RGBA from a signed integer. The lowest value was an old schema's default, and means none."""
-    packed = int(number(text) or 0) % 2**32
-    red, green, blue, _ = packed.to_bytes(4)
-    return None if packed == 2**31 or packed < 256 else (red, green, blue)
+    rgba = int(number(text) or 0) % 2**32
+    red, green, blue, _ = rgba.to_bytes(4)
+    return None if rgba == 2**31 or rgba < 256 else (red, green, blue)
 
 
-def packed_colour(colour: Colour) -> int:
+def encode_colour(colour: Colour) -> int:
     return int.from_bytes(bytes((*colour, 255)), signed=True)
 
 

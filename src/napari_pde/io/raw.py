@@ -12,8 +12,8 @@ import numpy as np
 from napari_pde.engine.grid import Region
 from napari_pde.engine.progress import Progress
 from napari_pde.engine.subject import Array
+from napari_pde.io.errors import truncated
 from napari_pde.io.lazy import check_unchanged, file_stamp
-from napari_pde.io.problems import truncated
 from napari_pde.io.streaming import copy_regions, in_c_order, tiles
 
 # Mapped pages count as the process's memory, so each mapping is dropped after about this much of the file.

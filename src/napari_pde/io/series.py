@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from numbers import Integral
 from pathlib import Path
 
-from napari_pde.io.problems import FileError
+from napari_pde.io.errors import FileError
 
 _MOST_LISTED = 12
 
@@ -16,12 +16,12 @@ class Series:
     description: str  # such as its shape and axes
 
 
-def listing(found: Sequence[Series]) -> str:
+def format_series_list(found: Sequence[Series]) -> str:
     listed = "; ".join(f"{number}: {each.name}" for number, each in enumerate(found[:_MOST_LISTED]))
     return listed + ("; …" if len(found) > _MOST_LISTED else "")
 
 
-def number_of(wanted: int | str, found: Sequence[Series], holder: str) -> int:
+def series_index(wanted: int | str, found: Sequence[Series], container: str) -> int:
     """Resolve a series' number (from 0) or name to its index. Digits are tried as a number first."""
     text = str(wanted).strip()
     is_number = isinstance(wanted, Integral) or text.isdecimal()
@@ -32,21 +32,24 @@ def number_of(wanted: int | str, found: Sequence[Series], holder: str) -> int:
             number for number, each in enumerate(found) if fold(each.name.strip("/")) == fold(text.strip("/"))
         ]
         if len(named) > 1:
-            raise FileError(f"{holder} has several series called {text!r}; give one of the numbers {named}")
+            raise FileError(
+                f"{container} has several series called {text!r}; give one of the numbers {named}"
+            )
         if named:
             return named[0]
-    raise FileError(f"{holder} has no series {wanted!r}; give one of {listing(found)}")
+    raise FileError(f"{container} has no series {wanted!r}; give one of {format_series_list(found)}")
 
 
-def described(name: str, lengths: Mapping[str, int]) -> Series:
+def describe_series(name: str, lengths: Mapping[str, int]) -> Series:
     return Series(name, f"{', '.join(lengths)}: {' × '.join(map(str, lengths.values()))}")
 
 
-def chosen(path: Path, found: Sequence[Series], number: int | None) -> int:
+def select_series(path: Path, found: Sequence[Series], number: int | None) -> int:
     if not found:
         raise FileError(f"{path.name} holds no image")
     if number is None and len(found) > 1:
         raise FileError(
-            f"{path.name} holds {len(found)} images; pick one with series= or --series: {listing(found)}"
+            f"{path.name} holds {len(found)} images; pick one with series= or --series: "
+            f"{format_series_list(found)}"
         )
     return number or 0

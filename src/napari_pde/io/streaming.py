@@ -52,13 +52,17 @@ def tiles(shape: Sequence[int], tile_shape: Sequence[int]) -> list[Region]:
     return list(itertools.product(*spans))
 
 
-def copy_regions(data: Array, target: Any, progress: Progress | None, grain: Sequence[int] = ()) -> None:
+def copy_regions(
+    data: Array, target: Any, progress: Progress | None, target_chunks: Sequence[int] = ()
+) -> None:
     """Assign `data` to the array-like `target`, computing each chunk of a lazy array once.
 
-    `grain` is the target's chunk shape, if it has one. Only this thread writes, so the two need not line up.
+    Only this thread writes, so the chunks of `data` need not line up with `target_chunks`.
     """
-    grain = grain or (1,) * data.ndim
-    regions = list(_regions(_chunks(data, grain), grain, REGION_BYTES // max(data.dtype.itemsize, 4)))
+    target_chunks = target_chunks or (1,) * data.ndim
+    regions = list(
+        _regions(_chunks(data, target_chunks), target_chunks, REGION_BYTES // max(data.dtype.itemsize, 4))
+    )
     for done, region in enumerate(regions, start=1):
         target[region] = cast(np.asarray(data[region]), target.dtype)
         if progress:
@@ -67,24 +71,24 @@ def copy_regions(data: Array, target: Any, progress: Progress | None, grain: Seq
 
 def slab_regions(data: Array) -> list[Region]:
     """Split an array into regions of whole chunks that are consecutive in C order."""
-    grain = (1,) * data.ndim
-    chunks = _chunks(data, grain)
+    target_chunks = (1,) * data.ndim
+    chunks = _chunks(data, target_chunks)
     thick = next((axis for axis, lengths in enumerate(chunks) if max(lengths) > 1), data.ndim)
     joined = (*chunks[: thick + 1], *((length,) for length in data.shape[thick + 1 :]))
     budget = REGION_BYTES if is_dask(data) else _IN_MEMORY_SLAB_BYTES
-    return list(_regions(joined, grain, budget // max(data.dtype.itemsize, 4)))
+    return list(_regions(joined, target_chunks, budget // max(data.dtype.itemsize, 4)))
 
 
-def _chunks(data: Array, grain: Sequence[int]) -> Chunks:
+def _chunks(data: Array, target_chunks: Sequence[int]) -> Chunks:
     if is_dask(data):
         return data.chunks
     return tuple(
         tuple(min(step, length - start) for start in range(0, length, step)) or (0,)
-        for length, step in zip(data.shape, grain, strict=True)
+        for length, step in zip(data.shape, target_chunks, strict=True)
     )
 
 
-def _regions(chunks: Chunks, grain: Sequence[int], budget: int) -> Iterator[Region]:
+def _regions(chunks: Chunks, target_chunks: Sequence[int], budget: int) -> Iterator[Region]:
     largest = [max(lengths) for lengths in chunks]
     counts = [1] * len(chunks)
 
@@ -93,7 +97,7 @@ def _regions(chunks: Chunks, grain: Sequence[int], budget: int) -> Iterator[Regi
         counts[axis] = max(counts[axis], min(wanted, len(chunks[axis]), budget // others))
 
     for axis in reversed(range(len(chunks))):  # Whole chunks of the target first: a part is written twice.
-        grow(axis, math.ceil(grain[axis] / largest[axis]))
+        grow(axis, math.ceil(target_chunks[axis] / largest[axis]))
     for axis in reversed(range(len(chunks))):
         grow(axis, len(chunks[axis]))
     edges = [[0, *itertools.accumulate(lengths)] for lengths in chunks]

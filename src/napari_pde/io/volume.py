@@ -73,7 +73,7 @@ class Volume:
             ("origin", _checked_origin),
             ("channel_names", _checked_channels),
             ("unit", lambda volume: unit_symbol(volume.unit)),
-            ("details", lambda volume: volume.details.fitted(volume.lengths)),
+            ("details", lambda volume: volume.details.fit_to(volume.lengths)),
             ("filters", lambda volume: tuple(volume.filters)),
         ):
             object.__setattr__(self, name, settle(self))

@@ -7,7 +7,7 @@ import secrets
 import sys
 from pathlib import Path
 
-from napari_pde.io.in_use import discard, held_in
+from napari_pde.io.filesystem import discard, find_locked_file
 
 RULES_APPLY = sys.platform == "win32"
 _LONGEST_PATH = 259  # unless long paths are turned on
@@ -28,7 +28,7 @@ def check_name(target: Path) -> None:
         raise ValueError(f"Windows takes {target.name} for a device; choose another name")
 
 
-def check_room(target: Path, longest_name: int) -> None:
+def check_path_length(target: Path, longest_name: int) -> None:
     """Raise unless a name of `longest_name` characters can be created in the target's folder.
 
     It is tried, because a setting lifts the limit and `os.access` calls every folder writable.
@@ -55,12 +55,12 @@ def check_replaceable(target: Path) -> None:
     if not RULES_APPLY or not target.exists():
         return
     if target.is_file() and not os.access(target, os.W_OK):
-        raise PermissionError(f"{target} is read-only; lift that, or choose another name")
-    if held := held_in(target.resolve()):
-        raise PermissionError(f"{open_elsewhere(held)}; close it, or choose another name")
+        raise PermissionError(f"{target} is read-only; make it writable, or choose another name")
+    if held := find_locked_file(target.resolve()):
+        raise PermissionError(f"{locked_message(held)}; close it, or choose another name")
 
 
-def in_ascii(path: Path) -> str:
+def ascii_path(path: Path) -> str:
     """Return Windows' short form of a non-ASCII path, if it has one, for libraries that need ASCII."""
     if sys.platform == "win32" and not str(path).isascii():
         short = ctypes.create_unicode_buffer(2**15)
@@ -69,5 +69,5 @@ def in_ascii(path: Path) -> str:
     return str(path)
 
 
-def open_elsewhere(held: Path) -> str:
+def locked_message(held: Path) -> str:
     return f"{held} is open in a program, or protected"

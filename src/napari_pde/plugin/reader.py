@@ -7,11 +7,11 @@ from pathlib import Path
 from typing import Any
 
 from napari_pde.io import read
-from napari_pde.io.access import coarser_levels, series_in
+from napari_pde.io.detection import contains_dicom, contains_numbered_slices, format_of
+from napari_pde.io.errors import FileError
 from napari_pde.io.formats import DICOM, NIFTI, SLICES, ZARR, Format, split_name
-from napari_pde.io.problems import FileError
-from napari_pde.io.recognising import absolute, format_of, holds_numbered_slices, is_url, name_of
-from napari_pde.io.signatures import holds_dicom
+from napari_pde.io.paths import absolute, is_url, name_of
+from napari_pde.io.reader import coarser_levels, list_series
 from napari_pde.notices import gathering
 from napari_pde.plugin.layers.volume_to_layer import LayerData, to_layer_data
 
@@ -43,7 +43,7 @@ def layer_data(path: PathArgument, series: int | None = None) -> list[LayerData]
     if description := getattr(volume.header, "SeriesDescription", None):
         name = str(description)
     elif series is not None:
-        name = f"{name} {series_in(path)[series].name}"
+        name = f"{name} {list_series(path)[series].name}"
     with gathering():  # `read` has already issued these warnings
         coarser = tuple(coarser_levels(path, series))
     return [to_layer_data(volume, name, coarser, None if is_url(path) else absolute(path), series)]
@@ -54,7 +54,7 @@ def _chosen_layers(path: PathArgument) -> list[LayerData]:
     from napari_pde.plugin import series_dialog
 
     window = series_dialog.visible_window()
-    if window is None or len(found := series_in(path)) == 1:
+    if window is None or len(found := list_series(path)) == 1:
         return layer_data(path)
     if not series_dialog.is_interactive():
         with suppress(FileError):
@@ -73,7 +73,7 @@ def _claimed_format(path: PathArgument) -> Format | None:
     path = absolute(path)
     found = format_of(path)
     if path.is_dir() and found is not ZARR:
-        holds_an_image = holds_numbered_slices(path) if found is SLICES else holds_dicom(path)
+        holds_an_image = contains_numbered_slices(path) if found is SLICES else contains_dicom(path)
         return found if holds_an_image else None
     if found is NIFTI and path.suffix.lower() in (".hdr", ".img") and not _has_analyze_header(path):
         return None  # Radiance and ENVI pictures and disk images have these endings too

@@ -1,4 +1,4 @@
-"""A file or a folder for each format, and the table of them. Each is imported on first use.
+"""The table of supported formats. Each has a module here, which is imported on first use.
 
 A format's module has ``read(path, lazy) -> Volume``. A writer is ``write(path, volume, dtype, progress)``.
 One that can hold several images also has ``series(path) -> list[Series]``, and its ``read`` takes the number
@@ -12,8 +12,7 @@ from importlib.util import find_spec
 from pathlib import Path
 from types import ModuleType
 
-from napari_pde.io.problems import LibraryError
-from napari_pde.io.signatures import DICOM_SUFFIXES
+from napari_pde.io.errors import LibraryError
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +39,7 @@ NIFTI = Format(
     {".nii": "writing.write", ".nii.gz": "writing.write_compressed"},
     result_suffix=".nii.gz",
 )
-DICOM = Format("dicom", "DICOM", DICOM_SUFFIXES, result_suffix=".nii.gz")
+DICOM = Format("dicom", "DICOM", (".dcm", ".dicom", ".ima"), result_suffix=".nii.gz")
 TIFF = Format(
     "tiff",
     "TIFF",
@@ -52,7 +51,7 @@ ZARR = Format(
     "zarr", "zarr", (".zarr", ".zarr.zip", ".ozx"), {".zarr": "writing.write"}, result_suffix=".zarr"
 )
 NPY = Format("npy", ".npy", (".npy",), {".npy": "write"}, in_napari=False)
-PICTURES = Format("pictures", "PNG, JPEG", (".png", ".jpg", ".jpeg"), {".png": "write"}, in_napari=False)
+PNG_JPEG = Format("png_jpeg", "PNG, JPEG", (".png", ".jpg", ".jpeg"), {".png": "write"}, in_napari=False)
 SLICES = Format("slices", "folders of numbered TIFF or PNG slices", ())
 NRRD = Format("nrrd", "NRRD", (".nrrd", ".nhdr"), {".nrrd": "writing.write"}, result_suffix=".nrrd")
 MGH = Format(
@@ -77,13 +76,13 @@ CZI = Format("czi", "CZI", (".czi",), result_suffix=".ome.tif")
 FORMATS = (
     *(NIFTI, DICOM, NRRD, MGH, METAIMAGE, MINC, PARREC),
     *(TIFF, ZARR, MRC, HDF5, ND2, LIF, CZI),
-    *(NPY, PICTURES, SLICES),
+    *(NPY, PNG_JPEG, SLICES),
 )
 READ_TITLES = ", ".join(each.title for each in FORMATS)
 WRITTEN_SUFFIXES = tuple(suffix for each in FORMATS for suffix in each.writers)
 
 
-def named_format(path: Path) -> Format | None:
+def format_by_suffix(path: Path) -> Format | None:
     """Return the format of a file's suffix. A .rec is MRC, unless a Philips .PAR is beside it."""
     name = path.name.lower()
     if name.endswith(".rec") and any(path.with_suffix(end).is_file() for end in (".PAR", ".par")):

@@ -11,11 +11,11 @@ import h5py
 import numpy as np
 
 from napari_pde.engine.grid import Region
-from napari_pde.io.calibration import calibrated
+from napari_pde.io.calibration import build_volume
 from napari_pde.io.details import Details
+from napari_pde.io.errors import FileError, check_plausible_size, data_file
 from napari_pde.io.lazy import RegionReader, block_chunks, load
-from napari_pde.io.problems import FileError, check_claim
-from napari_pde.io.series import Series, chosen, described
+from napari_pde.io.series import Series, describe_series, select_series
 from napari_pde.io.volume import SPATIAL_NAMES, Volume, default_axes
 from napari_pde.notices import warn
 
@@ -39,7 +39,7 @@ def series(path: Path) -> list[Series]:
 
 
 def _described(dataset: h5py.Dataset) -> Series:
-    return described(dataset.name.lstrip("/"), dict(zip(_axes(dataset)[0], dataset.shape, strict=True)))
+    return describe_series(dataset.name.lstrip("/"), dict(zip(_axes(dataset)[0], dataset.shape, strict=True)))
 
 
 def _images(file: h5py.File) -> list[h5py.Dataset]:
@@ -64,26 +64,30 @@ def read(path: Path, lazy: bool | None, number: int | None = None) -> Volume:
                 f"{path.name} holds {len(images)} images: taking {name}; "
                 "pick another with series= or --series"
             )
-        dataset = images[chosen(path, [_described(each) for each in images], number)]
+        dataset = images[select_series(path, [_described(each) for each in images], number)]
         files = _data_files(path, dataset)
-        check_claim(path, dataset.shape, dataset.dtype, sum(each.stat().st_size for each in (path, *files)))
+        check_plausible_size(
+            path, dataset.shape, dataset.dtype, sum(each.stat().st_size for each in (path, *files))
+        )
         _check_filters(path, dataset)
-        (axes, is_said), attributes = _axes(dataset), dict(dataset.attrs)
+        (axes, is_named), attributes = _axes(dataset), dict(dataset.attrs)
         sizes, unit = _sizes(dataset, axes)
         # Whole chunks of the file's, so that none is inflated twice.
-        grain = dataset.chunks or (1,) * dataset.ndim
+        target_chunks = dataset.chunks or (1,) * dataset.ndim
         chunks = [
             max(1, ours // theirs) * theirs
-            for ours, theirs in zip(block_chunks(dataset.shape, axes), grain, strict=True)
+            for ours, theirs in zip(block_chunks(dataset.shape, axes), target_chunks, strict=True)
         ]
         reader = _Reader(path, dataset)
         is_labels = dataset.dtype.kind in "biu" and bool(_LABELS.search(dataset.name))
-    if not is_said and len(axes) > 3:
+    if not is_named and len(axes) > 3:
         warn(f"{path.name} does not name the axes of {reader.name}: taking them for {', '.join(axes)}")
     if unapplied := [name for name in _UNAPPLIED if name in attributes]:
         warn(f"{path.name} has attributes that we do not apply: {', '.join(unapplied)}")
     details = Details(labels=is_labels, files=(path, *files) if files else ())
-    return calibrated(path, load(reader, chunks, lazy), axes, sizes, unit, header=attributes, details=details)
+    return build_volume(
+        path, load(reader, chunks, lazy), axes, sizes, unit, header=attributes, details=details
+    )
 
 
 def _tags(dataset: h5py.Dataset) -> list[dict[str, Any]]:
@@ -116,11 +120,7 @@ def _sizes(dataset: h5py.Dataset, axes: tuple[str, ...]) -> tuple[dict[str, floa
 def _data_files(path: Path, dataset: h5py.Dataset) -> list[Path]:
     """Return a virtual dataset's source files, raising for a missing one, which HDF5 would read as 0."""
     names = [each.file_name for each in dataset.virtual_sources()] if dataset.is_virtual else []
-    files = [path.parent / name for name in dict.fromkeys(names) if name != "."]
-    for each in files:
-        if not each.is_file():
-            raise FileNotFoundError(f"{path.name} needs its data file {each.name} beside it")
-    return files
+    return [data_file(path, name) for name in dict.fromkeys(names) if name != "."]
 
 
 def _check_filters(path: Path, dataset: h5py.Dataset) -> None:
@@ -130,9 +130,9 @@ def _check_filters(path: Path, dataset: h5py.Dataset) -> None:
             with suppress(ImportError):
                 import_module("hdf5plugin")  # which registers its filters
         if not h5py.h5z.filter_avail(code):
-            said = name.decode("latin-1").partition(";")[0] or code
+            stated = name.decode("latin-1").partition(";")[0] or code
             raise FileError(
-                f"{path.name} is compressed by {said}, which needs another library: pip install hdf5plugin"
+                f"{path.name} is compressed by {stated}, which needs another library: pip install hdf5plugin"
             )
 
 

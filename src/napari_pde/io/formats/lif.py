@@ -8,12 +8,12 @@ from xml.etree.ElementTree import Element
 import numpy as np
 from liffile import LifFile
 
-from napari_pde.io.calibration import calibrated, timed
+from napari_pde.io.calibration import build_volume, with_times
 from napari_pde.io.details import Channel, Details
-from napari_pde.io.lazy import block_chunks, load, stays_on_disk
-from napari_pde.io.problems import FileError, truncated
+from napari_pde.io.errors import FileError, truncated
+from napari_pde.io.lazy import block_chunks, load, should_be_lazy
 from napari_pde.io.raw import RawLayout, RawReader
-from napari_pde.io.series import Series, chosen, described
+from napari_pde.io.series import Series, describe_series, select_series
 from napari_pde.io.units import in_seconds, length_ratio
 from napari_pde.io.volume import Volume
 from napari_pde.notices import warn
@@ -34,10 +34,10 @@ _COLOURS = {
 
 def series(path: Path) -> list[Series]:
     with LifFile(path) as file:
-        return [each for each, _, _ in _found(file)]
+        return [each for each, _, _ in _list_images(file)]
 
 
-def _found(file: LifFile) -> list[tuple[Series, Any, int]]:
+def _list_images(file: LifFile) -> list[tuple[Series, Any, int]]:
     """List each series with its image (None if it is unsupported) and its tile number."""
     found: list[tuple[Series, Any, int]] = []
     for image in file.images:
@@ -52,7 +52,7 @@ def _found(file: LifFile) -> list[tuple[Series, Any, int]]:
         _check_size(Path(file.filepath), tiles * lengths.get("y", 1) * lengths.get("x", 1))
         for tile in range(tiles):
             name = f"{image.path}/tile {tile}" if tiles > 1 else image.path
-            found.append((described(name, lengths), image, tile))
+            found.append((describe_series(name, lengths), image, tile))
     return found
 
 
@@ -68,8 +68,8 @@ def _check_size(path: Path, needed: int) -> None:
 
 def read(path: Path, lazy: bool | None, number: int | None = None) -> Volume:
     with LifFile(path) as file:
-        found = _found(file)
-        listed, image, tile = found[chosen(path, [each for each, _, _ in found], number)]
+        found = _list_images(file)
+        listed, image, tile = found[select_series(path, [each for each, _, _ in found], number)]
         if image is None:
             raise FileError(f"{listed.name} in {path.name} is {listed.description}; export it from LAS X")
         element = image.xml_element.find("Data/Image")
@@ -84,8 +84,8 @@ def read(path: Path, lazy: bool | None, number: int | None = None) -> Volume:
     _warn_of_scaling(path, channels)
     steps = {name: _step(element, name) for name in _DIMENSION_NUMBERS}
     sizes = {name: step * length_ratio(unit or "m", "µm") for name, (step, unit) in steps.items()}
-    names, looks = ([], ()) if is_colour or "channel" in axes else _looks(element, channels)
-    volume = calibrated(
+    names, settings = ([], ()) if is_colour or "channel" in axes else _channel_settings(element, channels)
+    volume = build_volume(
         path,
         data,
         axes,
@@ -93,9 +93,9 @@ def read(path: Path, lazy: bool | None, number: int | None = None) -> Volume:
         header=element,
         rgb=is_colour,
         channel_names=names if len(names) == dict(zip(axes, data.shape, strict=True)).get("c", 1) else (),
-        details=Details(channels=looks, stage_position=position),
+        details=Details(channels=settings, stage_position=position),
     )
-    return timed(volume, np.arange(volume.lengths.get("t", 0)) * (in_seconds(*steps["t"]) or 0))
+    return with_times(volume, np.arange(volume.lengths.get("t", 0)) * (in_seconds(*steps["t"]) or 0))
 
 
 def _dimension(element: Element, name: str) -> dict[str, str]:
@@ -105,8 +105,8 @@ def _dimension(element: Element, name: str) -> dict[str, str]:
 
 def _step(element: Element, name: str) -> tuple[float, str]:
     """Return an axis's step and unit. LIF gives the length between the first and last voxel centres."""
-    said = _dimension(element, name)
-    return float(said.get("Length", 0)) / max(1, int(said.get("NumberOfElements", 1)) - 1), said.get(
+    stated = _dimension(element, name)
+    return float(stated.get("Length", 0)) / max(1, int(stated.get("NumberOfElements", 1)) - 1), stated.get(
         "Unit", ""
     )
 
@@ -128,25 +128,27 @@ def _voxels(path: Path, image: Any, element: Element, tile: int, lazy: bool | No
     reader = RawReader(RawLayout(path, block.offset, tuple(stored.values()), image.dtype))
     key = tuple(tile if name == "m" else slice(length) for name, length in _lengths(image).items())
     lazily = load(reader, block_chunks(reader.shape, list(stored)), lazy=True)[key]
-    return lazily if stays_on_disk(lazily, lazy) else reader[key]
+    return lazily if should_be_lazy(lazily, lazy) else reader[key]
 
 
 def _stage_position(image: Any, tile: int) -> dict[str, float]:
     tiles = image.xml_element.findall("Data/Image/Attachment[@Name='TileScanInfo']/Tile")
-    said = tiles[tile].attrib if tile < len(tiles) else {}
-    return {name: float(said[f"Pos{name.upper()}"]) * 1e6 for name in "xyz" if f"Pos{name.upper()}" in said}
+    stated = tiles[tile].attrib if tile < len(tiles) else {}
+    return {
+        name: float(stated[f"Pos{name.upper()}"]) * 1e6 for name in "xyz" if f"Pos{name.upper()}" in stated
+    }
 
 
-def _looks(element: Element, channels: list[Element]) -> tuple[list[str], tuple[Channel, ...]]:
+def _channel_settings(element: Element, channels: list[Element]) -> tuple[list[str], tuple[Channel, ...]]:
     """Return the channels' names and display settings, matched by order if their counts agree."""
 
-    def settings(where: str) -> list[dict[str, str]]:
+    def matching(where: str) -> list[dict[str, str]]:
         found = [each.attrib for each in element.iterfind(where)]
         return found if len(found) == len(channels) else [{}] * len(channels)
 
-    names, looks = [], []
-    views = settings("Attachment[@Name='ViewerScaling']/ChannelScalingInfo")
-    cubes = settings("Attachment/ATLCameraSettingDefinition//WideFieldChannelInfo")
+    names, settings = [], []
+    views = matching("Attachment[@Name='ViewerScaling']/ChannelScalingInfo")
+    cubes = matching("Attachment/ATLCameraSettingDefinition//WideFieldChannelInfo")
     for channel, view, cube in zip(channels, views, cubes, strict=True):
         dye = channel.findtext("ChannelProperty[Key='DyeName']/Value", "").removeprefix("Leica/")
         names.append(dye or cube.get("UserDefName") or channel.get("LUTName", ""))
@@ -157,10 +159,10 @@ def _looks(element: Element, channels: list[Element]) -> tuple[list[str], tuple[
         excitation, emission = (
             float(cube.get(f"{name}Wavelength") or 0) or None for name in ("Excitation", "Emission")
         )
-        looks.append(
+        settings.append(
             Channel(_COLOURS.get(channel.get("LUTName", "").lower()), None, shown, excitation, emission)
         )
-    return names if all(names) else [], tuple(looks)
+    return names if all(names) else [], tuple(settings)
 
 
 def _warn_of_scaling(path: Path, channels: list[Element]) -> None:

@@ -9,9 +9,15 @@ import numpy as np
 import SimpleITK
 
 from napari_pde.io import windows
-from napari_pde.io.body import load_body
+from napari_pde.io.binary import load_array
 from napari_pde.io.details import Details
-from napari_pde.io.problems import FileError, check_claim, truncated, warn_of_missing_voxel_size
+from napari_pde.io.errors import (
+    FileError,
+    check_plausible_size,
+    data_file,
+    truncated,
+    warn_of_missing_voxel_size,
+)
 from napari_pde.io.raw import RawLayout
 from napari_pde.io.units import unit_symbol
 from napari_pde.io.volume import Volume
@@ -29,38 +35,44 @@ def read(path: Path, lazy: bool | None) -> Volume:
     if not (last := _LAST_LINE.search(start)):
         raise truncated(path, "its header has no ElementDataFile")
     # Those that ITK acts on without passing them on.
-    said = dict(
+    stated = dict(
         re.findall(r"(?m)^\s*(\w+)\s*[=:][ \t]*(.*?)\s*$", start[: last.end()].decode(errors="replace"))
     )
-    files = _data_files(path, said["ElementDataFile"], start[last.end() :])
+    files = _data_files(path, stated["ElementDataFile"], start[last.end() :])
     reader = _reader(path)
     count, channels = reader.GetDimension(), reader.GetNumberOfComponents()
     if not 2 <= count <= 4:
         raise FileError(f"{path.name} has {count} dimensions; we read MetaImage of 2, 3 or 4")
     axes = "c" * (channels > 1) + "xyzt"[:count]
-    data = _voxels(path, reader, said, files, last.end(), axes, lazy)
-    slope, offset = (float(said.get(f"ElementToIntensityFunction{name}", 0)) for name in ("Slope", "Offset"))
+    data = _voxels(path, reader, stated, files, last.end(), axes, lazy)
+    slope, offset = (
+        float(stated.get(f"ElementToIntensityFunction{name}", 0)) for name in ("Slope", "Offset")
+    )
     if (slope or 1, offset) != (1, 0):
         dtype = np.promote_types(data.dtype, np.float32)
         data = data.astype(dtype) * dtype.type(slope or 1) + dtype.type(offset)
-    if not said.keys() & {"ElementSpacing", "ElementSize"}:
+    if not stated.keys() & {"ElementSpacing", "ElementSize"}:
         warn_of_missing_voxel_size(path, "xyz"[:count])
-    orientation = said.get("AnatomicalOrientation", "").strip("?")
-    if not "RAI".startswith(orientation) and not said.keys() & {"TransformMatrix", "Orientation", "Rotation"}:
+    orientation = stated.get("AnatomicalOrientation", "").strip("?")
+    if not "RAI".startswith(orientation) and not stated.keys() & {
+        "TransformMatrix",
+        "Orientation",
+        "Rotation",
+    }:
         warn(f"{path.name} has the orientation {orientation} but no matrix: taking RAI, as ITK does")
     return Volume(
         data,
         axes,
-        unit=unit_symbol(said.get("DistanceUnits", "").strip("?")) or "mm",
+        unit=unit_symbol(stated.get("DistanceUnits", "").strip("?")) or "mm",
         affine=_affine(reader),
-        header=said,
+        header=stated,
         rgb=count == 2 and channels in (3, 4) and data.dtype == np.uint8,
         details=Details(files=(path, *files) if files else ()),
     )
 
 
 def _reader(path: Path) -> Any:
-    reader, name = sitk.ImageFileReader(), windows.in_ascii(path)
+    reader, name = sitk.ImageFileReader(), windows.ascii_path(path)
     reader.SetImageIO("MetaImageIO")
     reader.SetFileName(name)
     try:
@@ -83,31 +95,28 @@ def _data_files(path: Path, given: str, rest: bytes) -> list[Path]:
         names = [line.strip() for line in rest.decode().splitlines() if line.strip()]
     elif "%" in given:  # a numbered series, of which ITK reads as many as it needs
         return sorted(path.parent.glob(re.sub(r"%\d*d", "[0-9]*", words[0])))
-    for name in names:
-        if not (path.parent / name).is_file():
-            raise FileNotFoundError(f"{path.name} needs its data file {name} beside it")
-    return [path.parent / name for name in names]
+    return [data_file(path, name) for name in names]
 
 
 def _voxels(
-    path: Path, reader: Any, said: dict[str, str], files: list[Path], end: int, axes: str, lazy: bool | None
+    path: Path, reader: Any, stated: dict[str, str], files: list[Path], end: int, axes: str, lazy: bool | None
 ) -> Any:
-    def holds(*names: str, default: str = "F") -> bool:
-        return next((said[name] for name in names if name in said), default)[:1] in ("T", "t", "1")
+    def is_true(*names: str, default: str = "F") -> bool:
+        return next((stated[name] for name in names if name in stated), default)[:1] in ("T", "t", "1")
 
     shape = (reader.GetNumberOfComponents(),) * ("c" in axes) + reader.GetSize()
     dtype = sitk.GetArrayFromImage(sitk.Image([1, 1], reader.GetPixelID())).dtype
-    if re.match(r"LIST|.*%", said["ElementDataFile"]) or not holds("BinaryData", default="T"):
-        check_claim(path, shape, dtype, sum(each.stat().st_size for each in (path, *files)))
+    if re.match(r"LIST|.*%", stated["ElementDataFile"]) or not is_true("BinaryData", default="T"):
+        check_plausible_size(path, shape, dtype, sum(each.stat().st_size for each in (path, *files)))
         return sitk.GetArrayFromImage(reader.Execute()).T
-    dtype = dtype.newbyteorder(">" if holds("BinaryDataByteOrderMSB", "ElementByteOrderMSB") else "<")
-    holder, skip = files[0] if files else path, int(said.get("HeaderSize", 0))
+    dtype = dtype.newbyteorder(">" if is_true("BinaryDataByteOrderMSB", "ElementByteOrderMSB") else "<")
+    data_path, skip = files[0] if files else path, int(stated.get("HeaderSize", 0))
     start = skip if skip > 0 else 0 if files else end
-    if holds("CompressedData"):
-        return load_body(RawLayout(holder, 0, shape, dtype, "F"), axes, lazy, "gz", start)
+    if is_true("CompressedData"):
+        return load_array(RawLayout(data_path, 0, shape, dtype, "F"), axes, lazy, "gz", start)
     if skip < 0:
-        start = max(start, holder.stat().st_size - math.prod(shape) * dtype.itemsize)
-    return load_body(RawLayout(holder, start, shape, dtype, "F"), axes, lazy)
+        start = max(start, data_path.stat().st_size - math.prod(shape) * dtype.itemsize)
+    return load_array(RawLayout(data_path, start, shape, dtype, "F"), axes, lazy)
 
 
 def _affine(reader: Any) -> np.ndarray:

@@ -9,20 +9,19 @@ from typing import Any
 
 import numpy as np
 from nibabel.freesurfer.mghformat import DATA_OFFSET, MGHHeader, footer_dtype, header_dtype
-from zlib_ng import gzip_ng
 
 from napari_pde.engine.progress import Progress
-from napari_pde.io import notes
-from napari_pde.io.body import load_body, write_body, write_packed_body
+from napari_pde.io import json_metadata
+from napari_pde.io.axes import padded_shape, to_standard_axes
+from napari_pde.io.binary import load_array, write_array, write_gzip_array
 from napari_pde.io.calibration import stored_time_step
-from napari_pde.io.conforming import affine_of, in_held_type, in_unit, warn_of_uneven_slices
+from napari_pde.io.conversion import affine_of, convert_unit, to_supported_dtype, warn_of_uneven_slices
 from napari_pde.io.details import Details
+from napari_pde.io.errors import FileError, truncated, warn_of_missing_voxel_size
 from napari_pde.io.formats.nifti.fields import is_usable
-from napari_pde.io.layout import padded_shape, standardised
-from napari_pde.io.packed import GzipReader, is_gzip
-from napari_pde.io.problems import FileError, truncated, warn_of_missing_voxel_size
+from napari_pde.io.gzip_stream import GzipReader, compression_of, open_decompressed
+from napari_pde.io.json_metadata import restore_scan
 from napari_pde.io.raw import RawLayout
-from napari_pde.io.restoring import restored
 from napari_pde.io.units import LENGTHS, in_seconds
 from napari_pde.io.volume import Volume
 
@@ -33,12 +32,12 @@ _OUR_TAG = re.compile(rb'\0\0\0\x03.{8}(\{"napari_pde"[^\0]*)\0', re.DOTALL)
 
 
 class Header(MGHHeader):
-    tags = b""  # such as the Talairach transform and the colour table, which nibabel passes over
+    tags = b""  # such as the Talairach transform and the colour table, which nibabel ignores
 
 
 def read(path: Path, lazy: bool | None) -> Volume:
-    packing = "gz" if is_gzip(path) else ""
-    with gzip_ng.open(path) if packing else path.open("rb") as file:
+    compression = compression_of(path)
+    with open_decompressed(path) as file:
         start = file.read(header_dtype.itemsize)
     fields = np.frombuffer(start, header_dtype)[0]
     if fields["version"] & 0xFF != 1 or min(fields["dims"]) < 1:
@@ -48,7 +47,7 @@ def read(path: Path, lazy: bool | None) -> Volume:
     header: Any = Header(start, check=False)
     shape = tuple(map(int, header.get_data_shape()))
     layout = RawLayout(path, DATA_OFFSET, shape, header.get_data_dtype(), "F")
-    data, tail = load_body(layout, "xyzt"[: len(shape)], lazy, packing), _tail(layout, packing)
+    data, tail = load_array(layout, "xyzt"[: len(shape)], lazy, compression), _tail(layout, compression)
     header = Header(start + tail[: footer_dtype.itemsize], check=False)
     header.tags = _OUR_TAG.sub(b"", tail[footer_dtype.itemsize :])
     affine = header.get_affine()
@@ -56,22 +55,22 @@ def read(path: Path, lazy: bool | None) -> Volume:
         warn_of_missing_voxel_size(path, "xyz")
         affine = MGHHeader().get_affine()
     ours = _OUR_TAG.search(tail)
-    note = notes.note_in_text(ours[1].decode("latin-1") if ours else "")
-    axes = "xyz" + ("c" if "c" in note.get("axes", ()) else "t")
+    embedded = json_metadata.parse_text(ours[1].decode("latin-1") if ours else "")
+    axes = "xyz" + ("c" if "c" in embedded.get("axes", ()) else "t")
     volume = Volume(
         data,
         axes[: len(shape)],
-        unit=None if note and note.get("unit") is None else "mm",
+        unit=None if embedded and embedded.get("unit") is None else "mm",
         affine=affine,
         header=header,
         time_step=in_seconds(float(header["tr"]), "ms") if len(shape) > 3 and axes[3] == "t" else None,
         details=Details(labels=bool(fields["version"] >> 8 == _LABEL_INTENT)),
     )
-    return restored(volume, note)
+    return restore_scan(volume, embedded)
 
 
-def _tail(layout: RawLayout, packing: str) -> bytes:
-    if packing:
+def _tail(layout: RawLayout, compression: str) -> bytes:
+    if compression:
         return GzipReader(layout).tail()
     with layout.path.open("rb") as file:
         file.seek(layout.end)
@@ -79,27 +78,27 @@ def _tail(layout: RawLayout, packing: str) -> bytes:
 
 
 def write(path: Path, volume: Volume, dtype: np.dtype, progress: Progress | None) -> None:
-    _write(write_body, path, volume, dtype, progress)
+    _write(write_array, path, volume, dtype, progress)
 
 
 def write_compressed(path: Path, volume: Volume, dtype: np.dtype, progress: Progress | None) -> None:
-    _write(write_packed_body, path, volume, dtype, progress)
+    _write(write_gzip_array, path, volume, dtype, progress)
 
 
 def _write(
-    body: Callable[..., None], path: Path, volume: Volume, dtype: np.dtype, progress: Progress | None
+    write_file: Callable[..., None], path: Path, volume: Volume, dtype: np.dtype, progress: Progress | None
 ) -> None:
-    volume = standardised(volume, "xyztc")
+    volume = to_standard_axes(volume, "xyztc")
     if {"t", "c"} <= set(volume.axes):
         raise ValueError("MGH holds one axis beside space, not both time and channels; save as .nii or .nrrd")
-    volume = in_unit(volume, "mm") if volume.unit in LENGTHS else replace(volume, unit=None)
-    volume, dtype = in_held_type(volume, dtype, _TYPES, "MGH")
+    volume = convert_unit(volume, "mm") if volume.unit in LENGTHS else replace(volume, unit=None)
+    volume, dtype = to_supported_dtype(volume, dtype, _TYPES, "MGH")
     warn_of_uneven_slices(volume, "MGH")
     header = _header(volume, dtype)
-    note = notes.note_text(volume).encode() + b"\0"
+    embedded = json_metadata.metadata_text(volume).encode() + b"\0"
     head, footer = header.binaryblock[: header_dtype.itemsize], header.binaryblock[header_dtype.itemsize :]
-    tail = footer + header.tags + struct.pack(">iq", _COMMAND_TAG, len(note)) + note
-    body(path, head.ljust(DATA_OFFSET, b"\0"), volume.data.T, header.get_data_dtype(), progress, tail)
+    tail = footer + header.tags + struct.pack(">iq", _COMMAND_TAG, len(embedded)) + embedded
+    write_file(path, head.ljust(DATA_OFFSET, b"\0"), volume.data.T, header.get_data_dtype(), progress, tail)
 
 
 def _header(volume: Volume, dtype: np.dtype) -> Any:

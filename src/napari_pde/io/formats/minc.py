@@ -1,6 +1,5 @@
 """Read MINC 1 and 2, in the file's axis order, scaled to real values by nibabel."""
 
-import gzip
 import io
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -10,27 +9,27 @@ from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
-from nibabel.externals.netcdf import netcdf_file
 from nibabel.minc1 import Minc1File
 from nibabel.minc2 import Minc2File
 
 from napari_pde.engine.grid import Region
-from napari_pde.io.calibration import timed
+from napari_pde.io.calibration import with_times
 from napari_pde.io.details import AxisContent, Details
+from napari_pde.io.errors import FileError, check_plausible_size, truncated, warn_of_missing_voxel_size
+from napari_pde.io.gzip_stream import open_decompressed
 from napari_pde.io.lazy import RegionReader, load, plane_chunks
-from napari_pde.io.packed import is_gzip
-from napari_pde.io.problems import FileError, check_claim, truncated, warn_of_missing_voxel_size
 from napari_pde.io.units import in_seconds, unit_symbol
 from napari_pde.io.volume import SPATIAL_NAMES, Volume
 
 _AXES = {"xspace": "x", "yspace": "y", "zspace": "z", "time": "t", "vector_dimension": "c"}
+_SCIPY_FIELDS = ("data", "dimensions", "maskandscale")
 Dimensions = dict[str, dict[str, Any]]  # the attributes of each, slowest first, with its coordinates as "at"
 
 
 def read(path: Path, lazy: bool | None) -> Volume:
     with _opened(path) as (image, dimensions):
         stored, shape = image.get_data_dtype(), image.get_data_shape()
-        check_claim(path, shape, stored, path.stat().st_size)
+        check_plausible_size(path, shape, stored, path.stat().st_size)
         dtype, axes = np.promote_types(stored, np.float32), [_AXES.get(name, name) for name in dimensions]
         if isinstance(image, Minc2File):
             data = load(
@@ -54,7 +53,7 @@ def _with_times(volume: Volume, time: dict[str, Any]) -> Volume:
     if (second := in_seconds(1, unit)) is None:
         return replace(volume, details=Details(contents={"t": AxisContent(unit)}))
     if _is_irregular(time):
-        return timed(volume, np.ravel(time["at"]) * second)
+        return with_times(volume, np.ravel(time["at"]) * second)
     return replace(volume, time_step=in_seconds(float(time.get("step", 0)), unit))
 
 
@@ -67,7 +66,7 @@ class _Reader(RegionReader):
 @contextmanager
 def _opened(path: Path) -> Iterator[tuple[Any, Dimensions]]:
     """Open a file with nibabel, marking every axis as regular since it would refuse uneven times."""
-    with gzip.open(path) if is_gzip(path) else path.open("rb") as file:
+    with open_decompressed(path) as file:
         mark = file.read(4)
         file.seek(0)
         if mark == b"\x89HDF":
@@ -76,6 +75,8 @@ def _opened(path: Path) -> Iterator[tuple[Any, Dimensions]]:
             with h5py.File(file) as opened:
                 yield _version_2(path, opened["minc-2.0"])
         elif mark[:3] == b"CDF":  # From memory, so that no header can ask for more than there is.
+            from scipy.io import netcdf_file  # slow to import
+
             yield _version_1(path, netcdf_file(io.BytesIO(file.read())).variables)
         else:
             raise truncated(path, "it does not begin as MINC does")
@@ -83,11 +84,17 @@ def _opened(path: Path) -> Iterator[tuple[Any, Dimensions]]:
 
 def _version_1(path: Path, variables: dict[str, Any]) -> tuple[Any, Dimensions]:
     dimensions: Dimensions = {
-        name: variables[name]._attributes | {"at": variables[name].data} if name in variables else {}
+        name: _netcdf_attributes(variables[name]) if name in variables else {}
         for name in variables["image"].dimensions
     }
     regular = {name: SimpleNamespace(**each) for name, each in _regular(path, dimensions).items()}
     return Minc1File(SimpleNamespace(variables=variables | regular)), dimensions
+
+
+def _netcdf_attributes(variable: Any) -> dict[str, Any]:
+    """Return a variable's NetCDF attributes, without SciPy's own, and its coordinates as "at"."""
+    names = [name for name in vars(variable) if name[0] != "_" and name not in _SCIPY_FIELDS]
+    return {name: getattr(variable, name) for name in names} | {"at": variable.data}
 
 
 def _version_2(path: Path, root: Any) -> tuple[Any, Dimensions]:

@@ -8,11 +8,11 @@ import numpy as np
 from nd2 import ND2File
 
 from napari_pde.engine.grid import Region
-from napari_pde.io.calibration import calibrated, timed
+from napari_pde.io.calibration import build_volume, with_times
 from napari_pde.io.details import Channel, Details
+from napari_pde.io.errors import check_plausible_size, truncated
 from napari_pde.io.lazy import RegionReader, load, plane_chunks
-from napari_pde.io.problems import check_claim, truncated
-from napari_pde.io.series import Series, chosen, described
+from napari_pde.io.series import Series, describe_series, select_series
 from napari_pde.io.volume import Volume
 from napari_pde.notices import warn
 
@@ -25,12 +25,11 @@ def series(path: Path) -> list[Series]:
 
 
 def _series(path: Path, file: Any) -> list[Series]:
-    lengths = {name: length for name, length in _loops(path, file).items() if name != "position"} | _frame(
-        file
-    )
+    lengths = _loops(path, file) | _frame(file)
+    positions = lengths.pop("position", 1)
     points = next((each.parameters.points for each in file.experiment if each.type == "XYPosLoop"), [None])
     names = [getattr(point, "name", "") or f"position {number}" for number, point in enumerate(points)]
-    return [described(name, lengths) for name in names[: _loops(path, file).get("position", 1)]]
+    return [describe_series(name, lengths) for name in names[:positions]]
 
 
 def _loops(path: Path, file: Any) -> dict[str, int]:
@@ -62,9 +61,13 @@ def _frame(file: Any) -> dict[str, int]:
 
 def read(path: Path, lazy: bool | None, number: int | None = None) -> Volume:
     with ND2File(path) as file:
-        number, loops, frame = chosen(path, _series(path, file), number), _loops(path, file), _frame(file)
+        number, loops, frame = (
+            select_series(path, _series(path, file), number),
+            _loops(path, file),
+            _frame(file),
+        )
         shape, size = (*loops.values(), *frame.values()), path.stat().st_size
-        check_claim(path, shape, file.dtype, size)
+        check_plausible_size(path, shape, file.dtype, size)
         is_plain = not file.is_legacy and file.attributes.compressionType is None
         if is_plain and math.prod(shape) * file.dtype.itemsize > size:  # The library would give zeros.
             raise truncated(path, f"{size} bytes cannot hold {' × '.join(map(str, shape))} voxels")
@@ -79,11 +82,11 @@ def read(path: Path, lazy: bool | None, number: int | None = None) -> Volume:
             if len(channels) == frame.get("c", 1) and not is_colour
             else []
         )
-        looks = (
+        settings = (
             Channel(each.color[:3], None, None, each.excitationLambdaNm, each.emissionLambdaNm)
             for each in named
         )
-        volume = calibrated(
+        volume = build_volume(
             path,
             load(reader, (*chunks[: frames.ndim], *frame.values()), lazy),
             axes,
@@ -91,12 +94,14 @@ def read(path: Path, lazy: bool | None, number: int | None = None) -> Volume:
             header=file.metadata,
             rgb=file.is_rgb,
             channel_names=[each.name for each in named] if any(each.name for each in named) else (),
-            details=Details(channels=tuple(looks), stage_position=_stage_position(file, int(frames.flat[0]))),
+            details=Details(
+                channels=tuple(settings), stage_position=_stage_position(file, int(frames.flat[0]))
+            ),
         )
         if "t" not in axes:
             return volume
         firsts = np.moveaxis(frames, axes.index("t"), 0).reshape(loops["t"], -1)[:, 0]
-        return timed(volume, _seconds(file, firsts))
+        return with_times(volume, _seconds(file, firsts))
 
 
 def _sizes(path: Path, file: Any, channels: list[Any]) -> dict[str, float]:
@@ -111,7 +116,7 @@ def _sizes(path: Path, file: Any, channels: list[Any]) -> dict[str, float]:
     }
 
 
-def _recorded(file: Any, frame: int) -> Any:
+def _frame_metadata(file: Any, frame: int) -> Any:
     """Return a frame's metadata, or None if it is missing or the file is in the legacy format."""
     try:
         return None if file.is_legacy else file.frame_metadata(frame).channels[0]
@@ -120,14 +125,14 @@ def _recorded(file: Any, frame: int) -> Any:
 
 
 def _stage_position(file: Any, frame: int) -> dict[str, float]:
-    recorded = _recorded(file, frame)
+    recorded = _frame_metadata(file, frame)
     return recorded.position.stagePositionUm._asdict() if recorded else {}
 
 
 def _seconds(file: Any, frames: np.ndarray) -> list[float]:
     if file.is_legacy:
         return [file.frame_metadata(int(each)).get("TimeMSec", 0) / 1000 for each in frames]
-    recorded = [_recorded(file, int(each)) for each in frames]
+    recorded = [_frame_metadata(file, int(each)) for each in frames]
     return [each.time.relativeTimeMs / 1000 for each in recorded] if all(recorded) else []
 
 

@@ -6,9 +6,9 @@ from pathlib import Path
 import numpy as np
 
 from napari_pde.engine.progress import Progress
-from napari_pde.io.lazy import block_chunks, load
-from napari_pde.io.problems import FileError
-from napari_pde.io.raw import RawLayout, RawReader, write_raw
+from napari_pde.io.binary import load_array
+from napari_pde.io.errors import FileError
+from napari_pde.io.raw import RawLayout, write_raw
 from napari_pde.io.volume import Volume, default_axes
 
 
@@ -21,7 +21,7 @@ def read(path: Path, lazy: bool | None) -> Volume:
         layout = RawLayout(path, file.tell(), shape, dtype, "F" if fortran_order else "C")
     if dtype.kind not in "buifc" or len(shape) < 2 or math.prod(shape) == 0:
         raise FileError(f"{path.name} holds {dtype} of shape {shape}, not an image of two or more axes")
-    return Volume(load(RawReader(layout), block_chunks(shape, default_axes(len(shape))), lazy))
+    return Volume(load_array(layout, default_axes(len(shape)), lazy))
 
 
 def write(path: Path, volume: Volume, dtype: np.dtype, progress: Progress | None) -> None:

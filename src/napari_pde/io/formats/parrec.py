@@ -10,10 +10,10 @@ from nibabel.affines import apply_affine
 from nibabel.parrec import PSL_TO_RAS, PARRECError, PARRECHeader, parse_PAR_header
 
 from napari_pde.engine.grid import Region
-from napari_pde.io.calibration import timed
+from napari_pde.io.calibration import with_times
 from napari_pde.io.details import AxisContent, Details
+from napari_pde.io.errors import FileError, truncated
 from napari_pde.io.lazy import RegionReader, load, plane_chunks
-from napari_pde.io.problems import FileError, truncated
 from napari_pde.io.raw import RawLayout, RawReader
 from napari_pde.io.volume import Volume
 from napari_pde.notices import warn
@@ -32,7 +32,7 @@ _QUANTITIES = (
 
 
 def read(path: Path, lazy: bool | None) -> Volume:
-    par, rec = _beside(path, ".PAR"), _beside(path, ".REC")
+    par, rec = _sibling(path, ".PAR"), _sibling(path, ".REC")
     header = _header(par, rec)
     reader = _Reader(rec, header)
     axes = "xyzt"[: reader.ndim]
@@ -41,11 +41,11 @@ def read(path: Path, lazy: bool | None) -> Volume:
         data, axes, unit="mm", affine=header.get_affine(), header=header, details=Details(files=(par, rec))
     )
     images = header.image_defs[header.get_sorted_slice_indices()]
-    _warn_of_doubts(par, volume, images)
+    _warn_of_inconsistencies(par, volume, images)
     return _with_contents(volume, images[:: data.shape[2]], bool(header.general_info["diffusion"]))
 
 
-def _warn_of_doubts(par: Path, volume: Volume, images: np.ndarray) -> None:
+def _warn_of_inconsistencies(par: Path, volume: Volume, images: np.ndarray) -> None:
     factors, kinds = images["scale slope"] * images["rescale slope"], images["image_type_mr"]
     if any(np.ptp(same := factors[kinds == each]) > 1e-3 * abs(same[0]) for each in set(kinds)):
         warn(f"{par.name} has a scale slope for each image: its displayed values do not compare")
@@ -62,7 +62,7 @@ def _warn_of_doubts(par: Path, volume: Volume, images: np.ndarray) -> None:
         )
 
 
-def _beside(path: Path, suffix: str) -> Path:
+def _sibling(path: Path, suffix: str) -> Path:
     for each in (path, path.with_suffix(suffix), path.with_suffix(suffix.lower())):
         if each.suffix.upper() == suffix and each.is_file():
             return each
@@ -88,7 +88,7 @@ def _header(par: Path, rec: Path) -> Any:
             header = PARRECHeader(general, images, permit_truncated=True, strict_sort=True)
         except PARRECError as error:
             raise FileError(
-                f"{par.name} is no one grid ({str(error).partition('(')[0].strip()}); "
+                f"{par.name} is not a single grid ({str(error).partition('(')[0].strip()}); "
                 "convert it with dcm2niix"
             ) from error
     kept = len(header.get_sorted_slice_indices())
@@ -146,7 +146,7 @@ def _with_contents(volume: Volume, images: np.ndarray, is_diffusion: bool) -> Vo
             b_vectors=tuple(map(tuple, vectors.tolist())),
         )
     if list(varying) == ["time in s"]:
-        return timed(replace(volume, details=details), images["dyn_scan_begin_time"])
+        return with_times(replace(volume, details=details), images["dyn_scan_begin_time"])
     if varying:
         values = [
             each[0] if len(each) == 1 else ", ".join(map(str, each))

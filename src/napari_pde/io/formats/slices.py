@@ -13,15 +13,15 @@ from typing import Any
 
 import numpy as np
 
-from napari_pde.io.formats import PICTURES, TIFF
+from napari_pde.io.detection import slice_candidates, without_numbers
+from napari_pde.io.errors import FileError, file_errors
+from napari_pde.io.formats import PNG_JPEG, TIFF
 from napari_pde.io.lazy import check_unchanged, file_stamp, load
-from napari_pde.io.problems import FileError, reading
-from napari_pde.io.recognising import slice_candidates, unnumbered
-from napari_pde.io.series import Series, listing
+from napari_pde.io.series import Series, format_series_list
 from napari_pde.io.volume import Volume
 from napari_pde.notices import gathering, warn
 
-# What a counter counts, by the word before it. A place of the stage makes a series of its own.
+# What a counter counts, by the word before it. Each stage position is a separate series.
 _WORDS = {
     "z": ("z", "slice", "sl", "plane", "sec", "section", "depth", "zpos"),
     "t": ("t", "tp", "tl", "tm", "time", "timepoint", "frame"),
@@ -45,14 +45,14 @@ _WORDS = {
 }
 _COUNTED = {word: counted for counted, words in _WORDS.items() for word in words}
 _ORDER = ("t", "c", "z", "")
-_PLAINLY_MORE = 4  # times as many files as any other run has
+_CLEAR_MAJORITY = 4  # times as many files as any other sequence has
 _CHUNK_LENGTH = 4096
 _MOST_NAMED = 5
 _AGREEMENT = 0.01
 
 
 @dataclass(frozen=True)
-class _Run:
+class _Sequence:
     """A sequence of files whose names differ only in the counters of some axes."""
 
     name: str
@@ -63,7 +63,7 @@ class _Run:
 def series(path: Path) -> list[Series]:
     if member := _set_member(path):
         return list(TIFF.module.series(member))
-    return _listed(_runs(path))
+    return _listed(_sequences(path))
 
 
 def read(path: Path, lazy: bool | None, number: int | None = None) -> Volume:
@@ -71,25 +71,25 @@ def read(path: Path, lazy: bool | None, number: int | None = None) -> Volume:
         if number is None and len(found := TIFF.module.series(member)) > 1:
             raise FileError(f"{path.name} holds {len(found)} images; {_advice(found)}")
         return TIFF.module.read(member, lazy, number)
-    runs = _runs(path)
+    sequences = _sequences(path)
     if number is None:
-        counts = [len(run.files) for run in runs]
+        counts = [len(sequence.files) for sequence in sequences]
         number = counts.index(max(counts))
-        if len(runs) > 1:
-            said = f"{path.name} holds {len(runs)} runs of numbered files"
-            if max(counts) < _PLAINLY_MORE * sorted(counts)[-2]:
-                raise FileError(f"{said}; {_advice(_listed(runs))}")
-            warn(f"{said}: reading the longest, {runs[number].name}; {_advice(_listed(runs))}")
-    _warn_of_likely_slices(path, runs, runs[number])
-    return _stacked(path, runs[number], lazy)
+        if len(sequences) > 1:
+            stated = f"{path.name} holds {len(sequences)} sequences of numbered files"
+            if max(counts) < _CLEAR_MAJORITY * sorted(counts)[-2]:
+                raise FileError(f"{stated}; {_advice(_listed(sequences))}")
+            warn(f"{stated}: reading the longest, {sequences[number].name}; {_advice(_listed(sequences))}")
+    _warn_of_likely_slices(path, sequences, sequences[number])
+    return _read_sequence(path, sequences[number], lazy)
 
 
-def _listed(runs: list[_Run]) -> list[Series]:
-    return [Series(run.name, f"{len(run.files)} files") for run in runs]
+def _listed(sequences: list[_Sequence]) -> list[Series]:
+    return [Series(sequence.name, f"{len(sequence.files)} files") for sequence in sequences]
 
 
 def _advice(found: list[Series]) -> str:
-    return f"pick one with series= or --series ({listing(found)})"
+    return f"pick one with series= or --series ({format_series_list(found)})"
 
 
 def _set_member(folder: Path) -> Path | None:
@@ -99,31 +99,31 @@ def _set_member(folder: Path) -> Path | None:
     if first is None:
         return None
     try:
-        members = {each.name for each in TIFF.module.set_of(folder / first)}
+        members = {each.name for each in TIFF.module.file_set_of(folder / first)}
     except FileError:
-        return None  # It is a stray, or will be named in its turn.
-    kindred = {name for name in names if unnumbered(name) == unnumbered(first)}
-    return folder / first if members and kindred <= members else None
+        return None  # It is unrelated, or its error is raised when it is read.
+    similar = {name for name in names if without_numbers(name) == without_numbers(first)}
+    return folder / first if members and similar <= members else None
 
 
 def _module(file: Path) -> ModuleType:
-    return (PICTURES if file.name.lower().endswith(PICTURES.suffixes) else TIFF).module
+    return (PNG_JPEG if file.name.lower().endswith(PNG_JPEG.suffixes) else TIFF).module
 
 
-def _runs(folder: Path) -> list[_Run]:
+def _sequences(folder: Path) -> list[_Sequence]:
     alike = defaultdict(list)
     for name in sorted(slice_candidates(folder)):
-        alike[unnumbered(name)].append(name)
-    runs = [run for names in alike.values() if len(names) > 1 for run in _split(folder, names)]
-    if not runs:
+        alike[without_numbers(name)].append(name)
+    sequences = [sequence for names in alike.values() if len(names) > 1 for sequence in _split(folder, names)]
+    if not sequences:
         example = min(name for names in alike.values() for name in names)
         raise FileError(
             f"{folder.name} holds no numbered slices and no DICOM images; open a file, such as {example}"
         )
-    return runs
+    return sequences
 
 
-def _split(folder: Path, names: list[str]) -> Iterator[_Run]:
+def _split(folder: Path, names: list[str]) -> Iterator[_Sequence]:
     """Split names that differ only in their numbers into one sequence per stage position."""
     numbers = {name: [int(each) for each in re.findall(r"[0-9]+", name)] for name in names}
     counters = _counters(names[0], list(numbers.values()))
@@ -138,7 +138,7 @@ def _split(folder: Path, names: list[str]) -> Iterator[_Run]:
     for _, files in sorted(places.items()):
         parts = re.split(r"([0-9]+)", min(files)[1].name)
         name = "".join("*" if index % 2 and index // 2 in along else part for index, part in enumerate(parts))
-        yield _Run(name, tuple(counters[each] for each in along), sorted(files))
+        yield _Sequence(name, tuple(counters[each] for each in along), sorted(files))
 
 
 def _counters(name: str, numbers: list[list[int]]) -> dict[int, str]:
@@ -170,110 +170,121 @@ def _counters(name: str, numbers: list[list[int]]) -> dict[int, str]:
     return counted | dict.fromkeys(vague + [each for each in repeated if counted[each]], "place")
 
 
-def _warn_of_likely_slices(folder: Path, runs: list[_Run], run: _Run) -> None:
+def _warn_of_likely_slices(folder: Path, sequences: list[_Sequence], sequence: _Sequence) -> None:
     """Warn of skipped files that have a slice's shape and type, as they may be misnamed."""
-    used, first = {file.name for each in runs for _, file in each.files}, run.files[0][1]
+    used, first = {file.name for each in sequences for _, file in each.files}, sequence.files[0][1]
     likely = []
     for name in sorted(set(slice_candidates(folder)) - used):
-        with suppress(Exception):  # Whatever is wrong with it, it is no slice.
-            if _module(folder / name).outline(folder / name)[:2] == _module(first).outline(first)[:2]:
+        with suppress(Exception):  # Whatever is wrong with it, it is not a slice.
+            if _module(folder / name).summary(folder / name)[:2] == _module(first).summary(first)[:2]:
                 likely.append(name)
     if likely:
-        warn(f"passing over {_some(likely)} in {folder.name}: sized as a slice, but not named {run.name}")
+        warn(
+            f"skipping {_short_list(likely)} in {folder.name}: "
+            f"sized as a slice, but not named {sequence.name}"
+        )
 
 
-def _some(items: list[Any]) -> str:
+def _short_list(items: list[Any]) -> str:
     return ", ".join(map(str, items[:_MOST_NAMED])) + (", …" if len(items) > _MOST_NAMED else "")
 
 
-def _stacked(folder: Path, run: _Run, lazy: bool | None) -> Volume:
-    files, counts = [file for _, file in run.files], _counts(folder, run)
+def _read_sequence(folder: Path, sequence: _Sequence, lazy: bool | None) -> Volume:
+    files, counts = [file for _, file in sequence.files], _counts(folder, sequence)
     module = _module(files[0])
-    _check_alike(files, module)
-    with reading(files[0]):
-        first, inner, calibration, rgb = module.image_in(files[0], True)
-    if "z" in inner and {"", "z"} & set(run.axes):
+    _check_compatible(files, module)
+    with file_errors(files[0]):
+        first, inner, calibration, rgb = module.read_parts(files[0], True)
+    if "z" in inner and {"", "z"} & set(sequence.axes):
         raise FileError(f"{folder.name} holds stacks, not slices; open one of them, such as {files[0].name}")
-    axes = [{"": "z"}.get(name, name) for name in run.axes]
+    axes = [{"": "z"}.get(name, name) for name in sequence.axes]
     axes = [f"{name} of the files" if name in inner else name for name in axes]
     if "c" in axes:
-        # Each file's looks are its channel's, and the first's names fit no other.
+        # Each channel takes its name and display settings from its own first file.
         starts = np.array(files, object).reshape([len(each) for each in counts])
         firsts = starts[tuple(slice(None) if name == "c" else 0 for name in axes)]
         with gathering():
-            own = [module.image_in(file, True).calibration for file in firsts]
+            own = [module.read_parts(file, True).calibration for file in firsts]
         calibration.channel_names = [name for each in own for name in each.channel_names]
-        calibration.amend(channels=tuple(channel for each in own for channel in each.details.channels))
+        calibration.update_details(
+            channels=tuple(channel for each in own for channel in each.details.channels)
+        )
     for name, values in zip(axes, counts, strict=True):
-        gaps = _gaps(folder, run, values) if name != "c" else None
+        gaps = _gaps(folder, sequence, values) if name != "c" else None
         if gaps and name == "z":
             step = calibration.sizes.get("z", 1.0)
-            calibration.amend(uneven_gaps=(gaps[0] * step, gaps[1] * step))
+            calibration.update_details(uneven_gaps=(gaps[0] * step, gaps[1] * step))
         elif gaps and name == "t":
             calibration.time_step = None
-    calibration.amend(files=tuple(files))
+    calibration.update_details(files=tuple(files))
     source = _Files(files, tuple(map(len, counts)), first.shape, first.dtype)
-    is_vast = module is TIFF.module and math.prod(first.shape) > 4 * _CHUNK_LENGTH**2
-    chunks = (*[1] * len(counts), *(first.chunksize if is_vast else first.shape))
+    is_large = module is TIFF.module and math.prod(first.shape) > 4 * _CHUNK_LENGTH**2
+    chunks = (*[1] * len(counts), *(first.chunksize if is_large else first.shape))
     return calibration.volume(folder, load(source, chunks, lazy), [*axes, *inner], rgb=rgb)
 
 
-def _counts(folder: Path, run: _Run) -> list[list[int]]:
+def _counts(folder: Path, sequence: _Sequence) -> list[list[int]]:
     """Return the values of each counter, raising unless every combination has exactly one file."""
-    for (counters, file), (following, other) in itertools.pairwise(run.files):
+    for (counters, file), (following, other) in itertools.pairwise(sequence.files):
         if counters == following:
             raise FileError(
                 f"{file.name} and {other.name} in {folder.name} have the same number; move one away"
             )
-    counts = [sorted(set(values)) for values in zip(*(counters for counters, _ in run.files), strict=True)]
-    if (expected := math.prod(map(len, counts))) != len(run.files):
-        present = {counters for counters, _ in run.files}
+    counts = [
+        sorted(set(values)) for values in zip(*(counters for counters, _ in sequence.files), strict=True)
+    ]
+    if (expected := math.prod(map(len, counts))) != len(sequence.files):
+        present = {counters for counters, _ in sequence.files}
         absent = next(each for each in itertools.product(*counts) if each not in present)
-        numbered = ", ".join(f"{name or 'z'} {value}" for name, value in zip(run.axes, absent, strict=True))
+        numbered = ", ".join(
+            f"{name or 'z'} {value}" for name, value in zip(sequence.axes, absent, strict=True)
+        )
         raise FileError(
-            f"{folder.name} has a gap: {expected - len(run.files)} of the {expected} files {run.name} are "
-            f"missing, first that of {numbered}; copy the whole set"
+            f"{folder.name} has a gap: {expected - len(sequence.files)} of the {expected} files "
+            f"{sequence.name} are missing, first that of {numbered}; copy the whole set"
         )
     return counts
 
 
-def _check_alike(files: list[Path], module: ModuleType) -> None:
-    outlines = []
+def _check_compatible(files: list[Path], module: ModuleType) -> None:
+    summaries = []
     for file in files:
-        with reading(file):
-            outlines.append(module.outline(file))
-        if outlines[-1][:2] != outlines[0][:2]:
-            raise _unlike(file, outlines[-1], files[0], outlines[0])
+        with file_errors(file):
+            summaries.append(module.summary(file))
+        if summaries[-1][:2] != summaries[0][:2]:
+            raise _mismatch_error(file, summaries[-1], files[0], summaries[0])
     odd = [
         file.name
-        for file, outline in zip(files, outlines, strict=True)
-        if not math.isclose(outline[2], outlines[0][2], rel_tol=_AGREEMENT)
+        for file, summary in zip(files, summaries, strict=True)
+        if not math.isclose(summary[2], summaries[0][2], rel_tol=_AGREEMENT)
     ]
     if odd:
-        warn(f"the pixel size of {_some(odd)} is not that of {files[0].name}, which is taken for all")
+        warn(f"the pixel size of {_short_list(odd)} is not that of {files[0].name}, which is taken for all")
 
 
-def _unlike(file: Path, outline: tuple[Any, ...], first: Path, expected: tuple[Any, ...]) -> FileError:
+def _mismatch_error(
+    file: Path, summary: tuple[Any, ...], first: Path, expected: tuple[Any, ...]
+) -> FileError:
     return FileError(
-        f"{file.name} holds {outline[1]} of shape {outline[0]}, but {first.name} {expected[1]} of shape "
-        f"{expected[0]}, so they are no stack; move away what does not belong"
+        f"{file.name} holds {summary[1]} of shape {summary[0]}, but {first.name} {expected[1]} of shape "
+        f"{expected[0]}, so they do not form a stack; move away what does not belong"
     )
 
 
-def _gaps(folder: Path, run: _Run, values: list[int]) -> tuple[int, int] | None:
+def _gaps(folder: Path, sequence: _Sequence, values: list[int]) -> tuple[int, int] | None:
     """Warn of skipped numbers, and return the smallest and largest gap in steps if they are uneven."""
     steps = [after - before for before, after in itertools.pairwise(values)]
     step = math.gcd(*steps)
     if len(set(steps)) <= 1:
         if step > 1:
-            warn(f"{run.name} in {folder.name} count in steps of {step}: taking none to be lost")
+            warn(f"{sequence.name} in {folder.name} count in steps of {step}: taking none to be lost")
         return None
     missing = [
         f"{before + step}" if after - before == 2 * step else f"{before + step} to {after - step}"
         for before, after in itertools.pairwise(values)
         if after - before > step
     ]
-    warn(f"{folder.name} has a gap in the numbers of {run.name}: missing {_some(missing)}")
+    warn(f"{folder.name} has a gap in the numbers of {sequence.name}: missing {_short_list(missing)}")
     return min(steps) // step, max(steps) // step
 
 
@@ -294,10 +305,12 @@ class _Files:
         for index, number in np.ndenumerate(self.numbers[key[: self.numbers.ndim]]) if values.size else ():
             file = self.files[number]
             check_unchanged(file, self.stamps[number])
-            with reading(file), gathering():  # The first file has spoken for all.
-                data = _module(file).image_in(file, is_part).data
+            with file_errors(file), gathering():  # Warnings were already given for the first file.
+                data = _module(file).read_parts(file, is_part).data
                 if (data.shape, data.dtype) != (self.inner, self.dtype):
-                    raise _unlike(file, (data.shape, data.dtype), self.files[0], (self.inner, self.dtype))
+                    raise _mismatch_error(
+                        file, (data.shape, data.dtype), self.files[0], (self.inner, self.dtype)
+                    )
                 values[index] = (
                     data[within].compute(scheduler="sync")
                     if is_part and hasattr(data, "dask")

@@ -9,7 +9,7 @@ from napari.utils.colormaps import Colormap, CyclicLabelColormap, DirectLabelCol
 from napari_pde.engine.subject import Array
 from napari_pde.io import Volume
 from napari_pde.io.details import Channel
-from napari_pde.io.looks import with_table
+from napari_pde.io.display import with_table
 
 _SAMPLE_VOXELS = 2**20
 _SAMPLE_WIDTH = 1024

@@ -10,8 +10,8 @@ import numpy as np
 from napari.layers import Layer
 
 from napari_pde.io import Volume, read
+from napari_pde.io.detection import format_of
 from napari_pde.io.formats import SLICES, TIFF, ZARR
-from napari_pde.io.recognising import format_of
 from napari_pde.io.units import unit_symbol
 from napari_pde.io.volume import SPATIAL_NAMES, default_axes
 from napari_pde.notices import gathering

@@ -8,8 +8,8 @@ from napari.utils.transforms import CompositeAffine
 
 from napari_pde.engine.subject import Array, reshapable
 from napari_pde.io import Volume
+from napari_pde.io.axes import flipped, transposed
 from napari_pde.io.details import Details
-from napari_pde.io.layout import flipped, transposed
 from napari_pde.io.units import in_seconds, length_ratio
 from napari_pde.io.volume import SPATIAL_NAMES, default_axes
 from napari_pde.plugin.layers.metadata import Source, filters_in, source_in, sources_in_use, voxel_size_in

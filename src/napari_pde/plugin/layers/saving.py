@@ -15,9 +15,9 @@ from napari_pde.engine.subject import Array
 from napari_pde.files.finding import result_name
 from napari_pde.files.inputs import would_change
 from napari_pde.io import Volume, read, windows, write
+from napari_pde.io.axes import standard_names
 from napari_pde.io.formats import FORMATS, WRITTEN_SUFFIXES, split_name
 from napari_pde.io.formats.zarr import coarser_levels
-from napari_pde.io.layout import standard_names
 from napari_pde.notices import warn
 from napari_pde.plugin.layers.layer_call import LayerCall
 from napari_pde.plugin.layers.layer_to_volume import to_volume

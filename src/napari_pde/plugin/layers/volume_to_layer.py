@@ -8,7 +8,7 @@ from nibabel.orientations import io_orientation
 
 from napari_pde.engine.subject import Array
 from napari_pde.io import Volume
-from napari_pde.io.layout import flipped, transposed
+from napari_pde.io.axes import flipped, transposed
 from napari_pde.io.units import LENGTHS
 from napari_pde.io.volume import SPATIAL_NAMES
 from napari_pde.plugin.layers import display

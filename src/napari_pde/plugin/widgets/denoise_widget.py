@@ -1,6 +1,6 @@
 """The Denoise widget suggests settings that suit the image."""
 
-from napari_pde.io.formats.dicom.contrast import is_magnitude_mr
+from napari_pde.io.formats.dicom.image_type import is_magnitude_mr
 from napari_pde.plugin.layers.metadata import source_in
 from napari_pde.plugin.widgets.filter_widget import FilterWidget
 

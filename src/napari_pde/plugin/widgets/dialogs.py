@@ -21,8 +21,8 @@ from qtpy.QtWidgets import (
 from napari_pde.files.single import Options
 from napari_pde.files.steps import Step
 from napari_pde.files.study import Study
-from napari_pde.io.access import check_output
 from napari_pde.io.formats import split_name
+from napari_pde.io.writer import check_output
 from napari_pde.plugin.layers.geometry import finest_level
 from napari_pde.plugin.layers.metadata import source_in
 from napari_pde.plugin.layers.saving import check_not_source, suggested_path, with_suffix, written_formats

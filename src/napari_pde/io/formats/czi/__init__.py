@@ -4,13 +4,13 @@ from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
 
-from napari_pde.io.calibration import calibrated, timed
+from napari_pde.io.calibration import build_volume, with_times
 from napari_pde.io.details import Details
-from napari_pde.io.formats.czi import blocks, description
+from napari_pde.io.errors import FileError, check_plausible_size, truncated
+from napari_pde.io.formats.czi import metadata, subblocks
 from napari_pde.io.formats.czi.scene import Scene
 from napari_pde.io.lazy import load, plane_chunks
-from napari_pde.io.problems import FileError, check_claim, truncated
-from napari_pde.io.series import Series, chosen, described
+from napari_pde.io.series import Series, describe_series, select_series
 from napari_pde.io.volume import Volume
 from napari_pde.notices import warn
 
@@ -18,7 +18,7 @@ _WIDEST_CHUNK = 4096
 
 
 def series(path: Path) -> list[Series]:
-    with blocks.opened(path) as file:
+    with subblocks.opened(path) as file:
         return _series(_xml(file), _scenes(path, file))
 
 
@@ -27,11 +27,13 @@ def _xml(file: Any) -> ElementTree.Element:
 
 
 def _series(root: ElementTree.Element, scenes: dict[int, Scene]) -> list[Series]:
-    return [described(description.scene_name(root, number), each.lengths) for number, each in scenes.items()]
+    return [
+        describe_series(metadata.scene_name(root, number), each.lengths) for number, each in scenes.items()
+    ]
 
 
 def _scenes(path: Path, file: Any) -> dict[int, Scene]:
-    found, size = blocks.blocks(file), path.stat().st_size
+    found, size = subblocks.list_subblocks(file), path.stat().st_size
     if any(each.file_part for each in found):
         raise FileError(
             f"{path.name} is spread over several files, which we do not read; save it as one in ZEN"
@@ -43,7 +45,7 @@ def _scenes(path: Path, file: Any) -> dict[int, Scene]:
     )
     if file.header.update_pending or not found or max(places) >= size:
         raise truncated(path, "it was never finished, or its end is missing")
-    scenes: dict[int, list[blocks.Block]] = {}
+    scenes: dict[int, list[subblocks.Subblock]] = {}
     for block in sorted(found, key=lambda each: (each.scene, each.tile)):  # Later tiles lie on top.
         if not block.is_resampled:
             scenes.setdefault(block.scene, []).append(block)
@@ -58,31 +60,31 @@ def _scenes(path: Path, file: Any) -> dict[int, Scene]:
 
 
 def read(path: Path, lazy: bool | None, number: int | None = None) -> Volume:
-    with blocks.opened(path) as file:
+    with subblocks.opened(path) as file:
         root, scenes = _xml(file), _scenes(path, file)
-        number = list(scenes)[chosen(path, _series(root, scenes), number)]
+        number = list(scenes)[select_series(path, _series(root, scenes), number)]
         scene = scenes[number]
         axes, first = list(scene.lengths), scene.blocks[0]
-        check_claim(path, scene.shape, scene.dtype, path.stat().st_size)
+        check_plausible_size(path, scene.shape, scene.dtype, path.stat().st_size)
         scene.warn_of_holes()
-        description.warn_of_unapplied(path, root)
-        names, looks = (
-            ([], ()) if first.colours > 1 else description.channels(root, scene.spans["C"], scene.dtype)
+        metadata.warn_of_unapplied(path, root)
+        names, settings = (
+            ([], ()) if first.colours > 1 else metadata.channels(root, scene.spans["C"], scene.dtype)
         )
-        position = description.stage_position(root, number, blocks.metadata(file, first))
+        position = metadata.stage_position(root, number, subblocks.metadata(file, first))
         firsts = {each.start.get("T", 0): each for each in reversed(scene.blocks)}
-        seconds = description.seconds(root, file, [firsts[t] for t in sorted(firsts)], len(scene.spans["T"]))
+        seconds = metadata.seconds(root, file, [firsts[t] for t in sorted(firsts)], len(scene.spans["T"]))
     narrowed = [
         min(length, _WIDEST_CHUNK) if name in ("y", "x") else length for name, length in scene.lengths.items()
     ]
-    volume = calibrated(
+    volume = build_volume(
         path,
         load(scene, plane_chunks(narrowed, axes, scene.dtype.itemsize), lazy),
         axes,
-        description.sizes(root),
+        metadata.sizes(root),
         header=root,
         rgb=first.colours > 1,
         channel_names=names,
-        details=Details(channels=looks, stage_position=position),
+        details=Details(channels=settings, stage_position=position),
     )
-    return timed(volume, seconds)
+    return with_times(volume, seconds)

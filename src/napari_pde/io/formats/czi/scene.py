@@ -6,9 +6,9 @@ from pathlib import Path
 import numpy as np
 
 from napari_pde.engine.grid import Region
-from napari_pde.io.formats.czi import blocks
+from napari_pde.io.errors import FileError
+from napari_pde.io.formats.czi import subblocks
 from napari_pde.io.lazy import RegionReader
-from napari_pde.io.problems import FileError
 from napari_pde.notices import warn
 
 _LETTERS = "BVIRHTCZYX"  # in the order that we give them
@@ -16,7 +16,7 @@ _NAMES = {"B": "block", "V": "view", "I": "illumination", "R": "rotation", "H": 
 
 
 class Scene(RegionReader):
-    def __init__(self, path: Path, found: list[blocks.Block]) -> None:
+    def __init__(self, path: Path, found: list[subblocks.Subblock]) -> None:
         self.blocks, colours = found, found[0].colours
         if any(each.colours != colours for each in found):
             raise FileError(f"{path.name} mixes colour and grey channels; save each apart in ZEN")
@@ -45,11 +45,11 @@ class Scene(RegionReader):
         count = len(self.letters)
         low, high = np.array([(span.start, span.stop) for span in region[:count]]).T
         values = np.zeros((*(high - low), self.blocks[0].colours), self.dtype)
-        with blocks.opened(self.path) as file:
+        with subblocks.opened(self.path) as file:
             for index in np.flatnonzero(((self.starts < high) & (self.stops > low)).all(axis=1)):
                 block, start, stop = self.blocks[index], self.starts[index], self.stops[index]
                 order = np.argsort([_LETTERS.index(letter) for letter in block.size])
-                tile = blocks.voxels(self.path, file, block).transpose([*order, -1])
+                tile = subblocks.voxels(self.path, file, block).transpose([*order, -1])
                 first, last = np.maximum(start, low), np.minimum(stop, high)
                 shared = tile.reshape(*(stop - start), -1)[tuple(map(slice, first - start, last - start))]
                 values[tuple(map(slice, first - low, last - low))] = shared

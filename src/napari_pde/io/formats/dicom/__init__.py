@@ -8,13 +8,13 @@ from pathlib import Path
 from typing import Any
 
 from napari_pde.io.details import Channel
-from napari_pde.io.formats.dicom.arranging import arranged
-from napari_pde.io.formats.dicom.choosing import listed, unasked
+from napari_pde.io.errors import truncated, warn_of_missing_voxel_size
+from napari_pde.io.formats.dicom.assembly import assemble
 from napari_pde.io.formats.dicom.headers import header_of
 from napari_pde.io.formats.dicom.pixels import Planes
+from napari_pde.io.formats.dicom.selection import default_image, list_images
 from napari_pde.io.formats.dicom.study import Image, study_at
 from napari_pde.io.lazy import load
-from napari_pde.io.problems import truncated, warn_of_missing_voxel_size
 from napari_pde.io.series import Series
 from napari_pde.io.volume import Volume
 from napari_pde.notices import warn
@@ -24,21 +24,21 @@ _WHITE_TO_BLACK = Channel(lut=(tuple(range(255, -1, -1)),) * 3)
 
 def series(path: Path) -> list[Series]:
     with _pydicom_silenced():
-        return listed(study_at(path))
+        return list_images(study_at(path))
 
 
 def read(path: Path, lazy: bool | None, number: int | None = None) -> Volume:
     with _pydicom_silenced():
         study = study_at(path)
-        image = study.images[unasked(path, study) if number is None else number]
-        found = arranged(path, image)
-        remarks = study.remarks + found.remarks
-        planes = Planes(found.frames, remarks)
+        image = study.images[default_image(path, study) if number is None else number]
+        found = assemble(path, image)
+        messages = study.messages + found.messages
+        planes = Planes(found.frames, messages)
         data, header = load(planes, planes.chunks, lazy), _header(path, image)
     inverted = {frame.values.is_inverted for frame in image.frames}
     if len(inverted) > 1:
-        remarks.append("mixes images whose least value is white with others: all are shown with it black")
-    warn(*(f"{path.name} {remark}" for remark in dict.fromkeys(remarks)))
+        messages.append("mixes images whose least value is white with others: all are shown with it black")
+    warn(*(f"{path.name} {message}" for message in dict.fromkeys(messages)))
     if found.grid.unsized:
         warn_of_missing_voxel_size(path, found.grid.unsized)
     channels = (_WHITE_TO_BLACK,) if inverted == {True} else ()
@@ -65,7 +65,7 @@ def _pydicom_silenced() -> Iterator[None]:
 
 def _header(path: Path, image: Image) -> Any:
     """Return the opened or first file's header, preferring one that shows a non-magnitude component."""
-    files = [frame.path for frame in image.frames if frame.facets.get("part", "magnitude") != "magnitude"]
+    files = [frame.path for frame in image.frames if frame.parameters.get("part", "magnitude") != "magnitude"]
     files = files or [frame.path for frame in image.frames]
     file = path if path in files else min(files)
     if (header := header_of(file)) is None:

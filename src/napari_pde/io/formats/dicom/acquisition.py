@@ -8,10 +8,10 @@ import numpy as np
 
 from napari_pde.io.formats.dicom.tags import Tags
 
-Facets = dict[str, float | str]
+Parameters = dict[str, float | str]
 
-# By the name of its axis, what each facet holds. Of two that go together, the first names the axis.
-FACETS = {
+# The meaning of each parameter, by its axis name. Of two that vary together, the first names the axis.
+PARAMETERS = {
     "echo": "echo time in ms",
     "inversion": "inversion time in ms",
     "flip": "flip angle in degrees",
@@ -56,26 +56,29 @@ _PART_BY_WORD |= {"PHASE MAP": "phase", "VELOCITY MAP": "phase"}
 _TIME = re.compile(r"(\d\d):?(\d\d):?(\d\d(?:\.\d*)?)")
 
 
-def facets_of(tags: Tags) -> Facets:
-    numbers = {name: tags.hint(keys[0]) or tags.hint(keys[-1]) for name, keys in _NUMBERS.items()}
-    if tags.is_by("UIH"):  # Its effective echo time may be the echo spacing.
-        numbers["echo"] = tags.hint("EchoTime") or numbers["echo"]
-    if tags.hint("NominalCardiacTriggerDelayTime") is None:
-        numbers["phase"] = tags.hint("NominalPercentageOfCardiacPhase")
-    coil = tags.private(0x0051, "SIEMENS MR HEADER", 0x0F, "LO") if tags.is_by("SIEMENS") else []
-    facets: Facets = {name: round(value or 0.0, 3) for name, value in numbers.items()} | {
+def parameters_of(tags: Tags) -> Parameters:
+    numbers = {
+        name: tags.optional_number(keys[0]) or tags.optional_number(keys[-1])
+        for name, keys in _NUMBERS.items()
+    }
+    if tags.is_made_by("UIH"):  # Its effective echo time may be the echo spacing.
+        numbers["echo"] = tags.optional_number("EchoTime") or numbers["echo"]
+    if tags.optional_number("NominalCardiacTriggerDelayTime") is None:
+        numbers["phase"] = tags.optional_number("NominalPercentageOfCardiacPhase")
+    coil = tags.private(0x0051, "SIEMENS MR HEADER", 0x0F, "LO") if tags.is_made_by("SIEMENS") else []
+    parameters: Parameters = {name: round(value or 0.0, 3) for name, value in numbers.items()} | {
         "part": _part(tags),
         "coil": " ".join(map(str, coil)),
         "kernel": tags.text("ConvolutionKernel"),
         "kind": " ".join(tags.image_type),
     }
-    return {name: value for name, value in facets.items() if value}
+    return {name: value for name, value in parameters.items() if value}
 
 
 def _part(tags: Tags) -> str:
     if tags.text("Modality") not in ("MR", ""):
         return ""
-    code = tags.private(0x0043, "GEMS_PARM_01", 0x2F, "SS") if tags.is_by("GE") else []
+    code = tags.private(0x0043, "GEMS_PARM_01", 0x2F, "SS") if tags.is_made_by("GE") else []
     if code and code[0] in range(len(PARTS)):
         return PARTS[int(code[0])]
     words = (tags.text("ComplexImageComponent"), *tags.image_type[2:])
@@ -84,17 +87,17 @@ def _part(tags: Tags) -> str:
 
 def clocks_of(tags: Tags) -> dict[str, float]:
     """Return a frame's time in seconds by each clock that it has. The repetition time is not a clock."""
-    trigger = tags.hint("TriggerTime")  # GE and Philips also count a dynamic series' time in it.
-    is_gated = (tags.hint("CardiacNumberOfImages") or 0) > 1 or "GATED" in tags.words("SeriesType")
-    if tags.is_by("PHILIPS"):
+    trigger = tags.optional_number("TriggerTime")  # GE and Philips also count a dynamic series' time in it.
+    is_gated = (tags.optional_number("CardiacNumberOfImages") or 0) > 1 or "GATED" in tags.words("SeriesType")
+    if tags.is_made_by("PHILIPS"):
         is_gated |= max(tags.private(0x2001, "Philips Imaging DD 001", 0x17, "SL"), default=0) > 1
     milliseconds = {
-        "heartbeat": trigger if is_gated else tags.hint("NominalCardiacTriggerDelayTime"),
-        "reference": tags.hint("FrameReferenceTime"),
+        "heartbeat": trigger if is_gated else tags.optional_number("NominalCardiacTriggerDelayTime"),
+        "reference": tags.optional_number("FrameReferenceTime"),
         "trigger": trigger,
     }
     clocks = {name: None if value is None else value / 1000 for name, value in milliseconds.items()} | {
-        "frame": tags.hint("TemporalPositionTimeOffset"),
+        "frame": tags.optional_number("TemporalPositionTimeOffset"),
         "frame start": _instant(tags.text("FrameAcquisitionDateTime")),
         "frame middle": _instant(tags.text("FrameReferenceDateTime")),
         "start": _instant(tags.text("AcquisitionDateTime")),
@@ -107,15 +110,19 @@ def frame_times(tags: Tags, count: int) -> list[float]:
     """Return each frame's time in seconds for a legacy multi-frame file, or none if it is not given."""
     if (steps := tags.numbers("FrameTimeVector")) is not None and len(steps) == count:
         return list(np.cumsum(steps) / 1000)
-    if step := tags.hint("FrameTime"):
+    if step := tags.optional_number("FrameTime"):
         return list(np.arange(count) * step / 1000)
     phases, within = tags.numbers("PhaseVector"), tags.numbers("TimeSliceVector")
     starts, steps_by_phase, end = {}, {}, 0.0
     for number, phase in enumerate(map(Tags, tags.get("PhaseInformationSequence") or ()), start=1):
-        pause = phase.hint("PauseBetweenFrames") or 0
-        starts[number] = end + (phase.hint("PhaseDelay") or 0)
-        steps_by_phase[number] = (phase.hint("ActualFrameDuration") or 0) + pause
-        end = starts[number] + steps_by_phase[number] * (phase.hint("NumberOfFramesInPhase") or 0) - pause
+        pause = phase.optional_number("PauseBetweenFrames") or 0
+        starts[number] = end + (phase.optional_number("PhaseDelay") or 0)
+        steps_by_phase[number] = (phase.optional_number("ActualFrameDuration") or 0) + pause
+        end = (
+            starts[number]
+            + steps_by_phase[number] * (phase.optional_number("NumberOfFramesInPhase") or 0)
+            - pause
+        )
     if phases is None or within is None or not set(phases) <= set(starts):
         return []
     return [(starts[p] + (n - 1) * steps_by_phase[p]) / 1000 for p, n in zip(phases, within, strict=True)]

@@ -5,8 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from napari_pde.io.formats.dicom.tags import Tags
-from napari_pde.io.formats.dicom.tiled import csa_values
+from napari_pde.io.formats.dicom.tags import Tags, csa_values
 
 _B_MATRIX = [f"DiffusionBValue{pair}" for pair in ("XX", "XY", "XZ", "XY", "YY", "YZ", "XZ", "YZ", "ZZ")]
 _GE_OFFSET = 10**9  # which some versions add to the b-value
@@ -17,10 +16,10 @@ class Weighting(NamedTuple):
     direction: tuple[float, ...] = (0.0, 0.0, 0.0)  # of length 1 in LPS, or 0 if there is none
 
 
-def weighting_of(tags: Tags, directions: np.ndarray | None, remarks: list[str]) -> Weighting:
+def weighting_of(tags: Tags, directions: np.ndarray | None, messages: list[str]) -> Weighting:
     b, vector = _standard(tags)
     if not (b and len(vector)):
-        own_b, vector = _private(tags, directions, remarks)
+        own_b, vector = _private(tags, directions, messages)
         b = own_b if own_b and (len(vector) or not b) else b
     if not b or b < 0:
         return Weighting()
@@ -32,29 +31,29 @@ def weighting_of(tags: Tags, directions: np.ndarray | None, remarks: list[str]) 
 
 
 def _standard(tags: Tags) -> tuple[float | None, Any]:
-    b = tags.hint("DiffusionBValue")
+    b = tags.optional_number("DiffusionBValue")
     for owner in [*map(Tags, tags.get("DiffusionGradientDirectionSequence") or ()), tags]:
-        vector = [owner.hint("DiffusionGradientOrientation", index) for index in range(3)]
+        vector = [owner.optional_number("DiffusionGradientOrientation", index) for index in range(3)]
         if None not in vector:
             return b, vector
     for owner in map(Tags, tags.get("DiffusionBMatrixSequence") or ()):
-        matrix = np.reshape([owner.hint(key) or 0 for key in _B_MATRIX], (3, 3))
+        matrix = np.reshape([owner.optional_number(key) or 0 for key in _B_MATRIX], (3, 3))
         sizes, axes = np.linalg.eigh(matrix)
         return b or float(np.trace(matrix)), axes[:, -1] if sizes[-1] > 2 * sizes[-2] else ()
     return b, ()
 
 
-def _private(tags: Tags, directions: np.ndarray | None, remarks: list[str]) -> tuple[float, Any]:
-    if tags.is_by("SIEMENS"):
+def _private(tags: Tags, directions: np.ndarray | None, messages: list[str]) -> tuple[float, Any]:
+    if tags.is_made_by("SIEMENS"):
         return _siemens(tags)
-    if tags.is_by("PHILIPS"):
+    if tags.is_made_by("PHILIPS"):
         b = tags.private(0x2001, "Philips Imaging DD 001", 0x03, "FL")
         return _first(b), _triple(tags, 0x2005, "Philips MR Imaging DD 001", 0xB0, "FL")
-    if tags.is_by("UIH"):
+    if tags.is_made_by("UIH"):
         b, vector = (tags.private(0x0065, "Image Private Header", offset, "FD") for offset in (0x09, 0x37))
-        return _first(b), _from_image_axes(tags, vector if b else (), directions, remarks)
-    if tags.is_by("GE"):
-        return _ge(tags, directions, remarks)
+        return _first(b), _from_image_axes(tags, vector if b else (), directions, messages)
+    if tags.is_made_by("GE"):
+        return _ge(tags, directions, messages)
     return 0.0, ()
 
 
@@ -69,7 +68,7 @@ def _siemens(tags: Tags) -> tuple[float, Any]:
     return _first(b), vector
 
 
-def _ge(tags: Tags, directions: np.ndarray | None, remarks: list[str]) -> tuple[float, Any]:
+def _ge(tags: Tags, directions: np.ndarray | None, messages: list[str]) -> tuple[float, Any]:
     sequence = tags.words("ScanningSequence") or ("EP",)
     if "EP" not in sequence or "GR" in sequence or tags.text("Modality") not in ("MR", ""):
         return 0.0, ()  # Other sequences keep other things in these attributes.
@@ -84,17 +83,17 @@ def _ge(tags: Tags, directions: np.ndarray | None, remarks: list[str]) -> tuple[
         phase = -phase
     by_axis = {"COL": (-read, -phase, across), "ROW": (-phase, read, across)}
     vector = by_axis.get(tags.text("InPlanePhaseEncodingDirection"), ())
-    return b, _from_image_axes(tags, vector, directions, remarks)
+    return b, _from_image_axes(tags, vector, directions, messages)
 
 
-def _from_image_axes(tags: Tags, vector: Any, directions: np.ndarray | None, remarks: list[str]) -> Any:
+def _from_image_axes(tags: Tags, vector: Any, directions: np.ndarray | None, messages: list[str]) -> Any:
     """Convert a vector from the row, column and normal axes to LPS."""
     if directions is None or len(vector) != 3 or not any(vector):
         return ()
     down, right = directions
     normal = np.cross(right, down)
     if np.abs(normal).argmax() != 2 or tags.text("PatientPosition") not in ("HFS", ""):
-        remarks.append(
+        messages.append(
             "has diffusion directions in its maker's own axes, which are well known only for axial slices "
             "of a patient lying head first and supine: check them"
         )

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
+from napari_pde.io.errors import FileError
 from napari_pde.io.formats.dicom.frames import Frame
-from napari_pde.io.problems import FileError
 
 LPS_TO_RAS = np.diag([-1.0, -1.0, 1.0, 1.0])
 _SAME_POSITION_MM = 0.005
@@ -25,14 +25,14 @@ class Grid:
     uneven_gaps: tuple[float, float] | None = None
 
 
-def grid_of(path: Path, frames: list[Frame], remarks: list[str]) -> Grid:
+def grid_of(path: Path, frames: list[Frame], messages: list[str]) -> Grid:
     frames = sorted(frames, key=lambda frame: frame.order)
     first, depths = frames[0], _depths(frames)
     if first.directions is None or depths is None:
-        return _unplaced(path, frames, remarks)
+        return _grid_without_positions(path, frames, messages)
     slices, levels = _by_depth(frames, depths)
     _check_counts(path, slices)
-    uneven_gaps = _uneven_gaps(path, slices, levels, remarks)
+    uneven_gaps = _uneven_gaps(path, slices, levels, messages)
     directions = first.directions / np.linalg.norm(first.directions, axis=1, keepdims=True)
     steps = list(directions * _pixel_size(first)[:, None])
     positions = np.array([[frame.position for frame in each] for each in slices])
@@ -41,7 +41,7 @@ def grid_of(path: Path, frames: list[Frame], remarks: list[str]) -> Grid:
     else:
         steps.append(_normal(first) * (first.slice_step or 1))
     if (shift := _sideways_shift(positions, levels)) > max(_pixel_size(first).min() / 2, 0.1 * _ROUNDING):
-        remarks.append(
+        messages.append(
             f"has images that lie up to {shift:.3g} mm to the side of the rest; they are not aligned"
         )
     affine = np.eye(4)
@@ -104,7 +104,7 @@ def _check_counts(path: Path, slices: list[list[Frame]]) -> None:
 
 
 def _uneven_gaps(
-    path: Path, slices: list[list[Frame]], levels: np.ndarray, remarks: list[str]
+    path: Path, slices: list[list[Frame]], levels: np.ndarray, messages: list[str]
 ) -> tuple[float, float] | None:
     gaps = np.diff(levels)
     if len(gaps) < 2:
@@ -132,7 +132,7 @@ def _uneven_gaps(
             f"{path.name} seems to have a missing slice: a gap of {most:.4g} mm between "
             f"{before} and {after}, and of {least:.4g} mm elsewhere; copy the whole series"
         )
-    remarks.append(
+    messages.append(
         f"has unevenly spaced slices, from {least:.4g} to {most:.4g} mm apart"
         f"{', perhaps as most were left out' if are_holes else ''}: the voxel size is their mean, "
         "so only the first and last lie where they should; it can be filtered only slice by slice"
@@ -147,23 +147,23 @@ def _sideways_shift(positions: np.ndarray, levels: np.ndarray) -> float:
     return float(np.linalg.norm(positions - line[:, None], axis=-1).max())
 
 
-def _unplaced(path: Path, frames: list[Frame], remarks: list[str]) -> Grid:
+def _grid_without_positions(path: Path, frames: list[Frame], messages: list[str]) -> Grid:
     """Build the grid of frames that have no position, as from ultrasound or a screen capture."""
     first, locations = frames[0], _locations(frames)
-    slices, levels = _by_depth(frames, _slice_numbers(frames, remarks) if locations is None else locations)
+    slices, levels = _by_depth(frames, _slice_numbers(frames, messages) if locations is None else locations)
     _check_counts(path, slices)
     step, uneven_gaps = first.slice_step, None
     if locations is not None and len(slices) > 1:
-        step, uneven_gaps = np.ptp(levels) / (len(levels) - 1), _uneven_gaps(path, slices, levels, remarks)
+        step, uneven_gaps = np.ptp(levels) / (len(levels) - 1), _uneven_gaps(path, slices, levels, messages)
         if first.is_placed:
-            remarks.append("gives all its slices one position: they are stacked by their slice locations")
+            messages.append("gives all its slices one position: they are stacked by their slice locations")
     has_z, is_sized = len(slices) > 1, first.pixel_size is not None
     spacing = (*[step or 1.0] * has_z, *_pixel_size(first))
     unsized = "z" * (has_z and not step) + "yx" * (not is_sized)
     return Grid(slices, spacing, "mm" if is_sized else None, None, unsized, uneven_gaps)
 
 
-def _slice_numbers(frames: list[Frame], remarks: list[str]) -> np.ndarray:
+def _slice_numbers(frames: list[Frame], messages: list[str]) -> np.ndarray:
     if all(frame.slice_number is not None for frame in frames):
         return np.array([frame.slice_number for frame in frames])
     if frames[0].is_repeated or len(frames) == 1:
@@ -172,11 +172,11 @@ def _slice_numbers(frames: list[Frame], remarks: list[str]) -> np.ndarray:
     seen: Counter[object] = Counter()
     numbers = []
     for frame in frames:
-        key = frame.order[0], frame.facets.get("echo"), frame.facets.get("part"), frame.weighting
+        key = frame.order[0], frame.parameters.get("echo"), frame.parameters.get("part"), frame.weighting
         seen[key] += 1
         numbers.append(seen[key])
     if len(set(seen.values())) > 1:
         numbers = list(range(len(frames)))
     if max(numbers) > 1:
-        remarks.append("gives no positions: its images are taken as slices, in the order of their numbers")
+        messages.append("gives no positions: its images are taken as slices, in the order of their numbers")
     return np.array(numbers, float)

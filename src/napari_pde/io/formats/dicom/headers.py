@@ -8,11 +8,11 @@ import pydicom
 from pydicom.pixels.utils import get_expected_length
 from pydicom.uid import UID, DeflatedExplicitVRLittleEndian
 
-from napari_pde.io.problems import FileError, reading, truncated
-from napari_pde.io.signatures import starts_like_dicom
+from napari_pde.io.detection import starts_like_dicom
+from napari_pde.io.errors import FileError, file_errors, truncated
 
 _MOST_FRAMES = 10**6
-_ALWAYS_PLAUSIBLE_BYTES = 2**28  # A blank image packs into next to nothing.
+_ALWAYS_PLAUSIBLE_BYTES = 2**28  # A blank image compresses to almost nothing.
 _BEST_COMPRESSION = 10**4
 
 
@@ -30,7 +30,7 @@ class Header:
         is_past = self.remaining or any(tag > 0x0020000E for tag in self.dataset.keys())  # noqa: SIM118
         return uid if is_past else None
 
-    def holds_image(self) -> bool:
+    def has_image(self) -> bool:
         """Return whether the file has pixels, unlike a report or an index. A truncated image raises."""
         dataset, syntax = self.dataset, self.dataset.file_meta.get("TransferSyntaxUID")
         is_deflated = syntax == DeflatedExplicitVRLittleEndian
@@ -59,7 +59,7 @@ class Header:
             raise truncated(self.path, f"it claims {claim} in {size} bytes")
 
     @property
-    def remarks(self) -> tuple[str, ...]:
+    def messages(self) -> tuple[str, ...]:
         spare = self.pixel_bytes - get_expected_length(self.dataset)
         if spare <= 1:  # An odd length is padded.
             return ()
@@ -74,7 +74,7 @@ def header_of(path: Path) -> Header | None:
             raise truncated(path, "it is empty")
         return None
     try:
-        with reading(path), path.open("rb") as file:
+        with file_errors(path), path.open("rb") as file:
             dataset = pydicom.dcmread(file, stop_before_pixels=True, force=True)
             remaining = size - file.tell()
             is_implicit, is_little = dataset.original_encoding

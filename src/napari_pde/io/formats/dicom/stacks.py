@@ -17,7 +17,7 @@ _UNSIZED = -99.0  # the logarithm of no real pixel size
 def stacks_of(frames: list[Frame]) -> list[Stack]:
     """Group frames by size and orientation, as a localiser or a second slab may share a series."""
     stacks: list[Stack] = []
-    for alike in _parted(sorted(frames, key=lambda frame: frame.order), _kind):
+    for alike in _group_by(sorted(frames, key=lambda frame: frame.order), _kind):
         found: list[Stack] = []
         planes = np.empty((len(alike), 8))
         for frame in alike:
@@ -36,7 +36,7 @@ def with_views_joined(stacks: list[Stack]) -> list[Stack]:
     def kind(stack: Stack) -> Any:
         return (stack[0].shape, stack[0].is_colour) if len(stack) == 1 and stack[0].is_placed else id(stack)
 
-    return [[frame for stack in alike for frame in stack] for alike in _parted(stacks, kind)]
+    return [[frame for stack in alike for frame in stack] for alike in _group_by(stacks, kind)]
 
 
 def are_views(stack: Stack) -> bool:
@@ -59,19 +59,19 @@ def _without_overlap(stack: Stack) -> list[Stack]:
     if len(set(counts)) <= 1:
         return [stack]
     labels: list[Callable[[Frame], Any]] = [
-        lambda frame: frame.facets.get("segment"),
-        lambda frame: frame.facets.get("kind"),
+        lambda frame: frame.parameters.get("segment"),
+        lambda frame: frame.parameters.get("kind"),
     ]
-    if min(counts) == 1 and "voltage" in stack[0].facets:  # CT scans that overlap; in MRI, a lost file.
+    if min(counts) == 1 and "voltage" in stack[0].parameters:  # CT scans that overlap; in MRI, a lost file.
         labels.append(lambda frame: frame.order[1])
     for label in labels:
-        parts = _parted(stack, label)
+        parts = _group_by(stack, label)
         if all(len(set(counts_by_position(part))) == 1 for part in parts):
             return parts
     return [stack]
 
 
-def _parted(items: list[Any], label: Callable[[Any], Any]) -> list[list[Any]]:
+def _group_by(items: list[Any], label: Callable[[Any], Any]) -> list[list[Any]]:
     parts = defaultdict(list)
     for item in items:
         parts[label(item)].append(item)

@@ -6,12 +6,13 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from napari_pde.io.detection import contains_dicom, dicom_candidates, walk_folders
+from napari_pde.io.errors import FileError, file_errors
 from napari_pde.io.formats.dicom.frames import Frame, frames_of
 from napari_pde.io.formats.dicom.headers import header_of
+from napari_pde.io.formats.dicom.mosaic import split_mosaic
 from napari_pde.io.formats.dicom.stacks import Stack, stacks_of, with_views_joined
 from napari_pde.io.formats.dicom.tags import Tags
-from napari_pde.io.problems import FileError, reading
-from napari_pde.io.signatures import dicom_candidates, folders_below, holds_dicom
 
 _SEARCHED_FOLDERS = 5000  # before giving up on a tree that shows no DICOM
 _SORTED_BY = ("PatientID", "StudyDate", "StudyTime", "StudyInstanceUID")
@@ -29,20 +30,20 @@ class Scan:
     study: tuple[str, ...] = ()
     frames: dict[Any, Frame] = field(default_factory=dict)  # by what a second copy would share
     places: set[Any] = field(default_factory=set)  # the frames' numbers and positions
-    fault: FileError | None = None  # of a file that is, or may be, one of them
+    read_error: FileError | None = None  # of a file that is, or may be, one of them
 
 
 @dataclass(frozen=True)
 class Image:
     scan: Scan
-    frames: Stack  # none, if no file of the scan is sound
+    frames: Stack  # none, if no file of the scan is readable
 
 
 @dataclass(frozen=True)
 class Study:
     folder: Path
     images: list[Image]
-    remarks: list[str]
+    messages: list[str]
 
 
 def study_at(path: Path) -> Study:
@@ -51,31 +52,42 @@ def study_at(path: Path) -> Study:
         return Study(path.parent, _images_with(path), [])
     folder = path if path.is_dir() else path.parent
     scans: list[Scan] = []
-    remarks, faults = [], []
-    if any(dicom_candidates(folder)) or holds_dicom(folder, most_folders=_SEARCHED_FOLDERS):
-        for place, _ in folders_below(folder):
+    messages, read_errors = [], []
+    if any(dicom_candidates(folder)) or contains_dicom(folder, most_folders=_SEARCHED_FOLDERS):
+        for place, _ in walk_folders(folder):
             files = sorted(dicom_candidates(place))
-            found, fault = _scans_in(files)
-            faults += [fault] if fault and not found else []
-            remarks += [each for file in files if file.name.upper() == "DICOMDIR" for each in _absent(file)]
+            found, read_error = _scans_in(files)
+            read_errors += [read_error] if read_error and not found else []
+            messages += [
+                each
+                for file in files
+                if file.name.upper() == "DICOMDIR"
+                for each in _missing_files_warning(file)
+            ]
             for scan in found:
                 _join(scans, scan)
     if not scans:
         advice = "name a file, or the folder of a series or a study"
-        raise faults[0] if faults else FileError(f"the folder {folder} holds no DICOM images; {advice}")
+        raise (
+            read_errors[0]
+            if read_errors
+            else FileError(f"the folder {folder} holds no DICOM images; {advice}")
+        )
     scans.sort(key=lambda scan: (scan.study, scan.number or 0))
     images = [
         Image(scan, stack)
         for scan in scans
         for stack in with_views_joined(stacks_of(list(scan.frames.values()))) or [[]]
     ]
-    return Study(folder, images, remarks + [f"has a file that is passed over: {fault}" for fault in faults])
+    return Study(
+        folder, images, messages + [f"has a file that is skipped: {read_error}" for read_error in read_errors]
+    )
 
 
 def _images_with(path: Path) -> list[Image]:
-    with reading(path):
+    with file_errors(path):
         header = header_of(path)
-        if header is None or not header.holds_image():
+        if header is None or not header.has_image():
             raise FileError(
                 f"{path.name} holds no DICOM image; open an image file of the series, or its folder"
             )
@@ -88,30 +100,34 @@ def _images_with(path: Path) -> list[Image]:
 def _scans_in(files: Iterable[Path], only: str | None = None) -> tuple[list[Scan], FileError | None]:
     """Group one folder's files by series. Also return any error whose series is unknown."""
     scans: dict[str, Scan] = {}
-    stray_fault = None
+    unassigned_error = None
     for path in files:
         uid = None
         try:
-            with reading(path):
+            with file_errors(path):
                 header = header_of(path)
                 uid = header.series if header else None
-                if header is None or (only and uid not in (only, None)) or not header.holds_image():
+                if header is None or (only and uid not in (only, None)) or not header.has_image():
                     continue
                 tags, uid = Tags(header.dataset), uid or ""
                 if uid not in scans:
                     scans[uid] = _scan(uid, path.parent, tags)
-                for frame in frames_of(header):
+                groups = tags.get("SharedFunctionalGroupsSequence")
+                shared = tags.with_group(groups[0]) if groups else tags
+                for frame in [
+                    tile for each in frames_of(header, shared) for tile in split_mosaic(shared, each)
+                ]:
                     scans[uid].frames.setdefault(_identity(tags, frame), frame)
                     scans[uid].places.add(_place(frame))
         except FileError as error:
             if uid is None:
-                stray_fault = stray_fault or error
+                unassigned_error = unassigned_error or error
             else:
                 scan = scans.setdefault(uid, Scan(uid, path.parent))
-                scan.fault = scan.fault or error
+                scan.read_error = scan.read_error or error
     for scan in scans.values():
-        scan.fault = scan.fault or stray_fault
-    return list(scans.values()), stray_fault
+        scan.read_error = scan.read_error or unassigned_error
+    return list(scans.values()), unassigned_error
 
 
 def _scan(uid: str, folder: Path, tags: Tags) -> Scan:
@@ -121,14 +137,14 @@ def _scan(uid: str, folder: Path, tags: Tags) -> Scan:
         folder,
         title,
         tags.text("Modality"),
-        tags.hint("SeriesNumber"),
+        tags.optional_number("SeriesNumber"),
         tuple(map(tags.text, _SORTED_BY)),
     )
 
 
 def _identity(tags: Tags, frame: Frame) -> Any:
     """Return a key that copies of a frame share. The UID is not enough, as anonymisers may repeat it."""
-    circumstances = (*frame.facets.items(), *frame.clocks.items(), frame.weighting)
+    circumstances = (*frame.parameters.items(), *frame.clocks.items(), frame.weighting)
     return tags.text("SOPInstanceUID") or frame.path, _place(frame), circumstances
 
 
@@ -143,21 +159,21 @@ def _join(scans: list[Scan], new: Scan) -> None:
         if is_same and scan.places.isdisjoint(new.places):
             scan.frames |= new.frames
             scan.places |= new.places
-            scan.fault = scan.fault or new.fault
+            scan.read_error = scan.read_error or new.read_error
             return
     scans.append(new)
 
 
-def _absent(index: Path) -> list[str]:
+def _missing_files_warning(index: Path) -> list[str]:
     """Return a warning if files listed in a DICOMDIR are missing."""
     listed = set()
-    with suppress(FileError), reading(index):
+    with suppress(FileError), file_errors(index):
         header = header_of(index)
         records = header.dataset.get("DirectoryRecordSequence", ()) if header else ()
         listed = {"/".join(Tags(record).words("ReferencedFileID")) for record in records} - {""}
     present = {  # A disc's names may be shown in lower case, or with a version.
         (place / name).relative_to(index.parent).as_posix().upper().partition(";")[0].removesuffix(".DCM")
-        for place, names in folders_below(index.parent)
+        for place, names in walk_folders(index.parent)
         for name in names
     }
     absent = sorted(name for name in listed if name.upper().removesuffix(".DCM") not in present)

@@ -1,5 +1,6 @@
 """Look up a frame's standard and private DICOM attributes."""
 
+import warnings
 from collections.abc import Sequence
 from functools import cache
 from typing import Any
@@ -20,7 +21,7 @@ class Tags:
         self.header = header
         self._owners = [_owners_in(header, macros=False)]
 
-    def under(self, group: Any) -> "Tags":
+    def with_group(self, group: Any) -> "Tags":
         """Return these attributes, overridden by those of a functional group."""
         inner = object.__new__(Tags)
         inner.header, inner._owners = self.header, [_owners_in(group, macros=True), *self._owners]
@@ -53,7 +54,7 @@ class Tags:
         values = self.numbers(keyword)
         return default if values is None else float(values[0])
 
-    def hint(self, keyword: str, index: int = 0) -> float | None:
+    def optional_number(self, keyword: str, index: int = 0) -> float | None:
         """Return a number, or None if it is absent or unreadable, as it may be after anonymising."""
         try:
             values = as_list(self.get(keyword))
@@ -87,7 +88,7 @@ class Tags:
         # Anonymisers drop the creator and keep its elements.
         return None if (group << 16 | 0x10) in present else self.header.get((group, 0x1000 | offset))
 
-    def is_by(self, maker: str) -> bool:
+    def is_made_by(self, maker: str) -> bool:
         return self.text("Manufacturer").upper().startswith(maker)
 
     @property
@@ -113,3 +114,16 @@ def _owners_in(dataset: Any, macros: bool) -> dict[Any, Any]:
 @cache
 def _is_sequence(tag: int) -> bool:
     return dictionary_has_tag(tag) and dictionary_VR(tag) == "SQ"
+
+
+def csa_values(header: Any) -> dict[str, list[Any]]:
+    """Parse the private CSA image header of a Siemens file."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # On import, the package calls itself experimental.
+        from nibabel.nicom import csareader
+
+    try:
+        private = csareader.get_csa_header(header)
+    except Exception as error:
+        raise ValueError(f"its private header is unreadable: {error}") from error
+    return {name: tag["items"] for name, tag in private["tags"].items()} if private else {}

@@ -8,7 +8,7 @@ from napari_pde.io.details import AxisContent
 from napari_pde.io.formats.dicom.acquisition import DAY
 
 _DATED_CLOCKS = ("frame start", "frame middle", "time of day", "start")
-_CLOCKS = ("heartbeat", "frame", *_DATED_CLOCKS, "reference", "trigger")  # the most telling first
+_CLOCKS = ("heartbeat", "frame", *_DATED_CLOCKS, "reference", "trigger")  # the most reliable first
 _EVEN = 0.05  # of a step
 _JITTER_SECONDS = 0.01
 
@@ -20,7 +20,7 @@ class Timing:
     step: float | None = None
 
 
-def timed(frames: np.ndarray, remarks: list[str]) -> Timing:
+def sort_by_time(frames: np.ndarray, messages: list[str]) -> Timing:
     """Sort `frames` along their first axis by the first clock that distinguishes them all."""
     columns = frames.reshape(len(frames), -1)
     is_numbered = all(len({frame.order[:2] for frame in column}) == len(frames) for column in columns.T)
@@ -39,7 +39,7 @@ def timed(frames: np.ndarray, remarks: list[str]) -> Timing:
         ordered = np.take_along_axis(columns, order, axis=0).reshape(frames.shape)
         if not step:
             gaps = np.diff(elapsed)
-            remarks.append(
+            messages.append(
                 f"has time points from {gaps.min():.4g} to {gaps.max():.4g} s apart, so no time step"
             )
         if clock == "heartbeat":
@@ -50,12 +50,12 @@ def timed(frames: np.ndarray, remarks: list[str]) -> Timing:
         )
     first = columns[0, 0]
     if first.stated_step and first.stated_step > 0:
-        remarks.append(
+        messages.append(
             f"has no acquisition times: its time step is the {first.stated_step:g} s that it states"
         )
         return Timing(frames, None, first.stated_step)
     if first.repetition:
-        remarks.append(
+        messages.append(
             f"has no acquisition times, and so no time step: its repetition time of {first.repetition:g} s "
             "is that only if each volume took one repetition"
         )
@@ -77,6 +77,6 @@ def _even_step(elapsed: np.ndarray, repetition: float | None) -> float | None:
     drift = np.abs(elapsed - step * np.arange(len(elapsed))).max()
     if np.abs(np.diff(elapsed) - step).max() > _EVEN * step or drift > 2 * _EVEN * step:
         return None
-    # Where the clock bears it out, as in fMRI, the repetition time is the same step without the jitter.
-    is_borne_out = repetition and abs(step - repetition) <= min(_JITTER_SECONDS, step / 100)
-    return repetition if is_borne_out else round(step, 6)
+    # Where the clock confirms it, as in fMRI, the repetition time is the same step without the jitter.
+    is_confirmed = repetition and abs(step - repetition) <= min(_JITTER_SECONDS, step / 100)
+    return repetition if is_confirmed else round(step, 6)

@@ -6,13 +6,12 @@ from pathlib import Path
 import numpy as np
 from mrcfile.dtypes import HEADER_DTYPE, get_ext_header_dtype
 from mrcfile.utils import dtype_from_mode, spacegroup_is_volume_stack
-from zlib_ng import gzip_ng
 
-from napari_pde.io import notes
-from napari_pde.io.body import load_body
+from napari_pde.io import json_metadata
+from napari_pde.io.binary import load_array
+from napari_pde.io.errors import FileError, truncated, warn_of_missing_voxel_size
 from napari_pde.io.formats.mrc.header import HALF_BYTES, SIGNED_BYTES, Header, parse
-from napari_pde.io.packed import is_gzip
-from napari_pde.io.problems import FileError, truncated, warn_of_missing_voxel_size
+from napari_pde.io.gzip_stream import compression_of, open_decompressed
 from napari_pde.io.raw import RawLayout
 from napari_pde.io.volume import SPATIAL_NAMES, Volume
 from napari_pde.notices import warn
@@ -24,41 +23,41 @@ _RGB_MODE = 16
 
 
 def read(path: Path, lazy: bool | None) -> Volume:
-    packing = "gz" if is_gzip(path) else ""
-    with gzip_ng.open(path) if packing else path.open("rb") as file:
+    compression = compression_of(path)
+    with open_decompressed(path) as file:
         header = parse(path, file.read(HEADER_DTYPE.itemsize))
-        note = notes.note_in_text(header.labels()[1])
-        lengths = _lengths(path, header, note.get("axes", ()))
+        embedded = json_metadata.parse_text(header.labels()[1])
+        lengths = _lengths(path, header, embedded.get("axes", ()))
         offset, axes = HEADER_DTYPE.itemsize + int(header.fields["nsymbt"]), tuple(lengths)
         layout = RawLayout(path, offset, tuple(lengths.values()), _dtype(path, header))
-        data = load_body(layout, axes, lazy, packing)
+        data = load_array(layout, axes, lazy, compression)
         header = replace(header, extended=file.read(int(header.fields["nsymbt"])))
-    if not packing and (extra := path.stat().st_size - layout.end) >= data.nbytes / len(data) > 1024:
+    if not compression and (extra := path.stat().st_size - layout.end) >= data.nbytes / len(data) > 1024:
         warn(f"{path.name} is {extra} bytes longer than its header says; those are left out")
     spatial = [name for name in axes if name in SPATIAL_NAMES]
-    _warn_of_geometry(path, header, spatial, is_ours=bool(note))
+    _warn_of_geometry(path, header, spatial, is_ours=bool(embedded))
     volume = Volume(
         data,
         axes,
         [header.sizes.get(name, 1) for name in spatial],
-        "Å" if header.sizes and note.get("unit", "Å") else None,
+        "Å" if header.sizes and embedded.get("unit", "Å") else None,
         header=header,
         origin=[header.origin[name] for name in spatial],
         rgb=bool(header.fields["mode"] == _RGB_MODE),
     )
-    return notes.with_note(volume, note)
+    return json_metadata.apply_metadata(volume, embedded)
 
 
-def _lengths(path: Path, header: Header, noted: list[str]) -> dict[str, int]:
+def _lengths(path: Path, header: Header, embedded_axes: list[str]) -> dict[str, int]:
     """Return the length of each axis by its name, slowest first."""
     fields, across, plane = header.fields, header.axes[0], header.axes[1:]
     sections, depth = int(fields["nz"]), int(fields["mz"])
-    further = next((name for name in noted if name not in SPATIAL_NAMES), None)
+    further = next((name for name in embedded_axes if name not in SPATIAL_NAMES), None)
     if spacegroup_is_volume_stack(fields["ispg"]):
         if depth < 1 or sections % depth:
             raise truncated(path, f"its {sections} sections are no stack of volumes of {depth}")
         lengths = {further or "volume": sections // depth, across: depth}
-    elif across in noted or (not noted and not _is_stack(path, header)):
+    elif across in embedded_axes or (not embedded_axes and not _is_stack(path, header)):
         lengths = {across: sections}
     else:
         lengths = {further or "image": sections} if further or sections > 1 else {}
@@ -110,9 +109,9 @@ def _warn_of_geometry(path: Path, header: Header, spatial: list[str], is_ours: b
         warn(f"{path.name} says that its rows run against y (mapr is negative): taking them as stored")
     angles = fields["cellb"].item()
     if any(angles) and not np.allclose(angles, 90, atol=0.01):
-        said = ", ".join(f"{each:.4g}°" for each in angles)
+        stated = ", ".join(f"{each:.4g}°" for each in angles)
         warn(
-            f"the cell of {path.name} has angles of {said}: "
+            f"the cell of {path.name} has angles of {stated}: "
             "it is shown and filtered as if they were right angles"
         )
     by_origin, by_start = (list(each.values()) for each in header.origins)

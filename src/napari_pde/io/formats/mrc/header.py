@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from mrcfile.dtypes import HEADER_DTYPE
 
-from napari_pde.io import notes
-from napari_pde.io.problems import FileError, truncated
+from napari_pde.io import json_metadata
+from napari_pde.io.errors import FileError, truncated
 
 IMOD_STAMP, IMOD_AT = 1146047817, 152
 SIGNED_BYTES, STANDARD_ORIGIN, HALF_BYTES = 1, 4, 16
@@ -79,13 +79,13 @@ class Header:
 
     def labels(self) -> tuple[list[bytes], str]:
         """Return other programs' labels, and our JSON, which ends at the first label that is not full."""
-        others, note, goes_on = [], b"", False
+        others, embedded, continues = [], b"", False
         for label in (each.rstrip(b"\0 ") for each in self.fields["label"][: max(0, self.fields["nlabl"])]):
-            if goes_on or notes.is_note(label.decode("latin-1")):
-                note, goes_on = note * goes_on + label, len(label) == LABEL_LENGTH
+            if continues or json_metadata.is_metadata(label.decode("latin-1")):
+                embedded, continues = embedded * continues + label, len(label) == LABEL_LENGTH
             elif label:
                 others.append(label)
-        return others, note.decode("latin-1")
+        return others, embedded.decode("latin-1")
 
 
 def parse(path: Path, start: bytes) -> Header:

@@ -11,11 +11,11 @@ from mrcfile.dtypes import HEADER_DTYPE
 from mrcfile.utils import machine_stamp_from_byte_order, mode_from_dtype
 
 from napari_pde.engine.progress import Progress
-from napari_pde.io import notes
-from napari_pde.io.body import write_body
-from napari_pde.io.conforming import in_held_type, in_unit, warn_of_uneven_slices
+from napari_pde.io import json_metadata
+from napari_pde.io.axes import to_standard_axes, transposed
+from napari_pde.io.binary import write_array
+from napari_pde.io.conversion import convert_unit, to_supported_dtype, warn_of_uneven_slices
 from napari_pde.io.formats.mrc import header as mrc
-from napari_pde.io.layout import standardised, transposed
 from napari_pde.io.units import LENGTHS
 from napari_pde.io.volume import SPATIAL_NAMES, Volume
 from napari_pde.notices import warn
@@ -39,16 +39,16 @@ def write(path: Path, volume: Volume, dtype: np.dtype, progress: Progress | None
             f"MRC holds one axis beside space, not {' and '.join(further)}; save as .ome.tif or .nrrd"
         )
     if len(volume.spatial_axes) == 2 and "z" in volume.axes:
-        volume = standardised(volume, "tczyx")
+        volume = to_standard_axes(volume, "tczyx")
         further = list(volume.axes[:-2])
     order = source.axes if source and len(volume.spatial_axes) == 3 else "zyx"
     volume = transposed(volume, [*further, *order])
-    volume = in_unit(volume, "Å") if volume.unit in LENGTHS else replace(volume, unit=None)
-    volume, dtype = in_held_type(volume, dtype, _TYPES, "MRC")
+    volume = convert_unit(volume, "Å") if volume.unit in LENGTHS else replace(volume, unit=None)
+    volume, dtype = to_supported_dtype(volume, dtype, _TYPES, "MRC")
     warn_of_uneven_slices(volume, "MRC")
     header = _header(volume, dtype, order, source)
     stored, head = dtype.newbyteorder(header.byte_order), header.fields.tobytes() + header.extended
-    write_body(path, head, volume.data, stored, progress)
+    write_array(path, head, volume.data, stored, progress)
     with path.open("rb+") as file:
         file.seek(len(head))
         _set_statistics(header.fields, file, stored)
@@ -84,8 +84,7 @@ def _header(volume: Volume, dtype: np.dtype, order: str, source: mrc.Header | No
 
 def _has_geometry(header: mrc.Header, volume: Volume) -> bool:
     """Return whether the header matches the volume's geometry, also when read as MRC2014."""
-    names = [volume.axes[axis] for axis in volume.spatial_axes]
-    fields = header.fields
+    names, fields = list(volume.sizes), header.fields
     return bool(
         np.allclose([header.sizes.get(name, 0) for name in names], volume.spacing, rtol=1e-6, atol=0)
         and np.allclose([header.origin[name] for name in names], volume.origin, rtol=1e-6)
@@ -95,8 +94,7 @@ def _has_geometry(header: mrc.Header, volume: Volume) -> bool:
 
 
 def _set_geometry(header: mrc.Header, volume: Volume) -> None:
-    names = [volume.axes[axis] for axis in volume.spatial_axes]
-    sizes, origin = (dict(zip(names, each, strict=True)) for each in (volume.spacing, volume.origin))
+    sizes, origin = volume.sizes, dict(zip(volume.sizes, volume.origin, strict=True))
     fields, is_known = header.fields, volume.unit or set(volume.spacing) != {1}
     for name in "xyz":
         fields[f"m{name}"], fields[f"n{name}start"] = volume.lengths.get(name, 1), 0
@@ -108,19 +106,19 @@ def _set_geometry(header: mrc.Header, volume: Volume) -> None:
 
 def _labels(volume: Volume, others: list[bytes]) -> list[bytes]:
     """Put our JSON in the labels, leaving at least one for IMOD's tilt axis angle."""
-    note = notes.note_of(volume)
-    least = {name: note[name] for name in ("format_version", "filters", "axes", "unit")}
-    rest = ("rgb", "channel_names", "details", *(("affine", "spatial_shape") if note["affine"] else ()))
-    whole = least | {name: note[name] for name in rest if note[name]}
+    embedded = json_metadata.metadata_of(volume)
+    least = {name: embedded[name] for name in ("format_version", "filters", "axes", "unit")}
+    rest = ("rgb", "channel_names", "details", *(("affine", "spatial_shape") if embedded["affine"] else ()))
+    whole = least | {name: embedded[name] for name in rest if embedded[name]}
     choices: list[dict[str, Any]] = [whole, least, least | {"filters": []}]
     for kept in choices:
-        text = json.dumps({notes.KEY: kept}, separators=(",", ":")).replace(" ", "\\u0020").encode()
+        text = json.dumps({json_metadata.KEY: kept}, separators=(",", ":")).replace(" ", "\\u0020").encode()
         if len(text) < mrc.LABEL_LENGTH * (mrc.LABEL_COUNT - 1):
             break
     if kept != whole:
         lost = (
             "the record of filters"
-            if kept["filters"] != note["filters"]
+            if kept["filters"] != embedded["filters"]
             else "the affine or the channels' details"
         )
         warn(f"the labels of an MRC file have no room for {lost}; save as .nrrd or .ome.tif to keep that")

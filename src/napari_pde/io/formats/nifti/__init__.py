@@ -12,13 +12,13 @@ import numpy as np
 from nibabel.nifti1 import Nifti1Header
 from nibabel.openers import ImageOpener
 
-from napari_pde.io import notes
-from napari_pde.io.body import load_body
+from napari_pde.io import json_metadata
+from napari_pde.io.binary import load_array
 from napari_pde.io.details import AxisContent, Details
+from napari_pde.io.errors import FileError, warn_of_missing_voxel_size
 from napari_pde.io.formats.nifti import fields
-from napari_pde.io.problems import FileError, warn_of_missing_voxel_size
+from napari_pde.io.json_metadata import restore_scan
 from napari_pde.io.raw import RawLayout
-from napari_pde.io.restoring import restored
 from napari_pde.io.volume import Volume
 from napari_pde.notices import warn
 
@@ -41,7 +41,7 @@ def read(path: Path, lazy: bool | None) -> Volume:
     elif fields.intent(header) in fields.COLOUR_INTENTS:
         rgb = data.shape[4:] in ((3,), (4,))
     unit, time_step = fields.units(header)
-    note = notes.note_in_text("\n".join(map(fields.comment, getattr(header, "extensions", ()))))
+    embedded = json_metadata.parse_text("\n".join(map(fields.comment, getattr(header, "extensions", ()))))
     volume = Volume(
         data,
         axes,
@@ -52,9 +52,9 @@ def read(path: Path, lazy: bool | None) -> Volume:
         time_step=time_step,
         details=_details(image),
     )
-    if note and note.get("unit") is None and fields.unit_names(header)[0] == "unknown":
+    if embedded and embedded.get("unit") is None and fields.unit_names(header)[0] == "unknown":
         volume = replace(volume, unit=None)
-    return restored(volume, note)
+    return restore_scan(volume, embedded)
 
 
 @contextmanager
@@ -71,15 +71,17 @@ def _nibabel_silenced() -> Iterator[None]:
 
 def _voxels(image: Any, lazy: bool | None) -> Any:
     proxy, path = image.dataobj, Path(image.file_map["image"].filename)
-    packing = {".gz": "gz", ".bz2": "bz2"}.get(path.suffix.lower(), "")
+    compression = {".gz": "gz", ".bz2": "bz2"}.get(path.suffix.lower(), "")
     offset, shape = int(proxy.offset), tuple(map(int, proxy.shape))
     if "header" not in image.file_map:  # The standard takes an offset that is too low for the least.
         offset = max(offset, image.header.single_vox_offset)
     if proxy.dtype.names:  # Colours, which are never scaled.
         layout = RawLayout(path, offset, (len(proxy.dtype.names), *shape), np.dtype("u1"), "F")
-        stored = load_body(layout, ("c", *_AXES[: len(shape)]), lazy, packing)
+        stored = load_array(layout, ("c", *_AXES[: len(shape)]), lazy, compression)
         return stored.transpose([*range(1, stored.ndim), 0])
-    stored = load_body(RawLayout(path, offset, shape, proxy.dtype, "F"), _AXES[: len(shape)], lazy, packing)
+    stored = load_array(
+        RawLayout(path, offset, shape, proxy.dtype, "F"), _AXES[: len(shape)], lazy, compression
+    )
     if (proxy.slope, proxy.inter) == (1, 0):
         return stored
     dtype = np.promote_types(stored.dtype, np.float32)
@@ -136,5 +138,8 @@ def _warn_of_disagreement(path: Path, header: Any) -> None:
     if not (
         np.isclose(pixdim, sizes, rtol=0.01) | np.isclose(pixdim, across, rtol=0.01) | (pixdim == 1)
     ).all():
-        said = [" × ".join(f"{size:.4g}" for size in each) for each in (sizes, pixdim)]
-        warn(f"{path.name} has voxels of {said[0]} by its sform and {said[1]} by pixdim: taking the sform's")
+        stated = [" × ".join(f"{size:.4g}" for size in each) for each in (sizes, pixdim)]
+        warn(
+            f"{path.name} has voxels of {stated[0]} by its sform and {stated[1]} by pixdim: "
+            "taking the sform's"
+        )

@@ -11,12 +11,12 @@ from nibabel.nifti1 import Nifti1Extension, Nifti1Header, unit_codes
 from nibabel.nifti2 import Nifti2Header
 
 from napari_pde.engine.progress import Progress
-from napari_pde.io import notes
-from napari_pde.io.body import write_body, write_packed_body
+from napari_pde.io import json_metadata
+from napari_pde.io.axes import padded_shape, to_standard_axes
+from napari_pde.io.binary import write_array, write_gzip_array
 from napari_pde.io.calibration import stored_time_step
-from napari_pde.io.conforming import affine_of, in_held_type, in_unit, warn_of_uneven_slices
+from napari_pde.io.conversion import affine_of, convert_unit, to_supported_dtype, warn_of_uneven_slices
 from napari_pde.io.formats.nifti import fields
-from napari_pde.io.layout import padded_shape, standardised
 from napari_pde.io.units import LENGTHS, length_ratio
 from napari_pde.io.volume import Volume
 from napari_pde.notices import warn
@@ -28,28 +28,30 @@ _VISIBLE_SHIFT = 0.1  # voxels
 
 
 def _write(
-    body: Callable[..., None], path: Path, volume: Volume, dtype: np.dtype, progress: Progress | None
+    write_file: Callable[..., None], path: Path, volume: Volume, dtype: np.dtype, progress: Progress | None
 ) -> None:
-    volume, dtype = in_held_type(_in_nifti_unit(standardised(volume, "xyztc")), dtype, _TYPES, "NIfTI")
+    volume, dtype = to_supported_dtype(
+        _in_nifti_unit(to_standard_axes(volume, "xyztc")), dtype, _TYPES, "NIfTI"
+    )
     warn_of_uneven_slices(volume, "NIfTI")
     header = _header(volume, dtype)
     header.write_to(head := io.BytesIO())
     # The axes that the header adds have length 1, so they do not change where a voxel lies.
-    body(path, head.getvalue(), volume.data.T, header.get_data_dtype(), progress)
+    write_file(path, head.getvalue(), volume.data.T, header.get_data_dtype(), progress)
 
 
 def write(path: Path, volume: Volume, dtype: np.dtype, progress: Progress | None) -> None:
-    _write(write_body, path, volume, dtype, progress)
+    _write(write_array, path, volume, dtype, progress)
 
 
 def write_compressed(path: Path, volume: Volume, dtype: np.dtype, progress: Progress | None) -> None:
-    _write(write_packed_body, path, volume, dtype, progress)
+    _write(write_gzip_array, path, volume, dtype, progress)
 
 
-def companions(volume: Volume) -> dict[str, str | None]:
+def sidecars(volume: Volume) -> dict[str, str | None]:
     """Return FSL's .bval and .bvec. Vectors are in voxel axes, with x flipped if right-handed."""
     if volume.details.b_values:
-        volume = standardised(volume, "xyztc")
+        volume = to_standard_axes(volume, "xyztc")
     values, vectors = volume.details.b_values, volume.details.b_vectors
     if not values:
         return {}
@@ -68,7 +70,7 @@ def _row(numbers: Any) -> str:
 def _in_nifti_unit(volume: Volume) -> Volume:
     if volume.unit not in LENGTHS or volume.unit in _UNIT_NAMES:
         return volume
-    return in_unit(volume, "µm" if length_ratio(volume.unit, "mm") < 1 else "mm")
+    return convert_unit(volume, "µm" if length_ratio(volume.unit, "mm") < 1 else "mm")
 
 
 def _header(volume: Volume, dtype: np.dtype) -> Any:
@@ -89,11 +91,13 @@ def _header(volume: Volume, dtype: np.dtype) -> Any:
     _set_units(header, volume, from_nifti)
     if volume.details.labels != (fields.intent(header) in fields.LABEL_INTENTS):
         header.set_intent("label" if volume.details.labels else "none")
-    header.extensions[:] = [each for each in header.extensions if not notes.is_note(fields.comment(each))]
+    header.extensions[:] = [
+        each for each in header.extensions if not json_metadata.is_metadata(fields.comment(each))
+    ]
     is_self_described = volume.affine is not None and volume.unit and len(shape) == len(volume.axes)
-    has_details = volume.details.plain.keys() - {"labels"}
+    has_details = volume.details.as_dict.keys() - {"labels"}
     if volume.filters or volume.rgb or volume.channel_names or has_details or not is_self_described:
-        header.extensions.append(Nifti1Extension("comment", notes.note_text(volume).encode()))
+        header.extensions.append(Nifti1Extension("comment", json_metadata.metadata_text(volume).encode()))
     return header
 
 

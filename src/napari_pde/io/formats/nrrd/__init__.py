@@ -7,19 +7,19 @@ from typing import Any
 
 import numpy as np
 
-from napari_pde.io import notes
+from napari_pde.io import json_metadata
 from napari_pde.io.details import AxisContent, Details
+from napari_pde.io.errors import FileError, truncated, warn_of_missing_voxel_size
 from napari_pde.io.formats.nrrd import diffusion
 from napari_pde.io.formats.nrrd.header import LPS, Header, read_header, signs_to_ras
 from napari_pde.io.formats.nrrd.voxels import data_files, load_voxels
-from napari_pde.io.problems import FileError, truncated, warn_of_missing_voxel_size
-from napari_pde.io.restoring import restored
+from napari_pde.io.json_metadata import restore_scan
 from napari_pde.io.units import in_seconds, length_ratio, unit_symbol
 from napari_pde.io.volume import Volume
 from napari_pde.notices import warn
 
-_UNSAID = ("???", "none", "domain")
-_LISTS = (*_UNSAID, "space", "list", "time", "stub", "scalar")
+_UNSPECIFIED = ("???", "none", "domain")
+_LISTS = (*_UNSPECIFIED, "space", "list", "time", "stub", "scalar")
 _COLOURS = ("rgb-color", "rgba-color", "3-color", "4-color")
 
 
@@ -27,10 +27,10 @@ def read(path: Path, lazy: bool | None) -> Volume:
     header, listed, end = read_header(path)
     if len(header["sizes"]) != header["dimension"] or min(header["sizes"]) < 1:
         raise truncated(path, f"its sizes are {header['sizes']}")
-    kinds = [kind.lower() for kind in _each(header, "kinds", "none")]
+    kinds = [kind.lower() for kind in _per_axis(header, "kinds", "none")]
     axes, files = _axes(path, header, kinds), data_files(path, header, listed)
     kind_of = dict(zip(axes, kinds, strict=True))
-    note = notes.note_in_text(header.pairs.get(notes.KEY, ""))
+    embedded = json_metadata.parse_text(header.pairs.get(json_metadata.KEY, ""))
     volume = Volume(
         load_voxels(path, header, end, files, axes, lazy),
         axes,
@@ -46,15 +46,15 @@ def read(path: Path, lazy: bool | None) -> Volume:
             "taking the numbers as stored"
         )
     details = replace(_details(path, header, volume, kind_of), files=(path, *files) if files else ())
-    return restored(replace(volume, details=details), note)
+    return restore_scan(replace(volume, details=details), embedded)
 
 
-def _each(header: Header, field: str, default: Any) -> list[Any]:
+def _per_axis(header: Header, field: str, default: Any) -> list[Any]:
     return list(header.get(field, [default] * header["dimension"]))
 
 
 def _directions(header: Header) -> list[np.ndarray | None]:
-    rows = _each(header, "space directions", None)
+    rows = _per_axis(header, "space directions", None)
     return [None if row is None or np.isnan(row).all() else np.array(row, float) for row in rows]
 
 
@@ -64,15 +64,15 @@ def _is_segmentation(header: Header) -> bool:
 
 def _axes(path: Path, header: Header, kinds: list[str]) -> list[str]:
     """Name the axes. The first three that can be spatial are x, y and z; a slower list axis is t."""
-    labels = [label.lower() for label in _each(header, "labels", "")]
-    may_be_space = [kind in (*_UNSAID, "space") for kind in kinds]
+    labels = [label.lower() for label in _per_axis(header, "labels", "")]
+    may_be_space = [kind in (*_UNSPECIFIED, "space") for kind in kinds]
     if "space directions" in header:
         may_be_space = [row is not None and bool(row[:3].any()) for row in _directions(header)]
     elif "spacings" in header and np.isfinite(header["spacings"]).sum() >= 2:
         may_be_space = list((np.isfinite(header["spacings"]) | np.equal(kinds, "space")) & may_be_space)
     spatial = [axis for axis, may in enumerate(may_be_space) if may and kinds[axis] != "time"][:3]
     if len(spatial) < 2:
-        raise FileError(f"{path.name} has fewer than two axes of space, so it is no image")
+        raise FileError(f"{path.name} has fewer than two axes of space, so it is not an image")
     axes: list[str] = []
     for axis, (kind, label) in enumerate(zip(kinds, labels, strict=True)):
         is_series = axis > spatial[0] or diffusion.is_diffusion(header) or _is_segmentation(header)
@@ -96,8 +96,8 @@ def _geometry(path: Path, header: Header, axes: list[str]) -> dict[str, Any]:
         origin = np.nan_to_num(header.get("space origin", np.zeros(3))[: len(columns)])
         units = header.get("space units", [""] * 3)[: len(columns)]
     else:
-        sizes, origin = _along_axes(path, header, spatial)
-        columns, units = np.diag(sizes), [_each(header, "units", "")[axis] for axis in spatial]
+        sizes, origin = _per_axis_geometry(path, header, spatial)
+        columns, units = np.diag(sizes), [_per_axis(header, "units", "")[axis] for axis in spatial]
     ratios = np.array([length_ratio(each, units[0]) for each in units])
     affine[: len(columns), :count], affine[: len(columns), 3] = columns * ratios[:, None], origin * ratios
     if count == 2:
@@ -113,12 +113,12 @@ def _geometry(path: Path, header: Header, axes: list[str]) -> dict[str, Any]:
     return {"affine": np.diag(np.append(signs, 1)) @ affine, "unit": unit or "mm"}  # type: ignore[arg-type]
 
 
-def _along_axes(path: Path, header: Header, spatial: list[int]) -> tuple[np.ndarray, np.ndarray]:
+def _per_axis_geometry(path: Path, header: Header, spatial: list[int]) -> tuple[np.ndarray, np.ndarray]:
     """Return spacing and origin from the older per-axis fields, for cell or node centring."""
     sizes, lows, highs = (
-        np.array(_each(header, each, np.nan))[spatial] for each in ("spacings", "axis mins", "axis maxs")
+        np.array(_per_axis(header, each, np.nan))[spatial] for each in ("spacings", "axis mins", "axis maxs")
     )
-    is_node = np.array(_each(header, "centerings", "cell"))[spatial] == "node"
+    is_node = np.array(_per_axis(header, "centerings", "cell"))[spatial] == "node"
     sizes = np.where(
         np.isnan(sizes), (highs - lows) / np.maximum(header["sizes"][spatial] - is_node, 1), sizes
     )
@@ -133,7 +133,7 @@ def _time_step(header: Header, axis: int) -> float | None:
     direction = _directions(header)[axis]
     if direction is not None and len(direction) == len(header.get("space units", ())) == 4:
         return in_seconds(direction[3], header["space units"][3])
-    return in_seconds(_each(header, "spacings", None)[axis], _each(header, "units", "")[axis])
+    return in_seconds(_per_axis(header, "spacings", None)[axis], _per_axis(header, "units", "")[axis])
 
 
 def _details(path: Path, header: Header, volume: Volume, kind_of: dict[str, str]) -> Details:

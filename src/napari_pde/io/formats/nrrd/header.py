@@ -8,7 +8,7 @@ from typing import Any, BinaryIO
 import nrrd
 import numpy as np
 
-from napari_pde.io.problems import truncated
+from napari_pde.io.errors import truncated
 
 LPS = "left-posterior-superior"
 _SIGNS = {"ras": (1, 1, 1), "las": (-1, 1, 1), "lps": (-1, -1, 1)}
@@ -31,7 +31,7 @@ def read_header(path: Path) -> tuple[Header, list[str], int]:
     last = next((i for i, line in enumerate(lines) if re.match(r"data ?file: +LIST\b", line)), len(lines))
     lines, listed = lines[: last + 1], lines[last + 1 :]
     matches = [re.fullmatch(r"((?:(?!: ).)*?):=(.*)", line) for line in lines]
-    plain = [_respelled(line) for line, match in zip(lines[1:], matches[1:], strict=True) if not match]
+    plain = [_normalise_field(line) for line, match in zip(lines[1:], matches[1:], strict=True) if not match]
     fields = nrrd.read_header([lines[0], *plain])
     header = Header(fields)
     header.pairs = {match[1].strip(): _unescaped(match[2].strip()) for match in matches if match}
@@ -48,7 +48,7 @@ def _lines(file: BinaryIO) -> Iterator[str]:
                 yield line.decode("latin-1")
 
 
-def _respelled(line: str) -> str:
+def _normalise_field(line: str) -> str:
     """Rewrite a field in the one spelling that pynrrd accepts, of those that the format allows."""
     name, _, value = line.partition(":")
     name = re.sub(r"^(data|line|byte|axis|old)(?=\w)", r"\1 ", name.lower()).replace("centers", "centerings")

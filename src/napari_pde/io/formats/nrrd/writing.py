@@ -7,13 +7,13 @@ import nrrd
 import numpy as np
 
 from napari_pde.engine.progress import Progress
-from napari_pde.io import notes
-from napari_pde.io.body import write_packed_body
+from napari_pde.io import json_metadata
+from napari_pde.io.axes import padded_shape, standard_names, to_standard_axes
+from napari_pde.io.binary import write_gzip_array
 from napari_pde.io.calibration import stored_time_step
-from napari_pde.io.conforming import affine_of, in_held_type, warn_of_uneven_slices
+from napari_pde.io.conversion import affine_of, to_supported_dtype, warn_of_uneven_slices
 from napari_pde.io.formats.nrrd import diffusion
 from napari_pde.io.formats.nrrd.header import LPS, Header, escaped, signs_to_ras
-from napari_pde.io.layout import padded_shape, standard_names, standardised
 from napari_pde.io.volume import SPATIAL_NAMES, Volume
 
 _TYPES = ("u1", "i1", "u2", "i2", "u4", "i4", "u8", "i8", "f4", "f8")
@@ -24,23 +24,23 @@ def write(path: Path, volume: Volume, dtype: np.dtype, progress: Progress | None
     # ITK and Slicer expect components to run fastest; a NRRD's own order stays.
     own = "".join(standard_names(volume.axes))
     source = volume.header if isinstance(volume.header, Header) else None
-    volume = standardised(volume, own if source and "xyz"[: len(volume.spacing)] in own else "cxyzt")
-    volume, dtype = in_held_type(volume, dtype, _TYPES, "NRRD")
+    volume = to_standard_axes(volume, own if source and "xyz"[: len(volume.spacing)] in own else "cxyzt")
+    volume, dtype = to_supported_dtype(volume, dtype, _TYPES, "NRRD")
     warn_of_uneven_slices(volume, "NRRD")
     fields = _layout(volume, dtype, source) | _space(volume, source)
     lines = [f"{name}: {value}" for name, value in fields.items()]
     lines += [f"{key}:={escaped(value)}" for key, value in _pairs(volume, source, fields).items()]
     head = "\n".join(["NRRD0005", *lines, "", ""]).encode()
-    write_packed_body(path, b"", volume.data.T, dtype.newbyteorder("<"), progress, plain=head)
+    write_gzip_array(path, b"", volume.data.T, dtype.newbyteorder("<"), progress, prefix=head)
 
 
 def _layout(volume: Volume, dtype: np.dtype, source: Header | None) -> dict[str, str]:
     kinds = ["domain" if name in SPATIAL_NAMES else "list" for name in volume.axes]
     if source and tuple(source["sizes"]) == volume.data.shape and "kinds" in source:  # a tensor stays one
-        said = zip(kinds, source["kinds"], strict=True)
+        stated = zip(kinds, source["kinds"], strict=True)
         kinds = [
             ours if ours == "domain" or theirs in ("domain", "space", "time") else theirs
-            for ours, theirs in said
+            for ours, theirs in stated
         ]
     if volume.rgb:
         kinds[volume.axes.index("c")] = "RGB-color" if volume.lengths["c"] == 3 else "RGBA-color"
@@ -97,4 +97,4 @@ def _pairs(volume: Volume, source: Header | None, fields: dict[str, str]) -> dic
     signs = signs_to_ras(fields.get("space", ""))
     if volume.details.b_vectors and signs is not None and "t" in volume.axes:
         pairs |= diffusion.pairs(volume.details, signs, nrrd.parse_matrix(fields["measurement frame"], float))
-    return pairs | {notes.KEY: notes.note_text(volume)}
+    return pairs | {json_metadata.KEY: json_metadata.metadata_text(volume)}

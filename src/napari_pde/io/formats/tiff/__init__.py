@@ -6,34 +6,34 @@ from typing import Any
 
 import tifffile
 
-from napari_pde.io.calibration import Contents
+from napari_pde.io.calibration import ImageParts
+from napari_pde.io.errors import FileError, file_errors
 from napari_pde.io.formats import split_name
 from napari_pde.io.formats.tiff import ome, stacks, values
 from napari_pde.io.formats.tiff.calibration import calibration_of, combined
-from napari_pde.io.formats.tiff.losses import lost_planes_refused
 from napari_pde.io.formats.tiff.stacks import Entry
-from napari_pde.io.problems import FileError, reading
-from napari_pde.io.series import Series, described, listing
+from napari_pde.io.formats.tiff.truncation import raise_on_lost_planes
+from napari_pde.io.series import Series, describe_series, format_series_list
 from napari_pde.io.volume import SPATIAL_NAMES, Volume
 from napari_pde.notices import gathering, warn
 
 
 def read(path: Path, lazy: bool | None, number: int | None = None) -> Volume:
-    data, axes, calibration, rgb = image_in(path, lazy, number)
+    data, axes, calibration, rgb = read_parts(path, lazy, number)
     return calibration.volume(path, data, axes, rgb=rgb)
 
 
 def series(path: Path) -> list[Series]:
-    with gathering(), lost_planes_refused(path), ExitStack() as files:
+    with gathering(), raise_on_lost_planes(path), ExitStack() as files:
         return _listed(_entries(path, files), path)
 
 
-def image_in(path: Path, lazy: bool | None, number: int | None = None) -> Contents:
+def read_parts(path: Path, lazy: bool | None, number: int | None = None) -> ImageParts:
     with ExitStack() as files:
-        with lost_planes_refused(path):
+        with raise_on_lost_planes(path):
             try:
                 stack = _stack(_entries(path, files), number, path)
-            except ome.UnusableError as error:
+            except ome.UnusableXmlError as error:
                 stack = _stack(_own_entries(path, files, error), number, path)
             file = stack.page.parent
             calibration = calibration_of(file, stack.page, path)
@@ -43,21 +43,21 @@ def image_in(path: Path, lazy: bool | None, number: int | None = None) -> Conten
             calibration = combined(stack.calibration, calibration, path)
         if sum(name in SPATIAL_NAMES for name in stack.axes) < 2:
             raise FileError(f"{path.name} has the axes {stack.codes}, and an image needs two of space")
-        calibration.amend(files=stack.files)
-        data = values.meant(stack.voxels(lazy), stack, file, calibration, path)
-        return Contents(data, stack.axes, calibration, values.is_rgb(stack))
+        calibration.update_details(files=stack.files)
+        data = values.to_real_values(stack.voxels(lazy), stack, file, calibration, path)
+        return ImageParts(data, stack.axes, calibration, values.is_rgb(stack))
 
 
-def outline(path: Path) -> tuple[Any, ...]:
+def summary(path: Path) -> tuple[Any, ...]:
     """Return the shape, type and resolution without decoding, to compare the slices of a stack."""
-    with lost_planes_refused(path), ome.opened(path) as file:
+    with raise_on_lost_planes(path), ome.opened(path) as file:
         page = file.pages.first
         return page.shape, str(page.dtype), page.resolution[0]
 
 
-def set_of(path: Path) -> set[Path]:
+def file_set_of(path: Path) -> set[Path]:
     """Return all files of the OME-TIFF set that `path` belongs to, or none if it stands alone."""
-    with reading(path), ome.opened(path) as file, ExitStack() as files, suppress(ome.UnusableError):
+    with file_errors(path), ome.opened(path) as file, ExitStack() as files, suppress(ome.UnusableXmlError):
         if xml := ome.xml_in(file):
             members = ome.FileSet(path, xml, files).files()
             return members if len(members) > 1 or file.is_mmstack else set()
@@ -73,14 +73,14 @@ def _stack(found: list[Entry], number: int | None, path: Path) -> stacks.Stack:
         warn(
             f"{path.name}{' with its set' * bool(stack.files)} holds {len(found)} images: "
             f"reading {f'number {own}' if own else 'the first'}, of shape {entry.shape}; "
-            f"pick one with series= or --series ({listing(_listed(found, path))})"
+            f"pick one with series= or --series ({format_series_list(_listed(found, path))})"
         )
     return stack.at(entry.position).completed(path)
 
 
 def _listed(found: list[Entry], path: Path) -> list[Series]:
     return [
-        described(
+        describe_series(
             each.name or split_name(path.name)[0],
             dict(zip(stacks.axis_names(each.codes), each.shape, strict=True)),
         )
@@ -97,15 +97,15 @@ def _entries(path: Path, files: ExitStack) -> list[Entry]:
             return _own_entries(path, files)
     try:
         return ome.FileSet(path, xml, files).entries()
-    except ome.UnusableError as error:
+    except ome.UnusableXmlError as error:
         return _own_entries(path, files, error)
 
 
-def _own_entries(path: Path, files: ExitStack, ome_fault: FileError | None = None) -> list[Entry]:
-    if ome_fault and path.name.lower().endswith(ome.COMPANION_SUFFIX):
-        raise FileError(f"{ome_fault}; copy or export it again")
-    if ome_fault:
-        warn(f"{ome_fault}: reading what {path.name} holds by itself, which may be only a part")
+def _own_entries(path: Path, files: ExitStack, ome_error: FileError | None = None) -> list[Entry]:
+    if ome_error and path.name.lower().endswith(ome.COMPANION_SUFFIX):
+        raise FileError(f"{ome_error}; copy or export it again")
+    if ome_error:
+        warn(f"{ome_error}: reading what {path.name} holds by itself, which may be only a part")
     file = files.enter_context(tifffile.TiffFile(path, is_ome=False))
     # A stack that a script saved plane by plane describes each plane as an image of its own.
     if file.is_shaped and len(file.series) > 1 and len(file.series[0].pages) == 1:

@@ -7,10 +7,10 @@ from typing import Any
 
 import tifffile
 
-from napari_pde.io import looks
+from napari_pde.io import display
 from napari_pde.io.calibration import Calibration, size
+from napari_pde.io.errors import size_text
 from napari_pde.io.formats.tiff import imagej
-from napari_pde.io.problems import size_text
 from napari_pde.io.units import LENGTHS, length_ratio, unit_symbol
 from napari_pde.notices import warn
 
@@ -34,7 +34,7 @@ def calibration_of(file: tifffile.TiffFile, page: tifffile.TiffPage, path: Path)
             description, _in_described_unit(pixel, tag_unit, description, path), path
         )
     calibration = Calibration(description)
-    calibration.take_resolution(pixel, tag_unit)
+    calibration.set_resolution(pixel, tag_unit)
     for name in calibration.sizes:
         if offset := _inverse(tags.valueof(f"{name.upper()}Position")):
             calibration.origin[name] = length_ratio(tag_unit, "µm") / offset
@@ -75,7 +75,7 @@ def combined(first: Calibration, second: Calibration, path: Path) -> Calibration
         )
     own, shown = first.details.channels, second.details.channels
     if len(own) == len(shown):
-        shown = tuple(map(looks.shown_as, own, shown))
+        shown = tuple(map(display.with_display_of, own, shown))
     info = second.details.info or first.details.info
     details = replace(first.details, channels=shown if len(own) in (0, len(shown)) else own, info=info)
     return replace(
@@ -85,7 +85,7 @@ def combined(first: Calibration, second: Calibration, path: Path) -> Calibration
         origin={name: each * ratio for name, each in second.origin.items()} if is_comparable else {},
         time_step=first.time_step or (None if "t" in details.contents else second.time_step),
         details=details,
-        note=first.note or second.note,
+        embedded=first.embedded or second.embedded,
     )
 
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from napari_pde.io import looks
+from napari_pde.io import display
 from napari_pde.io.calibration import Calibration, number, size
 from napari_pde.io.details import Channel
 from napari_pde.io.units import in_seconds, unit_symbol
@@ -38,7 +38,7 @@ _OWN_COLOURS = (
     (255, 0, 0),
     (0, 255, 0),
     (0, 0, 255),
-    looks.WHITE,
+    display.WHITE,
     (0, 255, 255),
     (255, 0, 255),
     (255, 255, 0),
@@ -54,15 +54,15 @@ def calibration_of(description: dict[str, Any], pixel: dict[str, float | None], 
     calibration = Calibration(
         description, time_step=in_seconds(size(description.get("finterval")), description.get("tunit", "s"))
     )
-    calibration.take_sizes(sizes, {name: description.get(f"{name}unit") or unit for name in sizes}, path)
+    calibration.set_sizes(sizes, {name: description.get(f"{name}unit") or unit for name in sizes}, path)
     calibration.unit = calibration.unit or unit_symbol(unit)
     calibration.origin = {
         name: 0.0 - (number(description.get(f"{name}origin")) or 0) * calibration.sizes.get(name, 1)
         for name in "xyz"
     }
-    calibration.take_comment(str(description.get("Info", "")))
+    calibration.set_comment(str(description.get("Info", "")))
     calibration.channel_names = _channel_names(description)
-    calibration.amend(channels=_channels(description))
+    calibration.update_details(channels=_channels(description))
     if description.get("inverty") is True:
         warn(
             f"{path.name} counts y upwards in ImageJ: we count it downwards, with the rows as they are stored"
@@ -76,16 +76,16 @@ def _channels(description: dict[str, Any]) -> tuple[Channel, ...]:
     tables = description.get("LUTs", [])
     tables = tables if isinstance(tables, list) else [tables]
     if not tables and description.get("mode") in ("composite", "color") and 1 < count <= len(_OWN_COLOURS):
-        tables = list(map(looks.ramp, _OWN_COLOURS[:count]))
+        tables = list(map(display.ramp, _OWN_COLOURS[:count]))
     if count not in (len(tables), len(ranges) / 2):
         return ()
     channels = [Channel()] * count
     if len(ranges) == 2 * count:
         channels = [
-            Channel(display_range=looks.display_range(*ranges[2 * c : 2 * c + 2])) for c in range(count)
+            Channel(display_range=display.display_range(*ranges[2 * c : 2 * c + 2])) for c in range(count)
         ]
     if len(tables) == count and all(np.shape(table) == (3, 256) for table in tables):
-        channels = [looks.with_table(*each) for each in zip(channels, map(np.asarray, tables), strict=True)]
+        channels = [display.with_table(*each) for each in zip(channels, map(np.asarray, tables), strict=True)]
     return tuple(channels) if set(channels) != {Channel()} else ()
 
 
@@ -126,4 +126,4 @@ def with_calibrated_range(channel: Channel, table: np.ndarray) -> Channel:
     if channel.display_range is None:
         return channel
     ends = np.interp(channel.display_range, np.arange(len(table)), table)
-    return replace(channel, display_range=looks.display_range(*ends))
+    return replace(channel, display_range=display.display_range(*ends))

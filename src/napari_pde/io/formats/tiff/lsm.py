@@ -19,7 +19,7 @@ def calibration_of(info: dict[str, Any], position: Mapping[str, int], path: Path
         time_step=size(info.get("TimeIntervall")),
         channel_names=names if all(names := colours.get("ColorNames", [])) else [],
     )
-    calibration.amend(
+    calibration.update_details(
         channels=tuple(
             Channel((red, green, blue) if red or green or blue else None)
             for red, green, blue, _ in colours.get("Colors", ())
@@ -32,7 +32,9 @@ def calibration_of(info: dict[str, Any], position: Mapping[str, int], path: Path
         if position.get(code, 0) < len(info.get(field, ()))
     ]
     if places:
-        calibration.amend(stage_position=dict(zip("xyz", (np.sum(places, 0) * 1e6).tolist(), strict=True)))
+        calibration.update_details(
+            stage_position=dict(zip("xyz", (np.sum(places, 0) * 1e6).tolist(), strict=True))
+        )
     if len(stamps := info.get("TimeStamps", ())) == info["DimensionTime"] > 1:
-        calibration.take_times((stamps - stamps[0]).tolist(), path)
+        calibration.set_times((stamps - stamps[0]).tolist(), path)
     return calibration

@@ -16,10 +16,10 @@ import numpy as np
 import tifffile
 
 from napari_pde.io import ome_xml
-from napari_pde.io.formats.tiff.losses import lost_planes_refused
+from napari_pde.io.errors import FileError, check_plausible_size, file_errors, truncated
 from napari_pde.io.formats.tiff.planes import Plane, PlaneFinder
 from napari_pde.io.formats.tiff.stacks import Entry, Stack, axis_names
-from napari_pde.io.problems import FileError, check_claim, reading, truncated
+from napari_pde.io.formats.tiff.truncation import raise_on_lost_planes
 from napari_pde.notices import warn
 
 Member = tuple[str | None, str | None]  # a file's name and UUID; neither, for the describing file itself
@@ -27,7 +27,7 @@ COMPANION_SUFFIX = ".companion.ome"
 _MODULO_CODES = {"angle": "A", "phase": "P", "tile": "R", "lifetime": "H", "lambda": "E"}
 
 
-class UnusableError(FileError):
+class UnusableXmlError(FileError):
     """The OME-XML is missing, damaged or describes other pixels; the TIFF pages can still be read."""
 
 
@@ -55,9 +55,9 @@ class FileSet:
         self._parse(xml)
         if (pointer := self.root.find("{*}BinaryOnly")) is not None:
             name = pointer.get("MetadataFile", "")
-            self.master = self._beside(name, pointer.get("UUID")) or path
+            self.master = self._find_member(name, pointer.get("UUID")) or path
             if self.master == path:
-                raise UnusableError(
+                raise UnusableXmlError(
                     f"{path.name} is part of a set, and {name}, which describes it, is missing"
                 )
             self._parse(None)
@@ -69,7 +69,7 @@ class FileSet:
                     xml = xml_in(file) or ""
             self.root = ElementTree.fromstring(self.master.read_bytes() if xml is None else xml)
         except (ElementTree.ParseError, tifffile.TiffFileError) as error:
-            raise UnusableError(f"the OME-XML in {self.master.name} is damaged ({error})") from error
+            raise UnusableXmlError(f"the OME-XML in {self.master.name} is damaged ({error})") from error
         self.xml = xml or ElementTree.tostring(self.root, "unicode")
 
     def entries(self) -> list[Entry]:
@@ -86,12 +86,14 @@ class FileSet:
                 is_own = any(self._is_opened(*member) for member in blocks or [(None, None)])
                 found += Entry(name, codes, shape, partial(self._stack, image), is_own).by_position()
         if not found or not (self.path == self.master or any(each.is_own for each in found)):
-            raise UnusableError(f"the OME-XML in {self.master.name} describes no image in {self.path.name}")
+            raise UnusableXmlError(
+                f"the OME-XML in {self.master.name} describes no image in {self.path.name}"
+            )
         return found
 
     def files(self) -> set[Path]:
         """Return the files of the set that exist."""
-        found = (self.path if self._is_opened(*each) else self._beside(*each) for each in self._members)
+        found = (self.path if self._is_opened(*each) else self._find_member(*each) for each in self._members)
         return {self.master, *filter(None, found)}
 
     def _blocks(self, image: Element) -> dict[Member, list[Element]]:
@@ -125,13 +127,13 @@ class FileSet:
     def _file(self, name: str | None, uuid: str | None) -> Path:
         if self._is_opened(name, uuid):
             return self.path
-        if found := self._beside(name, uuid) if name or uuid else self.master:
+        if found := self._find_member(name, uuid) if name or uuid else self.master:
             return found
         raise FileError(
-            f"{self.path.name} is part of a set, of which {name or uuid} is missing; copy it beside"
+            f"{self.path.name} is part of a set, of which {name or uuid} is missing; copy it to this folder"
         )
 
-    def _beside(self, name: str | None, uuid: str | None) -> Path | None:
+    def _find_member(self, name: str | None, uuid: str | None) -> Path | None:
         named = self.master.parent / (name or "").replace("\\", "/")
         return named if named.is_file() else self._by_uuid.get(uuid) if uuid else None
 
@@ -147,7 +149,7 @@ class FileSet:
                     with opened(path) as file:
                         found[_uuid_in(xml_in(file))] = path
             except (OSError, ValueError, IndexError):
-                continue  # A neighbour's faults are not this set's.
+                continue  # An unreadable neighbour may not belong to this set.
         return found
 
     def _unfolded(self, image: Element, lengths: dict[str, int]) -> list[tuple[str, int]]:
@@ -167,18 +169,18 @@ class FileSet:
         described, stored = math.prod(lengths[code] for code in "TCZ"), len(file.pages)
         if described == stored or len(self.root.findall("{*}Image")) > 1:
             return
-        said = f"{file.filename} has {stored} planes, but its OME-XML describes {described}"
+        stated = f"{file.filename} has {stored} planes, but its OME-XML describes {described}"
         if file.is_shaped:
-            raise UnusableError(said)
+            raise UnusableXmlError(stated)
         if described < stored:
-            warn(f"{said}: passing over the rest")
+            warn(f"{stated}: skipping the rest")
 
     def _stack(self, image: Element) -> Stack:
         blocks = self._blocks(image) or {(None, None): [Element("TiffData")]}
         files = {member: self._file(*member) for member in blocks}
         find, runs, page = PlaneFinder(), [], None
         for member, path in files.items():
-            with reading(path), lost_planes_refused(path), ExitStack() as briefly:
+            with file_errors(path), raise_on_lost_planes(path), ExitStack() as briefly:
                 # The first stays open for its tags.
                 file = (briefly if page else self.open_files).enter_context(opened(path))
                 if len(files) > 1 and member[1] and _uuid_in(xml_in(file)) not in (None, member[1]):
@@ -186,7 +188,9 @@ class FileSet:
                 if len(files) == 1:
                     self._check_fit(image, file)
                 elif (
-                    path == self.path and member[0] not in (None, path.name) and self._beside(member[0], None)
+                    path == self.path
+                    and member[0] not in (None, path.name)
+                    and self._find_member(member[0], None)
                 ):
                     warn(f"{path.name} is a copy of {member[0]}: reading it in that one's place in their set")
                 for block, pages in _pages(file, blocks[member], path):
@@ -195,21 +199,23 @@ class FileSet:
         assert page is not None
         lengths = _lengths(image, page.samplesperpixel)
         if (lengths["Y"], lengths["X"], 1) != (page.imagelength, page.imagewidth, page.imagedepth):
-            raise UnusableError(f"the OME-XML in {self.master.name} describes planes of another size")
+            raise UnusableXmlError(f"the OME-XML in {self.master.name} describes planes of another size")
         outer = self._unfolded(image, {code: n for code, n in lengths.items() if code not in "YX"})
         codes, shape = _squeezed(outer)
         stored_bytes = sum(path.stat().st_size for path in files.values())
-        check_claim(self.master, shape + page.shape, page.dtype, stored_bytes)
+        check_plausible_size(self.master, shape + page.shape, page.dtype, stored_bytes)
         calibration = ome_xml.calibration_of(self.root, image, self.path)
         calibration.header = self.xml
         names = dict(zip(codes + page.axes, axis_names(codes + page.axes), strict=True))
         for modulo in ome_xml.modulos(self.root, image).values():
             if modulo.content and (name := names.get(_modulo_code(modulo))):
-                calibration.amend(contents={**calibration.details.contents, name: modulo.content})
+                calibration.update_details(contents={**calibration.details.contents, name: modulo.content})
         if "R" in codes:
-            calibration.amend(stage_position={})  # It is the first tile's.
+            calibration.update_details(stage_position={})  # It is the first tile's.
         used = tuple(dict.fromkeys([self.master, *files.values()]))
-        stack = Stack(codes + page.axes, shape + page.shape, page, _placed(runs, lengths), None, calibration)
+        stack = Stack(
+            codes + page.axes, shape + page.shape, page, _index_planes(runs, lengths), None, calibration
+        )
         return replace(stack, files=used if used != (self.path,) else ())
 
 
@@ -246,7 +252,7 @@ def _pages(file: tifffile.TiffFile, blocks: list[Element], path: Path) -> Iterat
         yield block, [pages[number] for number in range(first, first + count)]
 
 
-def _placed(runs: list[tuple[Element, list[Plane]]], lengths: dict[str, int]) -> dict[int, Plane]:
+def _index_planes(runs: list[tuple[Element, list[Plane]]], lengths: dict[str, int]) -> dict[int, Plane]:
     codes = [code for code in lengths if code not in "YX"]
     shape = [lengths[code] for code in codes]
     firsts = np.array([[int(block.get(f"First{code}", 0)) for code in codes] for block, _ in runs])

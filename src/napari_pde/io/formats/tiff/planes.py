@@ -10,16 +10,17 @@ from typing import Any, NamedTuple
 import numpy as np
 import tifffile
 
-from napari_pde.io.lazy import block_chunks, check_unchanged, file_stamp, load
-from napari_pde.io.problems import FileError, check_claim, reading, truncated
+from napari_pde.io.binary import load_array
+from napari_pde.io.errors import FileError, check_plausible_size, file_errors, truncated
+from napari_pde.io.lazy import check_unchanged, file_stamp, load
 from napari_pde.io.raw import RawLayout, RawReader
 
-_SMALL_PLANE = 512**2  # sooner read than mapped
+_SMALL_PLANE = 512**2  # faster to read than to map
 _TILED_CHUNK_LENGTH = 1024
 _STRIPED_CHUNK_PIXELS = 4096**2
 
 
-class Coding(NamedTuple):
+class Encoding(NamedTuple):
     """The layout and compression that planes share, with the offset of a page that describes them."""
 
     path: Path
@@ -42,31 +43,31 @@ class Plane(NamedTuple):
     offsets: tuple[int, ...]
     counts: tuple[int, ...]
     jpeg_tables: bytes | None
-    coding: Coding
+    encoding: Encoding
 
     @property
     def is_raw(self) -> bool:
         ends = (offset + count for offset, count in zip(self.offsets, self.counts, strict=False))
-        return self.coding.is_raw and all(a == b for a, b in zip(ends, self.offsets[1:], strict=False))
+        return self.encoding.is_raw and all(a == b for a, b in zip(ends, self.offsets[1:], strict=False))
 
 
 class PlaneFinder:
     """Converts tifffile's pages, which keep their file open, to `Plane` records, which do not."""
 
     def __init__(self) -> None:
-        self._codings: dict[int, Coding] = {}
+        self._encodings: dict[int, Encoding] = {}
         self._paths: dict[str, Path] = {}
 
     def __call__(self, page: Any) -> Plane:
         key, handle = page.keyframe, page.parent.filehandle
         path = self._paths.get(handle.path) or self._paths.setdefault(handle.path, Path(handle.path))
-        if key.hash not in self._codings:
-            self._codings[key.hash] = _coding(key)
-        coding = self._codings[key.hash]
-        plane = Plane(path, tuple(page.dataoffsets), tuple(page.databytecounts), page.jpegtables, coding)
+        if key.hash not in self._encodings:
+            self._encodings[key.hash] = _encoding(key)
+        encoding = self._encodings[key.hash]
+        plane = Plane(path, tuple(page.dataoffsets), tuple(page.databytecounts), page.jpegtables, encoding)
         if plane.is_raw:
             end = plane.offsets[0] + key.nbytes
-        elif min(len(plane.offsets), len(plane.counts)) < math.prod(coding.grid):
+        elif min(len(plane.offsets), len(plane.counts)) < math.prod(encoding.grid):
             raise truncated(path, "a plane has fewer strips or tiles than its size needs")
         else:
             end = max(map(sum, zip(plane.offsets, plane.counts, strict=False)))
@@ -75,7 +76,7 @@ class PlaneFinder:
         return plane
 
 
-def _coding(key: tifffile.TiffPage) -> Coding:
+def _encoding(key: tifffile.TiffPage) -> Encoding:
     path = Path(key.parent.filehandle.path)
     if key.compression != 1 and key.compression not in tifffile.TIFF.DECOMPRESSORS:
         raise FileError(
@@ -83,36 +84,34 @@ def _coding(key: tifffile.TiffPage) -> Coding:
         )
     if key.dtype is None:
         raise FileError(f"{path.name} has {key.bitspersample}-bit samples that we cannot decode; re-save it")
-    check_claim(path, key.shape, key.dtype, key.parent.filehandle.size)
+    check_plausible_size(path, key.shape, key.dtype, key.parent.filehandle.size)
     segment = (
         (key.tiledepth, key.tilelength, key.tilewidth)
         if key.is_tiled
         else (1, key.rowsperstrip, key.imagewidth)
     )
     dtype = key.dtype.newbyteorder(key.parent.byteorder)
-    return Coding(path, file_stamp(path), key.offset, key.shaped, dtype, segment, key.is_tiled, key.is_final)
+    return Encoding(
+        path, file_stamp(path), key.offset, key.shaped, dtype, segment, key.is_tiled, key.is_final
+    )
 
 
 def voxels(planes: Sequence[Plane], shape: tuple[int, ...], axes: Sequence[str], lazy: bool | None) -> Any:
     first = planes[0]
-    coding, size = first.coding, math.prod(first.coding.shape)
+    encoding, size = first.encoding, math.prod(first.encoding.shape)
     for plane in planes:
-        if (plane.coding.shape, plane.coding.dtype.name) != (coding.shape, coding.dtype.name):
+        if (plane.encoding.shape, plane.encoding.dtype.name) != (encoding.shape, encoding.dtype.name):
             raise FileError(f"{plane.path.name} has a plane unlike the image's first in size or type")
     if all(
         plane.is_raw
-        and (plane.path, plane.coding) == (first.path, coding)
-        and plane.offsets[0] == first.offsets[0] + index * size * coding.dtype.itemsize
+        and (plane.path, plane.encoding) == (first.path, encoding)
+        and plane.offsets[0] == first.offsets[0] + index * size * encoding.dtype.itemsize
         for index, plane in enumerate(planes)
     ):
-        return raw_voxels(RawLayout(first.path, first.offsets[0], shape, coding.dtype), axes, lazy)
+        return load_array(RawLayout(first.path, first.offsets[0], shape, encoding.dtype), axes, lazy)
     splits = (shape[:count] for count in range(len(shape)) if math.prod(shape[:count]) == len(planes))
     source = _Planes(planes, next(splits, (len(planes),)))
     return load(source, source.chunks, lazy).reshape(shape)
-
-
-def raw_voxels(layout: RawLayout, axes: Sequence[str], lazy: bool | None) -> Any:
-    return load(RawReader(layout), block_chunks(layout.shape, axes), lazy)
 
 
 class _Planes:
@@ -121,16 +120,16 @@ class _Planes:
     def __init__(self, planes: Sequence[Plane], outer: tuple[int, ...]) -> None:
         self.planes, self.numbers = planes, np.arange(len(planes)).reshape(outer)
         self.stamps = {path: file_stamp(path) for path in dict.fromkeys(plane.path for plane in planes)}
-        coding = planes[0].coding
-        self.kept = [axis for axis, length in enumerate(coding.shape) if length > 1 or axis in (2, 3)]
-        self.shape = (*outer, *(coding.shape[axis] for axis in self.kept))
-        self.ndim, self.dtype = len(self.shape), coding.dtype.newbyteorder("=")
-        separate, _, _, columns, samples = coding.shape
-        depth, rows, _ = coding.segment
+        encoding = planes[0].encoding
+        self.kept = [axis for axis, length in enumerate(encoding.shape) if length > 1 or axis in (2, 3)]
+        self.shape = (*outer, *(encoding.shape[axis] for axis in self.kept))
+        self.ndim, self.dtype = len(self.shape), encoding.dtype.newbyteorder("=")
+        separate, _, _, columns, samples = encoding.shape
+        depth, rows, _ = encoding.segment
         # Whole planes unless they are tiled or vast, since strips are too thin to be worth a task each.
-        rows = max(rows, _TILED_CHUNK_LENGTH if coding.is_tiled else _STRIPED_CHUNK_PIXELS // columns)
-        chunk = (separate, depth, rows, _TILED_CHUNK_LENGTH if coding.is_tiled else columns, samples)
-        self.chunks = (*[1] * len(outer), *(min(chunk[axis], coding.shape[axis]) for axis in self.kept))
+        rows = max(rows, _TILED_CHUNK_LENGTH if encoding.is_tiled else _STRIPED_CHUNK_PIXELS // columns)
+        chunk = (separate, depth, rows, _TILED_CHUNK_LENGTH if encoding.is_tiled else columns, samples)
+        self.chunks = (*[1] * len(outer), *(min(chunk[axis], encoding.shape[axis]) for axis in self.kept))
 
     def __getitem__(self, key: tuple[int | slice, ...]) -> np.ndarray:
         values = np.empty(np.broadcast_to(0, self.shape)[key].shape, self.dtype)
@@ -139,30 +138,32 @@ class _Planes:
         for index, number in np.ndenumerate(self.numbers[key[: self.numbers.ndim]]) if values.size else ():
             plane = self.planes[int(number)]
             check_unchanged(plane.path, self.stamps[plane.path])
-            with reading(plane.path):
+            with file_errors(plane.path):
                 values[index] = _part(plane, within)
         return values
 
 
 def _part(plane: Plane, key: tuple[int | slice, ...]) -> np.ndarray:
-    coding = plane.coding
-    if plane.is_raw and (size := math.prod(coding.shape)) <= _SMALL_PLANE:
-        return np.fromfile(plane.path, coding.dtype, size, offset=plane.offsets[0]).reshape(coding.shape)[key]
+    encoding = plane.encoding
+    if plane.is_raw and (size := math.prod(encoding.shape)) <= _SMALL_PLANE:
+        return np.fromfile(plane.path, encoding.dtype, size, offset=plane.offsets[0]).reshape(encoding.shape)[
+            key
+        ]
     if plane.is_raw:
-        return RawReader(RawLayout(plane.path, plane.offsets[0], coding.shape, coding.dtype))[key]
-    wanted = [np.arange(length)[each] for length, each in zip(coding.shape, key, strict=True)]
+        return RawReader(RawLayout(plane.path, plane.offsets[0], encoding.shape, encoding.dtype))[key]
+    wanted = [np.arange(length)[each] for length, each in zip(encoding.shape, key, strict=True)]
     box = [slice(int(each.min()), int(each.max()) + 1) for each in wanted]
     part = _decoded(plane, box[:4])[..., box[4]]
     return part[tuple(slice(None, None, each.step) if isinstance(each, slice) else 0 for each in key)]
 
 
 def _decoded(plane: Plane, box: list[slice]) -> np.ndarray:
-    coding, steps = plane.coding, (1, *plane.coding.segment)
-    page = _closed_page(coding)
+    encoding, steps = plane.encoding, (1, *plane.encoding.segment)
+    page = _closed_page(encoding)
     lengths = [span.stop - span.start for span in box]
-    values = np.full((*lengths, coding.shape[4]), page.nodata, coding.dtype.newbyteorder("="))
+    values = np.full((*lengths, encoding.shape[4]), page.nodata, encoding.dtype.newbyteorder("="))
     touched = [range(span.start // n, math.ceil(span.stop / n)) for span, n in zip(box, steps, strict=True)]
-    _, depth, rows, columns = coding.grid
+    _, depth, rows, columns = encoding.grid
     with plane.path.open("rb") as file:
         for place in itertools.product(*touched):
             number = ((place[0] * depth + place[1]) * rows + place[2]) * columns + place[3]
@@ -183,13 +184,13 @@ def _decoded(plane: Plane, box: list[slice]) -> np.ndarray:
 
 
 @lru_cache(maxsize=16)
-def _closed_page(coding: Coding) -> tifffile.TiffPage:
+def _closed_page(encoding: Encoding) -> tifffile.TiffPage:
     """Return a page that can decode bytes after its file is closed. The flags avoid a full scan."""
-    check_unchanged(coding.path, coding.stamp)
-    with tifffile.TiffFile(coding.path, is_lsm=False, is_scanimage=False) as file:
+    check_unchanged(encoding.path, encoding.stamp)
+    with tifffile.TiffFile(encoding.path, is_lsm=False, is_scanimage=False) as file:
         page = file.pages.first
-        if page.offset != coding.page_offset:
-            file.filehandle.seek(coding.page_offset)
+        if page.offset != encoding.page_offset:
+            file.filehandle.seek(encoding.page_offset)
             page = tifffile.TiffPage(file, 1)
         page.init_decode()
         return page

@@ -12,10 +12,11 @@ from typing import Any
 import numpy as np
 import tifffile
 
+from napari_pde.io.binary import load_array
 from napari_pde.io.calibration import Calibration
+from napari_pde.io.errors import FileError, check_plausible_size, truncated
 from napari_pde.io.formats.tiff import lsm
-from napari_pde.io.formats.tiff.planes import Plane, PlaneFinder, raw_voxels, voxels
-from napari_pde.io.problems import FileError, check_claim, truncated
+from napari_pde.io.formats.tiff.planes import Plane, PlaneFinder, voxels
 from napari_pde.io.raw import RawLayout
 from napari_pde.notices import warn
 
@@ -76,7 +77,7 @@ class Stack:
 
     def voxels(self, lazy: bool | None) -> Any:
         if self.layout:
-            return raw_voxels(self.layout, self.axes, lazy)
+            return load_array(self.layout, self.axes, lazy)
         return voxels(
             [self.planes[number] for number in range(len(self.planes))], self.shape, self.axes, lazy
         )
@@ -90,7 +91,7 @@ class Entry:
     codes: str
     shape: tuple[int, ...]
     stack: Callable[[], Stack]
-    is_own: bool = True  # whether the file that was opened is one for it, rather than for its neighbours
+    is_own: bool = True  # whether it has planes in the file that was opened
     position: Mapping[str, int] = field(default_factory=dict)
 
     def by_position(self, codes: str = _POSITIONS) -> Iterator["Entry"]:
@@ -128,7 +129,7 @@ def entries(file: tifffile.TiffFile, path: Path) -> list[Entry]:
     found: list[Entry] = []
     for number, series in enumerate(
         file.series[:1] if file.is_lsm else file.series
-    ):  # Less LSM's thumbnails.
+    ):  # LSM's other series are thumbnails.
         name = series.name or (f"image {number}" if len(file.series) > 1 + file.is_lsm else "")
         stack = cache(partial(_stack, file, series, path))
         entry = Entry(name, series.axes, series.shape, stack, is_own=not series.keyframe.is_reduced)
@@ -152,7 +153,9 @@ def _stack(file: tifffile.TiffFile, series: tifffile.TiffPageSeries, path: Path)
         return replace(stack, layout=RawLayout(path, offset, series.shape, dtype))
     if series.is_truncated:
         raise FileError(f"{path.name} has compressed planes with no directory of their own; re-save it")
-    check_claim(path, series.shape, series.dtype, None if series.is_multifile else file.filehandle.size)
+    check_plausible_size(
+        path, series.shape, series.dtype, None if series.is_multifile else file.filehandle.size
+    )
     find = PlaneFinder()
     planes = {
         number: find(page) for number, page in enumerate(series) if page is not None and any(page.dataoffsets)

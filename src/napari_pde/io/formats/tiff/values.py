@@ -10,7 +10,7 @@ import numpy as np
 import tifffile
 from tifffile import EXTRASAMPLE, PHOTOMETRIC
 
-from napari_pde.io import looks
+from napari_pde.io import display
 from napari_pde.io.calibration import Calibration, number
 from napari_pde.io.details import Channel
 from napari_pde.io.formats.tiff import imagej
@@ -19,7 +19,7 @@ from napari_pde.notices import warn
 
 _GREY = (PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.MINISWHITE, PHOTOMETRIC.PALETTE, PHOTOMETRIC.MASK)
 _JPEG = (6, 7, 33007, 34892)  # whose decoder turns YCbCr into RGB
-_TURNS = {
+_ORIENTATIONS = {
     2: "mirrored left to right",
     3: "turned by 180°",
     4: "mirrored top to bottom",
@@ -39,7 +39,9 @@ def is_rgb(stack: Stack) -> bool:
     return "S" in stack.codes and is_colour and EXTRASAMPLE.UNSPECIFIED not in page.extrasamples
 
 
-def meant(data: Any, stack: Stack, file: tifffile.TiffFile, calibration: Calibration, path: Path) -> Any:
+def to_real_values(
+    data: Any, stack: Stack, file: tifffile.TiffFile, calibration: Calibration, path: Path
+) -> Any:
     """Convert stored values to real ones, and put display-only settings in `calibration`."""
     page, stored = stack.page, data.dtype
     _warn_of_unapplied_tags(stack, file, path)
@@ -49,14 +51,16 @@ def meant(data: Any, stack: Stack, file: tifffile.TiffFile, calibration: Calibra
         None if is_rgb(stack) else imagej.value_table(file.imagej_metadata or {}, stored, is_inverted, path)
     )
     if table is not None:
-        change = partial(_looked_up, table)
+        change = partial(_apply_table, table)
         channels = calibration.details.channels
-        calibration.amend(channels=tuple(imagej.with_calibrated_range(each, table) for each in channels))
+        calibration.update_details(
+            channels=tuple(imagej.with_calibrated_range(each, table) for each in channels)
+        )
     if is_inverted and stored.kind == "b" and page.software.startswith("tifffile"):
         pass  # It marks every boolean array so.
     elif is_inverted and (file.is_imagej or change or stored.kind not in "biu"):
         # ImageJ saves an inverting LUT so, as of a mask, and measures the values as they are stored.
-        shown = looks.ramp(looks.WHITE)[:, ::-1]
+        shown = display.ramp(display.WHITE)[:, ::-1]
         if not file.is_imagej:
             warn(f"{path.name} is MinIsWhite: its values are kept, with a colour table from white to black")
     elif is_inverted:
@@ -64,15 +68,17 @@ def meant(data: Any, stack: Stack, file: tifffile.TiffFile, calibration: Calibra
         change = np.logical_not if stored.kind == "b" else partial(np.subtract, top)
         warn(f"{path.name} is MinIsWhite: its values are inverted, so that the greatest is white")
     if shown is not None:
-        _show_by(shown, calibration, dict(zip(stack.axes, stack.shape, strict=True)).get("c", 1))
+        _set_colour_table(shown, calibration, dict(zip(stack.axes, stack.shape, strict=True)).get("c", 1))
     if (empty := number(str(page.tags.valueof("GDAL_NODATA")).replace(",", "."))) is not None:
-        _take_padding(empty, stored, change, calibration)
+        _set_padding(empty, stored, change, calibration)
     if change is None:
         return data
-    return change(data) if isinstance(data, np.ndarray) else data.map_blocks(change, meta=change(data._meta))
+    if isinstance(data, np.ndarray):
+        return change(data)
+    return data.map_blocks(change, meta=change(np.empty((0,) * data.ndim, stored)))
 
 
-def _looked_up(table: np.ndarray, values: np.ndarray) -> np.ndarray:
+def _apply_table(table: np.ndarray, values: np.ndarray) -> np.ndarray:
     """Apply a lookup table that starts at the lowest value of the dtype."""
     return (np.roll(table, len(table) // 2) if values.dtype.kind == "i" else table)[values]
 
@@ -84,24 +90,27 @@ def _colour_table(page: tifffile.TiffPage) -> np.ndarray | None:
     return (table >> 8 if table.max() > 255 else table).astype(np.uint8)
 
 
-def _show_by(table: np.ndarray, calibration: Calibration, count: int) -> None:
+def _set_colour_table(table: np.ndarray, calibration: Calibration, count: int) -> None:
     channels = calibration.details.channels or (Channel(),) * count
     if count == 1 or not any(each.colour for each in channels):
-        calibration.amend(channels=tuple(looks.with_table(each, table) for each in channels))
+        calibration.update_details(channels=tuple(display.with_table(each, table) for each in channels))
 
 
-def _take_padding(empty: float, stored: np.dtype, change: Callable | None, calibration: Calibration) -> None:
+def _set_padding(empty: float, stored: np.dtype, change: Callable | None, calibration: Calibration) -> None:
     with np.errstate(all="ignore"):
         value = np.array([empty]).astype(stored)
     if np.isfinite(value[0]) if stored.kind == "f" else value[0] == empty:
         padding = float((change(value) if change else value)[0])
-        calibration.amend(padding=(padding, padding))
+        calibration.update_details(padding=(padding, padding))
 
 
 def _warn_of_unapplied_tags(stack: Stack, file: tifffile.TiffFile, path: Path) -> None:
     page = stack.page
-    if turn := _TURNS.get(page.tags.valueof("Orientation")):
-        warn(f"the Orientation tag of {path.name} has it shown {turn}: reading it as stored, as ImageJ does")
+    if orientation := _ORIENTATIONS.get(page.tags.valueof("Orientation")):
+        warn(
+            f"the Orientation tag of {path.name} has it shown {orientation}: "
+            "reading it as stored, as ImageJ does"
+        )
     if page.photometric == PHOTOMETRIC.PALETTE and not (file.is_imagej or file.is_lsm):
         warn(f"{path.name} has a colour table: reading the stored values, not their colours")
     if page.photometric not in (*_GREY, PHOTOMETRIC.RGB) and not is_rgb(stack):

@@ -9,13 +9,13 @@ import numpy as np
 import tifffile
 
 from napari_pde.engine.progress import Progress
-from napari_pde.io import looks, notes, ome_xml
+from napari_pde.io import display, json_metadata, ome_xml
+from napari_pde.io.axes import padded_shape, to_standard_axes
 from napari_pde.io.calibration import TIMES, stored_time_step
 from napari_pde.io.details import Channel
-from napari_pde.io.layout import padded_shape, standardised
 from napari_pde.io.raw import RawLayout, write_raw
 from napari_pde.io.units import LENGTHS, length_ratio
-from napari_pde.io.volume import SPATIAL_NAMES, Volume
+from napari_pde.io.volume import Volume
 
 _CLASSIC_TIFF_BYTES = 2**32 - 2**27  # leaving room for the directories
 _COLOUR_MAP_TAG = 320
@@ -31,8 +31,8 @@ def write(path: Path, volume: Volume, dtype: np.dtype, progress: Progress | None
     if not is_plain and (not fits_imagej or _is_big(volume, dtype)):
         write_ome(path, volume, dtype, progress)
         return
-    volume = standardised(volume, "tzyxc" if volume.rgb else "tzcyx")
-    sizes = _sizes(volume)
+    volume = to_standard_axes(volume, "tzyxc" if volume.rgb else "tzcyx")
+    sizes = volume.sizes
     # ImageJ reads "um" as µm, and needs its description in ASCII.
     unit = (
         {"µm": "um", "Å": "angstrom"}.get(volume.unit or "", volume.unit)
@@ -51,12 +51,12 @@ def write(path: Path, volume: Volume, dtype: np.dtype, progress: Progress | None
     if is_plain:
         options["bigtiff"] = _is_big(volume, dtype)
     else:
-        metadata |= _imagej_looks(volume)
+        metadata |= _imagej_display(volume)
         options |= {"imagej": True, "extratags": _colour_map(volume)}
     _store(path, volume, dtype, progress, metadata, **options)
 
 
-def _imagej_looks(volume: Volume) -> dict[str, Any]:
+def _imagej_display(volume: Volume) -> dict[str, Any]:
     channels = volume.details.channels
     ranges = [end for channel in channels for end in channel.display_range or ()]
     if volume.rgb or volume.lengths.get("c", 1) == 1:
@@ -65,7 +65,7 @@ def _imagej_looks(volume: Volume) -> dict[str, Any]:
     if ranges and len(ranges) == 2 * len(channels):
         metadata["Ranges"] = ranges
     if any(channel.colour or channel.lut for channel in channels):
-        metadata |= {"mode": "composite", "LUTs": list(map(looks.table_of, channels))}
+        metadata |= {"mode": "composite", "LUTs": list(map(display.table_of, channels))}
     if volume.channel_names:
         metadata["Labels"] = list(volume.channel_names) * math.prod(padded_shape(volume, "tz"))
     return metadata
@@ -75,8 +75,8 @@ def _colour_map(volume: Volume) -> list[tuple[Any, ...]]:
     """Return the tag from which ImageJ reads a single channel's LUT. Other programs still show grey."""
     if len(volume.details.channels) != 1:
         return []
-    table = looks.table_of(volume.details.channels[0])
-    is_grey = np.array_equal(table, looks.ramp(looks.WHITE))
+    table = display.table_of(volume.details.channels[0])
+    is_grey = np.array_equal(table, display.ramp(display.WHITE))
     return (
         [] if is_grey else [(_COLOUR_MAP_TAG, "H", table.size, table.ravel().astype(np.uint16) * 257, True)]
     )
@@ -88,11 +88,11 @@ def write_ome(path: Path, volume: Volume, dtype: np.dtype, progress: Progress | 
         raise ValueError(
             f"TIFF cannot hold {dtype}; save as .zarr, or ask for one of the dtypes {', '.join(_OME_DTYPES)}"
         )
-    volume = standardised(volume, "tzyxc" if volume.rgb else "tczyx")
+    volume = to_standard_axes(volume, "tzyxc" if volume.rgb else "tczyx")
     unit = {"inch": "in"}.get(volume.unit or "", volume.unit) if volume.unit in LENGTHS else "pixel"
     info = "\n".join(map(_printable, volume.details.info.split("\n")))
     metadata: dict[str, Any] = {"Description": _comment(volume, info)}
-    for name, size in _sizes(volume).items():
+    for name, size in volume.sizes.items():
         metadata |= {f"PhysicalSize{name.upper()}": size, f"PhysicalSize{name.upper()}Unit": unit}
     if time_step := stored_time_step(volume):
         metadata |= {"TimeIncrement": time_step, "TimeIncrementUnit": "s"}
@@ -105,10 +105,10 @@ def write_ome(path: Path, volume: Volume, dtype: np.dtype, progress: Progress | 
 
 def _ome_channel(volume: Volume, index: int) -> dict[str, Any]:
     channel = volume.details.channels[index] if volume.details.channels else Channel()
-    colour = looks.one_colour(channel)
+    colour = display.single_colour(channel)
     return {
         "Name": _printable(volume.channel_names[index]) if volume.channel_names else None,
-        "Color": ome_xml.packed_colour(colour) if colour else None,
+        "Color": ome_xml.encode_colour(colour) if colour else None,
         "ExcitationWavelength": channel.excitation_nm,
         "EmissionWavelength": channel.emission_nm,
     }
@@ -134,15 +134,15 @@ def _ome_planes(volume: Volume) -> list[dict[str, Any]]:
 
 def _resolution(volume: Volume) -> dict[str, Any]:
     """Return resolution tags for programs that ignore OME-XML, if the values fit in 32 bits."""
-    resolution = [length_ratio("cm", volume.unit) / _sizes(volume)[name] for name in "xy"]
+    resolution = [length_ratio("cm", volume.unit) / volume.sizes[name] for name in "xy"]
     fits = volume.unit in LENGTHS and all(1e-3 < each < 2**31 for each in resolution)
     return {"resolution": resolution, "resolutionunit": "CENTIMETER"} if fits else {}
 
 
 def _comment(volume: Volume, info: str) -> str:
     """Append our JSON metadata, on its own line, to the source's comment."""
-    note = notes.note_text(replace(volume, details=replace(volume.details, info="")))
-    return f"{info}\n{note}" if info else note
+    embedded = json_metadata.metadata_text(replace(volume, details=replace(volume.details, info="")))
+    return f"{info}\n{embedded}" if info else embedded
 
 
 def _narrowed(volume: Volume, dtype: np.dtype) -> np.dtype:
@@ -178,10 +178,6 @@ def _store(
 
 def _is_big(volume: Volume, dtype: np.dtype) -> bool:
     return math.prod(volume.data.shape) * dtype.itemsize > _CLASSIC_TIFF_BYTES
-
-
-def _sizes(volume: Volume) -> dict[str, float]:
-    return dict(zip([name for name in volume.axes if name in SPATIAL_NAMES], volume.spacing, strict=True))
 
 
 def _printable(text: str) -> str:

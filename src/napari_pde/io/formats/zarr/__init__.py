@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 import zarr
 
+from napari_pde.io.errors import FileError, changed, check_plausible_size, file_errors, truncated
 from napari_pde.io.formats import split_name
 from napari_pde.io.formats.zarr import ngff
 from napari_pde.io.formats.zarr.images import Image, images_at
-from napari_pde.io.formats.zarr.places import Place
+from napari_pde.io.formats.zarr.locations import Location
 from napari_pde.io.lazy import load
-from napari_pde.io.problems import FileError, changed, check_claim, reading, truncated
-from napari_pde.io.recognising import name_of
-from napari_pde.io.series import Series, listing
+from napari_pde.io.paths import name_of
+from napari_pde.io.series import Series, format_series_list
 from napari_pde.io.volume import Volume, default_axes
 from napari_pde.notices import gathering, warn
 
@@ -25,32 +25,32 @@ _MOST_CHUNKS_ALONG_AN_AXIS = 10**7
 class _StoredArray:
     """A zarr array that gives native byte order, and names its store when a chunk is damaged."""
 
-    def __init__(self, place: Place, title: Path) -> None:
-        if not isinstance(place.node, zarr.Array):
-            raise truncated(title, f"its array {place.key} is missing")
-        self.array, self.title = place.node, title
+    def __init__(self, location: Location, title: Path) -> None:
+        if not isinstance(location.node, zarr.Array):
+            raise truncated(title, f"its array {location.key} is missing")
+        self.array, self.title = location.node, title
         self.shape, self.ndim, self.dtype = self.array.shape, self.array.ndim, self.array.dtype
         if self.dtype.kind not in "buifc" or self.ndim < 2 or math.prod(self.shape) == 0:
             raise FileError(f"{title.name} holds {self.dtype} of shape {self.shape}, not an image")
         self.dtype = self.dtype.newbyteorder("=")
-        check_claim(title, self.shape, self.dtype)
+        check_plausible_size(title, self.shape, self.dtype)
         if max(np.divide(self.shape, self.array.chunks)) > _MOST_CHUNKS_ALONG_AN_AXIS:
             raise truncated(title, f"it claims an absurd number of chunks for the shape {self.shape}")
         # So that dask never takes cached chunks of an earlier store at this path for ours.
-        self.identity = place.version or secrets.token_hex()
-        self.place, self.inode = Place(place.store, place.key), place.inode
+        self.identity = location.version or secrets.token_hex()
+        self.location, self.inode = Location(location.store, location.key), location.inode
 
     def __dask_tokenize__(self) -> Any:
         return self.identity
 
     def __getitem__(self, key: Any) -> np.ndarray:
         try:
-            with reading(self.title):
+            with file_errors(self.title):
                 return np.asarray(self.array[key], self.dtype)
         finally:
             # A store that was replaced or removed would give another's chunks, or zeros. Inodes alone may
             # differ between machines, and the version alone changes when an array grows.
-            if self.place.inode != self.inode and self.place.version != self.identity:
+            if self.location.inode != self.inode and self.location.version != self.identity:
                 raise changed(self.title)
 
     def loaded(self, lazy: bool | None) -> Any:
@@ -59,39 +59,38 @@ class _StoredArray:
 
 def read(path: Path | str, lazy: bool | None, number: int | None = None) -> Volume:
     title = Path(name_of(path))
-    image = _picked(path, number)
+    image = _select_image(path, number)
     array = _StoredArray(image.levels[0], title)
     if image.multiscale:
         return ngff.volume_of(image, array.loaded(lazy), title)
-    attributes = image.place.attributes
+    attributes = image.location.attributes
     if attributes.get("scale_factor", 1) != 1 or attributes.get("add_offset", 0) != 0:
         warn(f"{title.name} has a scale_factor or add_offset for its values, which is not applied")
     return Volume(array.loaded(lazy), _dimension_names(array.array), header=attributes)
 
 
 def series(path: Path | str) -> list[Series]:
-    found = images_at(Place.of(path), name_of(path))
+    found = images_at(Location.of(path), name_of(path))
     return [Series(_name(image, path), image.summary or _description(image)) for image in found]
 
 
 def coarser_levels(path: Path | str, number: int | None = None) -> list[Any]:
     """Return the lower pyramid levels as lazy arrays, finest first."""
     title = Path(name_of(path))
-    with reading(title), gathering():
-        return [_StoredArray(level, title).loaded(True) for level in _picked(path, number).levels[1:]]
+    with file_errors(title), gathering():
+        return [_StoredArray(level, title).loaded(True) for level in _select_image(path, number).levels[1:]]
 
 
-def _picked(path: Path | str, number: int | None) -> Image:
-    found = images_at(Place.of(path), name_of(path))
+def _select_image(path: Path | str, number: int | None) -> Image:
+    found = images_at(Location.of(path), name_of(path))
     if number is not None or len(found) == 1:
         return found[number or 0]
     proper = [image for image in found if not image.is_label]
-    advice = (
-        f"pick one with series= or --series ({listing([Series(_name(each, path), '') for each in found])})"
-    )
-    if len({image.place.key for image in proper}) != 1:
+    listed = format_series_list([Series(_name(each, path), "") for each in found])
+    advice = f"pick one with series= or --series ({listed})"
+    if len({image.location.key for image in proper}) != 1:
         if isinstance(path, Path) and path.is_dir():
-            advice += f", or name one inside it, such as {path / found[0].place.key}"
+            advice += f", or name one inside it, such as {path / found[0].location.key}"
         raise FileError(f"{name_of(path)} holds {len(found)} images; {advice}")
     others = f"{len(found)} images: reading the first" if len(proper) > 1 else "labels too: reading the image"
     warn(f"{name_of(path)} holds {others}; {advice}")

@@ -7,49 +7,55 @@ from typing import Any
 
 import zarr
 
-from napari_pde.io import notes
-from napari_pde.io.formats.zarr.places import Place
-from napari_pde.io.problems import FileError
-from napari_pde.io.recognising import naturally
+from napari_pde.io import json_metadata
+from napari_pde.io.errors import FileError
+from napari_pde.io.formats.zarr.locations import Location
+from napari_pde.io.paths import natural_sort_key
 
-_DEEPEST = 8
+_MAX_DEPTH = 8
 
 
 @dataclass(frozen=True)
 class Image:
-    place: Place  # of its group, or of a bare array
+    location: Location  # of its group, or of a bare array
     name: str
     choice: int = 0  # among the group's multiscales
     level: str | None = None  # if only one was asked for
     is_label: bool = False
     summary: str = ""  # for a listing, where opening each image would take too long
     # The file, and the image's number in it.
-    ome_xml: tuple[Place, int] | None = field(default=None, repr=False)
+    ome_xml: tuple[Location, int] | None = field(default=None, repr=False)
 
     @property
     def multiscale(self) -> dict[str, Any]:
         """The image's multiscales entry, which is empty for a plain array."""
-        return {} if isinstance(self.place.node, zarr.Array) else self.place.ome["multiscales"][self.choice]
+        return (
+            {}
+            if isinstance(self.location.node, zarr.Array)
+            else self.location.ome["multiscales"][self.choice]
+        )
 
     @property
     def datasets(self) -> list[dict[str, Any]]:
         return [each for each in self.multiscale.get("datasets", ()) if self.level in (None, each["path"])]
 
     @property
-    def levels(self) -> list[Place]:
-        return [self.place / each["path"] for each in self.datasets] if self.multiscale else [self.place]
+    def levels(self) -> list[Location]:
+        return (
+            [self.location / each["path"] for each in self.datasets] if self.multiscale else [self.location]
+        )
 
 
-def images_at(root: Place, title: str) -> list[Image]:
+def images_at(root: Location, title: str) -> list[Image]:
     if root.node is None:
-        raise FileError(f"{title} is no zarr store: there is no zarr.json, .zgroup or .zarray in it")
+        raise FileError(f"{title} is not a zarr store: there is no zarr.json, .zgroup or .zarray in it")
     # One level of a pyramid still has its voxel size, in the group above.
-    above = root.above if isinstance(root.node, zarr.Array) else None
-    if (above or root).attributes.get(notes.KEY) == notes.UNFINISHED:
+    parent = root.parent if isinstance(root.node, zarr.Array) else None
+    if (parent or root).attributes.get(json_metadata.KEY) == json_metadata.UNFINISHED:
         raise FileError(f"{title} is unfinished; run the job that was writing it again")
-    for choice, multiscale in enumerate(above.ome.get("multiscales", ()) if above else ()):
-        if above and any(each["path"] == root.name for each in multiscale["datasets"]):
-            return [Image(above, root.name, choice, root.name, _is_listed_as_label(above))]
+    for choice, multiscale in enumerate(parent.ome.get("multiscales", ()) if parent else ()):
+        if parent and any(each["path"] == root.name for each in multiscale["datasets"]):
+            return [Image(parent, root.name, choice, root.name, _is_listed_as_label(parent))]
     found = list(_images(root, "", 0))
     if not found:
         raise FileError(
@@ -58,22 +64,26 @@ def images_at(root: Place, title: str) -> list[Image]:
     return found
 
 
-def _images(place: Place, path: str, depth: int) -> Iterator[Image]:
+def _images(location: Location, path: str, depth: int) -> Iterator[Image]:
     """Yield the images below `location`, named by their path or by their name in a collection."""
-    ome = place.ome
+    ome = location.ome
 
     def inside(name: str) -> Iterator[Image]:
-        return _images(place / name, f"{path}/{name}".strip("/"), depth + 1)
+        return _images(location / name, f"{path}/{name}".strip("/"), depth + 1)
 
-    if place.node is None or depth > _DEEPEST or place.attributes.get(notes.KEY) == notes.UNFINISHED:
+    if (
+        location.node is None
+        or depth > _MAX_DEPTH
+        or location.attributes.get(json_metadata.KEY) == json_metadata.UNFINISHED
+    ):
         return
-    if isinstance(place.node, zarr.Array):
-        yield Image(place, path)
+    if isinstance(location.node, zarr.Array):
+        yield Image(location, path)
     elif multiscales := ome.get("multiscales"):
-        is_label = "image-label" in ome or (not depth and _is_listed_as_label(place))
+        is_label = "image-label" in ome or (not depth and _is_listed_as_label(location))
         for choice, multiscale in enumerate(multiscales):
             name = path if len(multiscales) == 1 else f"{path} {multiscale.get('name') or choice}".strip()
-            yield Image(place, name, choice, is_label=is_label)
+            yield Image(location, name, choice, is_label=is_label)
         yield from () if is_label else inside("labels")
     elif "plate" in ome:
         for well in ome["plate"].get("wells", ()):
@@ -81,25 +91,27 @@ def _images(place: Place, path: str, depth: int) -> Iterator[Image]:
     elif "well" in ome:
         for each in ome["well"].get("images", ()):
             yield Image(
-                place / each["path"], f"{path}/{each['path']}".strip("/"), summary="a field of a well"
+                location / each["path"], f"{path}/{each['path']}".strip("/"), summary="a field of a well"
             )
     elif isinstance(ome.get("labels"), list):
         yield from (replace(image, is_label=True) for name in ome["labels"] for image in inside(name))
     elif "bioformats2raw.layout" in ome:
         numbered = itertools.takewhile(
-            lambda name: (place / name).node is not None, map(str, itertools.count())
+            lambda name: (location / name).node is not None, map(str, itertools.count())
         )
-        for number, name in enumerate((place / "OME").ome.get("series") or numbered):
+        for number, name in enumerate((location / "OME").ome.get("series") or numbered):
             for image in inside(name):
                 if image.name == f"{path}/{name}".strip("/"):
-                    xml = (place / "OME/METADATA.ome.xml", number)
+                    xml = (location / "OME/METADATA.ome.xml", number)
                     image = replace(image, name=str(image.multiscale.get("name") or image.name), ome_xml=xml)
                 yield image
     else:
-        for name in sorted(set(place.members()) - {"OME"}, key=naturally):
+        for name in sorted(set(location.members()) - {"OME"}, key=natural_sort_key):
             yield from inside(name)
 
 
-def _is_listed_as_label(place: Place) -> bool:
-    above = place.above
-    return above is not None and above.name == "labels" and place.name in (above.ome.get("labels") or ())
+def _is_listed_as_label(location: Location) -> bool:
+    parent = location.parent
+    return (
+        parent is not None and parent.name == "labels" and location.name in (parent.ome.get("labels") or ())
+    )

@@ -8,12 +8,12 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from napari_pde.io import looks, notes, ome_xml
+from napari_pde.io import display, json_metadata, ome_xml
 from napari_pde.io.calibration import Calibration, size
 from napari_pde.io.details import Channel, Details
+from napari_pde.io.errors import FileError
 from napari_pde.io.formats.zarr.images import Image
 from napari_pde.io.formats.zarr.writing import default_colour, translation
-from napari_pde.io.problems import FileError
 from napari_pde.io.units import in_seconds, length_ratio
 from napari_pde.io.volume import SPATIAL_NAMES, Volume
 from napari_pde.notices import warn
@@ -22,24 +22,24 @@ NAMES_BY_TYPE = {"time": "t", "channel": "c"}
 
 
 def volume_of(image: Image, data: Any, title: Path) -> Volume:
-    ome, attributes = image.place.ome, image.place.attributes
+    ome, attributes = image.location.ome, image.location.attributes
     if "coordinateSystems" in image.multiscale:
         raise FileError(f"{title.name} is OME-Zarr {ome.get('version')}; convert it to version 0.4 or 0.5")
-    calibration = Calibration(attributes, note=notes.readable(attributes.get(notes.KEY)))
-    axes = _take_grid(calibration, image, data.ndim, title)
-    _take_channels(calibration, ome.get("omero") or {}, "c" in axes)
-    calibration.amend(labels=image.is_label or "image-label" in ome)
+    calibration = Calibration(attributes, embedded=json_metadata.validated(attributes.get(json_metadata.KEY)))
+    axes = _set_grid(calibration, image, data.ndim, title)
+    _set_channels(calibration, ome.get("omero") or {}, "c" in axes)
+    calibration.update_details(labels=image.is_label or "image-label" in ome)
     if image.ome_xml:
-        _take_ome_xml(calibration, image, title)
+        _merge_ome_xml(calibration, image, title)
     volume = calibration.volume(title, data, axes)
-    if calibration.note and not any(calibration.note.get("origin", [1])):
+    if calibration.embedded and not any(calibration.embedded.get("origin", [1])):
         # The translation that we wrote for other programs is not an origin as well.
         unplaced = replace(volume, origin=())
         return unplaced if np.allclose(volume.origin, translation(unplaced), rtol=1e-9, atol=0) else volume
     return volume
 
 
-def _take_grid(calibration: Calibration, image: Image, ndim: int, title: Path) -> list[str]:
+def _set_grid(calibration: Calibration, image: Image, ndim: int, title: Path) -> list[str]:
     """Set the voxel size, origin and time step in `calibration`, and return the axis names."""
     described = [
         {"name": axis} if isinstance(axis, str) else axis
@@ -56,7 +56,7 @@ def _take_grid(calibration: Calibration, image: Image, ndim: int, title: Path) -
         for name, index in spatial.items()
         if (found := size(scale[index])) and (found != 1 or units[name] or is_scaled)
     }
-    calibration.take_sizes(sizes, units, title)
+    calibration.set_sizes(sizes, units, title)
     calibration.origin = {
         name: origin[index] * length_ratio(units[name], calibration.unit) for name, index in spatial.items()
     }
@@ -64,7 +64,7 @@ def _take_grid(calibration: Calibration, image: Image, ndim: int, title: Path) -
         calibration.time_step = in_seconds(scale[axes.index("t")], described[axes.index("t")].get("unit"))
     if mirrored := [name for name, index in spatial.items() if scale[index] < 0]:
         warn(f"{title.name} has a negative scale for {', '.join(mirrored)}: reading it as stored, unmirrored")
-    if calibration.note.get("affine") is None and any(axis.get("orientation") for axis in described):
+    if calibration.embedded.get("affine") is None and any(axis.get("orientation") for axis in described):
         warn(f"{title.name} gives its axes an anatomical orientation, which is not applied")
     return axes
 
@@ -96,25 +96,25 @@ def _transform(ndim: int, title: Path, *owners: dict[str, Any]) -> tuple[np.ndar
     return scale, origin
 
 
-def _take_channels(calibration: Calibration, omero: dict[str, Any], has_channel_axis: bool) -> None:
+def _set_channels(calibration: Calibration, omero: dict[str, Any], has_channel_axis: bool) -> None:
     described, channels = omero.get("channels") or (), []
-    noted = dict(enumerate(Details.from_plain(calibration.note.get("details", {})).channels))
+    saved = dict(enumerate(Details.from_dict(calibration.embedded.get("details", {})).channels))
     for index, each in enumerate(described):
         window, text = each.get("window") or {}, str(each.get("color")).lstrip("#").upper()
         ends = window.get("start"), window.get("end")
-        channel = Channel(display_range=looks.display_range(*ends))
+        channel = Channel(display_range=display.display_range(*ends))
         # Bio-Formats gives this grey to a channel that has no colour.
         if re.fullmatch("[0-9A-F]{6}([0-9A-F]{2})?", text) and text[:6] not in ("808080", "000000"):
             red, green, blue = bytes.fromhex(text[:6])
             channel = replace(channel, colour=(red, green, blue))
         if each.get("inverted"):
-            channel = looks.with_table(channel, looks.table_of(channel)[:, ::-1])
-        if calibration.note:  # The format demands both of us: what we made up did not come in.
-            is_made_up = channel.colour == default_colour(
-                noted.get(index, Channel()), index if has_channel_axis else None
+            channel = display.with_table(channel, display.table_of(channel)[:, ::-1])
+        if calibration.embedded:  # Drop the default colour and range that the format made us write.
+            is_default = channel.colour == default_colour(
+                saved.get(index, Channel()), index if has_channel_axis else None
             )
             channel = Channel(
-                None if is_made_up else channel.colour,
+                None if is_default else channel.colour,
                 channel.lut,
                 display_range=None
                 if ends == (window.get("min"), window.get("max"))
@@ -123,17 +123,17 @@ def _take_channels(calibration: Calibration, omero: dict[str, Any], has_channel_
         channels.append(channel)
     names = [each.get("label") for each in described]
     calibration.channel_names = names if all(names) else []
-    calibration.amend(channels=tuple(channels) if set(channels) != {Channel()} else ())
+    calibration.update_details(channels=tuple(channels) if set(channels) != {Channel()} else ())
 
 
-def _take_ome_xml(calibration: Calibration, image: Image, title: Path) -> None:
+def _merge_ome_xml(calibration: Calibration, image: Image, title: Path) -> None:
     """Fill in `calibration` from the OME-XML where bioformats2raw keeps further metadata."""
     assert image.ome_xml is not None
-    place, number = image.ome_xml
+    location, number = image.ome_xml
     try:
-        root = ElementTree.fromstring(place.read_bytes() or b"<none/>")
+        root = ElementTree.fromstring(location.read_bytes() or b"<none/>")
     except ElementTree.ParseError:
-        warn(f"the OME-XML in {title.name} is damaged, and was passed over")
+        warn(f"the OME-XML in {title.name} is damaged, and was ignored")
         return
     if number >= len(elements := root.findall("{*}Image")):
         return
@@ -145,7 +145,7 @@ def _take_ome_xml(calibration: Calibration, image: Image, title: Path) -> None:
             f"{title.name} has another axis ({modulo.kind}, {modulo.length} long) folded into {code.lower()}"
         )
     own, others = calibration.details.channels, described.details.channels
-    calibration.details = calibration.details.over(described.details)
+    calibration.details = calibration.details.with_defaults(described.details)
     if len(own) == len(others):
-        calibration.amend(channels=tuple(map(looks.shown_as, others, own)))
+        calibration.update_details(channels=tuple(map(display.with_display_of, others, own)))
     calibration.channel_names = calibration.channel_names or described.channel_names

@@ -6,16 +6,16 @@ from typing import Any
 
 import fsspec
 from fsspec.implementations.asyn_wrapper import AsyncFileSystemWrapper
+from zarr.abc.buffer import Buffer, BufferPrototype
 from zarr.abc.store import ByteRequest, OffsetByteRequest, RangeByteRequest
-from zarr.core.buffer import Buffer, BufferPrototype
 from zarr.storage import FsspecStore
 
-from napari_pde.io.problems import LibraryError
-from napari_pde.io.recognising import name_of
+from napari_pde.io.errors import LibraryError
+from napari_pde.io.paths import name_of
 
-_PAUSES = (0.2, 1.0)  # in seconds, before each further try
-_PATIENCE = 60  # seconds of silence
-_DESCRIPTIONS = ("zarr.json", ".zgroup", ".zarray", ".zattrs", ".zmetadata")
+_RETRY_DELAYS = (0.2, 1.0)  # in seconds, before each further try
+_TIMEOUT = 60  # in seconds
+_METADATA_FILES = ("zarr.json", ".zgroup", ".zarray", ".zattrs", ".zmetadata")
 _FORBIDDEN, _NOT_FOUND, _TOO_MANY_REQUESTS, _SERVER_ERROR = 403, 404, 429, 500
 
 
@@ -27,8 +27,10 @@ class UrlStore(FsspecStore):
         try:
             self.files, root = fsspec.url_to_fs(base.rstrip("/"), **_http_options() if self.is_http else {})
         except (ImportError, ValueError) as error:
-            cure = 'pip install "fsspec[http]"' if self.is_http else error
-            raise LibraryError(f"{url.partition(':')[0]} URLs cannot be read as yet: {cure}") from error
+            advice = 'pip install "fsspec[http]"' if self.is_http else error
+            raise LibraryError(
+                f"{url.partition(':')[0]} URLs are not supported by the libraries installed: {advice}"
+            ) from error
         super().__init__(AsyncFileSystemWrapper(self.files, asynchronous=True), read_only=True)
         self.root = root
 
@@ -45,8 +47,8 @@ class UrlStore(FsspecStore):
         return None if found is None else prototype.buffer.from_bytes(found)
 
     def fetch(self, key: str, byte_range: ByteRequest | None = None) -> bytes | None:
-        is_description = key.endswith(_DESCRIPTIONS)
-        for pause in (*_PAUSES, None):
+        is_metadata = key.endswith(_METADATA_FILES)
+        for pause in (*_RETRY_DELAYS, None):
             try:
                 return self._fetch_once(f"{self.root}/{key}{self.query}", byte_range)
             except Exception as error:
@@ -57,7 +59,7 @@ class UrlStore(FsspecStore):
                 status = getattr(cause, "status", None)
                 if isinstance(cause, FileNotFoundError | NotADirectoryError) or status == _NOT_FOUND:
                     return None
-                if status == _FORBIDDEN and is_description:
+                if status == _FORBIDDEN and is_metadata:
                     return None  # An unlistable bucket answers so, and zarr asks for each kind in turn.
                 if pause is None or (status and status < _SERVER_ERROR and status != _TOO_MANY_REQUESTS):
                     reason = f"the server answered {status}" if status else type(cause).__name__
@@ -100,4 +102,4 @@ class UrlStore(FsspecStore):
 def _http_options() -> dict[str, Any]:
     import aiohttp
 
-    return {"timeout": aiohttp.ClientTimeout(sock_connect=_PATIENCE / 4, sock_read=_PATIENCE)}
+    return {"timeout": aiohttp.ClientTimeout(sock_connect=_TIMEOUT / 4, sock_read=_TIMEOUT)}

@@ -3,15 +3,14 @@
 import asyncio
 import io
 import os
-import threading
 import zipfile
 from pathlib import Path
 from typing import Any
 
-from zarr.core.buffer import Buffer
+from zarr.abc.buffer import Buffer
 from zarr.storage import LocalStore, ZipStore
 
-from napari_pde.io.in_use import write_whole
+from napari_pde.io.filesystem import write_bytes_atomically
 from napari_pde.io.lazy import check_unchanged, file_stamp
 
 
@@ -19,7 +18,8 @@ class FolderStore(LocalStore):
     """A writable store that retries, and avoids the 41 characters that zarr adds to temporary names."""
 
     async def set(self, key: str, value: Buffer) -> None:
-        self._check_writable()
+        if self.read_only:
+            raise ValueError(f"{self.root} was opened for reading only")
         await asyncio.to_thread(self._write, self.root / key, value)
 
     async def set_if_not_exists(self, key: str, value: Buffer) -> None:
@@ -29,7 +29,7 @@ class FolderStore(LocalStore):
     @staticmethod
     def _write(path: Path, value: Buffer) -> None:
         path.parent.mkdir(parents=True, exist_ok=True)
-        write_whole(path, value.as_numpy_array().data)
+        write_bytes_atomically(path, value.as_numpy_array().data)
 
 
 class ArchiveStore(ZipStore):
@@ -43,9 +43,11 @@ class ArchiveStore(ZipStore):
         self.stamp = file_stamp(path)
 
     def _sync_open(self) -> None:
-        self._lock = threading.RLock()
-        self._zf = zipfile.ZipFile(io.BufferedReader(_ClosedBetweenReads(self.path, self.stamp)))
-        self._is_open = True
+        check_unchanged(self.path, self.stamp)
+        super()._sync_open()
+        if isinstance(archive := getattr(self, "_zf", None), zipfile.ZipFile):
+            archive.close()
+            self._zf = zipfile.ZipFile(io.BufferedReader(_ClosedBetweenReads(self.path, self.stamp)))
 
 
 class _ClosedBetweenReads(io.RawIOBase):

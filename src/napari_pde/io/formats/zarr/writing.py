@@ -11,13 +11,13 @@ from numpy.typing import DTypeLike
 from zarr.codecs import BloscCodec
 
 from napari_pde.engine.progress import Progress, unreported
-from napari_pde.io import looks, notes
+from napari_pde.io import display, json_metadata
+from napari_pde.io.axes import axis_codes, standard_names, to_standard_axes
 from napari_pde.io.calibration import stored_time_step
 from napari_pde.io.details import Channel
+from napari_pde.io.formats.zarr.pyramid import downsample, level_factors
 from napari_pde.io.formats.zarr.stores import FolderStore
-from napari_pde.io.layout import standard_names, standardised
 from napari_pde.io.lazy import block_chunks
-from napari_pde.io.pyramid import level_factors, shrunk
 from napari_pde.io.streaming import copy_regions, tiles
 from napari_pde.io.units import LENGTHS, length_ratio
 from napari_pde.io.volume import Volume
@@ -52,11 +52,11 @@ def create(path: Path, volume: Volume, chunks: Sequence[int] | None, dtype: DTyp
 
     `chunks` are in the volume's axis order; the array is in the store's. It is no image until `finish`.
     """
-    stored = standardised(volume, _ORDER)
+    stored = to_standard_axes(volume, _ORDER)
     if chunks is not None:
         chunks = [chunks[axis] for axis in store_order(volume)]
     group = zarr.open_group(
-        FolderStore(path), mode="w-", zarr_format=3, attributes={notes.KEY: notes.UNFINISHED}
+        FolderStore(path), mode="w-", zarr_format=3, attributes={json_metadata.KEY: json_metadata.UNFINISHED}
     )
     return _create_level(group, 0, stored, stored.data.shape, dtype, chunks)
 
@@ -71,8 +71,8 @@ def finish(path: Path, volume: Volume, progress: Progress | None = None) -> None
 
     Only the shape of ``volume.data`` is looked at.
     """
-    stored, group = standardised(volume, _ORDER), zarr.open_group(FolderStore(path), mode="r+")
-    group.attrs.put({notes.KEY: notes.UNFINISHED})
+    stored, group = to_standard_axes(volume, _ORDER), zarr.open_group(FolderStore(path), mode="r+")
+    group.attrs.put({json_metadata.KEY: json_metadata.UNFINISHED})
     levels, finer = level_factors(stored), full_resolution(path)
     shapes = [[math.ceil(n / f) for n, f in zip(finer.shape, factors, strict=True)] for factors in levels]
     done, total = 0, sum(map(math.prod, shapes[1:]))
@@ -80,7 +80,7 @@ def finish(path: Path, volume: Volume, progress: Progress | None = None) -> None
         level = _create_level(group, index, stored, shapes[index], finer.dtype)
         steps = np.floor_divide(levels[index], levels[index - 1]).tolist()
         for region in tiles(level.shape, level.chunks):
-            level[region] = values = shrunk(finer, region, steps, labels=stored.details.labels)
+            level[region] = values = downsample(finer, region, steps, labels=stored.details.labels)
             done += values.size
             if progress:
                 progress(done / total)
@@ -90,7 +90,7 @@ def finish(path: Path, volume: Volume, progress: Progress | None = None) -> None
         ome["image-label"] = {}
     if stored.channel_names or stored.rgb or stored.details.channels:
         ome["omero"] = _channel_display(stored, finer)
-    group.attrs.put({"ome": ome, notes.KEY: notes.note_of(stored)})
+    group.attrs.put({"ome": ome, json_metadata.KEY: json_metadata.metadata_of(stored)})
 
 
 def write(path: Path, volume: Volume, dtype: np.dtype, progress: Progress | None) -> None:
@@ -160,7 +160,7 @@ def translation(stored: Volume) -> np.ndarray:
         return np.linalg.solve(directions, stored.affine[:3, 3])[:count]
     if any(stored.origin) or stored.unit not in LENGTHS:
         return np.array(stored.origin)
-    stage = [stored.details.stage_position.get(stored.axes[axis], 0) for axis in stored.spatial_axes]
+    stage = [stored.details.stage_position.get(name, 0) for name in stored.sizes]
     return np.multiply(stage, length_ratio("µm", stored.unit))
 
 
@@ -171,14 +171,12 @@ def _axis(stored: Volume, name: str) -> dict[str, Any]:
     if axis["type"] == "space" and stored.unit in LENGTHS:
         axis["unit"] = LENGTHS[stored.unit].name
     if axis["type"] == "space" and stored.affine is not None:
-        from nibabel.orientations import aff2axcodes  # Slow to import, and only scans need it.
-
-        towards = aff2axcodes(stored.affine)[stored.spatial_axes.index(stored.axes.index(name))]
-        axis["orientation"] = {"type": "anatomical", "value": _ORIENTATIONS[towards]}
+        code = axis_codes(stored)[list(stored.sizes).index(name)]
+        axis["orientation"] = {"type": "anatomical", "value": _ORIENTATIONS[code]}
     return axis
 
 
-def default_colour(channel: Channel, index: int | None) -> looks.Colour:
+def default_colour(channel: Channel, index: int | None) -> display.Colour:
     """Choose a colour for a channel that has none. `index` is None if there is no channel axis."""
     text = "FFFFFF" if index is None else _COLOURS[index % len(_COLOURS)]
     if index is not None and channel.emission_nm:
@@ -196,14 +194,14 @@ def _channel_display(stored: Volume, coarsest: zarr.Array) -> dict[str, Any]:
         finite = values[np.isfinite(values)].real
         low, high = float(finite.min(initial=0)), float(finite.max(initial=1))
         own = stored.details.channels[index] if stored.details.channels else Channel()
-        colour = looks.one_colour(own) or default_colour(own, index if "c" in stored.axes else None)
+        colour = display.single_colour(own) or default_colour(own, index if "c" in stored.axes else None)
         start, end = own.display_range or (low, high)
         channel: dict[str, Any] = {
             "color": bytes(colour).hex().upper(),
             "active": True,
             "window": {"min": min(low, start), "max": max(high, end), "start": start, "end": end},
         }
-        if np.array_equal(looks.table_of(own), looks.ramp(colour)[:, ::-1]):
+        if np.array_equal(display.table_of(own), display.ramp(colour)[:, ::-1]):
             channel["inverted"] = True
         channels.append(channel | ({"label": stored.channel_names[index]} if stored.channel_names else {}))
     return {"channels": channels}

@@ -119,7 +119,7 @@ def test_a_single_counter_is_the_axis_that_it_names(tmp_path, pattern, axis):
 def test_positions_and_different_names_are_series(tmp_path, pattern):
     fill(tmp_path, [pattern.format(place, z, ("dapi", "gfp")[place]) for place in (0, 1) for z in (1, 2, 3)])
     assert [each.description for each in list_series(tmp_path)] == ["3 files"] * 2
-    with pytest.raises(ValueError, match=r"holds 2 runs.*series="):
+    with pytest.raises(ValueError, match=r"holds 2 sequences.*series="):
         read(tmp_path)
     assert order(read(tmp_path, series=1)) == [3, 4, 5]
 

@@ -32,7 +32,7 @@ class Calibration:
     details: Details = field(default_factory=Details)
     embedded: dict[str, Any] = field(default_factory=dict)
 
-    def update_details(self, **details: Any) -> None:
+    def set_details(self, **details: Any) -> None:
         self.details = replace(self.details, **details)
 
     def set_sizes(self, sizes: Mapping[str, float], units: Mapping[str, Any], path: Path) -> None:
@@ -54,7 +54,7 @@ class Calibration:
         """Split a free-text comment into our JSON metadata and the remaining text."""
         lines = text.split("\n")
         self.embedded = json_metadata.parse_text(text)
-        self.update_details(
+        self.set_details(
             info="\n".join(line for line in lines if not json_metadata.is_metadata(line.strip()))
         )
 

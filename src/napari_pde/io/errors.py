@@ -76,9 +76,7 @@ def data_file(header: Path, name: str) -> Path:
     return path
 
 
-def check_plausible_size(
-    path: Path, shape: Sequence[int], dtype: DTypeLike, stored_bytes: int | None = None
-) -> None:
+def check_shape(path: Path, shape: Sequence[int], dtype: DTypeLike, stored_bytes: int | None = None) -> None:
     """Raise if a header's shape is impossible, or no compression could fit it into `stored_bytes`."""
     claimed = math.prod(map(int, shape)) * np.dtype(dtype).itemsize
     most = _MOST_BYTES if stored_bytes is None else max(stored_bytes * _BEST_COMPRESSION, _HARMLESS_BYTES)

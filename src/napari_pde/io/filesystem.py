@@ -13,14 +13,7 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
-_RETRY_DELAYS = (
-    0.02,
-    0.1,
-    0.3,
-    0.6,
-    1.0,
-    2.0,
-)  # in seconds; a virus scanner or an indexer soon releases a file
+_RETRY_DELAYS = (0.02, 0.1, 0.3, 0.6, 1.0, 2.0)  # in seconds; a virus scanner soon releases a file
 _FEW_RETRIES = 3  # the number of retries where failure is harmless
 _MOST_PROBED = 300  # files and folders of a store
 

@@ -80,15 +80,13 @@ def open_decompressed(path: Path) -> BinaryIO | gzip.GzipFile:
 class _Cursor:
     """A position in the decompressed stream. With zlib, it can be copied to resume from there."""
 
-    def __init__(
-        self, library: Any, path: Path, position: int, output_position: int = 0, state: Any = None
-    ) -> None:
+    def __init__(self, library: Any, path: Path, position: int, offset: int = 0, state: Any = None) -> None:
         self.library, self.path = library, path
-        self.position, self.output_position = position, output_position  # in the file, and decompressed
+        self.position, self.offset = position, offset  # in the file, and decompressed
         self.state: Any = state or library.decompressobj(_ANY_HEADER)
 
     def copy(self) -> "_Cursor":
-        return _Cursor(self.library, self.path, self.position, self.output_position, self.state.copy())
+        return _Cursor(self.library, self.path, self.position, self.offset, self.state.copy())
 
     def read(self, file: BinaryIO, most: int) -> bytes:
         """Decompress up to `most` bytes. Returns no bytes only at the end, once the checksum is verified."""
@@ -102,7 +100,7 @@ class _Cursor:
             found = self.state.decompress(compressed, min(most, _PIECE_BYTES))
             left = self.state.unused_data if self.state.eof else self.state.unconsumed_tail
             self.position += len(compressed) - len(left)
-            self.output_position += len(found)
+            self.offset += len(found)
             if found:
                 return bytes(found)
             if not compressed and not self.state.eof:
@@ -154,24 +152,22 @@ class GzipReader(RegionReader):
         # ISA-L is faster, but cannot copy its state, so it serves the reads that are not resumed.
         is_one_pass = stop is None or (start, stop) == (self.layout.offset, self.layout.end)
         with lock:
-            cursor = next(each for each in reversed(checkpoints) if each.output_position <= start).copy()
+            cursor = next(each for each in reversed(checkpoints) if each.offset <= start).copy()
         if is_one_pass:
             cursor = _Cursor(isal_zlib, self.path, self.start)
         with self.path.open("rb") as file:
-            while stop is None or stop >= self.layout.end or cursor.output_position < stop:
-                before = cursor.output_position
+            while stop is None or stop >= self.layout.end or cursor.offset < stop:
+                before = cursor.offset
                 if not (piece := cursor.read(file, self.step - before % self.step)):
                     break
                 with lock:
-                    is_due = cursor.output_position >= checkpoints[-1].output_position + self.step
+                    is_due = cursor.offset >= checkpoints[-1].offset + self.step
                     if is_due and not (is_one_pass or cursor.state.eof):
                         checkpoints.append(cursor.copy())
                 if wanted := piece[max(0, start - before) : None if stop is None else max(0, stop - before)]:
                     yield wanted
-        if cursor.output_position < (stop or self.layout.end):
-            raise truncated(
-                self.path, f"{cursor.output_position} bytes where its header promises {self.layout.end}"
-            )
+        if cursor.offset < (stop or self.layout.end):
+            raise truncated(self.path, f"{cursor.offset} bytes where its header promises {self.layout.end}")
 
     def load(self, lazy: bool | None) -> Any:
         """Load the array into memory, or lazily in slabs, as narrower chunks would cost as much."""

@@ -68,15 +68,13 @@ def calibration_of(root: Element, image: Element, path: Path) -> Calibration:
     calibration.set_sizes(sizes, units, path)
     calibration.set_comment(image.findtext("{*}Description", ""))
     settings = tuple(map(_channel, channels))
-    calibration.update_details(channels=settings if set(settings) != {Channel()} else ())
+    calibration.set_details(channels=settings if set(settings) != {Channel()} else ())
     planes = {
         (int(each.get("TheT", 0)), int(each.get("TheZ", 0))): each
         for each in pixels.iterfind("{*}Plane")
         if int(each.get("TheC", 0)) == 0
     }
-    calibration.update_details(
-        stage_position=_stage_position(planes.get((0, 0)), image.find("{*}StageLabel"))
-    )
+    calibration.set_details(stage_position=_stage_position(planes.get((0, 0)), image.find("{*}StageLabel")))
     if "T" not in folded:
         times = [_seconds(planes[key]) for key in sorted(planes) if key[1] == 0]
         read = [each for each in times if each is not None]
@@ -99,7 +97,7 @@ def _set_z_step(calibration: Calibration, heights: list[float], path: Path) -> N
         return
     gaps, step = np.abs(gaps), size(even_step(heights))
     if step is None:
-        calibration.update_details(uneven_gaps=(float(gaps.min()), float(gaps.max())))
+        calibration.set_details(uneven_gaps=(float(gaps.min()), float(gaps.max())))
         warn(f"{path.name} has unevenly spaced slices, {gaps.min():.4g} to {gaps.max():.4g} {unit} apart")
     elif stated and not math.isclose(step, stated, rel_tol=_STAGE_TOLERANCE):
         warn(

@@ -13,7 +13,7 @@ import numpy as np
 from napari_pde.engine.grid import Region
 from napari_pde.io.calibration import build_volume
 from napari_pde.io.details import Details
-from napari_pde.io.errors import FileError, check_plausible_size, data_file
+from napari_pde.io.errors import FileError, check_shape, data_file
 from napari_pde.io.lazy import RegionReader, block_chunks, load
 from napari_pde.io.series import Series, describe_series, select_series
 from napari_pde.io.volume import SPATIAL_NAMES, Volume, default_axes
@@ -66,9 +66,7 @@ def read(path: Path, lazy: bool | None, number: int | None = None) -> Volume:
             )
         dataset = images[select_series(path, [_described(each) for each in images], number)]
         files = _data_files(path, dataset)
-        check_plausible_size(
-            path, dataset.shape, dataset.dtype, sum(each.stat().st_size for each in (path, *files))
-        )
+        check_shape(path, dataset.shape, dataset.dtype, sum(each.stat().st_size for each in (path, *files)))
         _check_filters(path, dataset)
         (axes, is_named), attributes = _axes(dataset), dict(dataset.attrs)
         sizes, unit = _sizes(dataset, axes)

@@ -11,13 +11,7 @@ import SimpleITK
 from napari_pde.io import windows
 from napari_pde.io.binary import load_array
 from napari_pde.io.details import Details
-from napari_pde.io.errors import (
-    FileError,
-    check_plausible_size,
-    data_file,
-    truncated,
-    warn_of_missing_voxel_size,
-)
+from napari_pde.io.errors import FileError, check_shape, data_file, truncated, warn_of_missing_voxel_size
 from napari_pde.io.raw import RawLayout
 from napari_pde.io.units import unit_symbol
 from napari_pde.io.volume import Volume
@@ -54,11 +48,8 @@ def read(path: Path, lazy: bool | None) -> Volume:
     if not stated.keys() & {"ElementSpacing", "ElementSize"}:
         warn_of_missing_voxel_size(path, "xyz"[:count])
     orientation = stated.get("AnatomicalOrientation", "").strip("?")
-    if not "RAI".startswith(orientation) and not stated.keys() & {
-        "TransformMatrix",
-        "Orientation",
-        "Rotation",
-    }:
+    has_matrix = stated.keys() & {"TransformMatrix", "Orientation", "Rotation"}
+    if not "RAI".startswith(orientation) and not has_matrix:
         warn(f"{path.name} has the orientation {orientation} but no matrix: taking RAI, as ITK does")
     return Volume(
         data,
@@ -107,7 +98,7 @@ def _voxels(
     shape = (reader.GetNumberOfComponents(),) * ("c" in axes) + reader.GetSize()
     dtype = sitk.GetArrayFromImage(sitk.Image([1, 1], reader.GetPixelID())).dtype
     if re.match(r"LIST|.*%", stated["ElementDataFile"]) or not is_true("BinaryData", default="T"):
-        check_plausible_size(path, shape, dtype, sum(each.stat().st_size for each in (path, *files)))
+        check_shape(path, shape, dtype, sum(each.stat().st_size for each in (path, *files)))
         return sitk.GetArrayFromImage(reader.Execute()).T
     dtype = dtype.newbyteorder(">" if is_true("BinaryDataByteOrderMSB", "ElementByteOrderMSB") else "<")
     data_path, skip = files[0] if files else path, int(stated.get("HeaderSize", 0))
@@ -123,8 +114,7 @@ def _affine(reader: Any) -> np.ndarray:
     """Build the RAS+ affine from ITK's LPS geometry."""
     count, kept = reader.GetDimension(), min(3, reader.GetDimension())
     affine = np.eye(4)
-    affine[:kept, :kept] = (np.reshape(reader.GetDirection(), (count, count)) * reader.GetSpacing())[
-        :kept, :kept
-    ]
+    steps = np.reshape(reader.GetDirection(), (count, count)) * reader.GetSpacing()
+    affine[:kept, :kept] = steps[:kept, :kept]
     affine[:kept, 3] = reader.GetOrigin()[:kept]
     return np.diag([-1, -1, 1, 1]) @ affine

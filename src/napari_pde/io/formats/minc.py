@@ -15,7 +15,7 @@ from nibabel.minc2 import Minc2File
 from napari_pde.engine.grid import Region
 from napari_pde.io.calibration import with_times
 from napari_pde.io.details import AxisContent, Details
-from napari_pde.io.errors import FileError, check_plausible_size, truncated, warn_of_missing_voxel_size
+from napari_pde.io.errors import FileError, check_shape, truncated, warn_of_missing_voxel_size
 from napari_pde.io.gzip_stream import open_decompressed
 from napari_pde.io.lazy import RegionReader, load, plane_chunks
 from napari_pde.io.units import in_seconds, unit_symbol
@@ -29,7 +29,7 @@ Dimensions = dict[str, dict[str, Any]]  # the attributes of each, slowest first,
 def read(path: Path, lazy: bool | None) -> Volume:
     with _opened(path) as (image, dimensions):
         stored, shape = image.get_data_dtype(), image.get_data_shape()
-        check_plausible_size(path, shape, stored, path.stat().st_size)
+        check_shape(path, shape, stored, path.stat().st_size)
         dtype, axes = np.promote_types(stored, np.float32), [_AXES.get(name, name) for name in dimensions]
         if isinstance(image, Minc2File):
             data = load(

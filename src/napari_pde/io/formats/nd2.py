@@ -10,7 +10,7 @@ from nd2 import ND2File
 from napari_pde.engine.grid import Region
 from napari_pde.io.calibration import build_volume, with_times
 from napari_pde.io.details import Channel, Details
-from napari_pde.io.errors import check_plausible_size, truncated
+from napari_pde.io.errors import check_shape, truncated
 from napari_pde.io.lazy import RegionReader, load, plane_chunks
 from napari_pde.io.series import Series, describe_series, select_series
 from napari_pde.io.volume import Volume
@@ -61,13 +61,10 @@ def _frame(file: Any) -> dict[str, int]:
 
 def read(path: Path, lazy: bool | None, number: int | None = None) -> Volume:
     with ND2File(path) as file:
-        number, loops, frame = (
-            select_series(path, _series(path, file), number),
-            _loops(path, file),
-            _frame(file),
-        )
+        number = select_series(path, _series(path, file), number)
+        loops, frame = _loops(path, file), _frame(file)
         shape, size = (*loops.values(), *frame.values()), path.stat().st_size
-        check_plausible_size(path, shape, file.dtype, size)
+        check_shape(path, shape, file.dtype, size)
         is_plain = not file.is_legacy and file.attributes.compressionType is None
         if is_plain and math.prod(shape) * file.dtype.itemsize > size:  # The library would give zeros.
             raise truncated(path, f"{size} bytes cannot hold {' × '.join(map(str, shape))} voxels")

@@ -13,7 +13,7 @@ from napari_pde.engine.progress import Progress
 from napari_pde.io import json_metadata
 from napari_pde.io.axes import to_standard_axes
 from napari_pde.io.calibration import Calibration, ImageParts
-from napari_pde.io.errors import FileError, check_plausible_size
+from napari_pde.io.errors import FileError, check_shape
 from napari_pde.io.streaming import cast
 from napari_pde.io.volume import Volume
 from napari_pde.notices import warn
@@ -54,10 +54,8 @@ def read_parts(path: Path, lazy: bool | None) -> ImageParts:
         zip("yx" if is_swapped else "xy", header.get("dpi") or header.get("aspect") or (), strict=False)
     )
     if embedded.get("spatial_shape") == list(data.shape[:2]):
-        calibration.sizes, calibration.unit = (
-            dict(zip("yx", embedded["spacing"], strict=True)),
-            embedded["unit"],
-        )
+        calibration.sizes = dict(zip("yx", embedded["spacing"], strict=True))
+        calibration.unit = embedded["unit"]
     elif dots and all(each > 0 for each in dots.values()):
         calibration.set_resolution(
             {name: 1 / each for name, each in dots.items()}, "inch" if "dpi" in header else None
@@ -81,7 +79,7 @@ def _opened(path: Path) -> Image.Image:
         opener: Any = _BY_SIGNATURE.get(file.read(2), Image.open)
     image = opener(path)
     try:
-        check_plausible_size(path, image.size, np.uint8, path.stat().st_size)
+        check_shape(path, image.size, np.uint8, path.stat().st_size)
     except FileError:
         image.close()
         raise

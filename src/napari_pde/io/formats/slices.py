@@ -206,17 +206,15 @@ def _read_sequence(folder: Path, sequence: _Sequence, lazy: bool | None) -> Volu
         with gathering():
             own = [module.read_parts(file, True).calibration for file in firsts]
         calibration.channel_names = [name for each in own for name in each.channel_names]
-        calibration.update_details(
-            channels=tuple(channel for each in own for channel in each.details.channels)
-        )
+        calibration.set_details(channels=tuple(channel for each in own for channel in each.details.channels))
     for name, values in zip(axes, counts, strict=True):
         gaps = _gaps(folder, sequence, values) if name != "c" else None
         if gaps and name == "z":
             step = calibration.sizes.get("z", 1.0)
-            calibration.update_details(uneven_gaps=(gaps[0] * step, gaps[1] * step))
+            calibration.set_details(uneven_gaps=(gaps[0] * step, gaps[1] * step))
         elif gaps and name == "t":
             calibration.time_step = None
-    calibration.update_details(files=tuple(files))
+    calibration.set_details(files=tuple(files))
     source = _Files(files, tuple(map(len, counts)), first.shape, first.dtype)
     is_large = module is TIFF.module and math.prod(first.shape) > 4 * _CHUNK_LENGTH**2
     chunks = (*[1] * len(counts), *(first.chunksize if is_large else first.shape))

@@ -4,11 +4,13 @@ from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
 
+import czifile
+
 from napari_pde.io.calibration import build_volume, with_times
 from napari_pde.io.details import Details
-from napari_pde.io.errors import FileError, check_plausible_size, truncated
+from napari_pde.io.errors import FileError, check_shape, truncated
 from napari_pde.io.formats.czi import metadata, subblocks
-from napari_pde.io.formats.czi.scene import Scene
+from napari_pde.io.formats.czi.subblocks import Scene
 from napari_pde.io.lazy import load, plane_chunks
 from napari_pde.io.series import Series, describe_series, select_series
 from napari_pde.io.volume import Volume
@@ -18,7 +20,7 @@ _WIDEST_CHUNK = 4096
 
 
 def series(path: Path) -> list[Series]:
-    with subblocks.opened(path) as file:
+    with czifile.CziFile(str(path)) as file:
         return _series(_xml(file), _scenes(path, file))
 
 
@@ -60,12 +62,12 @@ def _scenes(path: Path, file: Any) -> dict[int, Scene]:
 
 
 def read(path: Path, lazy: bool | None, number: int | None = None) -> Volume:
-    with subblocks.opened(path) as file:
+    with czifile.CziFile(str(path)) as file:
         root, scenes = _xml(file), _scenes(path, file)
         number = list(scenes)[select_series(path, _series(root, scenes), number)]
         scene = scenes[number]
         axes, first = list(scene.lengths), scene.blocks[0]
-        check_plausible_size(path, scene.shape, scene.dtype, path.stat().st_size)
+        check_shape(path, scene.shape, scene.dtype, path.stat().st_size)
         scene.warn_of_holes()
         metadata.warn_of_unapplied(path, root)
         names, settings = (

@@ -9,10 +9,9 @@ from typing import Any
 
 from napari_pde.io.details import Channel
 from napari_pde.io.errors import truncated, warn_of_missing_voxel_size
-from napari_pde.io.formats.dicom.assembly import assemble
+from napari_pde.io.formats.dicom.assembly import assemble, default_image, list_images
 from napari_pde.io.formats.dicom.headers import header_of
 from napari_pde.io.formats.dicom.pixels import Planes
-from napari_pde.io.formats.dicom.selection import default_image, list_images
 from napari_pde.io.formats.dicom.study import Image, study_at
 from napari_pde.io.lazy import load
 from napari_pde.io.series import Series

@@ -57,14 +57,11 @@ _TIME = re.compile(r"(\d\d):?(\d\d):?(\d\d(?:\.\d*)?)")
 
 
 def parameters_of(tags: Tags) -> Parameters:
-    numbers = {
-        name: tags.optional_number(keys[0]) or tags.optional_number(keys[-1])
-        for name, keys in _NUMBERS.items()
-    }
+    numbers = {name: tags.get_float(keys[0]) or tags.get_float(keys[-1]) for name, keys in _NUMBERS.items()}
     if tags.is_made_by("UIH"):  # Its effective echo time may be the echo spacing.
-        numbers["echo"] = tags.optional_number("EchoTime") or numbers["echo"]
-    if tags.optional_number("NominalCardiacTriggerDelayTime") is None:
-        numbers["phase"] = tags.optional_number("NominalPercentageOfCardiacPhase")
+        numbers["echo"] = tags.get_float("EchoTime") or numbers["echo"]
+    if tags.get_float("NominalCardiacTriggerDelayTime") is None:
+        numbers["phase"] = tags.get_float("NominalPercentageOfCardiacPhase")
     coil = tags.private(0x0051, "SIEMENS MR HEADER", 0x0F, "LO") if tags.is_made_by("SIEMENS") else []
     parameters: Parameters = {name: round(value or 0.0, 3) for name, value in numbers.items()} | {
         "part": _part(tags),
@@ -87,17 +84,17 @@ def _part(tags: Tags) -> str:
 
 def clocks_of(tags: Tags) -> dict[str, float]:
     """Return a frame's time in seconds by each clock that it has. The repetition time is not a clock."""
-    trigger = tags.optional_number("TriggerTime")  # GE and Philips also count a dynamic series' time in it.
-    is_gated = (tags.optional_number("CardiacNumberOfImages") or 0) > 1 or "GATED" in tags.words("SeriesType")
+    trigger = tags.get_float("TriggerTime")  # GE and Philips also count a dynamic series' time in it.
+    is_gated = (tags.get_float("CardiacNumberOfImages") or 0) > 1 or "GATED" in tags.words("SeriesType")
     if tags.is_made_by("PHILIPS"):
         is_gated |= max(tags.private(0x2001, "Philips Imaging DD 001", 0x17, "SL"), default=0) > 1
     milliseconds = {
-        "heartbeat": trigger if is_gated else tags.optional_number("NominalCardiacTriggerDelayTime"),
-        "reference": tags.optional_number("FrameReferenceTime"),
+        "heartbeat": trigger if is_gated else tags.get_float("NominalCardiacTriggerDelayTime"),
+        "reference": tags.get_float("FrameReferenceTime"),
         "trigger": trigger,
     }
     clocks = {name: None if value is None else value / 1000 for name, value in milliseconds.items()} | {
-        "frame": tags.optional_number("TemporalPositionTimeOffset"),
+        "frame": tags.get_float("TemporalPositionTimeOffset"),
         "frame start": _instant(tags.text("FrameAcquisitionDateTime")),
         "frame middle": _instant(tags.text("FrameReferenceDateTime")),
         "start": _instant(tags.text("AcquisitionDateTime")),
@@ -110,18 +107,16 @@ def frame_times(tags: Tags, count: int) -> list[float]:
     """Return each frame's time in seconds for a legacy multi-frame file, or none if it is not given."""
     if (steps := tags.numbers("FrameTimeVector")) is not None and len(steps) == count:
         return list(np.cumsum(steps) / 1000)
-    if step := tags.optional_number("FrameTime"):
+    if step := tags.get_float("FrameTime"):
         return list(np.arange(count) * step / 1000)
     phases, within = tags.numbers("PhaseVector"), tags.numbers("TimeSliceVector")
     starts, steps_by_phase, end = {}, {}, 0.0
     for number, phase in enumerate(map(Tags, tags.get("PhaseInformationSequence") or ()), start=1):
-        pause = phase.optional_number("PauseBetweenFrames") or 0
-        starts[number] = end + (phase.optional_number("PhaseDelay") or 0)
-        steps_by_phase[number] = (phase.optional_number("ActualFrameDuration") or 0) + pause
+        pause = phase.get_float("PauseBetweenFrames") or 0
+        starts[number] = end + (phase.get_float("PhaseDelay") or 0)
+        steps_by_phase[number] = (phase.get_float("ActualFrameDuration") or 0) + pause
         end = (
-            starts[number]
-            + steps_by_phase[number] * (phase.optional_number("NumberOfFramesInPhase") or 0)
-            - pause
+            starts[number] + steps_by_phase[number] * (phase.get_float("NumberOfFramesInPhase") or 0) - pause
         )
     if phases is None or within is None or not set(phases) <= set(starts):
         return []

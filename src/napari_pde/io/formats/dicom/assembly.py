@@ -1,15 +1,19 @@
-"""Assemble an image's frames into an array, with its axes, geometry and metadata."""
+"""Assemble each image of a study from its frames, list the images, and choose the default one."""
 
+from collections import Counter
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
 from napari_pde.io.details import AxisContent, Details
+from napari_pde.io.errors import FileError
 from napari_pde.io.formats.dicom.extra_axes import ExtraAxes, extra_axes_of
 from napari_pde.io.formats.dicom.geometry import Grid, grid_of
-from napari_pde.io.formats.dicom.stacks import are_views
-from napari_pde.io.formats.dicom.study import Image
+from napari_pde.io.formats.dicom.stacks import Stack, are_views
+from napari_pde.io.formats.dicom.study import Image, Study
+from napari_pde.io.series import Series, format_series_list
+from napari_pde.notices import warn
 
 
 @dataclass(frozen=True)
@@ -23,8 +27,8 @@ class Assembly:
 
 
 def assemble(path: Path, image: Image) -> Assembly:
-    if image.scan.read_error:
-        raise image.scan.read_error
+    if image.scan.failure:
+        raise image.scan.failure
     messages = [message for frame in image.frames for message in frame.messages]
     if are_views(image.frames):
         grid, extra = _views(path, image, messages)
@@ -59,3 +63,68 @@ def _views(path: Path, image: Image, messages: list[str]) -> tuple[Grid, ExtraAx
     )
     details = Details(contents={"view": AxisContent("images of different planes")})
     return grid, ExtraAxes(np.array(image.frames)[:, None], ("view",), details)
+
+
+def list_images(study: Study) -> list[Series]:
+    """Name each image by its description, adding a file name and then a number until it is unique."""
+    files = [sorted({frame.path for frame in image.frames}) or [image.scan.folder] for image in study.images]
+    examples = [each[0].relative_to(study.folder).as_posix() for each in files]
+    names = [image.scan.title or _number(image) or "unnamed" for image in study.images]
+    for additions in (examples, range(len(names))):
+        counts = Counter(map(str.casefold, names))
+        names = [
+            f"{name} ({addition})" if counts[name.casefold()] > 1 else name
+            for name, addition in zip(names, additions, strict=True)
+        ]
+    found = []
+    for name, image, paths, example in zip(names, study.images, files, examples, strict=True):
+        where = f"{len(paths)} files such as {example}" if len(paths) > 1 else example
+        facts = _shape(study, image), image.scan.modality, _number(image), where
+        found.append(Series(name, ", ".join(filter(None, facts))))
+    return found
+
+
+def _number(image: Image) -> str:
+    return "" if image.scan.number is None else f"scan {image.scan.number:.0f}"
+
+
+def _shape(study: Study, image: Image) -> str:
+    try:
+        found = assemble(study.folder, image)
+    except FileError as error:
+        return f"unreadable ({error})"
+    shape = (*found.frames.shape, *image.frames[0].shape, 3)[: len(found.axes)]
+    return f"{' × '.join(map(str, shape))} ({', '.join(found.axes)})"
+
+
+def default_image(path: Path, study: Study) -> int:
+    if len(study.images) == 1:
+        return 0
+    holding = f"{path.name} holds {len(study.images)} DICOM series ({format_series_list(list_images(study))})"
+    if (number := _main_image(study.images)) is None:
+        raise FileError(f"{holding}: pick one with series= or --series, or open one file of it")
+    warn(f"{holding}: reading {number}; pick another with series= or --series")
+    return number
+
+
+def _main_image(images: list[Image]) -> int | None:
+    """Return the main image of the series whose folder contains all others, or None if it is ambiguous."""
+    outermost = min((image.scan.folder for image in images), key=lambda folder: len(folder.parts))
+    near = [number for number, image in enumerate(images) if image.scan.folder == outermost]
+    if not all(image.scan.folder.is_relative_to(outermost) for image in images):
+        return None
+    if len({images[number].scan.uid for number in near}) > 1:
+        return None
+    main = max(near, key=lambda number: len(images[number].frames))
+    others = (images[number].frames for number in near if number != main)
+    return main if all(_is_secondary(other, images[main].frames) for other in others) else None
+
+
+def _is_secondary(stack: Stack, main: Stack) -> bool:
+    if stack[0].shape == main[0].shape and not (stack[0].is_placed or main[0].is_placed):
+        return True  # A further clip.
+    return _is_localiser(stack) and not _is_localiser(main)
+
+
+def _is_localiser(stack: Stack) -> bool:
+    return len(stack) == 1 or "LOCALIZER" in str(stack[0].parameters.get("kind")) or are_views(stack)

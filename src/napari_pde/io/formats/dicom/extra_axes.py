@@ -136,10 +136,8 @@ def _time_axis(frames: np.ndarray, messages: list[str]) -> ExtraAxes:
         return ExtraAxes(frames, ())
     if "DIFFUSION" in str(frames.flat[0].parameters.get("kind")).split():
         return ExtraAxes(frames, (), Details(contents={"t": AxisContent("diffusion weightings, not stated")}))
-    timing = sort_by_time(frames, messages)
-    return ExtraAxes(
-        timing.frames, (), Details(contents={"t": timing.content} if timing.content else {}), timing.step
-    )
+    frames, content, step = sort_by_time(frames, messages)
+    return ExtraAxes(frames, (), Details(contents={"t": content} if content else {}), step)
 
 
 def _diffusion_axis(frames: np.ndarray, messages: list[str]) -> ExtraAxes:

@@ -11,13 +11,20 @@ from napari_pde.io.errors import FileError
 from napari_pde.io.formats.dicom.acquisition import VECTORS, Parameters, clocks_of, frame_times, parameters_of
 from napari_pde.io.formats.dicom.diffusion import Weighting, weighting_of
 from napari_pde.io.formats.dicom.headers import Header, frame_count
-from napari_pde.io.formats.dicom.spacing import pixel_aspect, pixel_size
 from napari_pde.io.formats.dicom.tags import Tags, as_list
 from napari_pde.io.formats.dicom.values import ValueMapping, value_mapping_of
 from napari_pde.io.lazy import file_stamp
 
 _TIME_INCREMENTS = {"FrameTime", "FrameTimeVector", "PhaseVector", "TimeSliceVector"}
 _SLICE_INCREMENTS = {"GridFrameOffsetVector", "SliceVector", "SliceLocationVector"}
+_CENTIMETRES = 3  # an ultrasound region's code for them
+_AT_DETECTOR = "has its pixel size at the detector, where the patient is magnified"
+_SPACINGS = {
+    "PixelSpacing": "",
+    "ImagerPixelSpacing": _AT_DETECTOR,
+    "ImagePlanePixelSpacing": _AT_DETECTOR,
+    "NominalScannedPixelSpacing": "has the pixel size of the scanned film or page, not of the patient",
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,8 +61,7 @@ def frames_of(header: Header, tags: Tags) -> list[Frame]:
     """Describe a file's frames, with any mosaic still whole. `tags` include the shared functional groups."""
     count = frame_count(header.dataset)
     if any(
-        (tags.optional_number(f"TotalPixelMatrix{key}") or 0) > tags.number(key, 0)
-        for key in ("Rows", "Columns")
+        (tags.get_float(f"TotalPixelMatrix{key}") or 0) > tags.number(key, 0) for key in ("Rows", "Columns")
     ):
         raise FileError(
             f"{header.path.name} holds the tiles of a slide, which we do not join; save it as OME-TIFF"
@@ -74,7 +80,7 @@ def _frame(header: Header, tags: Tags, index: int | None) -> Frame:
             "is of a quadruped: its left, dorsal and cranial are taken as left, posterior and superior"
         )
     position, directions = tags.numbers("ImagePositionPatient"), _directions(tags, messages)
-    location, values = tags.optional_number("ImagePositionVolume", 2), value_mapping_of(tags, messages)
+    location, values = tags.get_float("ImagePositionVolume", 2), value_mapping_of(tags, messages)
     return Frame(
         path=header.path,
         stamp=file_stamp(header.path),
@@ -83,33 +89,27 @@ def _frame(header: Header, tags: Tags, index: int | None) -> Frame:
         is_colour=not values.stored_type,
         position=None if position is None else position.reshape(3),
         directions=directions,
-        location=tags.optional_number("SliceLocation") if location is None else location,
+        location=tags.get_float("SliceLocation") if location is None else location,
         pixel_size=pixel_size(tags, messages),
         aspect=pixel_aspect(tags),
-        slice_step=abs(
-            tags.optional_number("SpacingBetweenSlices") or tags.optional_number("SliceThickness") or 0
-        )
+        slice_step=abs(tags.get_float("SpacingBetweenSlices") or tags.get_float("SliceThickness") or 0)
         or None,
         values=values,
         order=(
-            tags.optional_number("TemporalPositionIndex")
-            or tags.optional_number("TemporalPositionIdentifier")
-            or 0,
-            tags.optional_number("AcquisitionNumber") or 0,
-            tags.optional_number("EchoNumbers") or 0,
-            tags.optional_number("InstanceNumber") or 0,
-            (tags.optional_number("ConcatenationFrameOffsetNumber") or 0) + (index or 0),
+            tags.get_float("TemporalPositionIndex") or tags.get_float("TemporalPositionIdentifier") or 0,
+            tags.get_float("AcquisitionNumber") or 0,
+            tags.get_float("EchoNumbers") or 0,
+            tags.get_float("InstanceNumber") or 0,
+            (tags.get_float("ConcatenationFrameOffsetNumber") or 0) + (index or 0),
         ),
         parameters=parameters_of(tags),
         clocks=clocks_of(tags),
-        repetition=(tags.optional_number("RepetitionTime") or 0) / 1000 or None,
-        stated_step=(tags.optional_number("FrameTime") or tags.optional_number("TemporalResolution") or 0)
-        / 1000
-        or None,
+        repetition=(tags.get_float("RepetitionTime") or 0) / 1000 or None,
+        stated_step=(tags.get_float("FrameTime") or tags.get_float("TemporalResolution") or 0) / 1000 or None,
         weighting=weighting_of(tags, directions, messages),
         messages=tuple(messages),
         is_repeated=any(key in header.dataset for key in ("FrameTime", "FrameTimeVector")),
-        slice_number=tags.optional_number("InStackPositionNumber"),
+        slice_number=tags.get_float("InStackPositionNumber"),
     )
 
 
@@ -143,7 +143,7 @@ def _legacy_frames(header: Header, tags: Tags, count: int) -> list[Frame]:
 
     parameters = {name: values for name, keyword in VECTORS.items() if (values := listed(keyword))}
     slices, locations, offsets = map(listed, ("SliceVector", "SliceLocationVector", "GridFrameOffsetVector"))
-    if slices and (step := tags.optional_number("SpacingBetweenSlices")):
+    if slices and (step := tags.get_float("SpacingBetweenSlices")):
         offsets = [(number - slices[0]) * step for number in slices]
     times = frame_times(tags, count)
     is_repeated = first.is_repeated or bool(parameters or times or listed("TimeSliceVector"))
@@ -169,3 +169,44 @@ def _legacy_frames(header: Header, tags: Tags, count: int) -> list[Frame]:
         )
         for index in range(count)
     ]
+
+
+def pixel_size(tags: Tags, messages: list[str]) -> np.ndarray | None:
+    """Return the distance in mm between rows, then between columns."""
+    for keyword, message in _SPACINGS.items():
+        sizes = tags.numbers(keyword)
+        if sizes is not None and (sizes > 0).all():
+            messages += filter(None, [message])
+            return np.broadcast_to(sizes, 2)
+    return _of_ultrasound(tags, messages)
+
+
+def pixel_aspect(tags: Tags) -> float:
+    """Return a pixel's height divided by its width, for use when its size is unknown."""
+    height, width = (tags.get_float("PixelAspectRatio", index) or 0 for index in (0, 1))
+    return height / width if height > 0 and width > 0 else 1.0
+
+
+def _of_ultrasound(tags: Tags, messages: list[str]) -> np.ndarray | None:
+    regions = [Tags(each) for each in tags.get("SequenceOfUltrasoundRegions") or ()]
+    if any(each.get("PixelComponentOrganization") is not None for each in regions):
+        messages.append("has a calibration of its ultrasound values, which is not applied")
+    sizes = [
+        [10 * abs(each.get_float(f"PhysicalDelta{axis}") or 0) for axis in "YX"]
+        for each in regions
+        if all(each.get_float(f"PhysicalUnits{axis}Direction") == _CENTIMETRES for axis in "YX")
+    ]
+    if not sizes or not np.all(sizes):
+        return None
+    ends = [[each.get_float(f"RegionLocationMax{axis}1") or 0 for axis in "YX"] for each in regions]
+    if (np.max(ends, axis=0) > [tags.number("Rows", 0), tags.number("Columns", 0)]).any():
+        messages.append(
+            "has ultrasound regions that reach outside it, as after resizing, so their size is not taken"
+        )
+        return None
+    if not np.allclose(sizes, sizes[0], rtol=1e-3):
+        messages.append("has ultrasound regions of different pixel sizes, so none is taken")
+        return None
+    if len(sizes) < len(regions):
+        messages.append("has regions, such as a trace or a spectrum, where its pixel size does not hold")
+    return np.array(sizes[0])

@@ -30,7 +30,7 @@ class Scan:
     study: tuple[str, ...] = ()
     frames: dict[Any, Frame] = field(default_factory=dict)  # by what a second copy would share
     places: set[Any] = field(default_factory=set)  # the frames' numbers and positions
-    read_error: FileError | None = None  # of a file that is, or may be, one of them
+    failure: FileError | None = None  # of a file that is, or may be, one of them
 
 
 @dataclass(frozen=True)
@@ -52,27 +52,20 @@ def study_at(path: Path) -> Study:
         return Study(path.parent, _images_with(path), [])
     folder = path if path.is_dir() else path.parent
     scans: list[Scan] = []
-    messages, read_errors = [], []
+    messages, failures = [], []
     if any(dicom_candidates(folder)) or contains_dicom(folder, most_folders=_SEARCHED_FOLDERS):
         for place, _ in walk_folders(folder):
             files = sorted(dicom_candidates(place))
-            found, read_error = _scans_in(files)
-            read_errors += [read_error] if read_error and not found else []
+            found, failure = _scans_in(files)
+            failures += [failure] if failure and not found else []
             messages += [
-                each
-                for file in files
-                if file.name.upper() == "DICOMDIR"
-                for each in _missing_files_warning(file)
+                each for file in files if file.name.upper() == "DICOMDIR" for each in _missing_files(file)
             ]
             for scan in found:
                 _join(scans, scan)
     if not scans:
         advice = "name a file, or the folder of a series or a study"
-        raise (
-            read_errors[0]
-            if read_errors
-            else FileError(f"the folder {folder} holds no DICOM images; {advice}")
-        )
+        raise (failures[0] if failures else FileError(f"the folder {folder} holds no DICOM images; {advice}"))
     scans.sort(key=lambda scan: (scan.study, scan.number or 0))
     images = [
         Image(scan, stack)
@@ -80,7 +73,7 @@ def study_at(path: Path) -> Study:
         for stack in with_views_joined(stacks_of(list(scan.frames.values()))) or [[]]
     ]
     return Study(
-        folder, images, messages + [f"has a file that is skipped: {read_error}" for read_error in read_errors]
+        folder, images, messages + [f"has a file that is skipped: {failure}" for failure in failures]
     )
 
 
@@ -100,7 +93,7 @@ def _images_with(path: Path) -> list[Image]:
 def _scans_in(files: Iterable[Path], only: str | None = None) -> tuple[list[Scan], FileError | None]:
     """Group one folder's files by series. Also return any error whose series is unknown."""
     scans: dict[str, Scan] = {}
-    unassigned_error = None
+    unassigned = None
     for path in files:
         uid = None
         try:
@@ -121,13 +114,13 @@ def _scans_in(files: Iterable[Path], only: str | None = None) -> tuple[list[Scan
                     scans[uid].places.add(_place(frame))
         except FileError as error:
             if uid is None:
-                unassigned_error = unassigned_error or error
+                unassigned = unassigned or error
             else:
                 scan = scans.setdefault(uid, Scan(uid, path.parent))
-                scan.read_error = scan.read_error or error
+                scan.failure = scan.failure or error
     for scan in scans.values():
-        scan.read_error = scan.read_error or unassigned_error
-    return list(scans.values()), unassigned_error
+        scan.failure = scan.failure or unassigned
+    return list(scans.values()), unassigned
 
 
 def _scan(uid: str, folder: Path, tags: Tags) -> Scan:
@@ -137,7 +130,7 @@ def _scan(uid: str, folder: Path, tags: Tags) -> Scan:
         folder,
         title,
         tags.text("Modality"),
-        tags.optional_number("SeriesNumber"),
+        tags.get_float("SeriesNumber"),
         tuple(map(tags.text, _SORTED_BY)),
     )
 
@@ -159,12 +152,12 @@ def _join(scans: list[Scan], new: Scan) -> None:
         if is_same and scan.places.isdisjoint(new.places):
             scan.frames |= new.frames
             scan.places |= new.places
-            scan.read_error = scan.read_error or new.read_error
+            scan.failure = scan.failure or new.failure
             return
     scans.append(new)
 
 
-def _missing_files_warning(index: Path) -> list[str]:
+def _missing_files(index: Path) -> list[str]:
     """Return a warning if files listed in a DICOMDIR are missing."""
     listed = set()
     with suppress(FileError), file_errors(index):

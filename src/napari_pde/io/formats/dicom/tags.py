@@ -54,7 +54,7 @@ class Tags:
         values = self.numbers(keyword)
         return default if values is None else float(values[0])
 
-    def optional_number(self, keyword: str, index: int = 0) -> float | None:
+    def get_float(self, keyword: str, index: int = 0) -> float | None:
         """Return a number, or None if it is absent or unreadable, as it may be after anonymising."""
         try:
             values = as_list(self.get(keyword))

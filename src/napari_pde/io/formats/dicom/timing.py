@@ -1,7 +1,5 @@
 """Work out the order and the time step of a series' volumes."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from napari_pde.io.details import AxisContent
@@ -13,15 +11,13 @@ _EVEN = 0.05  # of a step
 _JITTER_SECONDS = 0.01
 
 
-@dataclass(frozen=True)
-class Timing:
-    frames: np.ndarray
-    content: AxisContent | None
-    step: float | None = None
+def sort_by_time(
+    frames: np.ndarray, messages: list[str]
+) -> tuple[np.ndarray, AxisContent | None, float | None]:
+    """Sort `frames` along their first axis by the first clock that distinguishes them all.
 
-
-def sort_by_time(frames: np.ndarray, messages: list[str]) -> Timing:
-    """Sort `frames` along their first axis by the first clock that distinguishes them all."""
+    Also returns what the axis holds, unless that is evenly spaced time, and the time step.
+    """
     columns = frames.reshape(len(frames), -1)
     is_numbered = all(len({frame.order[:2] for frame in column}) == len(frames) for column in columns.T)
     for clock in _CLOCKS:
@@ -44,22 +40,20 @@ def sort_by_time(frames: np.ndarray, messages: list[str]) -> Timing:
             )
         if clock == "heartbeat":
             delays = tuple(np.round(1000 * np.median(times, axis=1), 3).tolist())
-            return Timing(ordered, AxisContent("cardiac phase, in ms after the trigger", delays), step)
-        return Timing(
-            ordered, None if step else AxisContent("time in s", tuple(elapsed.round(6).tolist())), step
-        )
+            return (ordered, AxisContent("cardiac phase, in ms after the trigger", delays), step)
+        return (ordered, None if step else AxisContent("time in s", tuple(elapsed.round(6).tolist())), step)
     first = columns[0, 0]
     if first.stated_step and first.stated_step > 0:
         messages.append(
             f"has no acquisition times: its time step is the {first.stated_step:g} s that it states"
         )
-        return Timing(frames, None, first.stated_step)
+        return (frames, None, first.stated_step)
     if first.repetition:
         messages.append(
             f"has no acquisition times, and so no time step: its repetition time of {first.repetition:g} s "
             "is that only if each volume took one repetition"
         )
-    return Timing(frames, AxisContent("repeats, at unknown times"))
+    return (frames, AxisContent("repeats, at unknown times"), None)
 
 
 def _times(columns: np.ndarray, clock: str) -> np.ndarray | None:

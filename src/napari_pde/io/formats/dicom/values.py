@@ -50,17 +50,11 @@ def value_mapping_of(tags: Tags, messages: list[str]) -> ValueMapping:
         return ValueMapping()
     if tags.get("PresentationLUTSequence"):
         messages.append("has a presentation LUT for display, which is not applied")
-    kind = (
-        "u"
-        if tags.optional_number("PixelRepresentation") == 0
-        else "i"
-        if tags.optional_number("BitsStored")
-        else "f"
-    )
+    kind = "u" if tags.get_float("PixelRepresentation") == 0 else "i" if tags.get_float("BitsStored") else "f"
     values = replace(
         _real_world_values(tags, _modality_values(tags, messages), messages),
         padding=_padding(tags),
-        bits=int(tags.optional_number("BitsStored") or 0),
+        bits=int(tags.get_float("BitsStored") or 0),
         low_bits=_low_bits(tags, messages),
         stored_type=f"{kind}{math.ceil(tags.number('BitsAllocated', 8) / 8)}",
         is_labels=tags.text("SegmentationType") in ("BINARY", "LABELMAP"),
@@ -160,9 +154,7 @@ def _padding(tags: Tags) -> tuple[float, float] | None:
 
 
 def _low_bits(tags: Tags, messages: list[str]) -> int:
-    allocated, stored, high = (
-        tags.optional_number(key) or 0 for key in ("BitsAllocated", "BitsStored", "HighBit")
-    )
+    allocated, stored, high = (tags.get_float(key) or 0 for key in ("BitsAllocated", "BitsStored", "HighBit"))
     if not 0 < stored <= high < allocated or is_compressed(tags.header):
         return 0
     messages.append(f"keeps its {stored:g} bits below high bit {high:g}: they are shifted down")
@@ -180,7 +172,7 @@ def _words(tags: Tags, value: Any) -> np.ndarray:
 def _signed(tags: Tags, word: int) -> int:
     """Interpret a 16-bit number with the pixels' signedness, as writers often get its own wrong."""
     word = int(word) % 2**16
-    return word - 2**16 if word >= 2**15 and tags.optional_number("PixelRepresentation") else word
+    return word - 2**16 if word >= 2**15 and tags.get_float("PixelRepresentation") else word
 
 
 @lru_cache(maxsize=4)

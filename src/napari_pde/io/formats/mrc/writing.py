@@ -137,11 +137,8 @@ def _set_statistics(fields: Any, file: Any, dtype: np.dtype) -> None:
         if len(values := values[np.isfinite(values)].astype(float)):
             step, count = values.mean() - mean, count + len(values)
             squares += len(values) * (values.var() + step**2 * (1 - len(values) / count))
-            mean, low, high = (
-                mean + step * len(values) / count,
-                min(low, values.min()),
-                max(high, values.max()),
-            )
+            mean += step * len(values) / count
+            low, high = min(low, values.min()), max(high, values.max())
     unknown = (0, -1, -2, -1)  # as the standard marks them
     found = (low, high, mean, math.sqrt(squares / count)) if count else unknown
     fields["dmin"], fields["dmax"], fields["dmean"], fields["rms"] = found

@@ -11,8 +11,7 @@ from napari_pde.io import json_metadata
 from napari_pde.io.details import AxisContent, Details
 from napari_pde.io.errors import FileError, truncated, warn_of_missing_voxel_size
 from napari_pde.io.formats.nrrd import diffusion
-from napari_pde.io.formats.nrrd.header import LPS, Header, read_header, signs_to_ras
-from napari_pde.io.formats.nrrd.voxels import data_files, load_voxels
+from napari_pde.io.formats.nrrd.parsing import LPS, Header, data_files, load_voxels, read_header, signs_to_ras
 from napari_pde.io.json_metadata import restore_scan
 from napari_pde.io.units import in_seconds, length_ratio, unit_symbol
 from napari_pde.io.volume import Volume

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from napari_pde.io.details import Details
-from napari_pde.io.formats.nrrd.header import Header
+from napari_pde.io.formats.nrrd.parsing import Header
 from napari_pde.notices import warn
 
 _NEARLY_UNWEIGHTED = 50  # s/mm²

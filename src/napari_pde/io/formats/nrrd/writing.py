@@ -13,7 +13,7 @@ from napari_pde.io.binary import write_gzip_array
 from napari_pde.io.calibration import stored_time_step
 from napari_pde.io.conversion import affine_of, to_supported_dtype, warn_of_uneven_slices
 from napari_pde.io.formats.nrrd import diffusion
-from napari_pde.io.formats.nrrd.header import LPS, Header, escaped, signs_to_ras
+from napari_pde.io.formats.nrrd.parsing import LPS, Header, escaped, signs_to_ras
 from napari_pde.io.volume import SPATIAL_NAMES, Volume
 
 _TYPES = ("u1", "i1", "u2", "i2", "u4", "i4", "u8", "i8", "f4", "f8")

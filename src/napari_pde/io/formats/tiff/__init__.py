@@ -43,7 +43,7 @@ def read_parts(path: Path, lazy: bool | None, number: int | None = None) -> Imag
             calibration = combined(stack.calibration, calibration, path)
         if sum(name in SPATIAL_NAMES for name in stack.axes) < 2:
             raise FileError(f"{path.name} has the axes {stack.codes}, and an image needs two of space")
-        calibration.update_details(files=stack.files)
+        calibration.set_details(files=stack.files)
         data = values.to_real_values(stack.voxels(lazy), stack, file, calibration, path)
         return ImageParts(data, stack.axes, calibration, values.is_rgb(stack))
 

@@ -1,14 +1,17 @@
 """Read the voxel size and related metadata from wherever each kind of TIFF stores them."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import tifffile
 
 from napari_pde.io import display
 from napari_pde.io.calibration import Calibration, size
+from napari_pde.io.details import Channel
 from napari_pde.io.errors import size_text
 from napari_pde.io.formats.tiff import imagej
 from napari_pde.io.units import LENGTHS, length_ratio, unit_symbol
@@ -92,3 +95,34 @@ def combined(first: Calibration, second: Calibration, path: Path) -> Calibration
 def _inverse(rational: Any) -> float | None:
     above, below = rational[:2] if isinstance(rational, tuple) else (rational, 1)
     return size(below / above) if above else None
+
+
+def lsm_calibration(info: dict[str, Any], position: Mapping[str, int], path: Path) -> Calibration:
+    """Parse Zeiss LSM metadata, whose lengths are in metres."""
+    colours = info.get("ChannelColors", {})
+    calibration = Calibration(
+        header=info,
+        sizes={name: found * 1e6 for name in "xyz" if (found := size(info.get(f"VoxelSize{name.upper()}")))},
+        unit="µm",
+        time_step=size(info.get("TimeIntervall")),
+        channel_names=names if all(names := colours.get("ColorNames", [])) else [],
+    )
+    calibration.set_details(
+        channels=tuple(
+            Channel((red, green, blue) if red or green or blue else None)
+            for red, green, blue, _ in colours.get("Colors", ())
+        )
+    )
+    # A tile's position counts from that of its mosaic.
+    places = [
+        info[field][position.get(code, 0)]
+        for code, field in (("P", "Positions"), ("M", "TilePositions"))
+        if position.get(code, 0) < len(info.get(field, ()))
+    ]
+    if places:
+        calibration.set_details(
+            stage_position=dict(zip("xyz", (np.sum(places, 0) * 1e6).tolist(), strict=True))
+        )
+    if len(stamps := info.get("TimeStamps", ())) == info["DimensionTime"] > 1:
+        calibration.set_times((stamps - stamps[0]).tolist(), path)
+    return calibration

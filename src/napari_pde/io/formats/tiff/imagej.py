@@ -62,7 +62,7 @@ def calibration_of(description: dict[str, Any], pixel: dict[str, float | None], 
     }
     calibration.set_comment(str(description.get("Info", "")))
     calibration.channel_names = _channel_names(description)
-    calibration.update_details(channels=_channels(description))
+    calibration.set_details(channels=_channels(description))
     if description.get("inverty") is True:
         warn(
             f"{path.name} counts y upwards in ImageJ: we count it downwards, with the rows as they are stored"

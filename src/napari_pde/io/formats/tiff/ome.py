@@ -16,7 +16,7 @@ import numpy as np
 import tifffile
 
 from napari_pde.io import ome_xml
-from napari_pde.io.errors import FileError, check_plausible_size, file_errors, truncated
+from napari_pde.io.errors import FileError, check_shape, file_errors, truncated
 from napari_pde.io.formats.tiff.planes import Plane, PlaneFinder
 from napari_pde.io.formats.tiff.stacks import Entry, Stack, axis_names
 from napari_pde.io.formats.tiff.truncation import raise_on_lost_planes
@@ -203,15 +203,15 @@ class FileSet:
         outer = self._unfolded(image, {code: n for code, n in lengths.items() if code not in "YX"})
         codes, shape = _squeezed(outer)
         stored_bytes = sum(path.stat().st_size for path in files.values())
-        check_plausible_size(self.master, shape + page.shape, page.dtype, stored_bytes)
+        check_shape(self.master, shape + page.shape, page.dtype, stored_bytes)
         calibration = ome_xml.calibration_of(self.root, image, self.path)
         calibration.header = self.xml
         names = dict(zip(codes + page.axes, axis_names(codes + page.axes), strict=True))
         for modulo in ome_xml.modulos(self.root, image).values():
             if modulo.content and (name := names.get(_modulo_code(modulo))):
-                calibration.update_details(contents={**calibration.details.contents, name: modulo.content})
+                calibration.set_details(contents={**calibration.details.contents, name: modulo.content})
         if "R" in codes:
-            calibration.update_details(stage_position={})  # It is the first tile's.
+            calibration.set_details(stage_position={})  # It is the first tile's.
         used = tuple(dict.fromkeys([self.master, *files.values()]))
         stack = Stack(
             codes + page.axes, shape + page.shape, page, _index_planes(runs, lengths), None, calibration

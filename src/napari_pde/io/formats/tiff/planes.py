@@ -11,7 +11,7 @@ import numpy as np
 import tifffile
 
 from napari_pde.io.binary import load_array
-from napari_pde.io.errors import FileError, check_plausible_size, file_errors, truncated
+from napari_pde.io.errors import FileError, check_shape, file_errors, truncated
 from napari_pde.io.lazy import check_unchanged, file_stamp, load
 from napari_pde.io.raw import RawLayout, RawReader
 
@@ -84,7 +84,7 @@ def _encoding(key: tifffile.TiffPage) -> Encoding:
         )
     if key.dtype is None:
         raise FileError(f"{path.name} has {key.bitspersample}-bit samples that we cannot decode; re-save it")
-    check_plausible_size(path, key.shape, key.dtype, key.parent.filehandle.size)
+    check_shape(path, key.shape, key.dtype, key.parent.filehandle.size)
     segment = (
         (key.tiledepth, key.tilelength, key.tilewidth)
         if key.is_tiled
@@ -146,9 +146,8 @@ class _Planes:
 def _part(plane: Plane, key: tuple[int | slice, ...]) -> np.ndarray:
     encoding = plane.encoding
     if plane.is_raw and (size := math.prod(encoding.shape)) <= _SMALL_PLANE:
-        return np.fromfile(plane.path, encoding.dtype, size, offset=plane.offsets[0]).reshape(encoding.shape)[
-            key
-        ]
+        flat = np.fromfile(plane.path, encoding.dtype, size, offset=plane.offsets[0])
+        return flat.reshape(encoding.shape)[key]
     if plane.is_raw:
         return RawReader(RawLayout(plane.path, plane.offsets[0], encoding.shape, encoding.dtype))[key]
     wanted = [np.arange(length)[each] for length, each in zip(encoding.shape, key, strict=True)]

@@ -14,8 +14,8 @@ import tifffile
 
 from napari_pde.io.binary import load_array
 from napari_pde.io.calibration import Calibration
-from napari_pde.io.errors import FileError, check_plausible_size, truncated
-from napari_pde.io.formats.tiff import lsm
+from napari_pde.io.errors import FileError, check_shape, truncated
+from napari_pde.io.formats.tiff.calibration import lsm_calibration
 from napari_pde.io.formats.tiff.planes import Plane, PlaneFinder, voxels
 from napari_pde.io.raw import RawLayout
 from napari_pde.notices import warn
@@ -153,9 +153,7 @@ def _stack(file: tifffile.TiffFile, series: tifffile.TiffPageSeries, path: Path)
         return replace(stack, layout=RawLayout(path, offset, series.shape, dtype))
     if series.is_truncated:
         raise FileError(f"{path.name} has compressed planes with no directory of their own; re-save it")
-    check_plausible_size(
-        path, series.shape, series.dtype, None if series.is_multifile else file.filehandle.size
-    )
+    check_shape(path, series.shape, series.dtype, None if series.is_multifile else file.filehandle.size)
     find = PlaneFinder()
     planes = {
         number: find(page) for number, page in enumerate(series) if page is not None and any(page.dataoffsets)
@@ -171,4 +169,4 @@ def _stack(file: tifffile.TiffFile, series: tifffile.TiffPageSeries, path: Path)
 def _lsm_stack(
     stack: Callable[[], Stack], file: tifffile.TiffFile, position: Mapping[str, int], path: Path
 ) -> Stack:
-    return replace(stack(), calibration=lsm.calibration_of(file.lsm_metadata or {}, position, path))
+    return replace(stack(), calibration=lsm_calibration(file.lsm_metadata or {}, position, path))

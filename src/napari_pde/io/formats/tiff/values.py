@@ -53,7 +53,7 @@ def to_real_values(
     if table is not None:
         change = partial(_apply_table, table)
         channels = calibration.details.channels
-        calibration.update_details(
+        calibration.set_details(
             channels=tuple(imagej.with_calibrated_range(each, table) for each in channels)
         )
     if is_inverted and stored.kind == "b" and page.software.startswith("tifffile"):
@@ -93,7 +93,7 @@ def _colour_table(page: tifffile.TiffPage) -> np.ndarray | None:
 def _set_colour_table(table: np.ndarray, calibration: Calibration, count: int) -> None:
     channels = calibration.details.channels or (Channel(),) * count
     if count == 1 or not any(each.colour for each in channels):
-        calibration.update_details(channels=tuple(display.with_table(each, table) for each in channels))
+        calibration.set_details(channels=tuple(display.with_table(each, table) for each in channels))
 
 
 def _set_padding(empty: float, stored: np.dtype, change: Callable | None, calibration: Calibration) -> None:
@@ -101,7 +101,7 @@ def _set_padding(empty: float, stored: np.dtype, change: Callable | None, calibr
         value = np.array([empty]).astype(stored)
     if np.isfinite(value[0]) if stored.kind == "f" else value[0] == empty:
         padding = float((change(value) if change else value)[0])
-        calibration.update_details(padding=(padding, padding))
+        calibration.set_details(padding=(padding, padding))
 
 
 def _warn_of_unapplied_tags(stack: Stack, file: tifffile.TiffFile, path: Path) -> None:

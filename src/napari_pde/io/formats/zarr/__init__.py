@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import zarr
 
-from napari_pde.io.errors import FileError, changed, check_plausible_size, file_errors, truncated
+from napari_pde.io.errors import FileError, changed, check_shape, file_errors, truncated
 from napari_pde.io.formats import split_name
 from napari_pde.io.formats.zarr import ngff
 from napari_pde.io.formats.zarr.images import Image, images_at
@@ -33,7 +33,7 @@ class _StoredArray:
         if self.dtype.kind not in "buifc" or self.ndim < 2 or math.prod(self.shape) == 0:
             raise FileError(f"{title.name} holds {self.dtype} of shape {self.shape}, not an image")
         self.dtype = self.dtype.newbyteorder("=")
-        check_plausible_size(title, self.shape, self.dtype)
+        check_shape(title, self.shape, self.dtype)
         if max(np.divide(self.shape, self.array.chunks)) > _MOST_CHUNKS_ALONG_AN_AXIS:
             raise truncated(title, f"it claims an absurd number of chunks for the shape {self.shape}")
         # So that dask never takes cached chunks of an earlier store at this path for ours.

@@ -7,7 +7,6 @@ from typing import Any
 
 import zarr
 
-from napari_pde.io import json_metadata
 from napari_pde.io.errors import FileError
 from napari_pde.io.formats.zarr.locations import Location
 from napari_pde.io.paths import natural_sort_key
@@ -51,7 +50,7 @@ def images_at(root: Location, title: str) -> list[Image]:
         raise FileError(f"{title} is not a zarr store: there is no zarr.json, .zgroup or .zarray in it")
     # One level of a pyramid still has its voxel size, in the group above.
     parent = root.parent if isinstance(root.node, zarr.Array) else None
-    if (parent or root).attributes.get(json_metadata.KEY) == json_metadata.UNFINISHED:
+    if (parent or root).is_unfinished:
         raise FileError(f"{title} is unfinished; run the job that was writing it again")
     for choice, multiscale in enumerate(parent.ome.get("multiscales", ()) if parent else ()):
         if parent and any(each["path"] == root.name for each in multiscale["datasets"]):
@@ -71,11 +70,7 @@ def _images(location: Location, path: str, depth: int) -> Iterator[Image]:
     def inside(name: str) -> Iterator[Image]:
         return _images(location / name, f"{path}/{name}".strip("/"), depth + 1)
 
-    if (
-        location.node is None
-        or depth > _MAX_DEPTH
-        or location.attributes.get(json_metadata.KEY) == json_metadata.UNFINISHED
-    ):
+    if location.node is None or depth > _MAX_DEPTH or location.is_unfinished:
         return
     if isinstance(location.node, zarr.Array):
         yield Image(location, path)

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 import zarr
 from zarr.storage import LocalStore, ZipStore
 
+from napari_pde.io import json_metadata
 from napari_pde.io.detection import ZARR_MARKERS, is_zarr_store
 from napari_pde.io.errors import FileError
 from napari_pde.io.formats.zarr.stores import ArchiveStore
@@ -66,6 +67,10 @@ class Location:
     @property
     def attributes(self) -> dict[str, Any]:
         return {} if self.node is None else dict(self.node.attrs.asdict())
+
+    @property
+    def is_unfinished(self) -> bool:
+        return self.attributes.get(json_metadata.KEY) == json_metadata.UNFINISHED
 
     @property
     def ome(self) -> dict[str, Any]:

@@ -28,7 +28,7 @@ def volume_of(image: Image, data: Any, title: Path) -> Volume:
     calibration = Calibration(attributes, embedded=json_metadata.validated(attributes.get(json_metadata.KEY)))
     axes = _set_grid(calibration, image, data.ndim, title)
     _set_channels(calibration, ome.get("omero") or {}, "c" in axes)
-    calibration.update_details(labels=image.is_label or "image-label" in ome)
+    calibration.set_details(labels=image.is_label or "image-label" in ome)
     if image.ome_xml:
         _merge_ome_xml(calibration, image, title)
     volume = calibration.volume(title, data, axes)
@@ -123,7 +123,7 @@ def _set_channels(calibration: Calibration, omero: dict[str, Any], has_channel_a
         channels.append(channel)
     names = [each.get("label") for each in described]
     calibration.channel_names = names if all(names) else []
-    calibration.update_details(channels=tuple(channels) if set(channels) != {Channel()} else ())
+    calibration.set_details(channels=tuple(channels) if set(channels) != {Channel()} else ())
 
 
 def _merge_ome_xml(calibration: Calibration, image: Image, title: Path) -> None:
@@ -147,5 +147,5 @@ def _merge_ome_xml(calibration: Calibration, image: Image, title: Path) -> None:
     own, others = calibration.details.channels, described.details.channels
     calibration.details = calibration.details.with_defaults(described.details)
     if len(own) == len(others):
-        calibration.update_details(channels=tuple(map(display.with_display_of, others, own)))
+        calibration.set_details(channels=tuple(map(display.with_display_of, others, own)))
     calibration.channel_names = calibration.channel_names or described.channel_names

@@ -1,4 +1,4 @@
-"""What a microscope's file says of an image, on its way to becoming a `Volume`."""
+"""Collect a microscope file's voxel size, times and channels, and build a `Volume` from them."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -8,16 +8,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from napari_pde.io import looks, notes
+from napari_pde.io import display, json_metadata
 from napari_pde.io.details import AxisContent, Details
-from napari_pde.io.problems import FileError, warn_of_absurd_voxel_size, warn_of_missing_voxel_size
+from napari_pde.io.errors import FileError, warn_of_absurd_voxel_size, warn_of_missing_voxel_size
 from napari_pde.io.units import LENGTHS, length_ratio, unit_symbol
 from napari_pde.io.volume import SPATIAL_NAMES, Volume
 from napari_pde.notices import warn
 
 TIMES = "time in s"
 _CLOCK_TOLERANCE = 0.05
-_JITTER = 0.3  # of a step: how far a time or a height may lie from its due
+_JITTER = 0.3  # of a step: how far a time or a height may be from an even grid
 _COARSEST_MICROSCOPE_PIXEL_UM = 42.0  # 600 dots an inch
 
 
@@ -30,13 +30,13 @@ class Calibration:
     time_step: float | None = None
     channel_names: Sequence[str] = ()
     details: Details = field(default_factory=Details)
-    note: dict[str, Any] = field(default_factory=dict)
+    embedded: dict[str, Any] = field(default_factory=dict)
 
-    def amend(self, **details: Any) -> None:
+    def set_details(self, **details: Any) -> None:
         self.details = replace(self.details, **details)
 
-    def take_sizes(self, sizes: Mapping[str, float], units: Mapping[str, Any], path: Path) -> None:
-        """Bring sizes that each have a unit of their own to that of the first."""
+    def set_sizes(self, sizes: Mapping[str, float], units: Mapping[str, Any], path: Path) -> None:
+        """Set the voxel sizes, converting them all to the unit of the first."""
         symbols = {name: unit_symbol(units[name]) for name in sizes}
         self.unit = next(iter(symbols.values()), None)
         self.sizes = {name: size * length_ratio(symbols[name], self.unit) for name, size in sizes.items()}
@@ -44,20 +44,22 @@ class Calibration:
             listed = ", ".join(f"{name} in {symbol or 'no unit'}" for name, symbol in symbols.items())
             warn(f"{path.name} has {listed}: taking all to be in one unit; give the spacing if that is wrong")
 
-    def take_resolution(self, pixel: Mapping[str, float | None], unit: str | None) -> None:
-        """A bare resolution is a pixel size only if it is too fine for a screen or a printer."""
+    def set_resolution(self, pixel: Mapping[str, float | None], unit: str | None) -> None:
+        """Set the pixel size from a resolution, unless it is coarse enough for a screen or a printer."""
         sizes = {name: size * length_ratio(unit, "µm") for name, size in pixel.items() if size}
         if unit and sizes and max(sizes.values()) < _COARSEST_MICROSCOPE_PIXEL_UM:
             self.sizes, self.unit = sizes, "µm"
 
-    def take_comment(self, text: str) -> None:
-        """Free text, in which a line may be our note."""
+    def set_comment(self, text: str) -> None:
+        """Split a free-text comment into our JSON metadata and the remaining text."""
         lines = text.split("\n")
-        self.note = notes.note_in_text(text)
-        self.amend(info="\n".join(line for line in lines if not notes.is_note(line.strip())))
+        self.embedded = json_metadata.parse_text(text)
+        self.set_details(
+            info="\n".join(line for line in lines if not json_metadata.is_metadata(line.strip()))
+        )
 
-    def take_times(self, times: Sequence[float], path: Path) -> None:
-        """The clock's own readings, in seconds, outrank the interval that was asked for."""
+    def set_times(self, times: Sequence[float], path: Path) -> None:
+        """Set the time step from timestamps in seconds, which override the nominal interval."""
         if not _are_rising(times):
             return
         step, asked = even_step(times), self.time_step
@@ -78,8 +80,8 @@ class Calibration:
             raise FileError(
                 f"{path.name} has the axes {', '.join(axes)}: it is a line scan or a curve, not an image"
             )
-        # What we wrote ourselves has been warned of once already.
-        if len(self.note.get("spacing", ())) != len(spatial):
+        # A file that we wrote got these warnings when its source was read.
+        if len(self.embedded.get("spacing", ())) != len(spatial):
             if missing := [name for name in spatial if name not in self.sizes]:
                 warn_of_missing_voxel_size(path, "".join(missing))
             given = {name: self.sizes[name] for name in spatial if name in self.sizes}
@@ -89,7 +91,7 @@ class Calibration:
             data,
             axes,
             [self.sizes.get(name, 1.0) for name in spatial],
-            self.unit or self.note.get("unit"),
+            self.unit or self.embedded.get("unit"),
             header=self.header,
             origin=[self.origin.get(name, 0.0) for name in spatial],
             rgb=rgb and channels in (3, 4),
@@ -97,14 +99,14 @@ class Calibration:
             time_step=self.time_step if "t" in axes else None,
             details=self.details,
         )
-        volume = looks.with_note(volume, self.note)
-        # Another program may have blurred our labels, and kept the note.
+        volume = display.apply_with_channels(volume, self.embedded)
+        # Another program may have blurred our labels, and kept our metadata.
         is_labels = volume.details.labels and data.dtype.kind in "biu"
         return replace(volume, details=replace(volume.details, labels=is_labels))
 
 
-class Contents(NamedTuple):
-    """What one file holds, before anything is said of what it lacks: it may be only a slice."""
+class ImageParts(NamedTuple):
+    """One file's image before any warning of missing metadata, as it may be one slice of a stack."""
 
     data: Any
     axes: list[str]
@@ -112,7 +114,7 @@ class Contents(NamedTuple):
     rgb: bool
 
 
-def calibrated(
+def build_volume(
     path: Path,
     data: Any,
     axes: Sequence[str],
@@ -122,15 +124,15 @@ def calibrated(
     rgb: bool = False,
     **fields: Any,
 ) -> Volume:
-    """For a reader that has a `Calibration`'s fields all at once. A size that is absent or 0 is unknown."""
+    """Build a `Volume` from the fields of a `Calibration`. A size that is absent or 0 is unknown."""
     known = {
         name: found for name in axes if name in SPATIAL_NAMES and (found := size(float(sizes.get(name, 0))))
     }
     return Calibration(sizes=known, unit=unit if known else None, **fields).volume(path, data, axes, rgb=rgb)
 
 
-def timed(volume: Volume, seconds: Sequence[float] | np.ndarray) -> Volume:
-    """With a time step if the times are even, or else with the times themselves, if they are known."""
+def with_times(volume: Volume, seconds: Sequence[float] | np.ndarray) -> Volume:
+    """Return the volume with a time step if the times are even, or else with the times themselves."""
     if len(seconds) != volume.lengths.get("t") or not _are_rising(seconds):
         return volume
     since = np.round(np.subtract(seconds, seconds[0]), 6).tolist()
@@ -148,20 +150,20 @@ def _with_times(details: Details, times: Sequence[float]) -> Details:
 
 
 def even_step(values: Sequence[float]) -> float | None:
-    """The mean step, unless a value is off the even grid by more than jitter or rounding would explain."""
+    """Return the mean step, or None if the values are more uneven than jitter would explain."""
     step = (values[-1] - values[0]) / (len(values) - 1)
     stray = np.abs(np.linspace(values[0], values[-1], len(values)) - values).max()
     return step if stray < _JITTER * abs(step) else None
 
 
 def stored_time_step(volume: Volume) -> float | None:
-    """For a writer: none where something else, such as echoes, is stored along time."""
+    """Return the time step to write, or None if the t axis holds something else, such as echoes."""
     is_time = "t" in volume.axes and "t" not in volume.details.contents
     return volume.time_step if is_time else None
 
 
 def size(value: object) -> float | None:
-    """A stack taken from the top down has a negative step."""
+    """Parse a voxel size, ignoring its sign: a stack taken from the top down has a negative step."""
     return abs(number(value) or 0) or None
 
 

@@ -1,4 +1,4 @@
-"""Uncompressed voxels at an offset in a file: the body of a NIfTI, a .npy and many a TIFF."""
+"""Read and write an uncompressed array at an offset in a file, through memory maps."""
 
 import math
 import os
@@ -12,8 +12,8 @@ import numpy as np
 from napari_pde.engine.grid import Region
 from napari_pde.engine.progress import Progress
 from napari_pde.engine.subject import Array
+from napari_pde.io.errors import truncated
 from napari_pde.io.lazy import check_unchanged, file_stamp
-from napari_pde.io.problems import truncated
 from napari_pde.io.streaming import copy_regions, in_c_order, tiles
 
 # Mapped pages count as the process's memory, so each mapping is dropped after about this much of the file.
@@ -37,7 +37,7 @@ class RawLayout:
 
 
 class RawReader:
-    """Reads any basic slice at about the cost of that slice, in native byte order."""
+    """An array-like that reads only the requested slice of a file, in native byte order."""
 
     def __init__(self, layout: RawLayout) -> None:
         self.layout, self.stamp = layout, file_stamp(layout.path)
@@ -70,7 +70,7 @@ def write_raw(layout: RawLayout, data: Array, progress: Progress | None) -> None
 
 
 def _reserve(layout: RawLayout) -> None:
-    """Claim the space first: a full disk under a memory map kills the process instead of raising."""
+    """Allocate the disk space first, as a full disk under a memory map kills the process."""
     with layout.path.open("rb+") as file:
         if sys.platform == "linux":
             os.posix_fallocate(file.fileno(), layout.offset, layout.end - layout.offset)

@@ -1,4 +1,4 @@
-"""What Windows alone asks of a path."""
+"""Check paths against the rules that only Windows has."""
 
 import ctypes
 import os
@@ -7,7 +7,7 @@ import secrets
 import sys
 from pathlib import Path
 
-from napari_pde.io.in_use import discard, held_in
+from napari_pde.io.filesystem import discard, find_locked_file
 
 RULES_APPLY = sys.platform == "win32"
 _LONGEST_PATH = 259  # unless long paths are turned on
@@ -16,22 +16,22 @@ _DEVICE = re.compile(r"(con|prn|aux|nul|com[1-9]|lpt[1-9]) *(\.|$)", re.IGNORECA
 
 
 def is_device(name: str) -> bool:
-    """Whatever follows the first dot."""
+    """Return whether Windows reserves this name for a device, whatever its suffix."""
     return _DEVICE.match(name) is not None
 
 
 def check_name(target: Path) -> None:
-    """After a colon, the voxels would go into a hidden stream of another file."""
+    """Raise if Windows forbids the name. A colon would write to a hidden stream of another file."""
     if RULES_APPLY and (found := _FORBIDDEN.search(target.name)):
         raise ValueError(f"Windows allows no {found[0]!r} in a name such as {target.name}; choose another")
     if RULES_APPLY and is_device(target.name):
         raise ValueError(f"Windows takes {target.name} for a device; choose another name")
 
 
-def check_room(target: Path, longest_name: int) -> None:
-    """That a path of so many characters can be made in the target's folder.
+def check_path_length(target: Path, longest_name: int) -> None:
+    """Raise unless a name of `longest_name` characters can be created in the target's folder.
 
-    By trying it: a setting lifts the limit, and `os.access` calls every folder writable.
+    It is tried, because a setting lifts the limit and `os.access` calls every folder writable.
     """
     if not RULES_APPLY:
         return
@@ -55,13 +55,13 @@ def check_replaceable(target: Path) -> None:
     if not RULES_APPLY or not target.exists():
         return
     if target.is_file() and not os.access(target, os.W_OK):
-        raise PermissionError(f"{target} is read-only; lift that, or choose another name")
-    if held := held_in(target.resolve()):
-        raise PermissionError(f"{open_elsewhere(held)}; close it, or choose another name")
+        raise PermissionError(f"{target} is read-only; make it writable, or choose another name")
+    if held := find_locked_file(target.resolve()):
+        raise PermissionError(f"{locked_message(held)}; close it, or choose another name")
 
 
-def in_ascii(path: Path) -> str:
-    """For a library that opens no other name there: the short one, on a drive that keeps those."""
+def ascii_path(path: Path) -> str:
+    """Return Windows' short form of a non-ASCII path, if it has one, for libraries that need ASCII."""
     if sys.platform == "win32" and not str(path).isascii():
         short = ctypes.create_unicode_buffer(2**15)
         if ctypes.windll.kernel32.GetShortPathNameW(str(path), short, len(short)):
@@ -69,5 +69,5 @@ def in_ascii(path: Path) -> str:
     return str(path)
 
 
-def open_elsewhere(held: Path) -> str:
+def locked_message(held: Path) -> str:
     return f"{held} is open in a program, or protected"

@@ -1,4 +1,4 @@
-"""A file or a folder for each format, and the table of them. Each is imported on first use.
+"""The table of supported formats. Each has a module here, which is imported on first use.
 
 A format's module has ``read(path, lazy) -> Volume``. A writer is ``write(path, volume, dtype, progress)``.
 One that can hold several images also has ``series(path) -> list[Series]``, and its ``read`` takes the number
@@ -12,8 +12,7 @@ from importlib.util import find_spec
 from pathlib import Path
 from types import ModuleType
 
-from napari_pde.io.problems import LibraryError
-from napari_pde.io.signatures import DICOM_SUFFIXES
+from napari_pde.io.errors import LibraryError
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +39,7 @@ NIFTI = Format(
     {".nii": "writing.write", ".nii.gz": "writing.write_compressed"},
     result_suffix=".nii.gz",
 )
-DICOM = Format("dicom", "DICOM", DICOM_SUFFIXES, result_suffix=".nii.gz")
+DICOM = Format("dicom", "DICOM", (".dcm", ".dicom", ".ima"), result_suffix=".nii.gz")
 TIFF = Format(
     "tiff",
     "TIFF",
@@ -52,7 +51,7 @@ ZARR = Format(
     "zarr", "zarr", (".zarr", ".zarr.zip", ".ozx"), {".zarr": "writing.write"}, result_suffix=".zarr"
 )
 NPY = Format("npy", ".npy", (".npy",), {".npy": "write"}, in_napari=False)
-PICTURES = Format("pictures", "PNG, JPEG", (".png", ".jpg", ".jpeg"), {".png": "write"}, in_napari=False)
+PNG_JPEG = Format("png_jpeg", "PNG, JPEG", (".png", ".jpg", ".jpeg"), {".png": "write"}, in_napari=False)
 SLICES = Format("slices", "folders of numbered TIFF or PNG slices", ())
 NRRD = Format("nrrd", "NRRD", (".nrrd", ".nhdr"), {".nrrd": "writing.write"}, result_suffix=".nrrd")
 MGH = Format(
@@ -77,14 +76,14 @@ CZI = Format("czi", "CZI", (".czi",), result_suffix=".ome.tif")
 FORMATS = (
     *(NIFTI, DICOM, NRRD, MGH, METAIMAGE, MINC, PARREC),
     *(TIFF, ZARR, MRC, HDF5, ND2, LIF, CZI),
-    *(NPY, PICTURES, SLICES),
+    *(NPY, PNG_JPEG, SLICES),
 )
 READ_TITLES = ", ".join(each.title for each in FORMATS)
 WRITTEN_SUFFIXES = tuple(suffix for each in FORMATS for suffix in each.writers)
 
 
-def named_format(path: Path) -> Format | None:
-    """That of a file's suffix. A .rec is a tomogram, unless a Philips header lies beside it."""
+def format_by_suffix(path: Path) -> Format | None:
+    """Return the format of a file's suffix. A .rec is MRC, unless a Philips .PAR is beside it."""
     name = path.name.lower()
     if name.endswith(".rec") and any(path.with_suffix(end).is_file() for end in (".PAR", ".par")):
         return PARREC
@@ -92,7 +91,7 @@ def named_format(path: Path) -> Format | None:
 
 
 def writer_of(path: Path) -> Callable[..., None]:
-    """That of the longest suffix that fits."""
+    """Return the write function for the longest suffix that matches."""
     name = path.name.lower()
     fitting = [(suffix, each) for each in FORMATS for suffix in each.writers if name.endswith(suffix)]
     if not fitting:
@@ -105,7 +104,7 @@ def writer_of(path: Path) -> Callable[..., None]:
 
 
 def split_name(name: str) -> tuple[str, str]:
-    """A file's name without the suffix of its format, and that suffix, as in ``.ome.tif`` or ``.nii.gz``."""
+    """Split a file name into its stem and its format's suffix, such as ``.ome.tif`` or ``.nii.gz``."""
     known = [ome + suffix for each in FORMATS for suffix in each.suffixes for ome in ("", ".ome")]
     length = max((len(each) for each in known if name[1:].lower().endswith(each)), default=0)
     return name[: len(name) - length], name[len(name) - length :]

@@ -1,4 +1,4 @@
-"""Reading DICOM as (time, echo and the like,) slice, row, column, with the slices along their normal."""
+"""Read DICOM with the axes (time, echo and so on,) slice, row, column, sorted along the slice normal."""
 
 import warnings
 from collections.abc import Iterator
@@ -8,13 +8,12 @@ from pathlib import Path
 from typing import Any
 
 from napari_pde.io.details import Channel
-from napari_pde.io.formats.dicom.arranging import arranged
-from napari_pde.io.formats.dicom.choosing import listed, unasked
+from napari_pde.io.errors import truncated, warn_of_missing_voxel_size
+from napari_pde.io.formats.dicom.assembly import assemble, default_image, list_images
 from napari_pde.io.formats.dicom.headers import header_of
 from napari_pde.io.formats.dicom.pixels import Planes
 from napari_pde.io.formats.dicom.study import Image, study_at
 from napari_pde.io.lazy import load
-from napari_pde.io.problems import truncated, warn_of_missing_voxel_size
 from napari_pde.io.series import Series
 from napari_pde.io.volume import Volume
 from napari_pde.notices import warn
@@ -24,21 +23,21 @@ _WHITE_TO_BLACK = Channel(lut=(tuple(range(255, -1, -1)),) * 3)
 
 def series(path: Path) -> list[Series]:
     with _pydicom_silenced():
-        return listed(study_at(path))
+        return list_images(study_at(path))
 
 
 def read(path: Path, lazy: bool | None, number: int | None = None) -> Volume:
     with _pydicom_silenced():
         study = study_at(path)
-        image = study.images[unasked(path, study) if number is None else number]
-        found = arranged(path, image)
-        remarks = study.remarks + found.remarks
-        planes = Planes(found.frames, remarks)
+        image = study.images[default_image(path, study) if number is None else number]
+        found = assemble(path, image)
+        messages = study.messages + found.messages
+        planes = Planes(found.frames, messages)
         data, header = load(planes, planes.chunks, lazy), _header(path, image)
     inverted = {frame.values.is_inverted for frame in image.frames}
     if len(inverted) > 1:
-        remarks.append("mixes images whose least value is white with others: all are shown with it black")
-    warn(*(f"{path.name} {remark}" for remark in dict.fromkeys(remarks)))
+        messages.append("mixes images whose least value is white with others: all are shown with it black")
+    warn(*(f"{path.name} {message}" for message in dict.fromkeys(messages)))
     if found.grid.unsized:
         warn_of_missing_voxel_size(path, found.grid.unsized)
     channels = (_WHITE_TO_BLACK,) if inverted == {True} else ()
@@ -57,15 +56,15 @@ def read(path: Path, lazy: bool | None, number: int | None = None) -> Volume:
 
 @contextmanager
 def _pydicom_silenced() -> Iterator[None]:
-    """Scanners and anonymisers bend the standard in many ways that do not touch the image."""
+    """Silence pydicom's warnings, as files break the standard in many ways that leave the image intact."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="pydicom")
         yield
 
 
 def _header(path: Path, image: Image) -> Any:
-    """Of the file opened, or the first. But an image with phase in it must not pass for a magnitude."""
-    files = [frame.path for frame in image.frames if frame.facets.get("part", "magnitude") != "magnitude"]
+    """Return the opened or first file's header, preferring one that shows a non-magnitude component."""
+    files = [frame.path for frame in image.frames if frame.parameters.get("part", "magnitude") != "magnitude"]
     files = files or [frame.path for frame in image.frames]
     file = path if path in files else min(files)
     if (header := header_of(file)) is None:

@@ -1,4 +1,4 @@
-"""One description for every plane, whether it is a file, a frame of a file or a tile of a mosaic."""
+"""Describe each plane as a `Frame`, whether it is a file, a frame of a file or a tile of a mosaic."""
 
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -7,18 +7,24 @@ import numpy as np
 from pydicom.datadict import keyword_for_tag
 
 from napari_pde.engine.grid import Region
-from napari_pde.io.formats.dicom.acquisition import VECTORS, Facets, clocks_of, facets_of, frame_times
-from napari_pde.io.formats.dicom.calibration import pixel_aspect, pixel_size
+from napari_pde.io.errors import FileError
+from napari_pde.io.formats.dicom.acquisition import VECTORS, Parameters, clocks_of, frame_times, parameters_of
 from napari_pde.io.formats.dicom.diffusion import Weighting, weighting_of
 from napari_pde.io.formats.dicom.headers import Header, frame_count
 from napari_pde.io.formats.dicom.tags import Tags, as_list
-from napari_pde.io.formats.dicom.tiled import unpacked
-from napari_pde.io.formats.dicom.values import Values, values_of
+from napari_pde.io.formats.dicom.values import ValueMapping, value_mapping_of
 from napari_pde.io.lazy import file_stamp
-from napari_pde.io.problems import FileError
 
 _TIME_INCREMENTS = {"FrameTime", "FrameTimeVector", "PhaseVector", "TimeSliceVector"}
 _SLICE_INCREMENTS = {"GridFrameOffsetVector", "SliceVector", "SliceLocationVector"}
+_CENTIMETRES = 3  # an ultrasound region's code for them
+_AT_DETECTOR = "has its pixel size at the detector, where the patient is magnified"
+_SPACINGS = {
+    "PixelSpacing": "",
+    "ImagerPixelSpacing": _AT_DETECTOR,
+    "ImagePlanePixelSpacing": _AT_DETECTOR,
+    "NominalScannedPixelSpacing": "has the pixel size of the scanned film or page, not of the patient",
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,14 +40,14 @@ class Frame:
     pixel_size: np.ndarray | None  # between rows, then between columns
     aspect: float
     slice_step: float | None  # as declared, which is less to be trusted than the positions
-    values: Values
+    values: ValueMapping
     order: tuple[float, ...]  # among the frames at one position: time point, acquisition, then the rest
-    facets: Facets
+    parameters: Parameters
     clocks: dict[str, float]
     repetition: float | None  # in seconds
     stated_step: float | None  # seconds between time points, for when there is no clock
     weighting: Weighting
-    remarks: tuple[str, ...]  # for the user, each to follow the name of what was opened
+    messages: tuple[str, ...]  # warnings, each to be prefixed with the name of what was opened
     is_repeated: bool = False  # whether its file's frames are of one place, unless they say otherwise
     slice_number: float | None = None
     tile: Region = (slice(None), slice(None))
@@ -51,33 +57,30 @@ class Frame:
         return self.position is not None and self.directions is not None
 
 
-def frames_of(header: Header) -> list[Frame]:
-    tags, count = Tags(header.dataset), frame_count(header.dataset)
-    if any((tags.hint(f"TotalPixelMatrix{key}") or 0) > tags.number(key, 0) for key in ("Rows", "Columns")):
+def frames_of(header: Header, tags: Tags) -> list[Frame]:
+    """Describe a file's frames, with any mosaic still whole. `tags` include the shared functional groups."""
+    count = frame_count(header.dataset)
+    if any(
+        (tags.get_float(f"TotalPixelMatrix{key}") or 0) > tags.number(key, 0) for key in ("Rows", "Columns")
+    ):
         raise FileError(
             f"{header.path.name} holds the tiles of a slide, which we do not join; save it as OME-TIFF"
         )
-    for group in as_list(tags.get("SharedFunctionalGroupsSequence"))[:1]:
-        tags = tags.under(group)
     if own := tags.get("PerFrameFunctionalGroupsSequence"):
         if len(own) < count:
             raise ValueError(f"it describes {len(own)} of its {count} frames")
-        frames = [_frame(header, tags.under(own[i]), i if count > 1 else None) for i in range(count)]
-    elif count > 1:
-        frames = _spread(header, tags, count)
-    else:
-        frames = [_frame(header, tags, None)]
-    return [each for frame in frames for each in unpacked(tags, frame)]
+        return [_frame(header, tags.with_group(own[i]), i if count > 1 else None) for i in range(count)]
+    return _legacy_frames(header, tags, count) if count > 1 else [_frame(header, tags, None)]
 
 
 def _frame(header: Header, tags: Tags, index: int | None) -> Frame:
-    remarks = list(header.remarks)
+    messages = list(header.messages)
     if tags.text("AnatomicalOrientationType") == "QUADRUPED":
-        remarks.append(
+        messages.append(
             "is of a quadruped: its left, dorsal and cranial are taken as left, posterior and superior"
         )
-    position, directions = tags.numbers("ImagePositionPatient"), _directions(tags, remarks)
-    location, values = tags.hint("ImagePositionVolume", 2), values_of(tags, remarks)
+    position, directions = tags.numbers("ImagePositionPatient"), _directions(tags, messages)
+    location, values = tags.get_float("ImagePositionVolume", 2), value_mapping_of(tags, messages)
     return Frame(
         path=header.path,
         stamp=file_stamp(header.path),
@@ -86,50 +89,51 @@ def _frame(header: Header, tags: Tags, index: int | None) -> Frame:
         is_colour=not values.stored_type,
         position=None if position is None else position.reshape(3),
         directions=directions,
-        location=tags.hint("SliceLocation") if location is None else location,
-        pixel_size=pixel_size(tags, remarks),
+        location=tags.get_float("SliceLocation") if location is None else location,
+        pixel_size=pixel_size(tags, messages),
         aspect=pixel_aspect(tags),
-        slice_step=abs(tags.hint("SpacingBetweenSlices") or tags.hint("SliceThickness") or 0) or None,
+        slice_step=abs(tags.get_float("SpacingBetweenSlices") or tags.get_float("SliceThickness") or 0)
+        or None,
         values=values,
         order=(
-            tags.hint("TemporalPositionIndex") or tags.hint("TemporalPositionIdentifier") or 0,
-            tags.hint("AcquisitionNumber") or 0,
-            tags.hint("EchoNumbers") or 0,
-            tags.hint("InstanceNumber") or 0,
-            (tags.hint("ConcatenationFrameOffsetNumber") or 0) + (index or 0),
+            tags.get_float("TemporalPositionIndex") or tags.get_float("TemporalPositionIdentifier") or 0,
+            tags.get_float("AcquisitionNumber") or 0,
+            tags.get_float("EchoNumbers") or 0,
+            tags.get_float("InstanceNumber") or 0,
+            (tags.get_float("ConcatenationFrameOffsetNumber") or 0) + (index or 0),
         ),
-        facets=facets_of(tags),
+        parameters=parameters_of(tags),
         clocks=clocks_of(tags),
-        repetition=(tags.hint("RepetitionTime") or 0) / 1000 or None,
-        stated_step=(tags.hint("FrameTime") or tags.hint("TemporalResolution") or 0) / 1000 or None,
-        weighting=weighting_of(tags, directions, remarks),
-        remarks=tuple(remarks),
+        repetition=(tags.get_float("RepetitionTime") or 0) / 1000 or None,
+        stated_step=(tags.get_float("FrameTime") or tags.get_float("TemporalResolution") or 0) / 1000 or None,
+        weighting=weighting_of(tags, directions, messages),
+        messages=tuple(messages),
         is_repeated=any(key in header.dataset for key in ("FrameTime", "FrameTimeVector")),
-        slice_number=tags.hint("InStackPositionNumber"),
+        slice_number=tags.get_float("InStackPositionNumber"),
     )
 
 
-def _directions(tags: Tags, remarks: list[str]) -> np.ndarray | None:
+def _directions(tags: Tags, messages: list[str]) -> np.ndarray | None:
     cosines = tags.numbers("ImageOrientationPatient")
     if cosines is None or not cosines.any():
         return None
     directions = cosines.reshape(2, 3)[::-1]
     lengths = np.linalg.norm(directions, axis=1)
     if not lengths.all() or abs(directions[0] @ directions[1]) > 0.99 * lengths.prod():
-        remarks.append("has an orientation that is no plane, and so is not placed in the patient")
+        messages.append("has an orientation that does not span a plane, and so is not placed in the patient")
         return None
     return directions
 
 
-def _spread(header: Header, tags: Tags, count: int) -> list[Frame]:
-    """An older multi-frame file describes its first frame, and lists what changes from there."""
+def _legacy_frames(header: Header, tags: Tags, count: int) -> list[Frame]:
+    """Build the frames of a legacy multi-frame file, which describes the first and lists the changes."""
     if tags.text("Modality") == "NM" and any("RECON" in word for word in tags.image_type):
         for detector in as_list(tags.get("DetectorInformationSequence"))[:1]:
-            tags = tags.under(detector)  # It holds the position.
+            tags = tags.with_group(detector)  # It holds the position.
     first = _frame(header, tags, 0)
     increments = {keyword_for_tag(tag) or str(tag) for tag in as_list(tags.get("FrameIncrementPointer"))}
     others = sorted(increments - _TIME_INCREMENTS - _SLICE_INCREMENTS - set(VECTORS.values()))
-    remarks = [f"has frames that differ in {name}, which is not applied" for name in others]
+    messages = [f"has frames that differ in {name}, which is not applied" for name in others]
 
     def listed(keyword: str) -> list[float]:
         values = tags.numbers(keyword)
@@ -137,12 +141,12 @@ def _spread(header: Header, tags: Tags, count: int) -> list[Frame]:
             raise ValueError(f"its {keyword} has {len(values)} values for {count} frames")
         return [] if values is None or len(values) < count else values.tolist()
 
-    facets = {name: values for name, keyword in VECTORS.items() if (values := listed(keyword))}
+    parameters = {name: values for name, keyword in VECTORS.items() if (values := listed(keyword))}
     slices, locations, offsets = map(listed, ("SliceVector", "SliceLocationVector", "GridFrameOffsetVector"))
-    if slices and (step := tags.hint("SpacingBetweenSlices")):
+    if slices and (step := tags.get_float("SpacingBetweenSlices")):
         offsets = [(number - slices[0]) * step for number in slices]
     times = frame_times(tags, count)
-    is_repeated = first.is_repeated or bool(facets or times or listed("TimeSliceVector"))
+    is_repeated = first.is_repeated or bool(parameters or times or listed("TimeSliceVector"))
     locations = offsets or locations
 
     def position(index: int) -> np.ndarray | None:
@@ -158,10 +162,51 @@ def _spread(header: Header, tags: Tags, count: int) -> list[Frame]:
             location=locations[index] if locations else None,
             slice_number=slices[index] if slices else None,
             order=(*first.order[:-1], index),
-            facets=first.facets | {name: values[index] for name, values in facets.items()},
+            parameters=first.parameters | {name: values[index] for name, values in parameters.items()},
             clocks=first.clocks | ({"frame": float(times[index])} if times else {}),
             is_repeated=is_repeated,
-            remarks=(*first.remarks, *remarks),
+            messages=(*first.messages, *messages),
         )
         for index in range(count)
     ]
+
+
+def pixel_size(tags: Tags, messages: list[str]) -> np.ndarray | None:
+    """Return the distance in mm between rows, then between columns."""
+    for keyword, message in _SPACINGS.items():
+        sizes = tags.numbers(keyword)
+        if sizes is not None and (sizes > 0).all():
+            messages += filter(None, [message])
+            return np.broadcast_to(sizes, 2)
+    return _of_ultrasound(tags, messages)
+
+
+def pixel_aspect(tags: Tags) -> float:
+    """Return a pixel's height divided by its width, for use when its size is unknown."""
+    height, width = (tags.get_float("PixelAspectRatio", index) or 0 for index in (0, 1))
+    return height / width if height > 0 and width > 0 else 1.0
+
+
+def _of_ultrasound(tags: Tags, messages: list[str]) -> np.ndarray | None:
+    regions = [Tags(each) for each in tags.get("SequenceOfUltrasoundRegions") or ()]
+    if any(each.get("PixelComponentOrganization") is not None for each in regions):
+        messages.append("has a calibration of its ultrasound values, which is not applied")
+    sizes = [
+        [10 * abs(each.get_float(f"PhysicalDelta{axis}") or 0) for axis in "YX"]
+        for each in regions
+        if all(each.get_float(f"PhysicalUnits{axis}Direction") == _CENTIMETRES for axis in "YX")
+    ]
+    if not sizes or not np.all(sizes):
+        return None
+    ends = [[each.get_float(f"RegionLocationMax{axis}1") or 0 for axis in "YX"] for each in regions]
+    if (np.max(ends, axis=0) > [tags.number("Rows", 0), tags.number("Columns", 0)]).any():
+        messages.append(
+            "has ultrasound regions that reach outside it, as after resizing, so their size is not taken"
+        )
+        return None
+    if not np.allclose(sizes, sizes[0], rtol=1e-3):
+        messages.append("has ultrasound regions of different pixel sizes, so none is taken")
+        return None
+    if len(sizes) < len(regions):
+        messages.append("has regions, such as a trace or a spectrum, where its pixel size does not hold")
+    return np.array(sizes[0])

@@ -1,6 +1,4 @@
-"""When each volume of a series was acquired."""
-
-from dataclasses import dataclass
+"""Work out the order and the time step of a series' volumes."""
 
 import numpy as np
 
@@ -8,20 +6,18 @@ from napari_pde.io.details import AxisContent
 from napari_pde.io.formats.dicom.acquisition import DAY
 
 _DATED_CLOCKS = ("frame start", "frame middle", "time of day", "start")
-_CLOCKS = ("heartbeat", "frame", *_DATED_CLOCKS, "reference", "trigger")  # the most telling first
+_CLOCKS = ("heartbeat", "frame", *_DATED_CLOCKS, "reference", "trigger")  # the most reliable first
 _EVEN = 0.05  # of a step
 _JITTER_SECONDS = 0.01
 
 
-@dataclass(frozen=True)
-class Timing:
-    frames: np.ndarray
-    content: AxisContent | None
-    step: float | None = None
+def sort_by_time(
+    frames: np.ndarray, messages: list[str]
+) -> tuple[np.ndarray, AxisContent | None, float | None]:
+    """Sort `frames` along their first axis by the first clock that distinguishes them all.
 
-
-def timed(frames: np.ndarray, remarks: list[str]) -> Timing:
-    """`frames` in order of time along their first axis, by the first clock that tells them all apart."""
+    Also returns what the axis holds, unless that is evenly spaced time, and the time step.
+    """
     columns = frames.reshape(len(frames), -1)
     is_numbered = all(len({frame.order[:2] for frame in column}) == len(frames) for column in columns.T)
     for clock in _CLOCKS:
@@ -39,27 +35,25 @@ def timed(frames: np.ndarray, remarks: list[str]) -> Timing:
         ordered = np.take_along_axis(columns, order, axis=0).reshape(frames.shape)
         if not step:
             gaps = np.diff(elapsed)
-            remarks.append(
+            messages.append(
                 f"has time points from {gaps.min():.4g} to {gaps.max():.4g} s apart, so no time step"
             )
         if clock == "heartbeat":
             delays = tuple(np.round(1000 * np.median(times, axis=1), 3).tolist())
-            return Timing(ordered, AxisContent("cardiac phase, in ms after the trigger", delays), step)
-        return Timing(
-            ordered, None if step else AxisContent("time in s", tuple(elapsed.round(6).tolist())), step
-        )
+            return (ordered, AxisContent("cardiac phase, in ms after the trigger", delays), step)
+        return (ordered, None if step else AxisContent("time in s", tuple(elapsed.round(6).tolist())), step)
     first = columns[0, 0]
     if first.stated_step and first.stated_step > 0:
-        remarks.append(
+        messages.append(
             f"has no acquisition times: its time step is the {first.stated_step:g} s that it states"
         )
-        return Timing(frames, None, first.stated_step)
+        return (frames, None, first.stated_step)
     if first.repetition:
-        remarks.append(
+        messages.append(
             f"has no acquisition times, and so no time step: its repetition time of {first.repetition:g} s "
             "is that only if each volume took one repetition"
         )
-    return Timing(frames, AxisContent("repeats, at unknown times"))
+    return (frames, AxisContent("repeats, at unknown times"), None)
 
 
 def _times(columns: np.ndarray, clock: str) -> np.ndarray | None:
@@ -77,6 +71,6 @@ def _even_step(elapsed: np.ndarray, repetition: float | None) -> float | None:
     drift = np.abs(elapsed - step * np.arange(len(elapsed))).max()
     if np.abs(np.diff(elapsed) - step).max() > _EVEN * step or drift > 2 * _EVEN * step:
         return None
-    # Where the clock bears it out, as in fMRI, the repetition time is the same step without the jitter.
-    is_borne_out = repetition and abs(step - repetition) <= min(_JITTER_SECONDS, step / 100)
-    return repetition if is_borne_out else round(step, 6)
+    # Where the clock confirms it, as in fMRI, the repetition time is the same step without the jitter.
+    is_confirmed = repetition and abs(step - repetition) <= min(_JITTER_SECONDS, step / 100)
+    return repetition if is_confirmed else round(step, 6)

@@ -1,4 +1,4 @@
-"""Writing MRC2014."""
+"""Write MRC2014."""
 
 import json
 import math
@@ -11,11 +11,11 @@ from mrcfile.dtypes import HEADER_DTYPE
 from mrcfile.utils import machine_stamp_from_byte_order, mode_from_dtype
 
 from napari_pde.engine.progress import Progress
-from napari_pde.io import notes
-from napari_pde.io.body import write_body
-from napari_pde.io.conforming import in_held_type, in_unit, warn_of_uneven_slices
+from napari_pde.io import json_metadata
+from napari_pde.io.axes import to_standard_axes, transposed
+from napari_pde.io.binary import write_array
+from napari_pde.io.conversion import convert_unit, to_supported_dtype, warn_of_uneven_slices
 from napari_pde.io.formats.mrc import header as mrc
-from napari_pde.io.layout import standardised, transposed
 from napari_pde.io.units import LENGTHS
 from napari_pde.io.volume import SPATIAL_NAMES, Volume
 from napari_pde.notices import warn
@@ -39,16 +39,16 @@ def write(path: Path, volume: Volume, dtype: np.dtype, progress: Progress | None
             f"MRC holds one axis beside space, not {' and '.join(further)}; save as .ome.tif or .nrrd"
         )
     if len(volume.spatial_axes) == 2 and "z" in volume.axes:
-        volume = standardised(volume, "tczyx")
+        volume = to_standard_axes(volume, "tczyx")
         further = list(volume.axes[:-2])
     order = source.axes if source and len(volume.spatial_axes) == 3 else "zyx"
     volume = transposed(volume, [*further, *order])
-    volume = in_unit(volume, "Å") if volume.unit in LENGTHS else replace(volume, unit=None)
-    volume, dtype = in_held_type(volume, dtype, _TYPES, "MRC")
+    volume = convert_unit(volume, "Å") if volume.unit in LENGTHS else replace(volume, unit=None)
+    volume, dtype = to_supported_dtype(volume, dtype, _TYPES, "MRC")
     warn_of_uneven_slices(volume, "MRC")
     header = _header(volume, dtype, order, source)
     stored, head = dtype.newbyteorder(header.byte_order), header.fields.tobytes() + header.extended
-    write_body(path, head, volume.data, stored, progress)
+    write_array(path, head, volume.data, stored, progress)
     with path.open("rb+") as file:
         file.seek(len(head))
         _set_statistics(header.fields, file, stored)
@@ -57,7 +57,7 @@ def write(path: Path, volume: Volume, dtype: np.dtype, progress: Progress | None
 
 
 def _header(volume: Volume, dtype: np.dtype, order: str, source: mrc.Header | None) -> mrc.Header:
-    """The source's where there is one, with its tilt angles, cell and symmetry, as far as they fit."""
+    """Build the header, keeping the source's tilt angles, cell and symmetry where they still apply."""
     shape, is_volume = volume.data.shape, len(volume.spatial_axes) == 3
     counts = {"nz": math.prod(shape[:-2]), "ny": shape[-2], "nx": shape[-1]}
     if source and source.fields["nz"] == counts["nz"] and source.axes == order:
@@ -83,9 +83,8 @@ def _header(volume: Volume, dtype: np.dtype, order: str, source: mrc.Header | No
 
 
 def _has_geometry(header: mrc.Header, volume: Volume) -> bool:
-    """Whether the header gives the volume's, and will still do so as MRC2014."""
-    names = [volume.axes[axis] for axis in volume.spatial_axes]
-    fields = header.fields
+    """Return whether the header matches the volume's geometry, also when read as MRC2014."""
+    names, fields = list(volume.sizes), header.fields
     return bool(
         np.allclose([header.sizes.get(name, 0) for name in names], volume.spacing, rtol=1e-6, atol=0)
         and np.allclose([header.origin[name] for name in names], volume.origin, rtol=1e-6)
@@ -95,8 +94,7 @@ def _has_geometry(header: mrc.Header, volume: Volume) -> bool:
 
 
 def _set_geometry(header: mrc.Header, volume: Volume) -> None:
-    names = [volume.axes[axis] for axis in volume.spatial_axes]
-    sizes, origin = (dict(zip(names, each, strict=True)) for each in (volume.spacing, volume.origin))
+    sizes, origin = volume.sizes, dict(zip(volume.sizes, volume.origin, strict=True))
     fields, is_known = header.fields, volume.unit or set(volume.spacing) != {1}
     for name in "xyz":
         fields[f"m{name}"], fields[f"n{name}start"] = volume.lengths.get(name, 1), 0
@@ -107,20 +105,20 @@ def _set_geometry(header: mrc.Header, volume: Volume) -> None:
 
 
 def _labels(volume: Volume, others: list[bytes]) -> list[bytes]:
-    """Our note takes the labels that it needs, bar one: IMOD looks for a tilt series' axis angle there."""
-    note = notes.note_of(volume)
-    least = {name: note[name] for name in ("format_version", "filters", "axes", "unit")}
-    rest = ("rgb", "channel_names", "details", *(("affine", "spatial_shape") if note["affine"] else ()))
-    whole = least | {name: note[name] for name in rest if note[name]}
+    """Put our JSON in the labels, leaving at least one for IMOD's tilt axis angle."""
+    embedded = json_metadata.metadata_of(volume)
+    least = {name: embedded[name] for name in ("format_version", "filters", "axes", "unit")}
+    rest = ("rgb", "channel_names", "details", *(("affine", "spatial_shape") if embedded["affine"] else ()))
+    whole = least | {name: embedded[name] for name in rest if embedded[name]}
     choices: list[dict[str, Any]] = [whole, least, least | {"filters": []}]
     for kept in choices:
-        text = json.dumps({notes.KEY: kept}, separators=(",", ":")).replace(" ", "\\u0020").encode()
+        text = json.dumps({json_metadata.KEY: kept}, separators=(",", ":")).replace(" ", "\\u0020").encode()
         if len(text) < mrc.LABEL_LENGTH * (mrc.LABEL_COUNT - 1):
             break
     if kept != whole:
         lost = (
             "the record of filters"
-            if kept["filters"] != note["filters"]
+            if kept["filters"] != embedded["filters"]
             else "the affine or the channels' details"
         )
         warn(f"the labels of an MRC file have no room for {lost}; save as .nrrd or .ome.tif to keep that")
@@ -132,18 +130,15 @@ def _labels(volume: Volume, others: list[bytes]) -> list[bytes]:
 
 
 def _set_statistics(fields: Any, file: Any, dtype: np.dtype) -> None:
-    """Viewers scale by these. Of the values as stored, and without those that are not finite."""
+    """Set the minimum, maximum, mean and RMS of the finite stored values, which viewers scale by."""
     count, mean, squares, low, high = 0, 0.0, 0.0, np.inf, -np.inf
     while dtype.kind != "c" and (piece := file.read(_PIECE_VOXELS * dtype.itemsize)):
         values = np.frombuffer(piece, dtype)
         if len(values := values[np.isfinite(values)].astype(float)):
             step, count = values.mean() - mean, count + len(values)
             squares += len(values) * (values.var() + step**2 * (1 - len(values) / count))
-            mean, low, high = (
-                mean + step * len(values) / count,
-                min(low, values.min()),
-                max(high, values.max()),
-            )
+            mean += step * len(values) / count
+            low, high = min(low, values.min()), max(high, values.max())
     unknown = (0, -1, -2, -1)  # as the standard marks them
     found = (low, high, mean, math.sqrt(squares / count)) if count else unknown
     fields["dmin"], fields["dmax"], fields["dmean"], fields["rms"] = found

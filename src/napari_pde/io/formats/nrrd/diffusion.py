@@ -1,11 +1,11 @@
-"""The NA-MIC convention for diffusion: one b-value, scaled by the squared length of each gradient."""
+"""Convert NA-MIC diffusion tables, in which each gradient's squared length scales one b-value."""
 
 from pathlib import Path
 
 import numpy as np
 
 from napari_pde.io.details import Details
-from napari_pde.io.formats.nrrd.header import Header
+from napari_pde.io.formats.nrrd.parsing import Header
 from napari_pde.notices import warn
 
 _NEARLY_UNWEIGHTED = 50  # s/mm²

@@ -1,16 +1,19 @@
-"""The voxel size and its companions, from wherever each kind of TIFF keeps them."""
+"""Read the voxel size and related metadata from wherever each kind of TIFF stores them."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import tifffile
 
-from napari_pde.io import looks
+from napari_pde.io import display
 from napari_pde.io.calibration import Calibration, size
+from napari_pde.io.details import Channel
+from napari_pde.io.errors import size_text
 from napari_pde.io.formats.tiff import imagej
-from napari_pde.io.problems import size_text
 from napari_pde.io.units import LENGTHS, length_ratio, unit_symbol
 from napari_pde.notices import warn
 
@@ -20,12 +23,12 @@ _AGREEMENT = 0.01
 
 
 def description_of(file: tifffile.TiffFile) -> dict[str, Any]:
-    """Scripts give tifffile the keys of ImageJ whether or not they ask for ImageJ's format."""
+    """Return the ImageJ or tifffile description, as scripts put ImageJ's keys in either."""
     return file.imagej_metadata or next(iter(file.shaped_metadata or ()), {})
 
 
 def calibration_of(file: tifffile.TiffFile, page: tifffile.TiffPage, path: Path) -> Calibration:
-    """By ImageJ's description, or else by TIFF's own tags."""
+    """Read the calibration from ImageJ's description, or else from the TIFF tags."""
     description, tags = description_of(file), page.tags
     pixel = {name: _inverse(tags.valueof(f"{name.upper()}Resolution")) for name in "xy"}
     tag_unit = _RESOLUTION_UNITS.get(tags.valueof("ResolutionUnit", 2))
@@ -34,7 +37,7 @@ def calibration_of(file: tifffile.TiffFile, page: tifffile.TiffPage, path: Path)
             description, _in_described_unit(pixel, tag_unit, description, path), path
         )
     calibration = Calibration(description)
-    calibration.take_resolution(pixel, tag_unit)
+    calibration.set_resolution(pixel, tag_unit)
     for name in calibration.sizes:
         if offset := _inverse(tags.valueof(f"{name.upper()}Position")):
             calibration.origin[name] = length_ratio(tag_unit, "µm") / offset
@@ -44,7 +47,7 @@ def calibration_of(file: tifffile.TiffFile, page: tifffile.TiffPage, path: Path)
 def _in_described_unit(
     pixel: dict[str, float | None], tag_unit: str | None, description: dict[str, Any], path: Path
 ) -> dict[str, float | None]:
-    """Micro-Manager counts pixels to the centimetre and describes them in µm; scripts may mean either."""
+    """Convert the tags' pixel size to the description's unit; Micro-Manager uses cm and µm for them."""
     unit, width = unit_symbol(description.get("unit")), pixel["x"]
     if tag_unit in (None, "inch", unit) or unit not in LENGTHS or not width:  # The inch is only a default.
         return pixel
@@ -59,7 +62,7 @@ def _in_described_unit(
 
 
 def combined(first: Calibration, second: Calibration, path: Path) -> Calibration:
-    """`first`, with what it leaves open taken from `second`."""
+    """Fill what `first` lacks from `second`, and warn if their voxel sizes disagree."""
     unit = first.unit if first.sizes else second.unit or first.unit
     is_comparable = unit == second.unit or {unit, second.unit} <= set(LENGTHS)
     ratio = length_ratio(second.unit, unit)
@@ -75,7 +78,7 @@ def combined(first: Calibration, second: Calibration, path: Path) -> Calibration
         )
     own, shown = first.details.channels, second.details.channels
     if len(own) == len(shown):
-        shown = tuple(map(looks.shown_as, own, shown))
+        shown = tuple(map(display.with_display_of, own, shown))
     info = second.details.info or first.details.info
     details = replace(first.details, channels=shown if len(own) in (0, len(shown)) else own, info=info)
     return replace(
@@ -85,10 +88,41 @@ def combined(first: Calibration, second: Calibration, path: Path) -> Calibration
         origin={name: each * ratio for name, each in second.origin.items()} if is_comparable else {},
         time_step=first.time_step or (None if "t" in details.contents else second.time_step),
         details=details,
-        note=first.note or second.note,
+        embedded=first.embedded or second.embedded,
     )
 
 
 def _inverse(rational: Any) -> float | None:
     above, below = rational[:2] if isinstance(rational, tuple) else (rational, 1)
     return size(below / above) if above else None
+
+
+def lsm_calibration(info: dict[str, Any], position: Mapping[str, int], path: Path) -> Calibration:
+    """Parse Zeiss LSM metadata, whose lengths are in metres."""
+    colours = info.get("ChannelColors", {})
+    calibration = Calibration(
+        header=info,
+        sizes={name: found * 1e6 for name in "xyz" if (found := size(info.get(f"VoxelSize{name.upper()}")))},
+        unit="µm",
+        time_step=size(info.get("TimeIntervall")),
+        channel_names=names if all(names := colours.get("ColorNames", [])) else [],
+    )
+    calibration.set_details(
+        channels=tuple(
+            Channel((red, green, blue) if red or green or blue else None)
+            for red, green, blue, _ in colours.get("Colors", ())
+        )
+    )
+    # A tile's position counts from that of its mosaic.
+    places = [
+        info[field][position.get(code, 0)]
+        for code, field in (("P", "Positions"), ("M", "TilePositions"))
+        if position.get(code, 0) < len(info.get(field, ()))
+    ]
+    if places:
+        calibration.set_details(
+            stage_position=dict(zip("xyz", (np.sum(places, 0) * 1e6).tolist(), strict=True))
+        )
+    if len(stamps := info.get("TimeStamps", ())) == info["DimensionTime"] > 1:
+        calibration.set_times((stamps - stamps[0]).tolist(), path)
+    return calibration

@@ -1,4 +1,4 @@
-"""The images in a TIFF: their axes, and which plane belongs where."""
+"""List the images in a TIFF, with their axes and the position of each plane."""
 
 import itertools
 import math
@@ -12,10 +12,11 @@ from typing import Any
 import numpy as np
 import tifffile
 
+from napari_pde.io.binary import load_array
 from napari_pde.io.calibration import Calibration
-from napari_pde.io.formats.tiff import lsm
-from napari_pde.io.formats.tiff.planes import Plane, PlaneFinder, raw_voxels, voxels
-from napari_pde.io.problems import FileError, check_claim, truncated
+from napari_pde.io.errors import FileError, check_shape, truncated
+from napari_pde.io.formats.tiff.calibration import lsm_calibration
+from napari_pde.io.formats.tiff.planes import Plane, PlaneFinder, voxels
 from napari_pde.io.raw import RawLayout
 from napari_pde.notices import warn
 
@@ -42,11 +43,11 @@ class Stack:
 
     @property
     def outer(self) -> tuple[int, ...]:
-        """The lengths of the axes along which planes are laid."""
+        """The lengths of the axes that index the planes."""
         return self.shape[: len(self.shape) - len(self.page.shape)]
 
     def at(self, position: Mapping[str, int]) -> "Stack":
-        """What lies at one index of some of the outer axes."""
+        """Select one index along some of the outer axes."""
         if not position:
             return self
         picked = tuple(position.get(code, slice(None)) for code in self.codes[: len(self.outer)])
@@ -59,7 +60,7 @@ class Stack:
         return {new: self.planes[old] for new, old in enumerate(numbers) if old in self.planes}
 
     def completed(self, path: Path) -> "Stack":
-        """Without the time points that an acquisition never reached. Any other lack is refused."""
+        """Drop the time points that an acquisition never reached, and raise for any other missing plane."""
         count = math.prod(self.shape) // self.page.size
         if self.layout or len(self.planes) == count:
             return self
@@ -76,7 +77,7 @@ class Stack:
 
     def voxels(self, lazy: bool | None) -> Any:
         if self.layout:
-            return raw_voxels(self.layout, self.axes, lazy)
+            return load_array(self.layout, self.axes, lazy)
         return voxels(
             [self.planes[number] for number in range(len(self.planes))], self.shape, self.axes, lazy
         )
@@ -84,17 +85,17 @@ class Stack:
 
 @dataclass(frozen=True)
 class Entry:
-    """An image before its planes have been looked for."""
+    """An image as it is listed, before its planes are located."""
 
     name: str
     codes: str
     shape: tuple[int, ...]
     stack: Callable[[], Stack]
-    is_own: bool = True  # whether the file that was opened is one for it, rather than for its neighbours
+    is_own: bool = True  # whether it has planes in the file that was opened
     position: Mapping[str, int] = field(default_factory=dict)
 
     def by_position(self, codes: str = _POSITIONS) -> Iterator["Entry"]:
-        """One for each place of the stage."""
+        """Yield one entry per stage position."""
         lengths = {code: n for code, n in zip(self.codes, self.shape, strict=True) if code in codes}
         if math.prod(lengths.values()) > _MOST_POSITIONS:
             raise ValueError(f"it claims an absurd number of positions, {math.prod(lengths.values())}")
@@ -124,11 +125,11 @@ def axis_names(codes: str) -> list[str]:
 
 
 def entries(file: tifffile.TiffFile, path: Path) -> list[Entry]:
-    """The images that tifffile finds, where there is no OME-XML to go by."""
+    """List the images that tifffile finds, for a file without usable OME-XML."""
     found: list[Entry] = []
     for number, series in enumerate(
         file.series[:1] if file.is_lsm else file.series
-    ):  # Less LSM's thumbnails.
+    ):  # LSM's other series are thumbnails.
         name = series.name or (f"image {number}" if len(file.series) > 1 + file.is_lsm else "")
         stack = cache(partial(_stack, file, series, path))
         entry = Entry(name, series.axes, series.shape, stack, is_own=not series.keyframe.is_reduced)
@@ -152,7 +153,7 @@ def _stack(file: tifffile.TiffFile, series: tifffile.TiffPageSeries, path: Path)
         return replace(stack, layout=RawLayout(path, offset, series.shape, dtype))
     if series.is_truncated:
         raise FileError(f"{path.name} has compressed planes with no directory of their own; re-save it")
-    check_claim(path, series.shape, series.dtype, None if series.is_multifile else file.filehandle.size)
+    check_shape(path, series.shape, series.dtype, None if series.is_multifile else file.filehandle.size)
     find = PlaneFinder()
     planes = {
         number: find(page) for number, page in enumerate(series) if page is not None and any(page.dataoffsets)
@@ -168,4 +169,4 @@ def _stack(file: tifffile.TiffFile, series: tifffile.TiffPageSeries, path: Path)
 def _lsm_stack(
     stack: Callable[[], Stack], file: tifffile.TiffFile, position: Mapping[str, int], path: Path
 ) -> Stack:
-    return replace(stack(), calibration=lsm.calibration_of(file.lsm_metadata or {}, position, path))
+    return replace(stack(), calibration=lsm_calibration(file.lsm_metadata or {}, position, path))

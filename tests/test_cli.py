@@ -12,13 +12,13 @@ import pytest
 import tifffile
 
 import napari_pde as pde
+from napari_pde.batch.commands import dashed
 from napari_pde.catalogue import FILTERS
 from napari_pde.cli import main, waiting
 from napari_pde.cli.arguments import parse
 from napari_pde.engine.job import Job
-from napari_pde.files.commands import dashed
+from tests.batch.support import assert_same_bits, names_in, noise, values_in
 from tests.cases import rough_anatomy, segmented
-from tests.files.support import assert_same_bits, names_in, noise, values_in
 
 SHAPE, SPACING = (10, 20, 24), (2, 1, 1)
 _EXAMPLES = {"length": 1.5, "direction": (-1, 2, 0.5)}

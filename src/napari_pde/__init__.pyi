@@ -1,8 +1,5 @@
-from .declaring.explore import choose_parameters as choose_parameters
-from .declaring.explore import evolution as evolution
-from .declaring.explore import sweep as sweep
-from .files.single import filter_file as filter_file
-from .files.study import filter_files as filter_files
+from .batch.file import filter_file as filter_file
+from .batch.study import filter_files as filter_files
 from .filters.bilateral import bilateral as bilateral
 from .filters.curvature import curvature_flow as curvature_flow
 from .filters.denoise import denoise as denoise
@@ -25,3 +22,6 @@ from .io import read as read
 from .io import write as write
 from .noise.summary import estimate_noise as estimate_noise
 from .plugin.layers.filtering import filter_layer as filter_layer
+from .registry.explore import choose_parameters as choose_parameters
+from .registry.explore import evolution as evolution
+from .registry.explore import sweep as sweep

@@ -1,6 +1,5 @@
 """Every filter, in the order of the menu. Widgets, subcommands and the shared tests follow from this."""
 
-from napari_pde.declaring.definition import Filter, definition_of
 from napari_pde.filters.bilateral import bilateral
 from napari_pde.filters.curvature import curvature_flow
 from napari_pde.filters.denoise import denoise
@@ -10,9 +9,10 @@ from napari_pde.filters.labels import close_labels, dilate_labels, erode_labels,
 from napari_pde.filters.morphology import closing, dilation, erosion, opening
 from napari_pde.filters.perona_malik import perona_malik
 from napari_pde.filters.tensor import coherence_enhancing, edge_enhancing
+from napari_pde.registry.filter import Filter, filter_of
 
 FILTERS: dict[str, Filter] = {
-    function.__name__: definition_of(function)
+    function.__name__: filter_of(function)
     for function in (
         denoise,
         heat,

@@ -74,7 +74,7 @@ def test_automatic_parameters_read_a_bounded_sample():
 
 def test_slices_are_joined_and_huge_chunks_split():
     job = FILTERS["perona_malik"].plan(da.zeros((400, 4096, 4096), dtype="u2", chunks=(1, -1, -1)), 5)
-    largest = [max(sizes) for sizes in working_chunks(job, job.subject.image.chunks)]
+    largest = [max(sizes) for sizes in working_chunks(job, job.image.data.chunks)]
     assert min(largest) >= 40
     assert np.prod(largest) * 4 <= 128 * 2**20
 

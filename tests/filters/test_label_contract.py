@@ -8,10 +8,10 @@ import pytest
 import zarr
 
 import napari_pde as pde
+from napari_pde.batch import file as single
 from napari_pde.blockwise import stages
 from napari_pde.blockwise.runner import job_to_store
 from napari_pde.catalogue import FILTERS
-from napari_pde.files import single
 from napari_pde.filters.labels import checks
 from tests.cases import every_label_case, in_2d_and_3d, radii, same_bits, segmented
 

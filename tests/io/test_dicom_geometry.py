@@ -3,7 +3,7 @@ import pytest
 
 from napari_pde.io import read
 from napari_pde.io.reader import list_series
-from napari_pde.recipe import Material
+from napari_pde.pipeline.volumes import check_volume
 from tests.io.dicom_files import AFFINE, COSINES, flat, image, item, save, slice_at
 
 FRAMES = np.array([flat(n) for n in range(3)])
@@ -26,9 +26,9 @@ def test_uneven_slices_are_read_for_filtering_one_by_one(tmp_path, gaps):
     assert "missing" not in str(caught[0].message)
     assert volume.details.uneven_gaps == pytest.approx((min(gaps), max(gaps)))
     assert volume.data[:, 0, 0].tolist() == list(range(len(gaps) + 1))
-    assert Material.of(volume, axes=(1, 2)).subject.grid.axes == (1, 2)
+    assert check_volume(volume, axes=(1, 2)).grid.axes == (1, 2)
     with pytest.raises(ValueError, match="slice by slice"):
-        Material.of(volume)
+        check_volume(volume)
 
 
 @pytest.mark.parametrize("step", [0.625, 1.25, 3.33])

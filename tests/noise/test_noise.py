@@ -4,7 +4,7 @@ import pytest
 from scipy import ndimage, signal
 
 import napari_pde as pde
-from napari_pde.engine.subject import Subject
+from napari_pde.engine.image import CheckedImage
 from napari_pde.noise.estimate import noise_profiles
 from napari_pde.noise.profile import NoiseProfile
 from napari_pde.noise.summary import in_words
@@ -97,14 +97,16 @@ def test_gain_and_offset_of_photon_noise(gain, offset, dimmest, rng):
     found = pde.choose_parameters(pde.denoise, image, noise_model="poisson")
     assert found["noise"] == pytest.approx(gain, rel=0.1)
     assert found["offset"] == pytest.approx(offset, abs=0.4 * gain * dimmest)
-    assert in_words(noise_profiles(Subject.of(image))).startswith("photon noise, about")
+    assert in_words(noise_profiles(CheckedImage.of(image))).startswith("photon noise, about")
 
 
 def test_it_follows_position(rng):
     shape = (40, 96, 96)
     true = np.geomspace(5, 20, 96)[:, None] * np.ones(shape)
     profile = NoiseProfile.from_dict(details(organ(shape) + true * rng.normal(size=shape)))
-    found = profile.at_brightness(organ(shape)) * profile.factors([np.arange(n) for n in shape], shape, float)
+    found = profile.at_brightness(organ(shape)) * profile.at_places(
+        [np.arange(n) for n in shape], shape, float
+    )
     assert np.quantile(np.abs(np.log(found / true)), 0.95) < 0.15
     assert not details(organ(shape) + 10 * rng.normal(size=shape))["by_position"]
 

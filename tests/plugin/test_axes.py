@@ -8,7 +8,7 @@ from napari.layers import Image
 from numpy.testing import assert_array_equal
 
 import napari_pde as pde
-from napari_pde.plugin.layers.layer_input import LayerInput
+from napari_pde.plugin.layers.source_layers import SourceLayers
 
 
 def right_result(cells, sigma):
@@ -42,9 +42,9 @@ def test_the_real_hyperstack_keeps_its_channels_apart(real_data):
 def test_one_channel_of_a_file_gets_its_voxel_size_and_a_layers_own_scale_wins(cells):
     viewer = ViewerModel()
     layer = viewer.open(cells, plugin="napari", channel_axis=1)[1]
-    assert LayerInput.of(layer).grid.spacing == (2, 0.5, 0.5)
+    assert SourceLayers.of(layer).grid.spacing == (2, 0.5, 0.5)
     layer.scale = (3, 1, 1)
-    assert LayerInput.of(layer).grid.spacing == (3, 1, 1)
+    assert SourceLayers.of(layer).grid.spacing == (3, 1, 1)
 
 
 def test_file_metadata_is_ignored_once_the_shape_differs(cells):

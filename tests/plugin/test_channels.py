@@ -12,7 +12,7 @@ import napari_pde as pde
 from napari_pde.cli import main
 from napari_pde.io.details import Channel, Details
 from napari_pde.plugin.layers.channels import split_channels
-from napari_pde.plugin.layers.layer_input import LayerInput
+from napari_pde.plugin.layers.source_layers import SourceLayers
 from napari_pde.plugin.layers.volume_to_layer import to_layer_data
 from napari_pde.plugin.writer import write_tiff
 
@@ -47,12 +47,12 @@ def test_channels_get_their_names_colours_contrast_and_units(time_lapse, wrap):
 def test_channels_are_joined_without_a_copy_and_only_on_the_same_grid(time_lapse):
     whole = as_layer(time_lapse)
     channels = split_channels(whole)
-    image = LayerInput.of(channels).subject.image
+    image = SourceLayers.of(channels).image.data
     assert np.shares_memory(image, whole.data)
     assert_array_equal(image, np.moveaxis(time_lapse.data, 2, 0))
     channels[1].translate = (0, 0, 1, 0)
     with pytest.raises(ValueError, match="one at a time"):
-        LayerInput.of(channels)
+        SourceLayers.of(channels)
 
 
 def test_filtered_channels_are_saved_as_one_file_in_their_order(time_lapse, tmp_path):

@@ -11,8 +11,8 @@ from numba.extending import overload
 
 import napari_pde as pde
 from napari_pde.catalogue import FILTERS
-from napari_pde.declaring import definition
 from napari_pde.plugin.widgets import compilation
+from napari_pde.registry import filter as definition
 
 
 def compile_with(action, module="napari_pde.filters"):
@@ -90,7 +90,7 @@ def test_every_filter_takes_the_values_that_it_is_compiled_with(name, monkeypatc
     shapes = []
     monkeypatch.setattr(compilation, "_compiled", set())
     monkeypatch.setattr(
-        definition, "result_of", lambda job, _: shapes.append(job.grid.ndim) or job.subject.image
+        definition, "result_of", lambda job, _: shapes.append(job.grid.ndim) or job.image.data
     )
     compilation.precompile(FILTERS[name], (3, 2), None, lambda _: None)
     assert shapes == [3, 2]

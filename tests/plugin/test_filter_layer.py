@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import napari_pde as pde
 from napari_pde.plugin.layers.directions import as_direction, from_angles, from_line
-from napari_pde.plugin.layers.layer_input import LayerInput
+from napari_pde.plugin.layers.source_layers import SourceLayers
 
 SKEW = np.array([[2.0, 0, 0, 5], [0, 0, -0.5, 1], [0, 0.25, 0, -3], [0, 0, 0, 1]])
 PLACEMENTS = {
@@ -139,7 +139,7 @@ def test_evolution_and_sweep_are_those_of_the_library(volume):
 
 def test_the_frames_of_a_flat_image_are_not_taken_for_slices(volume):
     evolution = pde.filter_layer(Image(volume[5]), pde.heat, sigma=2, evolution=3)
-    assert LayerInput.of(evolution).grid.axes == (1, 2)
+    assert SourceLayers.of(evolution).grid.axes == (1, 2)
 
 
 @pytest.mark.parametrize(
@@ -162,7 +162,7 @@ def test_only_an_image_layer_is_taken():
 
 
 def field_for(layer, direction, **keywords):
-    source = LayerInput.of(layer, **keywords)
+    source = SourceLayers.of(layer, **keywords)
     return np.asarray(as_direction(direction, source.geometry, source.grid))
 
 
@@ -173,7 +173,7 @@ def test_angles_turn_anticlockwise_on_screen():
 
 
 def test_a_drawn_line_gives_a_physical_direction(volume):
-    source = LayerInput.of(Image(volume, scale=(5, 2, 1), translate=(1, 2, 3)))
+    source = SourceLayers.of(Image(volume, scale=(5, 2, 1), translate=(1, 2, 3)))
     lines = [[(0, 0), (1, 0)], [(1, 1), (4, 5)]]
     shapes = Shapes(lines, shape_type="line", scale=(10, 10))
     assert_allclose(from_line(shapes, source.geometry, source.grid), (0, 30, 40))

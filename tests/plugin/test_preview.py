@@ -12,9 +12,9 @@ from qtpy.QtWidgets import QApplication
 from vispy.gloo.context import GLContext
 
 import napari_pde as pde
-from napari_pde.declaring.definition import Filter
 from napari_pde.plugin.napari_compat import camera_of, canvas_size, canvas_widget, world_units
 from napari_pde.plugin.widgets.preview import tile as preview_tile
+from napari_pde.registry.filter import Filter
 
 
 def expected(widget, **parameters):
@@ -135,7 +135,7 @@ def test_previews_finish_during_a_slider_drag(viewer, volume, dock, settle, qtbo
     monkeypatch.setattr(QApplication, "mouseButtons", lambda: Qt.MouseButton.LeftButton)
     monkeypatch.setattr("napari_pde.plugin.widgets.preview.panel._SLOW_SECONDS", 1000)
     shown = []
-    widget.preview.planned.connect(lambda call: shown.append(call.recipe.parameters["kappa"]))
+    widget.preview.planned.connect(lambda call: shown.append(call.step.parameters["kappa"]))
     gate.shut()
     for kappa in (20, 30, 40):
         widget.parameters["kappa"].value = kappa

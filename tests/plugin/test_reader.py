@@ -19,7 +19,7 @@ from npe2 import PluginManager, PluginManifest
 import napari_pde as pde
 from napari_pde.io.details import AxisContent, Channel, Details
 from napari_pde.io.formats import FORMATS, WRITTEN_SUFFIXES
-from napari_pde.notices import gathering
+from napari_pde.messages import collect_warnings
 from napari_pde.plugin import series_dialog
 from napari_pde.plugin.layers.layer_to_volume import to_volume
 from napari_pde.plugin.layers.volume_to_layer import to_layer_data
@@ -208,7 +208,7 @@ def test_slices_a_zipped_store_and_a_url_open_but_a_foreign_hdr_is_declined(view
                 viewer.layers.clear()
         finally:
             server.shutdown()
-    with gathering():
+    with collect_warnings():
         np.testing.assert_array_equal(viewer.open(tmp_path / "slices", plugin="napari-pde")[0].data, data)
     (tmp_path / "sky.hdr").write_text("#?RADIANCE")
     (tmp_path / "disk.img").write_bytes(bytes(1024))

@@ -13,7 +13,7 @@ from qtpy.QtWidgets import QApplication, QLabel
 
 import napari_pde as pde
 from napari_pde.catalogue import FILTERS
-from napari_pde.engine.subject import Subject
+from napari_pde.engine.image import CheckedImage
 from napari_pde.filters.denoise.searched import best_perona_malik
 from napari_pde.plugin import widgets
 from napari_pde.plugin.widgets.panels.parameter import ParameterPanel
@@ -83,7 +83,7 @@ def test_the_menu_opens_a_widget(viewer, volume, settle):
     _, widget = viewer.window.add_plugin_dock_widget("napari-pde", WIDGETS[0])  # finds the one that is open
     settle(widget)
     assert isinstance(widget, widgets.DenoiseWidget)
-    chosen = widget.preview.shown.tile.call.recipe.parameters
+    chosen = widget.preview.shown.tile.call.step.parameters
     assert float(widget.noise_note.text().removeprefix("Found noise of about ")[:-1]) == pytest.approx(
         10, 0.05
     )
@@ -224,7 +224,7 @@ def test_auto_fills_the_controls_and_the_plot_follows(viewer, volume, dock, appl
     before = widget.plot.grab().toImage()
     widget.auto_button.native.click()
     settle(widget)
-    best = best_perona_malik(Subject.of(volume, (2, 1, 1)))
+    best = best_perona_malik(CheckedImage.of(volume, (2, 1, 1)))
     assert widget.plot.kappa == best["kappa"]
     assert widget.plot.grab().toImage() != before
     # Differences of two values with noise of 10 have a median size of 9.5, and half that across thick slices.

@@ -56,7 +56,7 @@ def test_looking_at_a_result_neither_filters_it_again_nor_loses_the_tuning(
     assert (widget.inputs.image.value, list(viewer.layers)) == (result, [source, result])
     viewer.layers.selection.active = source
     settle(widget)
-    assert widget.preview.shown.tile.call.recipe.parameters["kappa"] == 33
+    assert widget.preview.shown.tile.call.step.parameters["kappa"] == 33
 
 
 def test_no_writer_saves_a_preview(viewer, volume, heat, tmp_path):

@@ -9,12 +9,12 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from napari_pde.blockwise.stores import OmeZarrStore, ome_zarr
-from napari_pde.engine.subject import Array
+from napari_pde.engine.image import Array
 from napari_pde.io import Volume, write
+from napari_pde.io.alpha import with_alpha
 from napari_pde.io.axes import to_standard_axes
 from napari_pde.io.lazy import block_chunks
 from napari_pde.io.writer import check_output, write_checked
-from napari_pde.recipe import with_alpha
 
 
 @dataclass(frozen=True)

@@ -20,10 +20,10 @@ from napari_pde.blockwise.workspace import Workspace, opened_workspace
 from napari_pde.engine.job import Job
 from napari_pde.engine.progress import Progress, phase, unreported
 from napari_pde.io import Volume
+from napari_pde.io.alpha import split_alpha
 from napari_pde.io.atomic import check_target
 from napari_pde.io.filesystem import discard
-from napari_pde.notices import warn
-from napari_pde.recipe import split_alpha
+from napari_pde.messages import warn
 
 if TYPE_CHECKING:
     from distributed import Client

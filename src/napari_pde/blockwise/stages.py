@@ -10,9 +10,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from napari_pde.engine.grid import Region
+from napari_pde.engine.image import Array, is_lazy
 from napari_pde.engine.job import Job
 from napari_pde.engine.scheme import Scheme
-from napari_pde.engine.subject import Array, is_lazy
 from napari_pde.engine.tiling import Shape, edges
 from napari_pde.io.streaming import tiles
 
@@ -48,7 +48,7 @@ class Stage:
 def choose_stages(job: Job, target_chunks: Shape | None, checkpoint: Callable[[], object]) -> list[Stage]:
     """Plan a job's stages, using its scheme's `passes` if those fit the limits better and it has no walls."""
     stages = plan_stages(job, target_chunks)
-    if job.scheme.passes and job.subject.mask is None:
+    if job.scheme.passes and job.image.mask is None:
         passes = _plan_passes(job, target_chunks)
         if _ranking(passes)[:2] < _ranking(stages)[:2] and _stays_finite(job, checkpoint):
             return passes
@@ -106,12 +106,12 @@ def _ranking(plan: list[Stage]) -> tuple[float, ...]:
 
 def _stays_finite(job: Job, checkpoint: Callable[[], object]) -> bool:
     """Tell whether the image has no NaN and no value whose sums would overflow. This reads all floats."""
-    if job.subject.image.dtype.kind != "f":
+    if job.image.data.dtype.kind != "f":
         return True
     largest = np.finfo(job.dtype).max / 8
     for region in _best_stage(job, 0, True, (1,) * len(job.grid.shape)).regions():
         checkpoint()
-        values = np.asarray(job.subject.image[region])
+        values = np.asarray(job.image.data[region])
         if not -largest < values.min() <= values.max() < largest:
             return False
     return True
@@ -123,9 +123,9 @@ def _best_stage(job: Job, steps: int, is_first: bool, unit: Shape) -> Stage:
     All shapes are compared at once: each array here has an axis of candidate lengths for each image axis.
     """
     shape, reach, unchunked = job.grid.shape, job.reach(steps), (1,) * len(unit)
-    inputs = [job.subject.image] if is_first or (steps and job.scheme.reads_source) else []
-    extras = job.guides if steps else []
-    source_chunks = _chunk_shape(job.subject.image) if is_first else unit
+    inputs = [job.image.data] if is_first or (steps and job.scheme.reads_source) else []
+    extras = job.side_inputs if steps else []
+    source_chunks = _chunk_shape(job.image.data) if is_first else unit
     lengths = [_candidate_lengths(*axis) for axis in zip(shape, reach, unit, source_chunks, strict=True)]
     for axis in set(range(len(shape))) - set(job.grid.axes):  # No ghosts here, so a few lengths will do.
         lengths[axis] = (

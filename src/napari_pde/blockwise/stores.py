@@ -9,7 +9,7 @@ from types import ModuleType
 import numpy as np
 
 from napari_pde.engine.grid import Region, extent, relative_to
-from napari_pde.engine.subject import Array
+from napari_pde.engine.image import Array
 from napari_pde.engine.tiling import Shape
 from napari_pde.io.filesystem import write_bytes_atomically
 from napari_pde.io.streaming import cast

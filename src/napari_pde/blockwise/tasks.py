@@ -7,9 +7,9 @@ import numpy as np
 
 from napari_pde.blockwise.stores import RawStore, Store
 from napari_pde.engine.grid import Region, extent, relative_to
+from napari_pde.engine.image import Array, CheckedImage, as_dask, cut, is_lazy
 from napari_pde.engine.job import Job
 from napari_pde.engine.progress import Progress
-from napari_pde.engine.subject import Array, Subject, as_dask, cut, is_lazy
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,14 +32,12 @@ class Task:
                 return cut(array, needed)
             return cast(Array, _LocalArray(cut(as_dask(array), needed)))
 
-        image = (
-            part(job.subject.image) if state is None or job.scheme.reads_source else np.empty(0, job.dtype)
-        )
-        mask = part(job.subject.mask) if steps and job.subject.mask is not None else None
-        subject = Subject(image, replace(job.grid, shape=extent(needed)), mask)
+        data = part(job.image.data) if state is None or job.scheme.reads_source else np.empty(0, job.dtype)
+        mask = part(job.image.mask) if steps and job.image.mask is not None else None
+        image = CheckedImage(data, replace(job.grid, shape=extent(needed)), mask)
         field = tuple(map(part, job.field)) if steps else ()
         corner = tuple(part.start for part in needed)
-        return cls(Job(subject, job.scheme, {}, field, corner=corner), steps, region, needed, state, target)
+        return cls(Job(image, job.scheme, {}, field, corner=corner), steps, region, needed, state, target)
 
     def run(self, threads: int = 1, progress: Progress | None = None) -> None:
         if not self.target.folder.is_dir():

@@ -5,13 +5,13 @@ import difflib
 from importlib.metadata import version
 from typing import Any, NoReturn
 
+from napari_pde.batch.commands import dashed, flag_of, flagged
 from napari_pde.catalogue import FILTERS
 from napari_pde.cli import numbers
 from napari_pde.cli.paths import sort_paths
 from napari_pde.cli.terminal import UsageError
-from napari_pde.declaring.definition import Filter
-from napari_pde.declaring.parameters import Parameter
-from napari_pde.files.commands import dashed, flag_of, flagged
+from napari_pde.registry.filter import Filter
+from napari_pde.registry.parameters import Parameter
 
 _METAVARS = {
     "factors": "X,X,...",

@@ -41,7 +41,7 @@ def _is_pattern(word: str) -> bool:
 
 def _is_for_results(word: str) -> bool:
     """A folder with anything else in it may be the last match of a pattern such as sub*/."""
-    from napari_pde.files.ledger import LOG_NAME
+    from napari_pde.batch.log import LOG_NAME
 
     path = Path(word).expanduser()
     if "." in path.name.lstrip("."):  # such as out.zarr/

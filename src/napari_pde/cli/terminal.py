@@ -12,7 +12,7 @@ from typing import Any
 
 from tqdm import tqdm
 
-from napari_pde.notices import cause_of, is_foreseen
+from napari_pde.messages import cause_of, is_foreseen
 
 
 class UsageError(ValueError):

@@ -35,6 +35,20 @@ class Block:
     origin: tuple[int, ...]  # of ``values`` in the image
     cache: ArrayCache | None = None
 
+    def reoriented(self, grid: Grid) -> "Block":
+        """Return views of the block in the orientation in which the grid is filtered."""
+        view, shape = grid.orientation.apply, self.values.shape
+        place = [slice(start, start + size) for start, size in zip(self.origin, shape, strict=True)]
+        return Block(
+            view(self.values),
+            view(self.source),
+            None if self.mask is None else view(self.mask),
+            tuple(map(view, self.field)),
+            grid.orientation.region(self.core, shape),
+            tuple(part.start for part in grid.orientation.region(place, grid.uncut_shape)),
+            self.cache,
+        )
+
 
 def advance_block(
     block: Block,
@@ -50,7 +64,10 @@ def advance_block(
     if progress:
         progress(0.0)
     if steps:
-        _BlockRunner(block, scheme, grid, out, threads).run(steps, progress)
+        block = block.reoriented(grid) if grid.orientation else block
+        _BlockRunner(block, scheme, grid.reoriented, grid.orientation.apply(out), threads).run(
+            steps, progress
+        )
     else:
         with np.errstate(over="ignore"):
             np.copyto(out, block.values[block.core], casting="unsafe")
@@ -83,9 +100,8 @@ class _BlockRunner:
         self.field = tuple(broadcast(component) for component in block.field)
         self.core = tuple(block.core[axis] for axis in grid.axes)
         self.origin = tuple(block.origin[axis] for axis in grid.axes)
-        self.channel_position = None
-        if grid.channel_axis in independent:  # its place among those axes, and the block's first channel
-            self.channel_position = independent.index(grid.channel_axis), block.origin[grid.channel_axis]
+        self.channel_axis = grid.channel_axis
+        self.first_indices = {axis: block.origin[axis] for axis in independent}
         self.shape = self.values.shape[-grid.ndim :]
         itemsize = 4 if scheme.keeps_dtype else out.itemsize
         self.voxel_bytes = scheme.working_arrays * self.values.shape[len(independent)] * itemsize
@@ -129,6 +145,8 @@ class _BlockRunner:
         item, core = task
         ghosted = with_ghosts(core, self.scheme.reach(len(stage)), self.shape)
         index = (slice(None), *ghosted)
+        starts = zip(self.first_indices.items(), item, strict=True)
+        indices: dict[int | None, int] = {axis: first + own for (axis, first), own in starts}
         tile = Tile(
             values=state[item][index],
             source=self.source[item][index],
@@ -137,7 +155,8 @@ class _BlockRunner:
             core=relative_to(core, ghosted),
             out=target[item][(slice(None), *relative_to(core, region))],
             origin=tuple(start + part.start for start, part in zip(self.origin, ghosted, strict=True)),
-            channel=item[self.channel_position[0]] + self.channel_position[1] if self.channel_position else 0,
+            channel=indices.pop(self.channel_axis, 0),
+            frame=tuple(indices.values()),
             scratch=scratch,
             checkpoint=pool.checkpoint,
             cache=self.cache,

@@ -1,12 +1,16 @@
 """Describe an image's spatial axes and voxel size, and work with rectangular regions of it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 
+from napari_pde.engine.orientation import Reorientation
+
 Region = tuple[slice, ...]  # a box: each slice has a start and a stop
+
+GRID_KEYWORDS = ("axes", "spacing", "channel_axis")
 
 
 @dataclass(frozen=True)
@@ -17,6 +21,9 @@ class Grid:
     axes: tuple[int, ...]  # the spatial ones, ascending
     spacing: tuple[float, ...]  # the voxel size along each spatial axis
     channel_axis: int | None
+    # From the array to the orientation in which it is filtered, so that a layer and its file get the same bits.
+    orientation: Reorientation = field(default_factory=Reorientation)
+    uncut_shape: tuple[int, ...] = ()  # with an orientation: of the whole image, if this is a part
 
     @classmethod
     def of(
@@ -32,6 +39,19 @@ class Grid:
     def keywords(self) -> dict[str, Any]:
         """The keyword arguments of a filter that give this grid."""
         return {"spacing": self.spacing, "axes": self.axes, "channel_axis": self.channel_axis}
+
+    def with_orientation(self, orientation: Reorientation) -> "Grid":
+        return replace(self, orientation=orientation, uncut_shape=self.shape)
+
+    @property
+    def reoriented(self) -> "Grid":
+        """The grid in the orientation in which it is filtered. Schemes are made for this one."""
+        if not self.orientation:
+            return self
+        order, spatial = self.orientation.order, self.orientation.among(self.axes)
+        axes = tuple(sorted(map(order.index, self.axes)))
+        channel = None if self.channel_axis is None else order.index(self.channel_axis)
+        return Grid(self.orientation.reorder(self.shape), axes, spatial.reorder(self.spacing), channel)
 
     @property
     def ndim(self) -> int:
@@ -65,8 +85,11 @@ class Grid:
         return tuple(float(f"{size / self.finest:.13g}") for size in self.spacing)
 
     def per_array_axis(self, spatial: tuple[int, ...]) -> tuple[int, ...]:
-        """Expand a number for each spatial axis to one for each array axis, with zero on the others."""
-        return tuple(spatial[self.axes.index(a)] if a in self.axes else 0 for a in range(len(self.shape)))
+        """Expand a scheme's number for each spatial axis to one for each array axis, with zero on the others."""
+        numbers = dict(
+            zip(self.axes, self.orientation.among(self.axes).inverse.reorder(spatial), strict=True)
+        )
+        return tuple(numbers.get(axis, 0) for axis in range(len(self.shape)))
 
     def aligned_shape(self, shape: tuple[int, ...]) -> tuple[int, ...] | None:
         """Return the shape in which a mask or field broadcasts against the image, or None if it cannot."""

@@ -1,5 +1,6 @@
-"""A filter call with everything settled, ready to be computed in whole or in part."""
+"""A job is a filter call with every parameter chosen, which can compute any region of its result."""
 
+import dataclasses
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -9,38 +10,38 @@ import numpy as np
 
 from napari_pde.engine.block import Block, advance_block
 from napari_pde.engine.grid import Grid, Region, extent, relative_to, whole, with_ghosts
+from napari_pde.engine.image import Array, CheckedImage, cut, read
 from napari_pde.engine.memory import ArrayCache, require_memory
 from napari_pde.engine.progress import Progress
 from napari_pde.engine.scheme import Scheme
-from napari_pde.engine.subject import Array, Subject, cut, read
 
 Review = Callable[[Array], tuple[str, ...]]
 
 
 @dataclass(frozen=True, eq=False)
 class Job:
-    subject: Subject
+    image: CheckedImage
     scheme: Scheme
-    parameters: dict[str, Any]  # the filter's own, automatic ones filled in; they give the same job again
+    # The filter's own, which give the same job again. A planner lists only those that it chose.
+    parameters: dict[str, Any] = dataclasses.field(default_factory=dict)
     field: tuple[Array, ...] = ()  # the components of a direction field, each aligned like the mask
     threads: int = 1
     corner: tuple[int, ...] = ()  # where the image begins, if it is cut from the one that was planned on
-    doubts: tuple[str, ...] = ()  # what the user must be told of how the parameters were chosen
-    # What the user must be told of the whole result, in memory or lazy, by whoever comes to hold it.
-    review: Review | None = None
+    warnings: tuple[str, ...] = ()  # about how the parameters were chosen
+    review: Review | None = None  # returns warnings about the whole result, for whoever computes that
 
     @property
     def grid(self) -> Grid:
-        return self.subject.grid
+        return self.image.grid
 
     @property
     def dtype(self) -> np.dtype:
-        """Of the result."""
-        return self.subject.image.dtype.newbyteorder("=") if self.scheme.keeps_dtype else self.subject.dtype
+        """The result's dtype."""
+        return self.image.data.dtype.newbyteorder("=") if self.scheme.keeps_dtype else self.image.dtype
 
     @property
     def nbytes(self) -> int:
-        """Of the whole result."""
+        """The size of the whole result."""
         return math.prod(self.grid.shape) * self.dtype.itemsize
 
     @property
@@ -49,21 +50,21 @@ class Job:
         return self.grid.channel_axis if self.scheme.joins_channels else None
 
     @property
-    def guides(self) -> list[Array]:
-        """What it reads beside the image: the field's components, and last the mask."""
-        return [*self.field] if self.subject.mask is None else [*self.field, self.subject.mask]
+    def side_inputs(self) -> list[Array]:
+        """The arrays that are read beside the image: the field's components, and last the mask."""
+        return [*self.field] if self.image.mask is None else [*self.field, self.image.mask]
 
     def reach(self, steps: int | None = None) -> tuple[int, ...]:
-        """The ghost cells needed on each axis of the array, for so many steps or for all."""
+        """Count the ghost cells needed on each axis of the array, for so many steps or for all."""
         return self.grid.per_array_axis(self.scheme.reach(self.scheme.steps if steps is None else steps))
 
     def needed_for(self, region: Region, steps: int | None = None) -> Region:
-        """The part of the input that a region of the result depends on."""
+        """Return the part of the input that a region of the result depends on."""
         ghosted = with_ghosts(region, self.reach(steps), self.grid.shape)
         return self._with_all_channels(ghosted)
 
     def cost(self, region: Region) -> float:
-        """About how much work a region is, in heat steps of one voxel; a core does a few billion a second."""
+        """Estimate the work for a region, in heat steps of one voxel; a core does a few billion a second."""
         halfway = self.needed_for(region, -(-self.scheme.steps // 2))
         return math.prod(extent(halfway)) * self.scheme.steps * self.scheme.step_cost
 
@@ -75,7 +76,7 @@ class Job:
         state: Array | None = None,
         cache: ArrayCache | None = None,
     ) -> np.ndarray:
-        """Exactly these voxels of the result, reading only what they depend on.
+        """Compute exactly these voxels of the result, reading only what they depend on.
 
         ``region`` has a slice with a start and a stop for every axis. To go in stages, give the ``steps`` to
         take, and as ``state`` the whole result of the steps before them. A ``cache`` may save work, and
@@ -89,9 +90,9 @@ class Job:
             "filtering this image",
             "pass it as a dask or zarr array, or filter from file to file",
         )
-        image, mask = self.subject.image, self.subject.mask
-        arrays = [image] if state is None else [state, image] if self.scheme.reads_source else [state]
-        parts = read([cut(array, needed) for array in (*arrays, *self.guides)])
+        data, mask = self.image.data, self.image.mask
+        arrays = [data] if state is None else [state, data] if self.scheme.reads_source else [state]
+        parts = read([cut(array, needed) for array in (*arrays, *self.side_inputs)])
         # Independent axes have no ghosts, and joined channels are computed together.
         core = self._with_all_channels(region)
         block = Block(

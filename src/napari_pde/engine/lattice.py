@@ -35,6 +35,7 @@ class Tile:
     out: np.ndarray  # receives the core's result
     origin: tuple[int, ...]  # of ``values`` in the image, on the spatial axes
     channel: int  # the index in the image of its first channel
+    frame: tuple[int, ...]  # its indices in the image, on the axes that are neither space nor channels
     scratch: Scratch
     checkpoint: Callable[[], None]  # raises once the run is cancelled
     cache: ArrayCache | None = None

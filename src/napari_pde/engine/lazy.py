@@ -10,10 +10,10 @@ import numpy as np
 
 from napari_pde.engine.block import Block, advance_block
 from napari_pde.engine.grid import Grid
+from napari_pde.engine.image import Array, as_dask, is_lazy
 from napari_pde.engine.job import Job
 from napari_pde.engine.progress import Progress
 from napari_pde.engine.scheme import Scheme
-from napari_pde.engine.subject import Array, as_dask, is_lazy
 from napari_pde.engine.tiling import edges, piece_counts
 
 Chunks = tuple[tuple[int, ...], ...]
@@ -27,27 +27,27 @@ def result_of(job: Job, progress: Progress | None = None) -> Array:
 
     For a dask array, ``progress`` is called as its chunks are computed.
     """
-    if not is_lazy(job.subject.image):
+    if not is_lazy(job.image.data):
         return job.compute(progress=progress)
     import dask.array as da  # slow to import
 
-    image = as_dask(job.subject.image)
-    chunks = working_chunks(job, image.chunks)
+    data = as_dask(job.image.data)
+    chunks = working_chunks(job, data.chunks)
     # dask refuses a depth longer than an axis, and an axis of one chunk needs none.
     depth = tuple(ghosts if len(sizes) > 1 else 0 for ghosts, sizes in zip(job.reach(), chunks, strict=True))
     chunk_progress = progress and _ChunkProgress(progress, math.prod(map(len, chunks)))
     # The kernels apply the zero-flux boundary at the image's border themselves; mirrored data would be wrong.
     return da.map_overlap(
         _ChunkFilter(job.scheme, job.grid, job.dtype, chunks, depth, len(job.field), chunk_progress),
-        image.rechunk(chunks),
-        *(da.broadcast_to(_rechunked(array, chunks), job.grid.shape, chunks) for array in job.guides),
+        data.rechunk(chunks),
+        *(da.broadcast_to(_rechunked(array, chunks), job.grid.shape, chunks) for array in job.side_inputs),
         depth=dict(enumerate(depth)),
         boundary="none",
         trim=False,
         align_arrays=False,
         allow_rechunk=False,
         chunks=chunks,
-        meta=np.empty((0,) * image.ndim, job.dtype),
+        meta=np.empty((0,) * data.ndim, job.dtype),
         name=f"napari-pde-{uuid.uuid4().hex}",
     )
 

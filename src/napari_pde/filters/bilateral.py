@@ -2,18 +2,17 @@
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from typing import Annotated, Literal, Self
+from typing import Literal, Self
 
 import numpy as np
 
-from napari_pde.declaring.definition import Plan, in_voxels, public_filter
-from napari_pde.declaring.parameters import About, ChannelFactors, SharedEdges
-from napari_pde.declaring.thresholds import Threshold
 from napari_pde.engine.grid import Region, with_ghosts
+from napari_pde.engine.image import CheckedImage
 from napari_pde.engine.jit import kernel
+from napari_pde.engine.job import Job
 from napari_pde.engine.lanes import (
     LOG2_E,
     WIDTH,
@@ -28,8 +27,12 @@ from napari_pde.engine.lanes import (
     where,
 )
 from napari_pde.engine.lattice import Lattice, Span, Tile
+from napari_pde.engine.progress import Progress
 from napari_pde.engine.scheme import Scheme
-from napari_pde.engine.subject import Subject
+from napari_pde.registry.filter import in_voxels, register, run_filter
+from napari_pde.registry.parameters import CHANNEL_FACTORS, SHARED_EDGES, About
+from napari_pde.registry.thresholds import Factors, Threshold
+from napari_pde.registry.types import ArrayT, Axes, Mask, Spacing
 
 MAX_WINDOW_VOXELS = 250_000
 
@@ -37,39 +40,31 @@ _AUTOMATIC_RANGE = 2.0  # in noise levels
 _TAPS_PER_CALL = 2**26  # a few hundredths of a second, so that cancelling is quick
 
 
-@public_filter("Bilateral")
 def bilateral(
-    subject: Subject,
-    sigma: Annotated[float, About("length", "Blur width", "How far away neighbours still count.", typical=1)],
-    sigma_range: Annotated[
-        float | None,
-        About(
-            "grey",
-            "Brightness range",
-            "Neighbours that differ in brightness by much more than this are left out, which keeps edges.",
-            typical=_AUTOMATIC_RANGE,
-        ),
-    ] = None,
+    image: ArrayT,
+    sigma: float,
+    sigma_range: float | None = None,
     *,
-    truncate: Annotated[
-        float,
-        About(
-            "number", "Window size", "How many blur widths the window reaches. Less is quicker.", expert=True
-        ),
-    ] = 3.0,
-    window: Annotated[
-        Literal["box", "ball"],
-        About("choice", "Window shape", "A ball leaves out the faint corners, and is quicker.", expert=True),
-    ] = "box",
-    shared_edges: SharedEdges = False,
-    channel_factors: ChannelFactors = None,
-) -> Plan:
+    truncate: float = 3.0,
+    window: Literal["box", "ball"] = "box",
+    shared_edges: bool = False,
+    channel_factors: Sequence[float] | None = None,
+    spacing: Spacing | None = None,
+    axes: Axes | None = None,
+    channel_axis: int | None = None,
+    mask: Mask | None = None,
+    progress: Progress | None = None,
+    threads: int | None = None,
+    removed: bool = False,
+) -> ArrayT:
     """Average each voxel with the neighbours that resemble it.
 
     One pass, with weights exp(−distance²/2σ²) · exp(−difference²/2σᵣ²).
 
     Parameters
     ----------
+    image : array
+        Two or more dimensions of any real dtype: NumPy, dask or zarr. It is never changed.
     sigma : float
         σ, in the unit of `spacing`.
     sigma_range : float, optional
@@ -82,6 +77,12 @@ def bilateral(
         Weigh all channels alike, by their root-mean-square difference.
     channel_factors : sequence of float, optional
         What `sigma_range` is multiplied by in each channel. Default: they follow the noise if it does.
+    spacing, axes, channel_axis, mask, progress, threads, removed
+        Common to all filters.
+
+    References
+    ----------
+    Tomasi C, Manduchi R (1998). Bilateral filtering for gray and color images. Proc ICCV, 839–846.
 
     Examples
     --------
@@ -89,7 +90,38 @@ def bilateral(
     >>> pde.bilateral(edge, sigma=1, sigma_range=5)[0].round(6)
     array([  0., 100.])
     """
-    grid = subject.grid
+    return run_filter(bilateral, locals())
+
+
+@register(
+    bilateral,
+    "Bilateral",
+    sigma=About("length", "Blur width", "How far away neighbours still count.", typical=1),
+    sigma_range=About(
+        "grey",
+        "Brightness range",
+        "Neighbours that differ in brightness by much more than this are left out, which keeps edges.",
+        typical=_AUTOMATIC_RANGE,
+    ),
+    truncate=About(
+        "number", "Window size", "How many blur widths the window reaches. Less is quicker.", expert=True
+    ),
+    window=About(
+        "choice", "Window shape", "A ball leaves out the faint corners, and is quicker.", expert=True
+    ),
+    shared_edges=SHARED_EDGES,
+    channel_factors=CHANNEL_FACTORS,
+)
+def _plan_bilateral(
+    image: CheckedImage,
+    sigma: float,
+    sigma_range: float | None,
+    truncate: float,
+    window: str,
+    shared_edges: bool,
+    channel_factors: Factors,
+) -> Job:
+    grid = image.grid
     sigma = in_voxels(sigma, grid, "sigma")
     radii = tuple(
         math.ceil(min(truncate * sigma / h, MAX_WINDOW_VOXELS) - 1e-9) for h in grid.relative_spacing
@@ -100,7 +132,7 @@ def bilateral(
             "lower sigma or truncate, or use perona_malik for a wide blur"
         )
     shares = shared_edges and grid.channels > 1
-    threshold = Threshold.of(subject, sigma_range, _AUTOMATIC_RANGE, channel_factors, shares)
+    threshold = Threshold.of(image, sigma_range, _AUTOMATIC_RANGE, channel_factors, shares)
     scheme = Bilateral(
         steps=int(any(radii)),
         spacing=grid.relative_spacing,
@@ -110,7 +142,7 @@ def bilateral(
         radii=radii,
         ball=window == "ball",
     )
-    return threshold.plan("sigma_range", lambda grey: replace(scheme, sigma_range=grey), {})
+    return threshold.job(image, "sigma_range", lambda grey: replace(scheme, sigma_range=grey), {})
 
 
 @dataclass(frozen=True, kw_only=True)

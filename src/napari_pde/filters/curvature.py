@@ -2,31 +2,37 @@
 
 import math
 from dataclasses import dataclass
-from typing import Annotated
 
 import numpy as np
 
-from napari_pde.declaring.definition import Plan, in_voxels, public_filter
-from napari_pde.declaring.parameters import About
+from napari_pde.engine.image import CheckedImage
 from napari_pde.engine.jit import inline, kernel
+from napari_pde.engine.job import Job
 from napari_pde.engine.lanes import WIDTH, Lanes, fma, larger, load, or_zero, smaller, store, where
 from napari_pde.engine.lattice import Lattice, Span
+from napari_pde.engine.progress import Progress
 from napari_pde.engine.scheme import Scheme
-from napari_pde.engine.subject import Subject
 from napari_pde.numerics.flux import time_step
+from napari_pde.registry.filter import in_voxels, register, run_filter
+from napari_pde.registry.parameters import About
+from napari_pde.registry.types import ArrayT, Axes, Mask, Spacing
 
 # A peak or a ridge has no gradient, so this much of the second difference says which way is across.
 _BEND_WEIGHT = 0.1
 
 
-@public_filter("Curvature flow")
 def curvature_flow(
-    subject: Subject,
-    sigma: Annotated[
-        float,
-        About("length", "Smoothing width", "Spots of this radius vanish; straight edges stay.", typical=1.5),
-    ],
-) -> Plan:
+    image: ArrayT,
+    sigma: float,
+    *,
+    spacing: Spacing | None = None,
+    axes: Axes | None = None,
+    channel_axis: int | None = None,
+    mask: Mask | None = None,
+    progress: Progress | None = None,
+    threads: int | None = None,
+    removed: bool = False,
+) -> ArrayT:
     """Smooth along edges and never across them: outlines get rounder, and specks vanish.
 
     Solves ∂u = |∇u| div(∇u/|∇u|) up to t = σ²/2. A disc's radius follows r² = r₀² − 2t, and a ball's
@@ -34,18 +40,38 @@ def curvature_flow(
 
     Parameters
     ----------
+    image : array
+        Two or more dimensions of any real dtype: NumPy, dask or zarr. It is never changed.
     sigma : float
         Width of the smoothing along a contour, in the unit of `spacing`.
+    spacing, axes, channel_axis, mask, progress, threads, removed
+        Common to all filters.
+
+    References
+    ----------
+    Alvarez L, Lions P-L, Morel J-M (1992). Image selective smoothing and edge detection by nonlinear
+    diffusion. II. SIAM J Numer Anal 29, 845–866.
 
     Examples
     --------
     >>> pde.curvature_flow([[0, 0, 9, 9]] * 4, sigma=3)[0]
     array([0., 0., 9., 9.], dtype=float32)
     """
-    spacing = subject.grid.relative_spacing
-    time = in_voxels(sigma, subject.grid, "sigma") ** 2 / 2
+    return run_filter(curvature_flow, locals())
+
+
+@register(
+    curvature_flow,
+    "Curvature flow",
+    sigma=About(
+        "length", "Smoothing width", "Spots of this radius vanish; straight edges stay.", typical=1.5
+    ),
+)
+def _plan_curvature_flow(image: CheckedImage, sigma: float) -> Job:
+    spacing = image.grid.relative_spacing
+    time = in_voxels(sigma, image.grid, "sigma") ** 2 / 2
     steps = math.ceil(time / time_step(None, spacing))
-    return Plan(CurvatureFlow(steps=steps, spacing=spacing, dt=time / max(steps, 1)))
+    return Job(image, CurvatureFlow(steps=steps, spacing=spacing, dt=time / max(steps, 1)))
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,99 +1,222 @@
 """Dilate and erode grey levels by a Euclidean ball, by moving contours at unit speed."""
 
-import inspect
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Annotated, Literal
+from typing import Literal
 
 import numpy as np
 
-from napari_pde.declaring.definition import Plan, in_voxels, public_filter
-from napari_pde.declaring.parameters import About
 from napari_pde.engine.grid import stiffness
+from napari_pde.engine.image import CheckedImage
 from napari_pde.engine.jit import inline, kernel
+from napari_pde.engine.job import Job
 from napari_pde.engine.lanes import WIDTH, Lanes, filled, fma, larger, load, or_zero, smaller, sqrt, store
 from napari_pde.engine.lattice import Lattice, Span
+from napari_pde.engine.progress import Progress
 from napari_pde.engine.scheme import Scheme
-from napari_pde.engine.subject import Subject
 from napari_pde.numerics.gaussian import central_difference
+from napari_pde.registry.filter import in_voxels, register, run_filter
+from napari_pde.registry.parameters import About
+from napari_pde.registry.types import ArrayT, Axes, Mask, Spacing
 
-Radius = Annotated[
-    float, About("length", "Radius", "The radius of the ball; need not be whole voxels.", typical=2)
-]
-Method = Annotated[
-    Literal["sharp", "upwind"],
-    About("choice", "Scheme", "sharp keeps edges crisp; upwind is quicker and softens them.", expert=True),
-]
+RADIUS = About("length", "Radius", "The radius of the ball; need not be whole voxels.", typical=2)
+_SCHEME = About(
+    "choice", "Scheme", "sharp keeps edges crisp; upwind is quicker and softens them.", expert=True
+)
 
 _TIME_STEP_CORRECTION = 0.85  # 1 is second order; a little less keeps an edge within 2.5 voxels
 
-_DOC = """
 
-Parameters
-----------
-radius : float
-    Of the ball, in the unit of `spacing`.
-scheme : str
-    ``"sharp"`` keeps an edge about two voxels wide; ``"upwind"`` is quicker and smears it.
-
-Examples
---------
->>> pde.{name}(np.full((4, 4), 7.0), radius=1.5)[0]
-array([7., 7., 7., 7.])
-"""
-
-
-def _documented(planner: Callable[..., Plan]) -> Callable[..., Plan]:
-    planner.__doc__ = (inspect.getdoc(planner) or "") + _DOC.format(name=planner.__name__)
-    return planner
-
-
-@public_filter("Dilation")
-@_documented
-def dilation(subject: Subject, radius: Radius, *, scheme: Method = "sharp") -> Plan:
+def dilation(
+    image: ArrayT,
+    radius: float,
+    *,
+    scheme: Literal["sharp", "upwind"] = "sharp",
+    spacing: Spacing | None = None,
+    axes: Axes | None = None,
+    channel_axis: int | None = None,
+    mask: Mask | None = None,
+    progress: Progress | None = None,
+    threads: int | None = None,
+    removed: bool = False,
+) -> ArrayT:
     """Grow bright shapes by a ball.
 
     Solves ∂u = |∇u| up to t = radius.
+
+    Parameters
+    ----------
+    image : array
+        Two or more dimensions of any real dtype: NumPy, dask or zarr. It is never changed.
+    radius : float
+        The radius of the ball, in the unit of `spacing`.
+    scheme : str
+        ``"sharp"`` keeps an edge about two voxels wide; ``"upwind"`` is quicker and smears it.
+    spacing, axes, channel_axis, mask, progress, threads, removed
+        Common to all filters.
+
+    References
+    ----------
+    Rouy E, Tourin A (1992). A viscosity solutions approach to shape-from-shading. SIAM J Numer Anal 29,
+    867–884.
+
+    Examples
+    --------
+    >>> pde.dilation(np.full((4, 4), 7.0), radius=1.5)[0]
+    array([7., 7., 7., 7.])
     """
-    return _plan(subject, radius, scheme, (1,))
+    return run_filter(dilation, locals())
 
 
-@public_filter("Erosion")
-@_documented
-def erosion(subject: Subject, radius: Radius, *, scheme: Method = "sharp") -> Plan:
+@register(dilation, "Dilation", radius=RADIUS, scheme=_SCHEME)
+def _plan_dilation(image: CheckedImage, radius: float, scheme: str) -> Job:
+    return _plan(image, radius, scheme, (1,))
+
+
+def erosion(
+    image: ArrayT,
+    radius: float,
+    *,
+    scheme: Literal["sharp", "upwind"] = "sharp",
+    spacing: Spacing | None = None,
+    axes: Axes | None = None,
+    channel_axis: int | None = None,
+    mask: Mask | None = None,
+    progress: Progress | None = None,
+    threads: int | None = None,
+    removed: bool = False,
+) -> ArrayT:
     """Shrink bright shapes by a ball.
 
     Solves ∂u = −|∇u| up to t = radius.
+
+    Parameters
+    ----------
+    image : array
+        Two or more dimensions of any real dtype: NumPy, dask or zarr. It is never changed.
+    radius : float
+        The radius of the ball, in the unit of `spacing`.
+    scheme : str
+        ``"sharp"`` keeps an edge about two voxels wide; ``"upwind"`` is quicker and smears it.
+    spacing, axes, channel_axis, mask, progress, threads, removed
+        Common to all filters.
+
+    References
+    ----------
+    Rouy E, Tourin A (1992). A viscosity solutions approach to shape-from-shading. SIAM J Numer Anal 29,
+    867–884.
+
+    Examples
+    --------
+    >>> pde.erosion(np.full((4, 4), 7.0), radius=1.5)[0]
+    array([7., 7., 7., 7.])
     """
-    return _plan(subject, radius, scheme, (-1,))
+    return run_filter(erosion, locals())
 
 
-@public_filter("Opening")
-@_documented
-def opening(subject: Subject, radius: Radius, *, scheme: Method = "sharp") -> Plan:
+@register(erosion, "Erosion", radius=RADIUS, scheme=_SCHEME)
+def _plan_erosion(image: CheckedImage, radius: float, scheme: str) -> Job:
+    return _plan(image, radius, scheme, (-1,))
+
+
+def opening(
+    image: ArrayT,
+    radius: float,
+    *,
+    scheme: Literal["sharp", "upwind"] = "sharp",
+    spacing: Spacing | None = None,
+    axes: Axes | None = None,
+    channel_axis: int | None = None,
+    mask: Mask | None = None,
+    progress: Progress | None = None,
+    threads: int | None = None,
+    removed: bool = False,
+) -> ArrayT:
     """Remove bright details smaller than a ball.
 
     An erosion, then a dilation.
+
+    Parameters
+    ----------
+    image : array
+        Two or more dimensions of any real dtype: NumPy, dask or zarr. It is never changed.
+    radius : float
+        The radius of the ball, in the unit of `spacing`.
+    scheme : str
+        ``"sharp"`` keeps an edge about two voxels wide; ``"upwind"`` is quicker and smears it.
+    spacing, axes, channel_axis, mask, progress, threads, removed
+        Common to all filters.
+
+    References
+    ----------
+    Rouy E, Tourin A (1992). A viscosity solutions approach to shape-from-shading. SIAM J Numer Anal 29,
+    867–884.
+
+    Examples
+    --------
+    >>> pde.opening(np.full((4, 4), 7.0), radius=1.5)[0]
+    array([7., 7., 7., 7.])
     """
-    return _plan(subject, radius, scheme, (-1, 1))
+    return run_filter(opening, locals())
 
 
-@public_filter("Closing")
-@_documented
-def closing(subject: Subject, radius: Radius, *, scheme: Method = "sharp") -> Plan:
+@register(opening, "Opening", radius=RADIUS, scheme=_SCHEME)
+def _plan_opening(image: CheckedImage, radius: float, scheme: str) -> Job:
+    return _plan(image, radius, scheme, (-1, 1))
+
+
+def closing(
+    image: ArrayT,
+    radius: float,
+    *,
+    scheme: Literal["sharp", "upwind"] = "sharp",
+    spacing: Spacing | None = None,
+    axes: Axes | None = None,
+    channel_axis: int | None = None,
+    mask: Mask | None = None,
+    progress: Progress | None = None,
+    threads: int | None = None,
+    removed: bool = False,
+) -> ArrayT:
     """Fill dark gaps smaller than a ball.
 
     A dilation, then an erosion.
+
+    Parameters
+    ----------
+    image : array
+        Two or more dimensions of any real dtype: NumPy, dask or zarr. It is never changed.
+    radius : float
+        The radius of the ball, in the unit of `spacing`.
+    scheme : str
+        ``"sharp"`` keeps an edge about two voxels wide; ``"upwind"`` is quicker and smears it.
+    spacing, axes, channel_axis, mask, progress, threads, removed
+        Common to all filters.
+
+    References
+    ----------
+    Rouy E, Tourin A (1992). A viscosity solutions approach to shape-from-shading. SIAM J Numer Anal 29,
+    867–884.
+
+    Examples
+    --------
+    >>> pde.closing(np.full((4, 4), 7.0), radius=1.5)[0]
+    array([7., 7., 7., 7.])
     """
-    return _plan(subject, radius, scheme, (1, -1))
+    return run_filter(closing, locals())
 
 
-def _plan(subject: Subject, radius: float, scheme: str, signs: tuple[int, ...]) -> Plan:
-    spacing = subject.grid.relative_spacing
-    radius = in_voxels(radius, subject.grid, "radius")
+@register(closing, "Closing", radius=RADIUS, scheme=_SCHEME)
+def _plan_closing(image: CheckedImage, radius: float, scheme: str) -> Job:
+    return _plan(image, radius, scheme, (1, -1))
+
+
+def _plan(image: CheckedImage, radius: float, scheme: str, signs: tuple[int, ...]) -> Job:
+    spacing = image.grid.relative_spacing
+    radius = in_voxels(radius, image.grid, "radius")
     steps = math.ceil(radius * math.sqrt(stiffness(spacing)))  # the longest steps that are monotone
-    return Plan(
+    return Job(
+        image,
         Morphology(
             steps=steps * len(signs),
             spacing=spacing,
@@ -101,7 +224,7 @@ def _plan(subject: Subject, radius: float, scheme: str, signs: tuple[int, ...]) 
             signs=signs,
             steps_per_sign=steps,
             sharp=scheme == "sharp",
-        )
+        ),
     )
 
 

@@ -1,19 +1,19 @@
 """Apply Perona–Malik diffusion: smooth where the image is flat, and less where it is steep."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Annotated, Any, Literal
+from typing import Any, Literal
 
 import numpy as np
 
-from napari_pde.declaring.definition import Plan, in_voxels, public_filter
-from napari_pde.declaring.parameters import About, ChannelFactors, SharedEdges, TimeStep
-from napari_pde.declaring.thresholds import Threshold
+from napari_pde.engine.image import CheckedImage
 from napari_pde.engine.jit import kernel
+from napari_pde.engine.job import Job
 from napari_pde.engine.lanes import WIDTH, filled, fma, load, or_zero, sqrt, store
 from napari_pde.engine.lattice import Lattice, Span
+from napari_pde.engine.progress import Progress
 from napari_pde.engine.scheme import Scheme
-from napari_pde.engine.subject import Subject
 from napari_pde.numerics.flux import (
     LAWS,
     LINEAR,
@@ -26,68 +26,35 @@ from napari_pde.numerics.flux import (
 )
 from napari_pde.numerics.gaussian import blur_buffers, blur_reach, central_difference, gaussian_blur
 from napari_pde.numerics.plain_diffusion import ColourDiffusion, PlainDiffusion
+from napari_pde.registry.filter import in_voxels, register, run_filter
+from napari_pde.registry.parameters import CHANNEL_FACTORS, SHARED_EDGES, TIME_STEP, About
+from napari_pde.registry.thresholds import Factors, Threshold
+from napari_pde.registry.types import ArrayT, Axes, Mask, Spacing
 
 # In noise levels. All give about the same greatest flux, so a change of diffusivity keeps the strength.
 _AUTOMATIC_KAPPA = {"rational": 1.0, "exponential": 1.6, "weickert": 1.0, "tukey": 2.4, "charbonnier": 0.4}
 
 
-@public_filter("Perona–Malik")
 def perona_malik(
-    subject: Subject,
-    kappa: Annotated[
-        float | None,
-        About(
-            "grey",
-            "Edge threshold",
-            "Brightness steps below this (kappa) are smoothed as noise; larger ones are kept as edges.",
-            typical=_AUTOMATIC_KAPPA["rational"],
-        ),
-    ] = None,
+    image: ArrayT,
+    kappa: float | None = None,
     *,
-    iterations: Annotated[
-        int, About("count", "Steps", "More steps smooth more, and flatten fine texture.")
-    ] = 10,
-    dt: TimeStep = None,
-    diffusivity: Annotated[
-        Diffusivity,
-        About(
-            "choice",
-            "Diffusivity",
-            "How firmly edges stop the smoothing: charbonnier least, tukey and weickert most.",
-            expert=True,
-        ),
-    ] = "rational",
-    gradient: Annotated[
-        Literal["face", "full"],
-        About(
-            "choice",
-            "Gradient",
-            "face judges each pair of neighbours alone; full looks all around and gives rounder shapes.",
-            expert=True,
-        ),
-    ] = "face",
-    presmooth: Annotated[
-        float,
-        About(
-            "length",
-            "Presmoothing",
-            "Look for edges in a copy blurred this much, so that specks of noise are not kept as edges.",
-            expert=True,
-            typical=0.6,
-        ),
-    ] = 0.0,
-    fixed_diffusivity: Annotated[
-        bool,
-        About(
-            "flag",
-            "Fixed edges",
-            "Find the edges once, in the original, and not anew at each step.",
-            expert=True,
-        ),
-    ] = False,
-    shared_edges: SharedEdges = False,
-    channel_factors: ChannelFactors = None,
-) -> Plan:
+    iterations: int = 10,
+    dt: float | None = None,
+    diffusivity: Diffusivity = "rational",
+    gradient: Literal["face", "full"] = "face",
+    presmooth: float = 0.0,
+    fixed_diffusivity: bool = False,
+    shared_edges: bool = False,
+    channel_factors: Sequence[float] | None = None,
+    spacing: Spacing | None = None,
+    axes: Axes | None = None,
+    channel_axis: int | None = None,
+    mask: Mask | None = None,
+    progress: Progress | None = None,
+    threads: int | None = None,
+    removed: bool = False,
+) -> ArrayT:
     """Smooth noise away and keep edges.
 
     Solves ∂u = div(g ∇u), where g falls from 1 as s = |∇u| / kappa grows. The mean is kept, and no new
@@ -95,6 +62,8 @@ def perona_malik(
 
     Parameters
     ----------
+    image : array
+        Two or more dimensions of any real dtype: NumPy, dask or zarr. It is never changed.
     kappa : float, optional
         The grey-level difference across the finest spacing at which an edge begins. Default: follows
         the noise.
@@ -116,6 +85,13 @@ def perona_malik(
         Take one g for all channels, from their root-mean-square gradient.
     channel_factors : sequence of float, optional
         What `kappa` is multiplied by in each channel. Default: they follow the noise if `kappa` does.
+    spacing, axes, channel_axis, mask, progress, threads, removed
+        Common to all filters.
+
+    References
+    ----------
+    Perona P, Malik J (1990). Scale-space and edge detection using anisotropic diffusion. IEEE Trans Pattern
+    Anal Mach Intell 12, 629–639.
 
     Examples
     --------
@@ -123,11 +99,65 @@ def perona_malik(
     >>> pde.perona_malik(edge, kappa=5, diffusivity="tukey")[0]
     array([  0., 100.])
     """
-    grid = subject.grid
+    return run_filter(perona_malik, locals())
+
+
+@register(
+    perona_malik,
+    "Perona–Malik",
+    kappa=About(
+        "grey",
+        "Edge threshold",
+        "Brightness steps below this (kappa) are smoothed as noise; larger ones are kept as edges.",
+        typical=_AUTOMATIC_KAPPA["rational"],
+    ),
+    iterations=About("count", "Steps", "More steps smooth more, and flatten fine texture."),
+    dt=TIME_STEP,
+    diffusivity=About(
+        "choice",
+        "Diffusivity",
+        "How firmly edges stop the smoothing: charbonnier least, tukey and weickert most.",
+        expert=True,
+    ),
+    gradient=About(
+        "choice",
+        "Gradient",
+        "face judges each pair of neighbours alone; full looks all around and gives rounder shapes.",
+        expert=True,
+    ),
+    presmooth=About(
+        "length",
+        "Presmoothing",
+        "Look for edges in a copy blurred this much, so that specks of noise are not kept as edges.",
+        expert=True,
+        typical=0.6,
+    ),
+    fixed_diffusivity=About(
+        "flag",
+        "Fixed edges",
+        "Find the edges once, in the original, and not anew at each step.",
+        expert=True,
+    ),
+    shared_edges=SHARED_EDGES,
+    channel_factors=CHANNEL_FACTORS,
+)
+def _plan_perona_malik(
+    image: CheckedImage,
+    kappa: float | None,
+    iterations: int,
+    dt: float | None,
+    diffusivity: Diffusivity,
+    gradient: str,
+    presmooth: float,
+    fixed_diffusivity: bool,
+    shared_edges: bool,
+    channel_factors: Factors,
+) -> Job:
+    grid = image.grid
     dt = time_step(dt, grid.relative_spacing)
     presmooth = in_voxels(presmooth, grid, "presmooth")
     channels = grid.channels if shared_edges else 1
-    threshold = Threshold.of(subject, kappa, _AUTOMATIC_KAPPA[diffusivity], channel_factors, channels > 1)
+    threshold = Threshold.of(image, kappa, _AUTOMATIC_KAPPA[diffusivity], channel_factors, channels > 1)
     common: dict[str, Any] = {"steps": iterations, "spacing": grid.relative_spacing, "dt": dt}
     common |= {"joins_channels": channels > 1, "law": LAWS[diffusivity]}
     plain = gradient == "face" and not presmooth and not fixed_diffusivity
@@ -140,7 +170,7 @@ def perona_malik(
         kind = FixedEdgeMap if fixed_diffusivity else EdgeMapDiffusion
         return kind(**common, kappa=kappa, full_gradient=gradient == "full", presmooth=presmooth)
 
-    return threshold.plan("kappa", scheme_for, {"dt": dt})
+    return threshold.job(image, "kappa", scheme_for, {"dt": dt})
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -19,7 +19,7 @@ from napari_pde.io import windows
 from napari_pde.io.detection import is_zarr_store
 from napari_pde.io.filesystem import discard, find_locked_file, is_access_denied, move, retry_while_denied
 from napari_pde.io.reader import has_filter_record
-from napari_pde.notices import warn
+from napari_pde.messages import warn
 
 CHUNK_PATH_LENGTH = len("/0/c/100/10/100/10/01234567.tmp")  # below a store
 TEMPORARY_NAME_LENGTH = 30  # of a name, with a process id of six digits

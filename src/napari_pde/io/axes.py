@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from napari_pde.engine.subject import Array
+from napari_pde.engine.image import Array
 from napari_pde.io.details import AxisContent
 from napari_pde.io.volume import SPATIAL_NAMES, Volume
 

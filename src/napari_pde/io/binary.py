@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
+from napari_pde.engine.image import Array
 from napari_pde.engine.progress import Progress, part_of
-from napari_pde.engine.subject import Array
 from napari_pde.io.errors import truncated
 from napari_pde.io.filesystem import discard
 from napari_pde.io.gzip_stream import GzipReader, write_gzip

@@ -13,7 +13,7 @@ from napari_pde.io.details import AxisContent, Details
 from napari_pde.io.errors import FileError, warn_of_absurd_voxel_size, warn_of_missing_voxel_size
 from napari_pde.io.units import LENGTHS, length_ratio, unit_symbol
 from napari_pde.io.volume import SPATIAL_NAMES, Volume
-from napari_pde.notices import warn
+from napari_pde.messages import warn
 
 TIMES = "time in s"
 _CLOCK_TOLERANCE = 0.05

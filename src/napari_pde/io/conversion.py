@@ -6,11 +6,11 @@ from functools import partial
 
 import numpy as np
 
-from napari_pde.engine.subject import is_dask
+from napari_pde.engine.image import is_dask
 from napari_pde.io.streaming import cast
 from napari_pde.io.units import length_ratio
 from napari_pde.io.volume import Volume
-from napari_pde.notices import warn
+from napari_pde.messages import warn
 
 
 def to_supported_dtype(

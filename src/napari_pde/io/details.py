@@ -32,6 +32,7 @@ class Details:
     stage_position: Mapping[str, float] = field(default_factory=dict)  # by x, y and z, in µm
     labels: bool = False  # whether the values number objects, and so must never be averaged
     info: str = ""  # ImageJ's Info
+    modality: str | None = None  # DICOM's code, such as "MR", "CT" or "PT"
     b_values: tuple[float, ...] = ()  # along t, in s/mm²
     b_vectors: tuple[tuple[float, float, float], ...] = ()  # along t, in RAS+
     padding: tuple[float, float] | None = None  # the least and greatest value that mark padding

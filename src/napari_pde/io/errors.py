@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from napari_pde.io.units import LENGTHS
-from napari_pde.notices import warn
+from napari_pde.messages import warn
 
 _MOST_BYTES = 2**54  # ten times the largest image yet taken
 _BEST_COMPRESSION = 100_000  # zstd shrinks zeros about 30,000 times

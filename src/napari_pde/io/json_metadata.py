@@ -9,7 +9,7 @@ import numpy as np
 from napari_pde.io.conversion import affine_of
 from napari_pde.io.details import Details
 from napari_pde.io.volume import Volume
-from napari_pde.notices import warn
+from napari_pde.messages import warn
 
 KEY = "napari_pde"
 FORMAT_VERSION = 1

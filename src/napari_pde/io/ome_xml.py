@@ -11,7 +11,7 @@ from napari_pde.io.calibration import Calibration, even_step, number, size
 from napari_pde.io.details import AxisContent, Channel
 from napari_pde.io.display import Colour
 from napari_pde.io.units import LENGTHS, in_seconds, length_ratio, unit_symbol
-from napari_pde.notices import warn
+from napari_pde.messages import warn
 
 # OME's word for a unit that is not known. Such a position is kept apart from those in µm.
 UNKNOWN_UNIT = "reference frame"

@@ -10,8 +10,8 @@ from typing import Any, Literal
 import numpy as np
 
 from napari_pde.engine.grid import Region
+from napari_pde.engine.image import Array
 from napari_pde.engine.progress import Progress
-from napari_pde.engine.subject import Array
 from napari_pde.io.errors import truncated
 from napari_pde.io.lazy import check_unchanged, file_stamp
 from napari_pde.io.streaming import copy_regions, in_c_order, tiles

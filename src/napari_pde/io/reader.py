@@ -8,10 +8,11 @@ from typing import Any
 from napari_pde.io.detection import format_of
 from napari_pde.io.errors import FileError, file_errors
 from napari_pde.io.formats import READ_TITLES, split_name
+from napari_pde.io.modality import with_modality
 from napari_pde.io.paths import absolute, is_url, name_of
 from napari_pde.io.series import Series, series_index
 from napari_pde.io.volume import Volume
-from napari_pde.notices import gathering
+from napari_pde.messages import collect_warnings
 
 
 def read(
@@ -42,10 +43,11 @@ def read(
     """
     source, module = _find_reader(path)
     with file_errors(Path(name_of(source))):
-        if series is None:
-            return module.read(source, lazy)
-        number = series_index(series, list_series(path), name_of(source))
-        return module.read(source, lazy, number) if hasattr(module, "series") else module.read(source, lazy)
+        number = None if series is None else series_index(series, list_series(path), name_of(source))
+        has_series = number is not None and hasattr(module, "series")
+        return with_modality(
+            module.read(source, lazy, number) if has_series else module.read(source, lazy), source
+        )
 
 
 def list_series(path: str | os.PathLike[str]) -> list[Series]:
@@ -86,7 +88,7 @@ def _find_reader(path: str | os.PathLike[str]) -> tuple[Path | str, ModuleType]:
 def has_filter_record(path: Path) -> bool:
     """Return whether a file has a record of our filters. We never advise overwriting any other."""
     try:
-        with gathering():
+        with collect_warnings():
             return bool(read(path, lazy=True).filters)
     except (ValueError, OSError, ImportError, MemoryError):
         return False

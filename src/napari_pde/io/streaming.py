@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from napari_pde.engine.grid import Region
+from napari_pde.engine.image import Array, is_dask
 from napari_pde.engine.progress import Progress
-from napari_pde.engine.subject import Array, is_dask
 from napari_pde.engine.transposing import copy_into
 
 Chunks = tuple[tuple[int, ...], ...]

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from napari_pde.engine.subject import Array
+from napari_pde.engine.image import Array
 from napari_pde.io.details import Details
 from napari_pde.io.units import unit_symbol
 

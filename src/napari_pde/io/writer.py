@@ -8,13 +8,13 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import DTypeLike
 
+from napari_pde.engine.image import reshapable
 from napari_pde.engine.progress import Progress
-from napari_pde.engine.subject import reshapable
 from napari_pde.io.atomic import atomic_sidecar, atomic_write, check_target
 from napari_pde.io.formats import split_name, writer_of
 from napari_pde.io.paths import is_url, name_of
 from napari_pde.io.volume import Volume
-from napari_pde.notices import warn
+from napari_pde.messages import warn
 
 
 def write(

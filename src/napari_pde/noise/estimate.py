@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from napari_pde.engine.subject import Subject
+from napari_pde.engine.image import CheckedImage
 from napari_pde.noise.fitting import Fit, fit
 from napari_pde.noise.outliers import lone_voxels
 from napari_pde.noise.padding import solid_values
-from napari_pde.noise.profile import NoiseProfile, Point
-from napari_pde.noise.sample import Frame, patches_at, sample_of, spread_frames
+from napari_pde.noise.profile import NoiseProfile, Point, measured_frames
+from napari_pde.noise.sample import Channel, Frame, patches_at, sample_of, spread_frames
 from napari_pde.noise.windows import (
     LOST,
     SURE,
@@ -25,8 +25,8 @@ from napari_pde.noise.windows import (
 Transform = Callable[[np.ndarray], np.ndarray]
 
 _CELLS = 17_000  # in the sample: all of an image of 512²
-_FRAMES, _MOST_FRAMES = 6, 500  # that are sampled; and that get a factor, if those differ in noise
-_CELLS_FOR_A_FACTOR = 2_000
+_FRAMES = 6  # that are sampled. If their noise differs, the others are looked at too
+_CELLS_FOR_A_FACTOR = 1_000
 _WORTH_FACTORS = 1.3  # from the quietest frame to the noisiest
 
 
@@ -39,18 +39,23 @@ class _FrameNoise:
     from_repeats: bool
 
 
-def noise_profiles(subject: Subject) -> list[NoiseProfile]:
-    """Return a profile for each channel. They are estimated once, and kept with the image."""
-    if "noise" not in subject.findings:
-        subject.findings["noise"] = [profile_of(subject, channel) for channel in range(subject.grid.channels)]
-    return subject.findings["noise"]
+def noise_profiles(image: CheckedImage) -> list[NoiseProfile]:
+    """Return a profile for each channel, in the orientation in which the image is filtered.
+
+    They are estimated once, and kept with the image.
+    """
+    if "noise" not in image.measured:
+        image.measured["noise"] = [
+            profile_of(image.reoriented, channel) for channel in range(image.grid.channels)
+        ]
+    return image.measured["noise"]
 
 
-def profile_of(subject: Subject, channel: int, transform: Transform | None = None) -> NoiseProfile:
+def profile_of(image: CheckedImage, channel: Channel, transform: Transform | None = None) -> NoiseProfile:
     """Estimate the noise of one channel, or of a function of its grey levels."""
-    grid, sampled = subject.grid, spread_frames(subject.grid, _FRAMES)
+    grid, sampled = image.grid, spread_frames(image.grid, _FRAMES)
     cells = max(_CELLS // len(sampled), _CELLS // 4)
-    frames = {frame: _frame_noise(subject, channel, frame, cells, transform) for frame in sampled}
+    frames = {frame: _frame_noise(image, channel, frame, cells, transform) for frame in sampled}
     padding = [value for each in frames.values() for value in each.padding]
     blank = replace(
         NoiseProfile.even(0.0, grid.ndim),
@@ -68,17 +73,15 @@ def profile_of(subject: Subject, channel: int, transform: Transform | None = Non
     log_noise, brightness, foreground = joined("log_noise"), joined("brightness"), joined("foreground")
     sizes = [sum(len(part.log_noise) for part in each.parts) for each in noisy]
     found = fit(log_noise, brightness, joined("places"), np.repeat(np.arange(len(noisy)), sizes))
-    by_frame = [_offset(found, each) for each in noisy]
-    if np.ptp(by_frame) < math.log(_WORTH_FACTORS):
-        by_frame = []
-    else:
-        by_frame = [
-            _offset(
-                found,
-                frames.get(each) or _frame_noise(subject, channel, each, _CELLS_FOR_A_FACTOR, transform),
-            )
-            for each in spread_frames(grid, _MOST_FRAMES)
-        ]
+    _, lows, highs = offsets = np.transpose([_offsets(found, each) for each in noisy])
+    by_frame = np.empty(0)
+    if np.ptp(offsets[0]) > math.log(_WORTH_FACTORS) and lows.max() > highs.min():
+        by_frame = np.empty(measured_frames(grid))
+        strides = (np.array(grid.frame_shape) - 1) / np.maximum(np.array(by_frame.shape) - 1, 1)
+        for node in np.ndindex(by_frame.shape):
+            frame = tuple((node * strides).round().astype(int).tolist())
+            own = frames.get(frame) or _frame_noise(image, channel, frame, _CELLS_FOR_A_FACTOR, transform)
+            by_frame[node] = _offsets(found, own)[0]
     table = _table(found)
     dark, bright = _line(brightness, np.exp(np.interp(brightness, found.greys, found.table)))
     weights = [np.count_nonzero(part.foreground) for part in parts]
@@ -96,7 +99,7 @@ def profile_of(subject: Subject, channel: int, transform: Transform | None = Non
             "bright": bright,
             "by_brightness": table,
             "by_position": [] if found.nodes is None else _factors(found.nodes),
-            "by_frame": _factors(np.array(by_frame)),
+            "by_frame": _factors(by_frame),
             "correlation": (correlation.round(2) + 0.0).tolist(),
         }
     )
@@ -104,13 +107,13 @@ def profile_of(subject: Subject, channel: int, transform: Transform | None = Non
 
 
 def _frame_noise(
-    subject: Subject, channel: int, frame: Frame, cells: int, transform: Transform | None
+    image: CheckedImage, channel: Channel, frame: Frame, cells: int, transform: Transform | None
 ) -> _FrameNoise:
-    if subject.progress:
-        subject.progress(0.0)  # nothing is done yet, but the caller may cancel
-    grid, shapes = subject.grid, window_shapes(subject.grid)
+    if image.progress:
+        image.progress(0.0)  # nothing is done yet, but the caller may cancel
+    grid, shapes = image.grid, window_shapes(image.grid)
     samples = [
-        sample_of(subject, channel, frame, shape, max(cells // len(shapes) // cells_in(shape, across), 1))
+        sample_of(image, channel, frame, shape, max(cells // len(shapes) // cells_in(shape, across), 1))
         for shape, across in shapes
     ]
     if not all(len(each.patches) for each in samples):
@@ -124,9 +127,9 @@ def _frame_noise(
     alone, between = [], []
     for sample, (shape, across) in zip(samples, shapes, strict=True):
         patches = prepared(sample.patches)
-        alone.append(cell_noise(patches, sample.corners, across, grid, subject.modality))
+        alone.append(cell_noise(patches, sample.corners, across, grid, image.modality))
         repeats = [
-            prepared(patches_at(subject, channel, each, shape, sample.corners))
+            prepared(patches_at(image, channel, each, shape, sample.corners))
             for each in _neighbours(frame, grid.frame_shape)
         ]
         changes = min(((patches - each) / math.sqrt(2) for each in repeats), key=_mean_size, default=None)
@@ -168,12 +171,15 @@ def _repeats_are_better(alone: CellNoise | None, between: CellNoise | None) -> b
     return bool(measured < 1.1 * high and not has_quieter_neighbour)
 
 
-def _offset(found: Fit, frame: _FrameNoise) -> float:
-    """Return by how much a frame's log noise exceeds the fit. A blank frame has no need of a factor."""
+def _offsets(found: Fit, frame: _FrameNoise) -> np.ndarray:
+    """Return by how much a frame's log noise exceeds the fit: as believed, at least and at most."""
     excess = [
-        (part.log_noise - found.at(part.brightness, part.places))[part.foreground] for part in frame.parts
+        (np.c_[part.log_noise, part.quantiles[:, ::2]] - found.at(part.brightness, part.places)[:, None])[
+            part.foreground
+        ]
+        for part in frame.parts
     ]
-    return float(np.concatenate(excess).mean()) if excess else 0.0
+    return np.concatenate(excess).mean(axis=0) if excess else np.zeros(3)
 
 
 def _factors(logs: np.ndarray) -> list:

@@ -93,7 +93,7 @@ def describe(windows: np.ndarray, modality: str | None = None) -> Cells:
         2 * np.sqrt((values == least).mean(axis=-1)),
         2 * np.sqrt((values == most).mean(axis=-1)),
         ~varying,
-        np.log(min(np.count_nonzero(varying) + 1, MOST_CELLS) / MOST_CELLS) / 2,
+        np.log(min(int(varying.sum()) + 1, MOST_CELLS) / MOST_CELLS) / 2,
         *(modality == each for each in MODALITIES),
     ]
     features = np.concatenate([np.stack(np.broadcast_arrays(*others), axis=-1), shape], axis=-1, dtype="f4")

@@ -43,7 +43,7 @@ def fit(log_noise: np.ndarray, brightness: np.ndarray, places: np.ndarray, frame
 
     found = solve(table, own, nodes)
     least, most = np.quantile(tents @ found[nodes], [0.02, 0.98])
-    mapped = found[nodes].reshape((_NODES,) * places.shape[1])
+    mapped: np.ndarray | None = found[nodes].reshape((_NODES,) * places.shape[1])
     if most - least < np.log(_WORTH_A_MAP):
         found, mapped = solve(table, own), None
     values = by_brightness @ found[table]

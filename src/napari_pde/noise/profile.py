@@ -7,10 +7,15 @@ from typing import Any, Self
 
 import numpy as np
 
+from napari_pde.engine.grid import Grid
+from napari_pde.engine.orientation import Reorientation
+from napari_pde.noise.sample import cube_shape
+
 Point = tuple[float, float]  # a grey level, and the noise's standard deviation there
 
 FORMAT_VERSION = 2
-_SINCE_VERSION_2 = ("format_version", "by_brightness", "by_frame", "quantiles")
+_SINCE_VERSION_2 = ("format_version", "by_brightness", "by_frame", "quantiles", "colour")
+_MOST_FRAMES = 300
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,8 +37,11 @@ class NoiseProfile:
     lone_voxels: int = 0
     format_version: int = FORMAT_VERSION
     by_brightness: tuple[Point, ...] = ()
-    by_frame: tuple[float, ...] = ()
+    by_frame: tuple[Any, ...] = ()
     quantiles: tuple[float, ...] = ()
+    colour: tuple[
+        float, ...
+    ] = ()  # the weight of each channel, if it describes a principal component of them
 
     @classmethod
     def even(cls, level: float, ndim: int) -> Self:
@@ -43,7 +51,7 @@ class NoiseProfile:
     @classmethod
     def from_dict(cls, fields: dict[str, Any]) -> Self:
         """Read a profile of any version. Anything else raises a ValueError or a TypeError."""
-        profile = cls(**{"format_version": 1} | {name: _frozen(value) for name, value in fields.items()})
+        profile = cls(**{name: _frozen(value) for name, value in ({"format_version": 1} | fields).items()})
         (low, least), (high, most) = profile.dark, profile.bright
         factors, frames = np.array(profile.by_position, float), np.array(profile.by_frame, float)
         greys, noises = np.array(profile.by_brightness, float).reshape(-1, 2).T
@@ -54,7 +62,8 @@ class NoiseProfile:
             most,
             profile.padding or 0.0,
             *factors.flat,
-            *frames,
+            *frames.flat,
+            *profile.colour,
             *greys,
             *noises,
         ]
@@ -100,13 +109,23 @@ class NoiseProfile:
         )
         return replace(self, level=self.level * factor, dark=dark, bright=bright, by_brightness=tuple(table))
 
-    def reoriented(self, order: Sequence[int], flips: Sequence[bool]) -> Self:
-        """Describe the image after its spatial axes are transposed to `order`, and then some flipped."""
-        factors = np.array(self.by_position)
-        if self.by_position:
-            factors = np.flip(factors.transpose(order), np.flatnonzero(flips).tolist())
-        correlation = tuple(self.correlation[axis] for axis in order)
-        return replace(self, correlation=correlation, by_position=_frozen(factors.tolist()))
+    def reoriented(self, grid: Grid, orientation: Reorientation) -> Self:
+        """Describe the same noise after an image on `grid` is reoriented. It stays if it is another image's."""
+        if not (orientation and self.fits(grid)):
+            return self
+        space, frames = orientation.among(grid.axes), orientation.among(grid.frame_axes)
+        by_position, by_frame = (
+            factors and _frozen(own.apply(np.array(factors)).tolist())
+            for factors, own in ((self.by_position, space), (self.by_frame, frames))
+        )
+        return replace(
+            self, correlation=space.reorder(self.correlation), by_position=by_position, by_frame=by_frame
+        )
+
+    def fits(self, grid: Grid) -> bool:
+        """Tell whether an image has the dimensions that this describes, and the frames if they differ."""
+        has_frames = not self.by_frame or np.shape(self.by_frame) == measured_frames(grid)
+        return len(self.correlation) == grid.ndim and has_frames
 
     def at_brightness(self, brightness: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
         """Return the standard deviation at each grey level, and NaN for NaN."""
@@ -127,21 +146,30 @@ class NoiseProfile:
 
     def at_places(self, places: Sequence[np.ndarray], shape: tuple[int, ...], dtype: Any) -> np.ndarray:
         """Interpolate `by_position` on a grid, which is given by its voxel indices along each axis."""
-        values = np.array(self.by_position, dtype)
-        for axis, (indices, size) in enumerate(zip(places, shape, strict=True)):
-            last = values.shape[axis] - 1
-            if last:
-                whole, part = np.divmod(indices * (last / max(size - 1, 1)), 1)
-                below = whole.astype(int)
-                rises = np.diff(values, axis=axis, append=values.take([last], axis))
-                part = part.astype(dtype).reshape(-1, *(1,) * (values.ndim - 1 - axis))
-                values = values.take(below, axis) + rises.take(below, axis) * part
-        return values
+        return _interpolated(np.array(self.by_position, dtype), places, shape)
 
-    def at_frame(self, index: int, count: int) -> float:
-        """Interpolate `by_frame` at one of `count` frames."""
-        factors = self.by_frame or (1.0,)
-        return float(np.interp(index, np.linspace(0, count - 1, len(factors)).round(), factors))
+    def at_frame(self, frame: tuple[int, ...], frame_shape: tuple[int, ...]) -> float:
+        """Interpolate `by_frame` at one frame."""
+        return _interpolated(
+            np.array(self.by_frame), [np.array([each]) for each in frame], frame_shape
+        ).item()
+
+
+def measured_frames(grid: Grid) -> tuple[int, ...]:
+    """Return the shape of `by_frame`: all frames, or an even grid of them if there are very many."""
+    return cube_shape(grid.frame_shape, _MOST_FRAMES) if grid.frame_shape else ()
+
+
+def _interpolated(values: np.ndarray, places: Sequence[np.ndarray], shape: tuple[int, ...]) -> np.ndarray:
+    for axis, (indices, size) in enumerate(zip(places, shape, strict=True)):
+        last = values.shape[axis] - 1
+        if last:
+            whole, part = np.divmod(indices * (last / max(size - 1, 1)), 1)
+            below = whole.astype(int)
+            rises = np.diff(values, axis=axis, append=values.take([last], axis))
+            part = part.astype(values.dtype).reshape(-1, *(1,) * (values.ndim - 1 - axis))
+            values = values.take(below, axis) + rises.take(below, axis) * part
+    return values
 
 
 def overall(figures: Sequence[float]) -> float:

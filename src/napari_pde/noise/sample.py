@@ -10,8 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from napari_pde.engine.grid import Grid
-from napari_pde.engine.subject import Subject, cut, read
+from napari_pde.engine.image import CheckedImage, cut, read
 
+Channel = int | tuple[float, ...]  # one of them, or a weight for each
 Frame = tuple[int, ...]  # an index for each axis that is neither space nor channels
 
 _ENOUGH_VOXELS = 30_000
@@ -26,15 +27,17 @@ class Sample:
     corners: np.ndarray  # where each begins on the spatial axes
 
 
-def sample_of(subject: Subject, channel: int, frame: Frame, shape: tuple[int, ...], count: int) -> Sample:
+def sample_of(
+    image: CheckedImage, channel: Channel, frame: Frame, shape: tuple[int, ...], count: int
+) -> Sample:
     """Read about `count` patches that are not blank, on an even grid over one channel of one frame."""
-    sizes = subject.grid.spatial_shape
+    sizes = image.grid.spatial_shape
     most = math.prod(-(-size // edge) for size, edge in zip(sizes, shape, strict=True))
     for density in _DENSITIES:
         corners = _corners(sizes, shape, density * count)
         kept, patches = [], []
         for batch in np.array_split(corners, -(-len(corners) // _PATCHES_PER_READ)):
-            found = patches_at(subject, channel, frame, shape, batch)
+            found = patches_at(image, channel, frame, shape, batch)
             varies = _varying_voxels(found) > 0
             kept.append(batch[varies])
             patches.append(found[varies])
@@ -46,13 +49,13 @@ def sample_of(subject: Subject, channel: int, frame: Frame, shape: tuple[int, ..
     return Sample(sample.patches[fullest], sample.corners[fullest]) if len(voxels) else sample
 
 
-def cubes_of(subject: Subject, channel: int) -> np.ndarray:
+def cubes_of(image: CheckedImage, channel: int) -> np.ndarray:
     """Read patches that are large enough to try a filter on, from several frames."""
-    shape, frames = subject.grid.spatial_shape, spread_frames(subject.grid, _CUBE_FRAMES)
+    shape, frames = image.grid.spatial_shape, spread_frames(image.grid, _CUBE_FRAMES)
     if math.prod(shape) > _CUBES * _CUBE_VOXELS // 4:
         shape = cube_shape(shape, _CUBE_VOXELS)
     count = max(_CUBES * _CUBE_VOXELS // math.prod(shape) // len(frames), 1)
-    return np.concatenate([sample_of(subject, channel, each, shape, count).patches for each in frames])
+    return np.concatenate([sample_of(image, channel, each, shape, count).patches for each in frames])
 
 
 def cube_shape(shape: tuple[int, ...], voxels: int) -> tuple[int, ...]:
@@ -71,20 +74,25 @@ def spread_frames(grid: Grid, most: int) -> list[Frame]:
 
 
 def patches_at(
-    subject: Subject, channel: int, frame: Frame, shape: tuple[int, ...], corners: np.ndarray
+    image: CheckedImage, channel: Channel, frame: Frame, shape: tuple[int, ...], corners: np.ndarray
 ) -> np.ndarray:
     """Read the patches that begin at these corners."""
-    grid, regions = subject.grid, []
+    if isinstance(channel, tuple):
+        weights = {index: weight for index, weight in enumerate(channel) if weight}
+        return np.sum(
+            [weights[each] * patches_at(image, each, frame, shape, corners) for each in weights], axis=0
+        )
+    grid, regions = image.grid, []
     for corner in corners.tolist():
         starts = dict(zip(grid.axes, corner, strict=True)) | dict(zip(grid.frame_axes, frame, strict=True))
         edges = dict(zip(grid.axes, shape, strict=True))
         begins = [starts.get(axis, channel) for axis in range(len(grid.shape))]
         regions.append(tuple(slice(start, start + edges.get(axis, 1)) for axis, start in enumerate(begins)))
-    arrays = [subject.image] if subject.mask is None else [subject.image, subject.mask]
+    arrays = [image.data] if image.mask is None else [image.data, image.mask]
     parts = [each.reshape(shape) for each in read([cut(a, region) for a in arrays for region in regions])]
     patches = np.array(parts[: len(regions)], np.float64).reshape(-1, *shape)
     patches[np.isinf(patches)] = np.nan
-    if subject.mask is not None:
+    if image.mask is not None:
         patches[np.array(parts[len(regions) :]).reshape(patches.shape) == 0] = np.nan
     return patches
 

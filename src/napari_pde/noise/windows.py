@@ -112,11 +112,11 @@ def cell_noise(
     believed = np.array([caution, 1 - caution, 0])
     by_axis = np.zeros(grid.ndim)
     deep = across is not None and patches.shape[1 + across] > 1
-    for axis, value in zip(
+    for own, value in zip(
         (across if deep else None, *plane), weights @ (correlation @ believed), strict=True
     ):
-        if axis is not None and grid.spatial_shape[axis] > 1:
-            by_axis[axis] = value
+        if own is not None and grid.spatial_shape[own] > 1:
+            by_axis[own] = value
     return CellNoise(
         log_noise=quantiles @ believed,
         quantiles=quantiles,

@@ -12,7 +12,7 @@ from napari_pde.io.errors import FileError
 from napari_pde.io.formats import DICOM, NIFTI, SLICES, ZARR, Format, split_name
 from napari_pde.io.paths import absolute, is_url, name_of
 from napari_pde.io.reader import coarser_levels, list_series
-from napari_pde.notices import gathering
+from napari_pde.messages import collect_warnings
 from napari_pde.plugin.layers.volume_to_layer import LayerData, to_layer_data
 
 PathArgument = str | os.PathLike[str]
@@ -44,7 +44,7 @@ def layer_data(path: PathArgument, series: int | None = None) -> list[LayerData]
         name = str(description)
     elif series is not None:
         name = f"{name} {list_series(path)[series].name}"
-    with gathering():  # `read` has already issued these warnings
+    with collect_warnings():  # `read` has already issued these warnings
         coarser = tuple(coarser_levels(path, series))
     return [to_layer_data(volume, name, coarser, None if is_url(path) else absolute(path), series)]
 

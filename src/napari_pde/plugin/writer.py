@@ -4,7 +4,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from napari_pde.engine.subject import Array
+from napari_pde.engine.image import Array
 from napari_pde.io import Volume, write
 from napari_pde.plugin.layers.channels import join_channels
 from napari_pde.plugin.layers.geometry import with_scan_orientation

@@ -1,111 +1,64 @@
-"""Denoising with no knobs: measure the noise, and diffuse as much as it calls for."""
+"""Denoise with no settings: estimate the noise, and diffuse as much as it calls for."""
 
-from dataclasses import asdict
-from typing import Annotated, Any, Literal
+from collections.abc import Sequence
+from dataclasses import asdict, replace
+from typing import Any, Literal
 
-from napari_pde.declaring.definition import Plan, in_voxels, public_filter
-from napari_pde.declaring.parameters import About, ChannelFactors, SharedEdges
-from napari_pde.declaring.thresholds import fitting_factors
-from napari_pde.engine.subject import Subject
-from napari_pde.engine.wrappers import ByChannel
+from napari_pde.engine.image import CheckedImage
+from napari_pde.engine.job import Job
+from napari_pde.engine.progress import Progress
+from napari_pde.filters.denoise import checks
 from napari_pde.filters.denoise.repair import Repaired
 from napari_pde.filters.denoise.settings import Settings
+from napari_pde.noise.profile import NoiseProfile
+from napari_pde.registry.filter import in_voxels, register, run_filter
+from napari_pde.registry.parameters import CHANNEL_FACTORS, SHARED_EDGES, About
+from napari_pde.registry.parameters import TIME_STEP as TIME_STEP
+from napari_pde.registry.thresholds import Factors, fitting_factors
+from napari_pde.registry.types import ArrayT, Axes, Mask, Spacing
 
 _CHOSEN = " Left alone, it is chosen from the image."
 
 
-@public_filter("Denoise (automatic)")
 def denoise(
-    subject: Subject,
+    image: ArrayT,
     *,
-    strength: Annotated[
-        float,
-        About(
-            "amount",
-            "Strength",
-            "1 removes the noise that was found. Less leaves some; more smooths further.",
-        ),
-    ] = 1.0,
-    noise_model: Annotated[
-        Literal["gaussian", "rician", "poisson"],
-        About(
-            "choice",
-            "Kind of noise",
-            "rician also removes the bias of magnitude MRI. Photon noise is followed whichever you choose.",
-        ),
-    ] = "gaussian",
-    repair_outliers: Annotated[
-        bool,
-        About(
-            "flag",
-            "Repair hot voxels",
-            "Replace each lone voxel that is far outside its neighbours. A real spot of one voxel goes too.",
-        ),
-    ] = False,
-    method: Annotated[
-        Literal["auto", "trained", "coherence_enhancing", "perona_malik"],
-        About(
-            "choice", "Method", "trained is the most faithful, and perona_malik the quickest.", expert=True
-        ),
-    ] = "auto",
-    kappa: Annotated[
-        float | None,
-        About(
-            "grey",
-            "Edge threshold",
-            "Contrast below this counts as noise." + _CHOSEN,
-            expert=True,
-            typical=0.75,
-        ),
-    ] = None,
-    sigma: Annotated[
-        float | None, About("length", "Blur width", "How far to smooth." + _CHOSEN, expert=True, typical=2)
-    ] = None,
-    scale: Annotated[
-        float | None,
-        About(
-            "length",
-            "Neighbourhood",
-            "The distance over which structure is judged." + _CHOSEN,
-            expert=True,
-            typical=1,
-        ),
-    ] = None,
-    noise: Annotated[
-        float | None,
-        About(
-            "grey",
-            "Noise level",
-            "The noise's standard deviation or, for poisson, the grey levels of one photon." + _CHOSEN,
-            expert=True,
-            typical=1,
-        ),
-    ] = None,
-    offset: Annotated[
-        float | None,
-        About("level", "Dark level", "For poisson: the grey level of no light." + _CHOSEN, expert=True),
-    ] = None,
-    shared_edges: SharedEdges = False,
-    channel_factors: ChannelFactors = None,
-    noise_profile: Annotated[
-        list[dict[str, Any]] | None,
-        About("profile", "Noise profile", "What was found of each channel's noise."),
-    ] = None,
-    weights: Annotated[int | None, About("version", "Weights", "The version of the trained weights.")] = None,
-) -> Plan:
+    strength: float = 1.0,
+    noise_model: Literal["gaussian", "rician", "poisson"] = "gaussian",
+    repair_outliers: bool = False,
+    method: Literal["auto", "trained", "coherence_enhancing", "perona_malik"] = "auto",
+    kappa: float | None = None,
+    sigma: float | None = None,
+    scale: float | None = None,
+    noise: float | None = None,
+    offset: float | None = None,
+    shared_edges: bool = False,
+    channel_factors: Sequence[float] | None = None,
+    noise_profile: list[dict[str, Any]] | None = None,
+    weights: int | None = None,
+    spacing: Spacing | None = None,
+    axes: Axes | None = None,
+    channel_axis: int | None = None,
+    mask: Mask | None = None,
+    progress: Progress | None = None,
+    threads: int | None = None,
+    removed: bool = False,
+) -> ArrayT:
     """Remove noise, as much as the image itself shows.
 
-    Measures each channel's noise as `estimate_noise` does, and runs a diffusion whose flux was trained on
-    generated shapes. The mean is kept, and no value leaves the input's range. Where the noise cannot be told
-    from the anatomy it filters gently, and warns. `choose_parameters` tells what it found; whatever you give
-    is kept.
+    Estimates each channel's noise as `estimate_noise` does, and computes u = f + div J, where the flux J comes
+    from a small convolutional network that was trained on generated images. The mean is kept, and no value
+    leaves the input's range. The less sure the estimate is, the less is removed; where the noise cannot be
+    told from the anatomy, next to nothing is, with a warning. `choose_parameters` tells what was found.
 
     Parameters
     ----------
+    image : array
+        Two or more dimensions of any real dtype: NumPy, dask or zarr. It is never changed.
     strength : float
         Multiplies `sigma`: 0 changes nothing, and above 1 the result is smoother than the noise calls for.
     noise_model : str
-        ``"gaussian"``; ``"rician"``, which also removes the bias of magnitude MRI and so lowers the mean; or
+        ``"gaussian"``; ``"rician"``, which also removes the bias of magnitude MRI and refuses signed data; or
         ``"poisson"``, for which `noise` and `offset` describe the detector. The trained method follows
         photon noise under any model; with ``"poisson"`` the others smooth the root of the photon count.
     repair_outliers : bool
@@ -113,13 +66,13 @@ def denoise(
     method : str
         ``"trained"``; or ``"coherence_enhancing"`` or ``"perona_malik"``, tuned on a sample by Monte-Carlo
         SURE. ``"auto"`` is the first, or the better of the other two if you give `kappa`, `sigma` or `scale`
-        or if channels share their edges.
+        or if other than three channels share their edges.
     kappa : float, optional
         The method's threshold: in grey levels or, for ``"poisson"``, in units of the count's root. For
         ``"trained"``, the noise level that it removes.
     sigma : float, optional
-        The stopping time, as the blur that it would give, in the unit of `spacing`. ``"trained"`` has run
-        its course at two finest voxels.
+        Not the noise level, which is `noise`, but the stopping time, as the blur that it would give in the
+        unit of `spacing`. ``"trained"`` is complete at two finest voxels.
     scale : float, optional
         The method's ``integration`` or ``presmooth``, in the unit of `spacing`. For ``"trained"``, the blur
         of the brightness that the noise follows.
@@ -128,13 +81,21 @@ def denoise(
     offset : float, optional
         For ``"poisson"``: the grey level at which the variance would be zero.
     shared_edges : bool
-        Find the structure in all channels together. ``"trained"`` cannot.
+        Find the structure in all channels together. ``"trained"`` can for three, such as those of RGB, and
+        denoises their principal components.
     channel_factors : sequence of float, optional
         What `kappa` is multiplied by in each channel. The trained method's noise is by channel already.
     noise_profile : list of dict, optional
         From ``estimate_noise(details=True)``, in place of measuring this image.
     weights : int, optional
         The version of the trained weights. Default: the newest.
+    spacing, axes, channel_axis, mask, progress, threads, removed
+        Common to all filters.
+
+    References
+    ----------
+    Chen Y, Pock T (2017). Trainable nonlinear reaction diffusion. IEEE Trans Pattern Anal Mach Intell 39,
+    1256–1272.
 
     Examples
     --------
@@ -143,18 +104,84 @@ def denoise(
     >>> bool((pde.denoise(noisy) - clean).std() < 2)
     True
     """
+    return run_filter(denoise, locals())
+
+
+@register(
+    denoise,
+    "Denoise (automatic)",
+    strength=About(
+        "amount",
+        "Strength",
+        "1 removes the noise that was found. Less leaves some; more smooths further.",
+    ),
+    noise_model=About(
+        "choice",
+        "Kind of noise",
+        "rician also removes the bias of magnitude MRI. Photon noise is followed whichever you choose.",
+    ),
+    repair_outliers=About(
+        "flag",
+        "Repair hot voxels",
+        "Replace each lone voxel that is far outside its neighbours. A real spot of one voxel goes too.",
+    ),
+    method=About(
+        "choice", "Method", "trained is the most faithful, and perona_malik the quickest.", expert=True
+    ),
+    kappa=About(
+        "grey",
+        "Edge threshold",
+        "Contrast below this counts as noise." + _CHOSEN,
+        expert=True,
+        typical=0.75,
+    ),
+    sigma=About("length", "Blur width", "How far to smooth." + _CHOSEN, expert=True, typical=2),
+    scale=About(
+        "length",
+        "Neighbourhood",
+        "The distance over which structure is judged." + _CHOSEN,
+        expert=True,
+        typical=1,
+    ),
+    noise=About(
+        "grey",
+        "Noise level",
+        "The noise's standard deviation or, for poisson, the grey levels of one photon." + _CHOSEN,
+        expert=True,
+        typical=1,
+    ),
+    offset=About("level", "Dark level", "For poisson: the grey level of no light." + _CHOSEN, expert=True),
+    shared_edges=SHARED_EDGES,
+    channel_factors=CHANNEL_FACTORS,
+    noise_profile=About("profile", "Noise profile", "What was found of each channel's noise."),
+    weights=About("version", "Weights", "The version of the trained weights."),
+)
+def _plan_denoise(
+    image: CheckedImage,
+    strength: float,
+    noise_model: str,
+    repair_outliers: bool,
+    method: str,
+    kappa: float | None,
+    sigma: float | None,
+    scale: float | None,
+    noise: float | None,
+    offset: float | None,
+    shared_edges: bool,
+    channel_factors: Factors,
+    noise_profile: list[dict[str, Any]] | None,
+    weights: int | None,
+) -> Job:
     if noise_model != "poisson" and offset is not None:
         raise ValueError(f'offset is {offset:g}; give it only with noise_model="poisson"')
     for name, length in {"sigma": sigma, "scale": scale}.items():
-        in_voxels(length or 0, subject.grid, name)  # refuse before the search, not after
-    shares = shared_edges and subject.grid.channels > 1
-    by_hand = shares or (kappa, sigma, scale) != (None, None, None)
-    trained = method == "trained" or (method == "auto" and not by_hand)
-    channel_factors, doubts = fitting_factors(subject, channel_factors, shares and not trained)
-    shapes = [len(each["correlation"]) for each in noise_profile or ()]
-    if noise_profile is not None and shapes != [subject.grid.ndim] * subject.grid.channels:
-        noise_profile = None
-        doubts += ("noise_profile was left out: it is of an image with other channels or dimensions",)
+        in_voxels(length or 0, image.grid, name)  # refuse before the search, not after
+    shares = shared_edges and image.grid.channels > 1
+    is_colour = image.grid.channels == 3 and noise_model == "gaussian" and not repair_outliers
+    if method == "auto" and (kappa, sigma, scale) == (None, None, None) and (is_colour or not shares):
+        method = "trained"
+    channel_factors, warnings = fitting_factors(image, channel_factors, shares and method != "trained")
+    warnings += checks.sigma_warnings(sigma, kappa, image.grid)
     given = Settings(
         noise_model=noise_model,
         strength=strength,
@@ -170,11 +197,20 @@ def denoise(
         noise_profile=noise_profile,
         weights=weights,
     )
-    settled, schemes = given.trained(subject) if trained else given.hand_made(subject)
-    scheme = ByChannel.of(schemes)
+    profiles = [NoiseProfile.from_dict(each) for each in noise_profile or ()]
+    if noise_profile is not None and not checks.profiles_fit(profiles, image.grid, given.in_colour(image)):
+        given, profiles = replace(given, noise_profile=None), []
+        warnings += (
+            "noise_profile was left out: it is of an image with other channels, dimensions or frames",
+        )
+    chosen, scheme = given.trained(image) if method == "trained" else given.hand_made(image)
+    if noise_model == "rician":
+        checks.check_magnitude(image, chosen.noise or 0.0)
     if repair_outliers:
-        scheme = Repaired.before(scheme, tuple(settled.profiles(subject)))
-    doubts += given.doubts(subject) if trained or given.measures else ()
-    if trained and shares:
-        doubts += ("the trained method takes the channels one by one; choose another to share their edges",)
-    return Plan(scheme, asdict(settled), doubts=doubts)
+        scheme = Repaired.before(scheme, tuple(chosen.profiles(image)))
+    warnings += given.warnings(image)
+    if method == "trained" and shares and not given.in_colour(image):
+        warnings += (
+            "the trained method takes these channels one by one; choose another to share their edges",
+        )
+    return Job(image, scheme, asdict(chosen), warnings=warnings)

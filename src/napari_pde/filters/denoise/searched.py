@@ -7,10 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from napari_pde.declaring.definition import Filter, definition_of, in_voxels
 from napari_pde.engine.grid import Grid
+from napari_pde.engine.image import CheckedImage
 from napari_pde.engine.scheme import Scheme
-from napari_pde.engine.subject import Subject
 from napari_pde.filters.denoise.noise_models import Poisson
 from napari_pde.filters.denoise.sure import Outcome, Trial, descend
 from napari_pde.filters.perona_malik import perona_malik
@@ -20,6 +19,7 @@ from napari_pde.noise.profile import NoiseProfile
 from napari_pde.noise.sample import cubes_of
 from napari_pde.noise.summary import NoiseScale
 from napari_pde.numerics.flux import time_step
+from napari_pde.registry.filter import Filter, filter_of, in_voxels
 
 # The settings to try, with the one to start from: kappa in noise levels, and the scale in finest voxels.
 _KAPPAS = (0.1, 0.15, 0.22, 0.33, 0.5, 0.75, 1.1, 1.6, 2.4, 3.6, 5.4)
@@ -37,14 +37,14 @@ class Evidence:
     scale: NoiseScale
 
     @classmethod
-    def of(cls, subject: Subject, shared_edges: bool, model: Poisson | None = None) -> "Evidence":
-        count, stacks, profiles = subject.grid.channels, [], []
-        for channel, profile in enumerate(noise_profiles(subject)):
-            patches = cubes_of(subject, channel)
+    def of(cls, image: CheckedImage, shared_edges: bool, model: Poisson | None = None) -> "Evidence":
+        count, stacks, profiles = image.grid.channels, [], []
+        for channel, profile in enumerate(noise_profiles(image)):
+            patches = cubes_of(image, channel)
             patches = np.where(patches == profile.padding, np.nan, patches)
             if model:
                 patches = model.before(patches)
-                profile = profile_of(subject, channel, model.before)
+                profile = profile_of(image, channel, model.before)
             stacks.append(patches[np.isfinite(patches).any(axis=tuple(range(1, patches.ndim)))][::count])
             profiles.append(profile)
         scale = NoiseScale.of(profiles, shared_edges)
@@ -54,16 +54,17 @@ class Evidence:
         return cls(patches, profiles[noisiest].scaled(1 / factors[noisiest]), scale)
 
 
-def best_perona_malik(subject: Subject, shared_edges: bool = False) -> dict[str, Any]:
+def best_perona_malik(image: CheckedImage, shared_edges: bool = False) -> dict[str, Any]:
     """The keywords with which ``perona_malik`` does what ``denoise(method="perona_malik")`` does."""
-    evidence = Evidence.of(subject, shared_edges)
-    keywords = _call(subject.grid, **search(evidence, subject, "perona_malik"))[1]
+    image = image.reoriented
+    evidence = Evidence.of(image, shared_edges)
+    keywords = _call(image.grid, **search(evidence, image, "perona_malik"))[1]
     return keywords | ({"channel_factors": evidence.scale.factors} if evidence.scale.factors else {})
 
 
 def search(
     evidence: Evidence,
-    subject: Subject,
+    image: CheckedImage,
     method: str,
     kappa: float | None = None,
     sigma: float | None = None,
@@ -71,7 +72,7 @@ def search(
     level: float | None = None,
 ) -> dict[str, Any]:
     """Fill in what is None."""
-    grid = subject.grid
+    grid = image.grid
     methods = list(_SCALES) if method == "auto" else [method]
     level = level or evidence.noise.level
     if level < evidence.scale.level / 100 or not len(evidence.patches):  # there is nothing to remove
@@ -84,11 +85,11 @@ def search(
         scales = [each * grid.finest for each in _SCALES[method]] if scale is None else [scale]
 
         def diffuse(setting: tuple[int, ...], stack: np.ndarray, time: float) -> np.ndarray:
-            if subject.progress:
-                subject.progress(0.0)  # nothing is done yet, but the caller may cancel
+            if image.progress:
+                image.progress(0.0)  # nothing is done yet, but the caller may cancel
             blur = math.sqrt(2 * time) * grid.finest
             definition, keywords = _call(grid, method, kappas[setting[0]] / level, blur, scales[setting[1]])
-            common = {"spacing": grid.spacing, "axes": range(-grid.ndim, 0), "threads": subject.threads}
+            common = {"spacing": grid.spacing, "axes": range(-grid.ndim, 0), "threads": image.threads}
             return definition.function(stack, **keywords, **common)
 
         start = (_KAPPAS.index(_FIRST_KAPPA) if kappa is None else 0, 1 if scale is None else 0)
@@ -103,15 +104,15 @@ def search(
 
 
 def scheme_of(
-    subject: Subject, method: str, kappa: float, sigma: float, scale: float, shared_edges: bool
+    image: CheckedImage, method: str, kappa: float, sigma: float, scale: float, shared_edges: bool
 ) -> Scheme:
-    definition, keywords = _call(subject.grid, method, kappa, sigma, scale)
-    return definition.settle(subject, keywords | {"shared_edges": shared_edges}).scheme
+    definition, keywords = _call(image.grid, method, kappa, sigma, scale)
+    return definition.resolve(image, keywords | {"shared_edges": shared_edges}).scheme
 
 
 def _call(grid: Grid, method: str, kappa: float, sigma: float, scale: float) -> tuple[Filter, dict[str, Any]]:
     if method == "coherence_enhancing":
-        return definition_of(coherence_enhancing), {"kappa": kappa, "sigma": sigma, "integration": scale}
+        return filter_of(coherence_enhancing), {"kappa": kappa, "sigma": sigma, "integration": scale}
     time, longest = (
         in_voxels(sigma, grid, "sigma") ** 2 / 2,
         time_step(None, grid.relative_spacing) * _STEP_SHARE,
@@ -123,4 +124,4 @@ def _call(grid: Grid, method: str, kappa: float, sigma: float, scale: float) -> 
         "dt": time / steps if steps else longest,
         "presmooth": scale,
     }
-    return definition_of(perona_malik), keywords | {"diffusivity": "rational", "gradient": "face"}
+    return filter_of(perona_malik), keywords | {"diffusivity": "rational", "gradient": "face"}

@@ -1,21 +1,22 @@
-"""From what `denoise` was given to each channel's scheme, with all that was left open filled in."""
+"""Fill in the parameters of `denoise` that were left open, and make each channel's scheme."""
 
 import math
 from dataclasses import dataclass, replace
 from statistics import fmean
 from typing import Any, Self, cast
 
-from napari_pde.declaring.definition import in_voxels
-from napari_pde.declaring.thresholds import Factors
+from napari_pde.engine.image import CheckedImage
 from napari_pde.engine.scheme import Scheme
-from napari_pde.engine.subject import Subject
-from napari_pde.filters.denoise import searched
+from napari_pde.engine.wrappers import ByChannel
+from napari_pde.filters.denoise import colour, searched
 from napari_pde.filters.denoise.noise_models import Modelled, Poisson, Rician
 from napari_pde.filters.denoise.trained.scheme import USUAL_SCALE, TrainedDiffusion, network_axes
 from napari_pde.filters.denoise.trained.weights import VERSIONS
 from napari_pde.noise.estimate import noise_profiles
 from napari_pde.noise.profile import NoiseProfile, overall
-from napari_pde.noise.summary import NoiseScale, doubts
+from napari_pde.noise.summary import NoiseScale, noise_warnings
+from napari_pde.registry.filter import in_voxels
+from napari_pde.registry.thresholds import Factors
 
 _WHOLE_SIGMA = 2.0  # finest voxels: the stopping time at which the trained diffusion has run its course
 _SHARE_IN_DOUBT = 0.5
@@ -24,7 +25,7 @@ _LARGEST_SCALE = 5.0  # finest voxels
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
-    """The parameters of `denoise`, by their names there."""
+    """Holds the parameters of `denoise`, by their names there."""
 
     noise_model: str
     strength: float
@@ -40,11 +41,19 @@ class Settings:
     noise_profile: list[dict[str, Any]] | None
     weights: int | None
 
-    def profiles(self, subject: Subject) -> list[NoiseProfile]:
-        """Those that were given, or else measured and then made to agree with `noise` and `offset`."""
+    def in_colour(self, image: CheckedImage) -> bool:
+        """Tell whether the trained method can take the channels together. Other options need each by itself."""
+        by_itself = self.noise_model != "gaussian" or self.repair_outliers or self.channel_factors
+        return self.method == "trained" and self.shared_edges and image.grid.channels == 3 and not by_itself
+
+    def estimated(self, image: CheckedImage) -> list[NoiseProfile]:
+        return colour.component_profiles(image) if self.in_colour(image) else noise_profiles(image)
+
+    def profiles(self, image: CheckedImage) -> list[NoiseProfile]:
+        """Return the profiles that were given, or else measure them and impose `noise` and `offset`."""
         if self.noise_profile is not None:
             return [NoiseProfile.from_dict(each) for each in self.noise_profile]
-        measured = noise_profiles(subject)
+        measured = self.estimated(image)
         noise, offset = self._figures(measured)
         if self.noise in (None, noise) and self.offset in (None, offset):
             return measured
@@ -55,9 +64,12 @@ class Settings:
         noise, offset = self._figures(profiles)
         return replace(self, noise=self.noise or noise, offset=offset if self.offset is None else self.offset)
 
-    def doubts(self, subject: Subject) -> tuple[str, ...]:
-        """For a call that had to measure the noise."""
-        return doubts(noise_profiles(subject)) if self.noise is None and self.noise_profile is None else ()
+    def warnings(self, image: CheckedImage) -> tuple[str, ...]:
+        """Warn if the noise had to be estimated, and could not be."""
+        is_needed = (
+            self.noise is None and self.noise_profile is None and (self.method == "trained" or self.measures)
+        )
+        return noise_warnings(self.estimated(image)) if is_needed else ()
 
     def _figures(self, profiles: list[NoiseProfile]) -> tuple[float, float | None]:
         noisy = [each for each in profiles if each.level]
@@ -72,8 +84,8 @@ class Settings:
         assert self.noise is not None
         return Modelled.around(scheme, model=Rician(self.noise * factor))
 
-    def trained(self, subject: Subject) -> tuple[Self, list[Scheme]]:
-        grid, profiles = subject.grid, self.profiles(subject)
+    def trained(self, image: CheckedImage) -> tuple[Self, Scheme]:
+        grid, profiles = image.grid, self.profiles(image)
         if self.weights not in (None, *VERSIONS):
             raise ValueError(
                 f"weights is {self.weights}, and this release has {VERSIONS}; upgrade napari-pde"
@@ -99,6 +111,7 @@ class Settings:
                 spacing=grid.relative_spacing,
                 version=self.weights or VERSIONS[-1],
                 shape=grid.spatial_shape,
+                frame_shape=grid.frame_shape,
                 noise=profile.scaled(louder * factor, shift),
                 share=min(amount, 1) * (_SHARE_IN_DOUBT if profile.doubtful else 1),
                 scale=blur,
@@ -108,9 +121,10 @@ class Settings:
             schemes.append(scheme)
         plain = [each.to_dict() for each in profiles]
         lengths: dict[str, Any] = {"kappa": kappa, "sigma": sigma, "scale": scale}
-        return replace(
-            own, method="trained", noise_profile=plain, weights=self.weights or VERSIONS[-1], **lengths
-        ), schemes
+        own = replace(own, noise_profile=plain, weights=self.weights or VERSIONS[-1], **lengths)
+        if all(each.colour for each in profiles):
+            return own, colour.InColour.of(cast("tuple[TrainedDiffusion, ...]", tuple(schemes)))
+        return own, ByChannel.of(schemes)
 
     @property
     def searches(self) -> bool:
@@ -122,20 +136,20 @@ class Settings:
         wanted = {"gaussian": [], "rician": [self.noise], "poisson": [self.noise, self.offset]}
         return self.searches or self.repair_outliers or None in wanted[self.noise_model]
 
-    def hand_made(self, subject: Subject) -> tuple[Self, list[Scheme]]:
+    def hand_made(self, image: CheckedImage) -> tuple[Self, Scheme]:
         own = self
         if self.measures:
-            profiles = self.profiles(subject)
+            profiles = self.profiles(image)
             own = self.with_figures(profiles)
             if self.repair_outliers:
                 own = replace(own, noise_profile=[each.to_dict() for each in profiles])
         photons = Poisson(own.noise, own.offset) if self.noise_model == "poisson" else None  # type: ignore[arg-type]
         if self.searches:
-            evidence = searched.Evidence.of(subject, self.shared_edges, photons)
+            evidence = searched.Evidence.of(image, self.shared_edges, photons)
             level = None if photons else self.noise
             own = replace(
                 own,
-                **searched.search(evidence, subject, self.method, self.kappa, self.sigma, self.scale, level),
+                **searched.search(evidence, image, self.method, self.kappa, self.sigma, self.scale, level),
             )
             if self.kappa is None and self.channel_factors is None:
                 own = replace(own, channel_factors=evidence.scale.factors)
@@ -143,15 +157,15 @@ class Settings:
         schemes = []
         for factor in own.channel_factors or (1.0,):
             lengths = sigma * self.strength, scale
-            scheme = searched.scheme_of(subject, own.method, kappa * factor, *lengths, self.shared_edges)
+            scheme = searched.scheme_of(image, own.method, kappa * factor, *lengths, self.shared_edges)
             if photons:
                 scheme = Modelled.around(scheme, model=photons)
             schemes.append(own._modelled(scheme, factor) if self.noise_model == "rician" else scheme)
-        return own, schemes
+        return own, ByChannel.of(schemes)
 
 
 def _imposed(profile: NoiseProfile, noise: float, offset: float | None) -> NoiseProfile:
-    """With the user's word for the noise level or, given an offset, for the grey levels of a photon."""
+    """Impose the user's noise level on a profile or, given an offset, the grey levels of a photon."""
     if offset is not None:
         dimmest = max(profile.dark[0] - offset, noise / 10) if profile.rises else noise / 10
         dark, bright = ((offset + light, math.sqrt(noise * light)) for light in (dimmest, 1e7 * dimmest))
@@ -160,4 +174,6 @@ def _imposed(profile: NoiseProfile, noise: float, offset: float | None) -> Noise
         )
     if profile.level and not profile.doubtful:
         return profile.scaled(noise / profile.level)
-    return replace(NoiseProfile.even(noise, len(profile.correlation)), padding=profile.padding)
+    return replace(
+        NoiseProfile.even(noise, len(profile.correlation)), padding=profile.padding, colour=profile.colour
+    )

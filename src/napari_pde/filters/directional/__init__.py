@@ -3,51 +3,55 @@
 import math
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Annotated, Any, Literal
+from typing import Any, Literal
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from napari_pde.declaring.definition import Plan, in_voxels, public_filter
-from napari_pde.declaring.parameters import About
 from napari_pde.engine.grid import Grid
+from napari_pde.engine.image import Array, CheckedImage, as_array, reshapable, with_unit_axes
+from napari_pde.engine.job import Job
 from napari_pde.engine.lanes import WIDTH
 from napari_pde.engine.lattice import Lattice
+from napari_pde.engine.progress import Progress
 from napari_pde.engine.scheme import Scheme
-from napari_pde.engine.subject import Array, Subject, as_array, reshapable, with_unit_axes
 from napari_pde.filters.directional import kernels
 from napari_pde.numerics.selling import SellingDecomposition, components, paths_between, unit_vectors
+from napari_pde.registry.filter import in_voxels, register, run_filter
+from napari_pde.registry.parameters import CHANNEL_FACTORS as CHANNEL_FACTORS
+from napari_pde.registry.parameters import SHARED_EDGES as SHARED_EDGES
+from napari_pde.registry.parameters import TIME_STEP as TIME_STEP
+from napari_pde.registry.parameters import About
+from napari_pde.registry.thresholds import Factors as Factors
+from napari_pde.registry.types import ArrayT, Axes, Mask, Spacing
 
 _LONGEST_STEP = 0.4  # both schemes are stable to nearly 1/2, whatever the direction
 _ACROSS = 0.02  # the monotone scheme's diffusivity across the direction; less would need longer offsets
 _COUPLED_RATIO = 8.0
 
 
-@public_filter("Directional blur")
 def directional_blur(
-    subject: Subject,
-    direction: Annotated[
-        Any, About("direction", "Direction", "The way to blur, such as along fibres or streaks.")
-    ],
-    sigma: Annotated[
-        float, About("length", "Blur length", "How far to blur along the direction.", typical=3)
-    ],
+    image: ArrayT,
+    direction: ArrayLike,
+    sigma: float,
     *,
-    scheme: Annotated[
-        Literal["monotone", "central"],
-        About(
-            "choice",
-            "Scheme",
-            "monotone never overshoots; central leaks nothing sideways, but ripples at oblique angles.",
-            expert=True,
-        ),
-    ] = "monotone",
-) -> Plan:
+    scheme: Literal["monotone", "central"] = "monotone",
+    spacing: Spacing | None = None,
+    axes: Axes | None = None,
+    channel_axis: int | None = None,
+    mask: Mask | None = None,
+    progress: Progress | None = None,
+    threads: int | None = None,
+    removed: bool = False,
+) -> ArrayT:
     """Blur along one direction, or along a field of directions.
 
     Solves ∂u = v·(H u)v, with H the Hessian and v the unit direction, up to t = σ²/2.
 
     Parameters
     ----------
+    image : array
+        Two or more dimensions of any real dtype: NumPy, dask or zarr. It is never changed.
     direction : array_like
         A physical direction of any length, in array-axis order: one vector, or a field of shape
         ``(*spatial shape, n)`` in which a zero or NaN vector means no blur.
@@ -56,6 +60,13 @@ def directional_blur(
     scheme : str
         ``"monotone"`` stays within the input's range, and leaks up to 2 % of the variance to each side.
         ``"central"`` leaks none, and rings at oblique angles.
+    spacing, axes, channel_axis, mask, progress, threads, removed
+        Common to all filters.
+
+    References
+    ----------
+    Fehrenbach J, Mirebeau J-M (2014). Sparse non-negative stencils for anisotropic diffusion. J Math
+    Imaging Vis 49, 123–147.
 
     Examples
     --------
@@ -63,12 +74,30 @@ def directional_blur(
     >>> np.array_equal(pde.directional_blur(rows, (0, 1), sigma=2), rows)
     True
     """
-    vector, field = _checked_direction(direction, subject.grid)
-    time = in_voxels(sigma, subject.grid, "sigma") ** 2 / 2
+    return run_filter(directional_blur, locals())
+
+
+@register(
+    directional_blur,
+    "Directional blur",
+    direction=About("direction", "Direction", "The way to blur, such as along fibres or streaks."),
+    sigma=About("length", "Blur length", "How far to blur along the direction.", typical=3),
+    scheme=About(
+        "choice",
+        "Scheme",
+        "monotone never overshoots; central leaks nothing sideways, but ripples at oblique angles.",
+        expert=True,
+    ),
+)
+def _plan_directional_blur(image: CheckedImage, direction: ArrayLike, sigma: float, scheme: str) -> Job:
+    vector, field = _checked_direction(direction, image.grid)
+    time = in_voxels(sigma, image.grid, "sigma") ** 2 / 2
     steps = math.ceil(time / _LONGEST_STEP)
     kind = Central if scheme == "central" else MonotoneField if field else MonotoneVector
-    made = kind(steps=steps, spacing=subject.grid.relative_spacing, dt=time / max(steps, 1), vector=vector)
-    return Plan(made, {} if field else {"direction": tuple(np.asarray(direction, float).tolist())}, field)
+    made = kind(steps=steps, spacing=image.grid.relative_spacing, dt=time / max(steps, 1), vector=vector)
+    return Job(
+        image, made, {} if field else {"direction": tuple(np.asarray(direction, float).tolist())}, field
+    )
 
 
 def _checked_direction(direction: Any, grid: Grid) -> tuple[tuple[float, ...], tuple[Array, ...]]:

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from napari_pde.engine.grid import Region, whole
-from napari_pde.engine.subject import Array, Subject, as_dask, is_lazy, read
+from napari_pde.engine.image import Array, CheckedImage, as_dask, is_lazy, read
 from napari_pde.engine.tiling import pieces
 from napari_pde.filters.labels.scheme import check_whole_numbers
 
@@ -20,23 +20,23 @@ _SAMPLE_SIDE = 64  # voxels along each axis
 _MAX_LISTED = 8
 
 
-def check_labels(subject: Subject) -> None:
+def check_labels(image: CheckedImage) -> None:
     """Raise if the image has fractional values. A lazy image is only sampled here; tiles check the rest."""
-    image, grid = subject.image, subject.grid
-    if image.dtype.kind != "f" or subject.findings.get("whole numbers"):
+    data, grid = image.data, image.grid
+    if data.dtype.kind != "f" or image.measured.get("whole numbers"):
         return
-    if is_lazy(image):
+    if is_lazy(data):
         halves = grid.per_array_axis((_SAMPLE_SIDE // 2,) * grid.ndim)
         middle = (slice(max(n // 2 - h, 0), n // 2 + h + 1) for n, h in zip(grid.shape, halves, strict=True))
-        image = read([image[tuple(middle)]])[0]
-    for _, values in _blocks(image):
+        data = read([data[tuple(middle)]])[0]
+    for _, values in _blocks(data):
         check_whole_numbers(values)
-    subject.findings["whole numbers"] = True
+    image.measured["whole numbers"] = True
 
 
-def vanished_label_warnings(subject: Subject, result: Array) -> tuple[str, ...]:
+def vanished_label_warnings(image: CheckedImage, result: Array) -> tuple[str, ...]:
     """Return warnings about the labels that are in the image but not in the result."""
-    before, after = (_labels_by_frame(each, subject.grid.axes) for each in (subject.image, result))
+    before, after = (_labels_by_frame(each, image.grid.axes) for each in (image.data, result))
     given = set().union(*before.values())
     gone = given.difference(*after.values())
     missed = set().union(*(labels - after[frame] for frame, labels in before.items())) - gone

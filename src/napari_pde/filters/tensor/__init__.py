@@ -2,23 +2,28 @@
 
 import math
 from abc import abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from typing import Annotated, Any
+from typing import Any
 
 import numpy as np
 
-from napari_pde.declaring.definition import Plan, in_voxels, public_filter
-from napari_pde.declaring.parameters import About, ChannelFactors, SharedEdges
-from napari_pde.declaring.thresholds import Factors, Threshold
 from napari_pde.engine.grid import stiffness
+from napari_pde.engine.image import CheckedImage
+from napari_pde.engine.job import Job
 from napari_pde.engine.lattice import Lattice, Span
+from napari_pde.engine.progress import Progress
 from napari_pde.engine.scheme import Scheme, check_step_count
-from napari_pde.engine.subject import Subject
 from napari_pde.filters.tensor import kernels
 from napari_pde.filters.tensor.variable_stencil import VariableStencil
 from napari_pde.numerics.gaussian import blur_buffers, blur_reach, gaussian_blur
 from napari_pde.numerics.selling import SellingDecomposition, components, unit_vectors
+from napari_pde.registry.filter import in_voxels, register, run_filter
+from napari_pde.registry.parameters import CHANNEL_FACTORS, SHARED_EDGES, About
+from napari_pde.registry.parameters import TIME_STEP as TIME_STEP
+from napari_pde.registry.thresholds import Factors, Threshold
+from napari_pde.registry.types import ArrayT, Axes, Mask, Spacing
 
 _MIN_DIFFUSIVITY = {2: 0.01, 3: 0.04}  # by dimension; less would need longer offsets, and so deeper ghosts
 _COUPLED_RATIO = 3.0
@@ -34,43 +39,32 @@ _PRESMOOTH = About(
     expert=True,
     typical=0.7,
 )
-Presmooth = Annotated[float | None, _PRESMOOTH]
-Updates = Annotated[
-    int | None,
-    About(
-        "count",
-        "Updates",
-        "How often the directions are measured anew on the way. Fewer is quicker.",
-        expert=True,
-        typical=4,
-    ),
-]
+_UPDATES = About(
+    "count",
+    "Updates",
+    "How often the directions are measured anew on the way. Fewer is quicker.",
+    expert=True,
+    typical=4,
+)
 
 
-@public_filter("Edge-enhancing diffusion")
 def edge_enhancing(
-    subject: Subject,
-    kappa: Annotated[
-        float | None,
-        About(
-            "grey",
-            "Edge threshold",
-            "Slopes steeper than this (kappa) are edges, smoothed along their length only.",
-            typical=_EDGE["kappa"],
-        ),
-    ] = None,
+    image: ArrayT,
+    kappa: float | None = None,
     *,
-    sigma: Annotated[
-        float | None,
-        About(
-            "length", "Blur width", "How far to blur in flat regions and along edges.", typical=_EDGE["sigma"]
-        ),
-    ] = None,
-    presmooth: Presmooth = None,
-    iterations: Updates = None,
-    shared_edges: SharedEdges = False,
-    channel_factors: ChannelFactors = None,
-) -> Plan:
+    sigma: float | None = None,
+    presmooth: float | None = None,
+    iterations: int | None = None,
+    shared_edges: bool = False,
+    channel_factors: Sequence[float] | None = None,
+    spacing: Spacing | None = None,
+    axes: Axes | None = None,
+    channel_axis: int | None = None,
+    mask: Mask | None = None,
+    progress: Progress | None = None,
+    threads: int | None = None,
+    removed: bool = False,
+) -> ArrayT:
     """Smooth flat regions, and smooth edges along their length.
 
     D is 1 along an edge. Across it, D is Weickert's diffusivity of the smoothed gradient. The mean is kept,
@@ -78,6 +72,8 @@ def edge_enhancing(
 
     Parameters
     ----------
+    image : array
+        Two or more dimensions of any real dtype: NumPy, dask or zarr. It is never changed.
     kappa : float, optional
         The smoothed gradient, in grey levels across the finest spacing, at which an edge begins. Default:
         follows the noise.
@@ -91,6 +87,13 @@ def edge_enhancing(
         Take one D for all channels.
     channel_factors : sequence of float, optional
         What `kappa` is multiplied by in each channel. Default: they follow the noise if `kappa` does.
+    spacing, axes, channel_axis, mask, progress, threads, removed
+        Common to all filters.
+
+    References
+    ----------
+    Weickert J (1996). Theoretical foundations of anisotropic diffusion in image processing. Computing Suppl
+    11, 221–236.
 
     Examples
     --------
@@ -98,46 +101,57 @@ def edge_enhancing(
     >>> bool(pde.edge_enhancing(noise).std() < 0.3)
     True
     """
+    return run_filter(edge_enhancing, locals())
+
+
+@register(
+    edge_enhancing,
+    "Edge-enhancing diffusion",
+    kappa=About(
+        "grey",
+        "Edge threshold",
+        "Slopes steeper than this (kappa) are edges, smoothed along their length only.",
+        typical=_EDGE["kappa"],
+    ),
+    sigma=About(
+        "length", "Blur width", "How far to blur in flat regions and along edges.", typical=_EDGE["sigma"]
+    ),
+    presmooth=_PRESMOOTH,
+    iterations=_UPDATES,
+    shared_edges=SHARED_EDGES,
+    channel_factors=CHANNEL_FACTORS,
+)
+def _plan_edge_enhancing(
+    image: CheckedImage,
+    kappa: float | None,
+    sigma: float | None,
+    presmooth: float | None,
+    iterations: int | None,
+    shared_edges: bool,
+    channel_factors: Factors,
+) -> Job:
     given = {"kappa": kappa, "sigma": sigma, "presmooth": presmooth}
-    return _plan(EdgeEnhancing, subject, given, _EDGE, iterations, shared_edges, channel_factors)
+    return _plan(EdgeEnhancing, image, given, _EDGE, iterations, shared_edges, channel_factors)
 
 
-@public_filter("Coherence-enhancing diffusion")
 def coherence_enhancing(
-    subject: Subject,
+    image: ArrayT,
     *,
-    sigma: Annotated[
-        float | None,
-        About(
-            "length",
-            "Blur length",
-            "How far to blur along fibres; longer closes wider gaps.",
-            typical=_COHERENCE["sigma"],
-        ),
-    ] = None,
-    integration: Annotated[
-        float | None,
-        About(
-            "length",
-            "Neighbourhood",
-            "How far fibres are taken to run straight. Make it as large as the gaps to close.",
-            typical=_COHERENCE["integration"],
-        ),
-    ] = None,
-    kappa: Annotated[
-        float | None,
-        About(
-            "grey",
-            "Faintest fibre",
-            "Contrast below this (kappa) is smoothed evenly, so that noise grows no fibres.",
-            typical=_COHERENCE["kappa"],
-        ),
-    ] = None,
-    presmooth: Presmooth = None,
-    iterations: Updates = None,
-    shared_edges: SharedEdges = False,
-    channel_factors: ChannelFactors = None,
-) -> Plan:
+    sigma: float | None = None,
+    integration: float | None = None,
+    kappa: float | None = None,
+    presmooth: float | None = None,
+    iterations: int | None = None,
+    shared_edges: bool = False,
+    channel_factors: Sequence[float] | None = None,
+    spacing: Spacing | None = None,
+    axes: Axes | None = None,
+    channel_axis: int | None = None,
+    mask: Mask | None = None,
+    progress: Progress | None = None,
+    threads: int | None = None,
+    removed: bool = False,
+) -> ArrayT:
     """Smooth along fibres and ridges, and close gaps in them.
 
     D points where the structure tensor is least: along a fibre, or within a sheet. The mean is kept, and no
@@ -145,6 +159,8 @@ def coherence_enhancing(
 
     Parameters
     ----------
+    image : array
+        Two or more dimensions of any real dtype: NumPy, dask or zarr. It is never changed.
     sigma : float, optional
         The blur reached along a fibre, in the unit of `spacing`. Default: 3 finest voxels.
     integration : float, optional
@@ -160,6 +176,12 @@ def coherence_enhancing(
         Take one D for all channels.
     channel_factors : sequence of float, optional
         What `kappa` is multiplied by in each channel. Default: they follow the noise if `kappa` does.
+    spacing, axes, channel_axis, mask, progress, threads, removed
+        Common to all filters.
+
+    References
+    ----------
+    Weickert J (1999). Coherence-enhancing diffusion filtering. Int J Comput Vis 31, 111–127.
 
     Examples
     --------
@@ -168,27 +190,66 @@ def coherence_enhancing(
     >>> bool(pde.coherence_enhancing(line)[10, 20] > 0.4)
     True
     """
+    return run_filter(coherence_enhancing, locals())
+
+
+@register(
+    coherence_enhancing,
+    "Coherence-enhancing diffusion",
+    sigma=About(
+        "length",
+        "Blur length",
+        "How far to blur along fibres; longer closes wider gaps.",
+        typical=_COHERENCE["sigma"],
+    ),
+    integration=About(
+        "length",
+        "Neighbourhood",
+        "How far fibres are taken to run straight. Make it as large as the gaps to close.",
+        typical=_COHERENCE["integration"],
+    ),
+    kappa=About(
+        "grey",
+        "Faintest fibre",
+        "Contrast below this (kappa) is smoothed evenly, so that noise grows no fibres.",
+        typical=_COHERENCE["kappa"],
+    ),
+    presmooth=_PRESMOOTH,
+    iterations=_UPDATES,
+    shared_edges=SHARED_EDGES,
+    channel_factors=CHANNEL_FACTORS,
+)
+def _plan_coherence_enhancing(
+    image: CheckedImage,
+    sigma: float | None,
+    integration: float | None,
+    kappa: float | None,
+    presmooth: float | None,
+    iterations: int | None,
+    shared_edges: bool,
+    channel_factors: Factors,
+) -> Job:
     given = {"kappa": kappa, "sigma": sigma, "presmooth": presmooth, "integration": integration}
-    return _plan(CoherenceEnhancing, subject, given, _COHERENCE, iterations, shared_edges, channel_factors)
+    return _plan(CoherenceEnhancing, image, given, _COHERENCE, iterations, shared_edges, channel_factors)
 
 
 def _plan(
     kind: type["TensorDiffusion"],
-    subject: Subject,
+    image: CheckedImage,
     given: dict[str, Any],
     defaults: dict[str, float],
     updates: int | None,
     shared_edges: bool,
     factors: Factors,
-) -> Plan:
-    grid = subject.grid
+) -> Job:
+    grid = image.grid
     lengths = {
         name: defaults[name] * grid.finest if given[name] is None else given[name]
         for name in given.keys() - {"kappa"}
     }
     voxels = {name: in_voxels(length, grid, name) for name, length in lengths.items()}
     threshold = Threshold.of(
-        subject, given["kappa"], defaults["kappa"], factors, shared_edges and grid.channels > 1
+        image, given["kappa"], defaults["kappa"], factors, shared_edges and grid.channels > 1
     )
     time = voxels["sigma"] ** 2 / 2
     explicit_steps = math.ceil(time / kind.longest_step(grid.relative_spacing))
@@ -206,7 +267,7 @@ def _plan(
         integration=voxels.get("integration", 0.0),
     )
     # The number of updates is left open, so that it follows sigma when these parameters are reused.
-    return threshold.plan("kappa", lambda kappa: replace(scheme, kappa=kappa), lengths)
+    return threshold.job(image, "kappa", lambda kappa: replace(scheme, kappa=kappa), lengths)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -17,7 +17,7 @@ from napari_pde.io.errors import FileError, check_shape, data_file
 from napari_pde.io.lazy import RegionReader, block_chunks, load
 from napari_pde.io.series import Series, describe_series, select_series
 from napari_pde.io.volume import SPATIAL_NAMES, Volume, default_axes
-from napari_pde.notices import warn
+from napari_pde.messages import warn
 
 _LABELS = re.compile(r"(?i)(?<![a-z])(labels?|masks?|seg|segmentations?)(?![a-z])")
 _PREVIEWS = re.compile(r"(?i)thumbnail|preview")

@@ -16,7 +16,7 @@ from napari_pde.io.raw import RawLayout, RawReader
 from napari_pde.io.series import Series, describe_series, select_series
 from napari_pde.io.units import in_seconds, length_ratio
 from napari_pde.io.volume import Volume
-from napari_pde.notices import warn
+from napari_pde.messages import warn
 
 _AXES = {"λ": "emission", "Λ": "excitation", "A": "rotation", "L": "loop", "S": "c"}
 _DIMENSION_NUMBERS = {"x": 1, "y": 2, "z": 3, "t": 4}

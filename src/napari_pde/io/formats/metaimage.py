@@ -15,7 +15,7 @@ from napari_pde.io.errors import FileError, check_shape, data_file, truncated, w
 from napari_pde.io.raw import RawLayout
 from napari_pde.io.units import unit_symbol
 from napari_pde.io.volume import Volume
-from napari_pde.notices import warn
+from napari_pde.messages import warn
 
 sitk: Any = SimpleITK
 

@@ -14,7 +14,7 @@ from napari_pde.io.errors import check_shape, truncated
 from napari_pde.io.lazy import RegionReader, load, plane_chunks
 from napari_pde.io.series import Series, describe_series, select_series
 from napari_pde.io.volume import Volume
-from napari_pde.notices import warn
+from napari_pde.messages import warn
 
 _LOOPS = {"T": "t", "Z": "z", "P": "position", "U": "loop"}
 

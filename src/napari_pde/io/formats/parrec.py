@@ -16,7 +16,7 @@ from napari_pde.io.errors import FileError, truncated
 from napari_pde.io.lazy import RegionReader, load, plane_chunks
 from napari_pde.io.raw import RawLayout, RawReader
 from napari_pde.io.volume import Volume
-from napari_pde.notices import warn
+from napari_pde.messages import warn
 
 _COMPONENTS = {0: "magnitude", 1: "real", 2: "imaginary", 3: "phase"}
 # What may differ between volumes: the column that tells, the one with its value, and the words for that.

@@ -16,7 +16,7 @@ from napari_pde.io.calibration import Calibration, ImageParts
 from napari_pde.io.errors import FileError, check_shape
 from napari_pde.io.streaming import cast
 from napari_pde.io.volume import Volume
-from napari_pde.notices import warn
+from napari_pde.messages import warn
 
 _PNG_BIT_DEPTH_AT = 24
 _BY_SIGNATURE = {b"\x89P": PngImagePlugin.PngImageFile, b"\xff\xd8": JpegImagePlugin.JpegImageFile}

@@ -19,7 +19,7 @@ from napari_pde.io.formats import PNG_JPEG, TIFF
 from napari_pde.io.lazy import check_unchanged, file_stamp, load
 from napari_pde.io.series import Series, format_series_list
 from napari_pde.io.volume import Volume
-from napari_pde.notices import gathering, warn
+from napari_pde.messages import collect_warnings, warn
 
 # What a counter counts, by the word before it. Each stage position is a separate series.
 _WORDS = {
@@ -203,7 +203,7 @@ def _read_sequence(folder: Path, sequence: _Sequence, lazy: bool | None) -> Volu
         # Each channel takes its name and display settings from its own first file.
         starts = np.array(files, object).reshape([len(each) for each in counts])
         firsts = starts[tuple(slice(None) if name == "c" else 0 for name in axes)]
-        with gathering():
+        with collect_warnings():
             own = [module.read_parts(file, True).calibration for file in firsts]
         calibration.channel_names = [name for each in own for name in each.channel_names]
         calibration.set_details(channels=tuple(channel for each in own for channel in each.details.channels))
@@ -303,7 +303,7 @@ class _Files:
         for index, number in np.ndenumerate(self.numbers[key[: self.numbers.ndim]]) if values.size else ():
             file = self.files[number]
             check_unchanged(file, self.stamps[number])
-            with file_errors(file), gathering():  # Warnings were already given for the first file.
+            with file_errors(file), collect_warnings():  # Warnings were already given for the first file.
                 data = _module(file).read_parts(file, is_part).data
                 if (data.shape, data.dtype) != (self.inner, self.dtype):
                     raise _mismatch_error(

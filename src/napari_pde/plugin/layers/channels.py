@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 from napari.layers import Image, Layer
 
-from napari_pde.engine.subject import Array, as_array, reshapable
+from napari_pde.engine.image import Array, as_array, reshapable
 from napari_pde.io import Volume
 from napari_pde.io.details import Channel
 from napari_pde.io.units import LENGTHS
-from napari_pde.notices import warn
+from napari_pde.messages import warn
 from napari_pde.plugin.layers import display
 from napari_pde.plugin.layers.geometry import Geometry
 from napari_pde.plugin.layers.layer_to_volume import TRANSFORM_PARTS, Attributes

@@ -9,7 +9,7 @@ import numpy as np
 from napari.layers import Image, Shapes, Vectors
 
 from napari_pde.engine.grid import Grid
-from napari_pde.engine.subject import Array, as_array, reshapable
+from napari_pde.engine.image import Array, as_array, reshapable
 from napari_pde.plugin.layers.geometry import Geometry, finest_level
 
 PRESETS = ("swirl", "radial")

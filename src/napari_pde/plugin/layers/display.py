@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from napari.utils.colormaps import Colormap, CyclicLabelColormap, DirectLabelColormap, ensure_colormap
 
-from napari_pde.engine.subject import Array
+from napari_pde.engine.image import Array
 from napari_pde.io import Volume
 from napari_pde.io.details import Channel
 from napari_pde.io.display import with_table

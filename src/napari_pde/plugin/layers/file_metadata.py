@@ -14,7 +14,7 @@ from napari_pde.io.detection import format_of
 from napari_pde.io.formats import SLICES, TIFF, ZARR
 from napari_pde.io.units import unit_symbol
 from napari_pde.io.volume import SPATIAL_NAMES, default_axes
-from napari_pde.notices import gathering
+from napari_pde.messages import collect_warnings
 from napari_pde.plugin.layers.layer_to_volume import Attributes, axis_names, has_named_axes
 from napari_pde.plugin.layers.metadata import SIZE_KEY, SOURCE_KEY, Source, VoxelSize, voxel_size_in
 
@@ -71,7 +71,7 @@ def _read_metadata(path: Path, series: int | None, modified: int) -> tuple[Volum
     found = format_of(path)
     if found is None or not found.in_napari:
         raise ValueError("this format does not name its axes")
-    with gathering() as messages:
+    with collect_warnings() as messages:
         volume = read(path, lazy=True, series=series)
     return volume.with_data(np.broadcast_to(0, volume.data.shape)), tuple(messages)
 

@@ -1,4 +1,4 @@
-"""Filtering a napari layer from a script."""
+"""Filter a napari layer from a script."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -6,11 +6,12 @@ from typing import Any
 from napari.layers import Layer
 from napari.utils.notifications import show_info
 
-from napari_pde.declaring.definition import definition_of
 from napari_pde.engine.progress import Progress
-from napari_pde.notices import warn
-from napari_pde.plugin.layers.layer_call import LayerCall, Sweep
-from napari_pde.plugin.layers.layer_input import INPUT_KEYWORDS, LayerInput
+from napari_pde.messages import warn
+from napari_pde.pipeline.step import Step
+from napari_pde.plugin.layers.layer_run import LayerRun, Sweep
+from napari_pde.plugin.layers.source_layers import INPUT_KEYWORDS, SourceLayers
+from napari_pde.registry.filter import filter_of
 
 
 def filter_layer(
@@ -57,14 +58,16 @@ def filter_layer(
     >>> result.name, result.metadata["napari_pde"]["parameters"]["spacing"]
     ('cells Heat', [2.0, 2.0])
     """
-    definition = definition_of(function)
-    taken = {key: parameters.pop(key) for key in INPUT_KEYWORDS if key in parameters}
-    source = LayerInput.of(layer, **taken)
-    if "spacing" not in taken and (said := source.geometries[0].file_note):
+    definition = filter_of(function)
+    keywords = {key: parameters.pop(key) for key in INPUT_KEYWORDS if key in parameters}
+    source = SourceLayers.of(layer, **keywords)
+    if "spacing" not in keywords and (said := source.geometries[0].file_note):
         show_info(f"{source.layer.name}: {said}; lengths are in {source.unit}")
-    call = LayerCall.plan(source, definition, parameters, evolution, sweep, progress=progress)
-    warn(*source.doubts, *filter(None, [source.empty_mask()]), *call.doubts)
+    call = LayerRun.plan(
+        source, Step(definition, parameters, {"evolution": evolution, "sweep": sweep}), progress=progress
+    )
+    warn(*source.warnings, *filter(None, [source.empty_mask()]), *call.warnings)
     data = call.run(progress)
     warn(*call.review(data))
-    results = call.layers(data, call.new_looks(data))
+    results = call.layers(data, call.new_display(data))
     return results if isinstance(layer, list | tuple) else results[0]

@@ -8,7 +8,7 @@ import numpy as np
 from napari.layers import Labels, Layer
 from napari.utils.transforms import CompositeAffine
 
-from napari_pde.engine.subject import Array
+from napari_pde.engine.image import Array
 from napari_pde.io import Volume
 from napari_pde.io.units import length_ratio
 from napari_pde.plugin.layers.file_metadata import source_path, with_file_metadata

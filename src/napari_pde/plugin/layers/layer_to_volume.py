@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from napari.utils.transforms import CompositeAffine
 
-from napari_pde.engine.subject import Array, reshapable
+from napari_pde.engine.image import Array, reshapable
 from napari_pde.io import Volume
 from napari_pde.io.axes import flipped, transposed
 from napari_pde.io.details import Details

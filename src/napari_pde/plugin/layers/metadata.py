@@ -61,7 +61,7 @@ class VoxelSize:
     unit: str | None
     scale: tuple[float, ...]  # the layer's scale at the time; a later change of scale overrides this
     file_name: str = ""  # where it was found, unless the user gave it
-    doubts: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)

@@ -9,17 +9,17 @@ from pathlib import Path
 import numpy as np
 from napari.layers import Layer
 
+from napari_pde.batch.discovery import result_name
 from napari_pde.blockwise.runner import job_to_store
+from napari_pde.engine.image import Array
 from napari_pde.engine.progress import Progress
-from napari_pde.engine.subject import Array
-from napari_pde.files.finding import result_name
-from napari_pde.files.inputs import would_change
 from napari_pde.io import Volume, read, windows, write
 from napari_pde.io.axes import standard_names
 from napari_pde.io.formats import FORMATS, WRITTEN_SUFFIXES, split_name
 from napari_pde.io.formats.zarr import coarser_levels
-from napari_pde.notices import warn
-from napari_pde.plugin.layers.layer_call import LayerCall
+from napari_pde.messages import warn
+from napari_pde.pipeline.source import would_change
+from napari_pde.plugin.layers.layer_run import LayerRun
 from napari_pde.plugin.layers.layer_to_volume import to_volume
 from napari_pde.plugin.layers.metadata import SOURCE_KEY, Source, channel_in, source_in
 
@@ -75,7 +75,7 @@ def save(volume: Volume, path: Path, dtype: np.dtype | None, overwrite: bool, pr
     write(path, volume, overwrite=overwrite, dtype=dtype, progress=progress)
 
 
-def filter_to_zarr(call: LayerCall, path: Path, progress: Progress) -> Array | list[Array]:
+def filter_to_zarr(call: LayerRun, path: Path, progress: Progress) -> Array | list[Array]:
     """Filter a layer into an OME-Zarr, and return that as a lazy array or pyramid in the layer's order."""
     if path.exists():  # it may be the very store that a layer is reading
         raise FileExistsError(f"there is already a {path.name}; choose another name")
@@ -87,10 +87,10 @@ def filter_to_zarr(call: LayerCall, path: Path, progress: Progress) -> Array | l
     return levels if len(levels) > 1 else levels[0]
 
 
-def _result_volume(call: LayerCall) -> Volume:
+def _result_volume(call: LayerRun) -> Volume:
     """Describe the result in the layer's axis order, which the job uses, with an affine to match."""
     geometry = call.source.geometry
     metadata, names = call.metadata_after(geometry.attributes["metadata"]), geometry.names
     source = metadata[SOURCE_KEY]
     metadata[SOURCE_KEY] = replace(source, file_axes=names, shown_axes=names, flipped_axes=(), header=None)
-    return to_volume(call.source.material.volume.data, geometry.attributes | {"metadata": metadata})
+    return to_volume(call.source.volume.data, geometry.attributes | {"metadata": metadata})

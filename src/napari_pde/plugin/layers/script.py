@@ -4,15 +4,15 @@ from typing import Any
 
 from napari.layers import Layer
 
-from napari_pde.plugin.layers.layer_call import LayerCall
+from napari_pde.plugin.layers.layer_run import LayerRun
 
 
-def as_python(call: LayerCall) -> str:
+def as_python(call: LayerRun) -> str:
     layers = ", ".join(map(_literal, call.source.layers))
     arguments = [
         f"[{layers}]" if call.source.is_joined else layers,
-        f"pde.{call.recipe.filter.name}",
-        *(f"{name}={_literal(value)}" for name, value in call.recipe.keywords.items()),
+        f"pde.{call.step.filter.name}",
+        *(f"{name}={_literal(value)}" for name, value in call.step.keywords.items()),
     ]
     return (
         "import napari\n"

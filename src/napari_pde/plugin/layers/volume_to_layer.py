@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from nibabel.orientations import io_orientation
 
-from napari_pde.engine.subject import Array
+from napari_pde.engine.image import Array
 from napari_pde.io import Volume
 from napari_pde.io.axes import flipped, transposed
 from napari_pde.io.units import LENGTHS

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from napari_pde.plugin.layers.layer_input import LayerInput
+from napari_pde.plugin.layers.source_layers import SourceLayers
 from napari_pde.plugin.widgets.denoise_widget import DenoiseWidget as DenoiseWidget
 from napari_pde.plugin.widgets.filter_widget import FilterWidget
 from napari_pde.plugin.widgets.perona_malik_widget import PeronaMalikWidget as PeronaMalikWidget
@@ -11,7 +11,7 @@ from napari_pde.plugin.widgets.perona_malik_widget import PeronaMalikWidget as P
 class HeatWidget(FilterWidget):
     filter_names = ("heat",)
 
-    def read_parameters(self, source: LayerInput) -> dict[str, Any]:
+    def read_parameters(self, source: SourceLayers) -> dict[str, Any]:
         """Read either the blur width or, if iterations are given, those and the time step."""
         values = super().read_parameters(source)
         by_steps = "iterations" in values

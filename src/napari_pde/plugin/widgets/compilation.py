@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 from numba.core import event
 
-from napari_pde.declaring.definition import Filter
 from napari_pde.engine.progress import Progress
-from napari_pde.notices import gathering
+from napari_pde.messages import collect_warnings
+from napari_pde.registry.filter import Filter
 
 _SWITCH_SECONDS = 0.0005
 _SHAPES = {3: (24, 32, 32), 2: (64, 64)}
@@ -63,6 +63,6 @@ def precompile(
             elif each.about.kind == "length" and (each.required or each.optional) and not each.about.expert:
                 values[each.name] = each.about.typical or 1.0
         noise = np.random.default_rng(0).normal(60, 10, _SHAPES[ndim])
-        with gathering():
+        with collect_warnings():
             definition.function((noise > 60 if definition.on_labels else noise).astype(dtype), **values)
         _compiled.add((definition.name, ndim, dtype))

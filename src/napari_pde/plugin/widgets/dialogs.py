@@ -1,6 +1,6 @@
 """These dialogs open from a widget's "Save result…" and "Apply to files…" buttons."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
@@ -18,11 +18,11 @@ from qtpy.QtWidgets import (
     QWidget,
 )
 
-from napari_pde.files.single import Options
-from napari_pde.files.steps import Step
-from napari_pde.files.study import Study
+from napari_pde.batch.file import Options
+from napari_pde.batch.study import Study
 from napari_pde.io.formats import split_name
 from napari_pde.io.writer import check_output
+from napari_pde.pipeline.pipeline import Pipeline
 from napari_pde.plugin.layers.geometry import finest_level
 from napari_pde.plugin.layers.metadata import source_in
 from napari_pde.plugin.layers.saving import check_not_source, suggested_path, with_suffix, written_formats
@@ -191,7 +191,7 @@ class FilesDialog(FormDialog):
         if not self.folder.text().strip():
             raise ValueError("choose a folder for the results")
 
-    def study(self) -> Callable[[Sequence[Step]], Study]:
+    def study(self) -> Callable[[Pipeline], Study]:
         """Return a function that makes the study. It searches folders, so call it off the GUI thread."""
         return partial(
             Study,

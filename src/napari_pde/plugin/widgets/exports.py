@@ -1,6 +1,7 @@
 """Save a widget's result, copy its settings as a script or a command, or apply them to files."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 from napari.components import LayerList
@@ -9,16 +10,17 @@ from qtpy.QtCore import QObject
 from qtpy.QtWidgets import QApplication
 
 from napari_pde.engine.progress import Progress
-from napari_pde.notices import gathering, warn
+from napari_pde.messages import collect_warnings, warn
+from napari_pde.pipeline.step import Step
 from napari_pde.plugin.layers.channels import sibling_channels
-from napari_pde.plugin.layers.layer_call import LayerCall
-from napari_pde.plugin.layers.layer_input import whole_image
+from napari_pde.plugin.layers.layer_run import LayerRun
 from napari_pde.plugin.layers.layer_to_volume import to_volume
 from napari_pde.plugin.layers.script import as_python
+from napari_pde.plugin.layers.source_layers import whole_image
 from napari_pde.plugin.widgets.layer_list import PREVIEW_LAYERS, SOURCE_LAYERS
 from napari_pde.plugin.widgets.panels.output import OutputPanel
 from napari_pde.plugin.widgets.panels.run import Finish, RunPanel, Work
-from napari_pde.plugin.widgets.plan_cache import Request
+from napari_pde.plugin.widgets.run_cache import RunCache
 
 _STUDY_STOPPED = "Stopped. The files that are finished are kept, and are skipped if you start again."
 
@@ -31,14 +33,14 @@ class Exports(QObject):
         layers: LayerList,
         run: RunPanel,
         output: OutputPanel,
-        request: Callable[..., Request],
+        step: Callable[..., tuple[RunCache, Step]],
         start: Callable[..., None],
         user_set_names: Callable[[dict[str, Any]], set[str]],
     ) -> None:
         """Take a `FilterWidget`'s panels, and its methods of the same names as the last three arguments."""
         super().__init__()
         self._layers, self._run, self._output = layers, run, output
-        self._request, self._start, self._user_set_names = request, start, user_set_names
+        self._step, self._start, self._user_set_names = step, start, user_set_names
         self.save_dialog: Any = None
         self.files_dialog: Any = None
 
@@ -70,7 +72,7 @@ class Exports(QObject):
         from napari_pde.plugin.widgets.dialogs import FilesDialog
 
         try:
-            path = self._request().plan_cache.source.geometry.source.path
+            path = self._step()[0].source.geometry.source.path
         except ValueError as error:
             self._run.fail(error)
             return
@@ -80,15 +82,15 @@ class Exports(QObject):
         self.files_dialog.propose_suffix("_removed" * self._output.removed)
         self.files_dialog.open()
 
-    def _copy(self, to_text: Callable[[LayerCall], str], message: str) -> None:
+    def _copy(self, to_text: Callable[[LayerRun], str], message: str) -> None:
         def finish(text: str) -> str:
             clipboard: Any = QApplication.clipboard()
             clipboard.setText(text)
             return message
 
         def prepare(_: object) -> tuple[Work, Finish]:
-            request = self._request(whole=True)
-            return lambda progress: to_text(request.plan(progress)), finish
+            runs, step = self._step(whole=True)
+            return lambda progress: to_text(runs.plan(step, progress)), finish
 
         self._start("Choosing parameters…", prepare)
 
@@ -100,7 +102,7 @@ class Exports(QObject):
 
         def prepare() -> tuple[Work, Finish]:
             path, dtype, replaces = dialog.path, dialog.stored_dtype, dialog.replaces
-            with gathering() as messages:
+            with collect_warnings() as messages:
                 volume = to_volume(*whole_image(dialog.layers))
 
             def work(progress: Progress) -> None:
@@ -113,16 +115,18 @@ class Exports(QObject):
             self._run.start("Saving…", prepare, "Cancelled. Nothing was saved.")
 
     def _run_study(self) -> None:
-        from napari_pde.plugin.layers.for_files import step_of
+        from napari_pde.plugin.layers.for_files import pipeline_of
 
         dialog = self.files_dialog
 
         def prepare() -> tuple[Work, Finish]:
-            request, study = self._request(whole=True)._replace(evolution=None, sweep=None), dialog.study()
-            kept = None if dialog.values.value == "all" else self._user_set_names(dict(request.parameters))
+            (runs, step), study = self._step(whole=True), dialog.study()
+            kept = None if dialog.values.value == "all" else self._user_set_names(dict(step.parameters))
 
             def work(progress: Progress) -> str:
-                outcome = study([step_of(request.plan(progress), kept)]).run(progress)
+                outcome = study(pipeline_of(runs.plan(replace(step, options={}), progress), kept)).run(
+                    progress
+                )
                 if outcome.failed:
                     warn(f"{outcome.failed[0].input} failed: {outcome.failed[0].error}")
                 return outcome.summary + "\n"

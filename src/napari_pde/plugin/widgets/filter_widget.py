@@ -10,14 +10,15 @@ from napari.components import ViewerModel
 from qtpy.QtWidgets import QApplication
 
 from napari_pde.catalogue import FILTERS
+from napari_pde.engine.image import CheckedImage
 from napari_pde.engine.progress import Progress
-from napari_pde.engine.subject import Subject
 from napari_pde.noise.estimate import noise_profiles
 from napari_pde.noise.profile import NoiseProfile
-from napari_pde.noise.summary import NoiseScale, doubts, in_words
-from napari_pde.plugin.layers.layer_call import LayerCall
-from napari_pde.plugin.layers.layer_input import LayerInput
+from napari_pde.noise.summary import NoiseScale, in_words, noise_warnings
+from napari_pde.pipeline.step import Step
+from napari_pde.plugin.layers.layer_run import LayerRun
 from napari_pde.plugin.layers.metadata import filters_in
+from napari_pde.plugin.layers.source_layers import SourceLayers
 from napari_pde.plugin.napari_compat import unwrap_viewer
 from napari_pde.plugin.widgets import results
 from napari_pde.plugin.widgets.compilation import precompile, stay_responsive_while_compiling
@@ -27,13 +28,13 @@ from napari_pde.plugin.widgets.panels.input import InputPanel
 from napari_pde.plugin.widgets.panels.output import OutputPanel
 from napari_pde.plugin.widgets.panels.parameter import ParameterPanel
 from napari_pde.plugin.widgets.panels.run import Finish, RunPanel, Work
-from napari_pde.plugin.widgets.plan_cache import PlanCache, Request
 from napari_pde.plugin.widgets.preview.panel import PreviewPanel
 from napari_pde.plugin.widgets.qt.controls import DropDown, EventConnections, MessageLabel, Panel, hbox
 from napari_pde.plugin.widgets.qt.dock import DockWatcher, ScrollingColumn, separator
 from napari_pde.plugin.widgets.qt.number_control import NumberBox
 from napari_pde.plugin.widgets.qt.text import error_message, sentences
 from napari_pde.plugin.widgets.qt.worker import Worker
+from napari_pde.plugin.widgets.run_cache import RunCache
 from napari_pde.plugin.widgets.slider_labels import label_sliders
 
 
@@ -48,17 +49,17 @@ class FilterWidget(Container):
         definition = FILTERS[self.filter_names[0]]
         self.operation = DropDown([(FILTERS[name].title, name) for name in self.filter_names])
         self.viewer = viewer = unwrap_viewer(napari_viewer)
-        self._plan_cache: PlanCache | None = None
+        self._run_cache: RunCache | None = None
         self._current_layers: list[weakref.ref[Any]] = []  # the layers that the controls are scaled to
         self._noise_worker, self._compile_worker = Worker(viewer.layers), Worker(viewer.layers)
         self.noise: list[NoiseProfile] = []  # of each channel, once it is known
         self.inputs = InputPanel(viewer, definition.on_labels)
         self.parameters = ParameterPanel(viewer, definition.controlled)
         self.output = OutputPanel(self.parameters, definition.on_labels)
-        self.preview = PreviewPanel(viewer, self._preview_request, definition.on_labels)
+        self.preview = PreviewPanel(viewer, self._preview_step, definition.on_labels)
         self.run = RunPanel(viewer.layers)
         self.exports = Exports(
-            viewer.layers, self.run, self.output, self.request, self.start, self.user_set_names
+            viewer.layers, self.run, self.output, self.step, self.start, self.user_set_names
         )
         self.summary, self.noise_note, self.advice, self.memory_note = (MessageLabel() for _ in range(4))
         self.noise_row: Any = hbox(self.noise_note, stretch=self.noise_note)
@@ -92,27 +93,25 @@ class FilterWidget(Container):
 
     # For subclasses.
 
-    def start(self, status: str, prepare: Callable[[PlanCache], tuple[Work, Finish]]) -> None:
+    def start(self, status: str, prepare: Callable[[RunCache], tuple[Work, Finish]]) -> None:
         """Run a task on the current input in the background, with the progress bar and Cancel."""
         if isinstance(typing_in := QApplication.focusWidget(), NumberBox):
             typing_in.clearFocus()  # commits the typed number; on macOS a click on a button does not
-        self.run.start(status, lambda: prepare(self._require_plan_cache()), depends_on=self.inputs.layers)
+        self.run.start(status, lambda: prepare(self._require_run_cache()), depends_on=self.inputs.layers)
 
-    def request(self, whole: bool = False) -> Request:
-        """Read the controls into a request for the preview or, if ``whole``, for Apply."""
-        plan_cache = self._require_plan_cache()
-        values = self.read_parameters(plan_cache.source) | (
-            {"removed": True} if whole and self.output.removed else {}
-        )
-        stack = (self.output.evolution, self.output.sweep) if whole else ()
-        return Request(plan_cache, self.operation.value, (*values.items(),), *stack)
+    def step(self, whole: bool = False) -> tuple[RunCache, Step]:
+        """Read the controls into a step for the preview or, if `whole`, for Apply; with the input's cache."""
+        runs, output = self._require_run_cache(), self.output
+        values = self.read_parameters(runs.source) | ({"removed": True} if whole and output.removed else {})
+        options = {"evolution": output.evolution, "sweep": output.sweep} if whole else {}
+        return runs, Step(FILTERS[self.operation.value], values, options)
 
     def user_set_names(self, values: dict[str, Any]) -> set[str]:
         """Name the parameters whose values are not just derived from this image's noise."""
         following = {name for name in self.parameters.numbers if self.parameters.follows_noise(name)}
         return values.keys() - following - ({"channel_factors"} if following & values.keys() else set())
 
-    def read_parameters(self, source: LayerInput) -> dict[str, Any]:
+    def read_parameters(self, source: SourceLayers) -> dict[str, Any]:
         """Read the filter's keywords from the controls. A threshold is scaled to each channel's noise."""
         values = self.parameters.read(source)
         if len(self.noise) == source.grid.channels > 1 and values.keys() & {"kappa", "sigma_range"}:
@@ -120,15 +119,15 @@ class FilterWidget(Container):
             values |= {"channel_factors": factors} if factors and values.get("method") != "trained" else {}
         return values
 
-    def show_plan(self, call: LayerCall) -> None:
+    def show_plan(self, call: LayerRun) -> None:
         """Show the values that the filter chose for a call, and its warnings."""
-        self.parameters.show_chosen(call.recipe.parameters)
-        self._suggest(*(each for each in call.doubts if each not in doubts(self.noise)))
+        self.parameters.show_chosen(call.step.parameters)
+        self._suggest(*(each for each in call.warnings if each not in noise_warnings(self.noise)))
 
     def suggestions(self) -> list[str]:
         return []
 
-    def analyse_image(self, subject: Subject) -> Any:
+    def analyse_image(self, image: CheckedImage) -> Any:
         """Analyse each new input off the GUI thread, in a subclass. `show_analysis` gets the result."""
 
     def show_analysis(self, analysis: Any) -> None:
@@ -169,31 +168,31 @@ class FilterWidget(Container):
         self._list_events.add(self.viewer.layers, ("inserted", "removed", "moved"), self._on_layers)
 
     def _precompile(self) -> None:
-        subject = self._plan_cache and self._plan_cache.source.subject
-        ndims, dtype = ((subject.grid.ndim,), subject.image.dtype) if subject else ((3, 2), None)
+        image = self._run_cache and self._run_cache.source.image
+        ndims, dtype = ((image.grid.ndim,), image.data.dtype) if image else ((3, 2), None)
         # Errors are ignored here, as the preview meets and reports the same ones.
         self._compile_worker.submit(partial(precompile, FILTERS[self.operation.value], ndims, dtype), id, id)
 
-    def _require_plan_cache(self) -> PlanCache:
-        return self._plan_cache or PlanCache(self.inputs.read())  # `read` raises if the input is invalid
+    def _require_run_cache(self) -> RunCache:
+        return self._run_cache or RunCache(self.inputs.read())  # `read` raises if the input is invalid
 
-    def _preview_request(self) -> Request | None:
+    def _preview_step(self) -> tuple[RunCache, Step] | None:
         if self.inputs.image.value is None or (self._noise_worker.busy and not self.noise):
             return None
-        return self.request()
+        return self.step()
 
-    def _prepare_apply(self, _: PlanCache) -> tuple[Work, Finish]:
-        request, store = self.request(whole=True), self.output.store
+    def _prepare_apply(self, _: RunCache) -> tuple[Work, Finish]:
+        (runs, step), store = self.step(whole=True), self.output.store
 
         def work(progress: Progress) -> results.Outcome:
-            call = request.plan(progress)
+            call = runs.plan(step, progress)
             progress(0.0)
-            return results.compute(call, store, progress, shown_already=doubts(self.noise))
+            return results.compute(call, store, progress, shown_already=noise_warnings(self.noise))
 
         def finish(outcome: results.Outcome) -> str:
             self.preview.pause()
             self.preview.shown.remove()  # now, or it would later show what the result is about to hide
-            self.parameters.show_chosen(outcome.call.recipe.parameters)
+            self.parameters.show_chosen(outcome.call.step.parameters)
             with self.inputs.ignoring_selection():
                 return results.show(self.viewer, outcome)
 
@@ -219,7 +218,7 @@ class FilterWidget(Container):
             self.parameters.direction.update_layers()
 
     def _on_input(self) -> None:
-        self._plan_cache = None
+        self._run_cache = None
         self._noise_worker.cancel()
         self.noise_note.show_text("")
         self._on_setting()
@@ -232,7 +231,7 @@ class FilterWidget(Container):
             self._clear_analysis()
             self._on_output()
             return
-        self._plan_cache = PlanCache(source)
+        self._run_cache = RunCache(source)
         self.inputs.axes.show_warnings(source)
         new_layer = [each() for each in self._current_layers] != list(source.layers)
         made_by = next((each.get("filter") for each in reversed(filters_in(source.layer.metadata))), None)
@@ -253,13 +252,13 @@ class FilterWidget(Container):
         self.show_analysis(None)
         self._suggest()
 
-    def _measure(self, source: LayerInput) -> tuple[list[NoiseProfile], Any]:
-        return noise_profiles(source.subject), self.analyse_image(source.subject)
+    def _measure(self, source: SourceLayers) -> tuple[list[NoiseProfile], Any]:
+        return noise_profiles(source.image), self.analyse_image(source.image)
 
     def _on_noise(self, measured: tuple[list[NoiseProfile], Any]) -> None:
         self.noise, analysis = measured
-        warnings = doubts(self.noise)
-        text = sentences([f"found {in_words(self.noise)}", *warnings])
+        warnings, modality = noise_warnings(self.noise), self._require_run_cache().source.image.modality
+        text = sentences([f"found {in_words(self.noise, modality)}", *warnings])
         self.noise_note.show_text(text, warning=bool(warnings))
         self._suggest()
         self.parameters.set_noise(NoiseScale.of(self.noise).level)
@@ -282,11 +281,11 @@ class FilterWidget(Container):
         self.advice.show_text(sentences([*warnings, *self.suggestions()]), warning=bool(warnings))
 
     def _clear_plans(self) -> None:
-        self._plan_cache = self._plan_cache and PlanCache(self._plan_cache.source)
+        self._run_cache = self._run_cache and RunCache(self._run_cache.source)
 
     def _on_output(self) -> None:
         self.preview.set_output_removed(self.output.removed)
-        cache = None if self.output.to_disk else self._plan_cache
+        cache = None if self.output.to_disk else self._run_cache
         advice = results.memory_advice(cache.source, self.output.frame_count) if cache else ""
         self.memory_note.show_text(advice)
 

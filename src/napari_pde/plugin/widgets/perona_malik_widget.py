@@ -5,13 +5,13 @@ from typing import Any
 
 from napari.components import ViewerModel
 
-from napari_pde.engine.subject import Subject
+from napari_pde.engine.image import CheckedImage
 from napari_pde.filters.denoise.searched import best_perona_malik
 from napari_pde.plugin.widgets.filter_widget import FilterWidget
 from napari_pde.plugin.widgets.panels.diffusivity_plot import DiffusivityPlot, PlotData
 from napari_pde.plugin.widgets.panels.run import Finish, Work
-from napari_pde.plugin.widgets.plan_cache import PlanCache
 from napari_pde.plugin.widgets.qt.controls import button
+from napari_pde.plugin.widgets.run_cache import RunCache
 
 
 class PeronaMalikWidget(FilterWidget):
@@ -27,25 +27,25 @@ class PeronaMalikWidget(FilterWidget):
         self.parameters.changed.connect(self._update_plot)
 
     def choose_automatically(self) -> None:
-        def prepare(plan_cache: PlanCache) -> tuple[Work, Finish]:
+        def prepare(run_cache: RunCache) -> tuple[Work, Finish]:
             shared = self.parameters["shared_edges"].value
 
             def finish(best: dict[str, Any]) -> str:
-                if self.inputs.image.value not in plan_cache.source.layers:
+                if self.inputs.image.value not in run_cache.source.layers:
                     return "The image was changed meanwhile; press Auto again."
                 best.pop("channel_factors", None)  # these follow the noise anyway
                 self.parameters.fill(best)
                 return f"Chose {self.parameters.describe(best)}."
 
             return lambda progress: best_perona_malik(
-                replace(plan_cache.source.subject, progress=progress), shared
+                replace(run_cache.source.image, progress=progress), shared
             ), finish
 
         if not self.run.busy:
             self.start("Trying settings on a sample…", prepare)
 
-    def analyse_image(self, subject: Subject) -> PlotData:
-        return PlotData.of(subject)
+    def analyse_image(self, image: CheckedImage) -> PlotData:
+        return PlotData.of(image)
 
     def show_analysis(self, analysis: PlotData | None) -> None:
         self.plot.data = analysis

@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 from napari.components import ViewerModel
 
 from napari_pde.engine import memory
+from napari_pde.engine.image import Array, is_lazy
 from napari_pde.engine.progress import Progress
-from napari_pde.engine.subject import Array, is_lazy
-from napari_pde.notices import warn
-from napari_pde.plugin.layers.layer_call import LayerCall
-from napari_pde.plugin.layers.layer_input import LayerInput
+from napari_pde.messages import warn
+from napari_pde.plugin.layers.layer_run import LayerRun
+from napari_pde.plugin.layers.source_layers import SourceLayers
 from napari_pde.plugin.napari_compat import with_async_slicing
 from napari_pde.plugin.widgets.layer_list import add_result
 from napari_pde.plugin.widgets.panels.output import ON_DISK
@@ -22,15 +22,15 @@ from napari_pde.plugin.widgets.qt.text import format_number
 _WORKING_COPIES = 2
 
 
-def memory_advice(source: LayerInput, frames: int) -> str:
+def memory_advice(source: SourceLayers, frames: int) -> str:
     """Say what to do if the result would not fit in memory; empty if it fits."""
-    dtype = source.subject.image.dtype if source.geometry.volume.details.labels else source.subject.dtype
+    dtype = source.image.data.dtype if source.geometry.volume.details.labels else source.image.dtype
     size = frames * math.prod(source.grid.shape) * dtype.itemsize
     needed, free = size + (_WORKING_COPIES if frames > 1 else 1) * size // frames, memory.available_memory()
     if needed <= free:
         return ""
     remedy = "ask for fewer frames" if frames > 1 else f"choose Output: {ON_DISK}"
-    if is_lazy(source.subject.image):
+    if is_lazy(source.image.data):
         return (
             f"The result, {memory.size_text(size)}, is too large for memory and will be computed only as you "
             f"look at it. To keep it, {remedy}."
@@ -42,24 +42,24 @@ def memory_advice(source: LayerInput, frames: int) -> str:
 
 
 class Outcome(NamedTuple):
-    call: LayerCall
+    call: LayerRun
     data: Array | list[Array]
     display_settings: list[dict[str, Any]]
     store: Path | None
 
 
 def compute(
-    call: LayerCall, store: Path | None, progress: Progress, shown_already: Collection[str]
+    call: LayerRun, store: Path | None, progress: Progress, shown_already: Collection[str]
 ) -> Outcome:
     """Filter the whole image, and issue the warnings that the widget does not show already."""
     if empty := call.source.empty_mask():
         raise ValueError(f"{empty}; draw in it, or set Mask to (whole image)")
-    warn(*call.source.doubts, *(each for each in call.doubts if each not in shown_already))
+    warn(*call.source.warnings, *(each for each in call.warnings if each not in shown_already))
     if store is not None:
         from napari_pde.plugin.layers.saving import filter_to_zarr
 
         data = filter_to_zarr(call, store, progress)
-    elif is_lazy(call.source.subject.image):
+    elif is_lazy(call.source.image.data):
         data = call.run()  # a lazy result would go on calling `progress` long after this run
     elif advice := memory_advice(call.source, len(call.jobs)):
         raise MemoryError(advice)
@@ -67,7 +67,7 @@ def compute(
         data = call.run(progress)
     finest = data[0] if isinstance(data, list) else data
     warn(*call.review(finest))
-    return Outcome(call, data, call.new_looks(finest), store)
+    return Outcome(call, data, call.new_display(finest), store)
 
 
 def show(viewer: ViewerModel, outcome: Outcome) -> str:

@@ -1,4 +1,4 @@
-"""The trained diffusion as a scheme of one step."""
+"""Run the trained diffusion, as a scheme of one step."""
 
 import math
 from dataclasses import dataclass, replace
@@ -25,7 +25,7 @@ _FEWEST_SLICES = 4
 
 
 def network_axes(shape: tuple[int, ...], spacing: tuple[float, ...]) -> tuple[int, ...]:
-    """The image's axes as the network takes them, coarsest first. Few or far slices go one by one."""
+    """List the image's axes as the network takes them, coarsest first. Few or far slices go one by one."""
     axes = sorted(range(len(shape)), key=lambda axis: -spacing[axis])
     if len(axes) == 3 and min(shape) < _FEWEST_SLICES:
         axes.remove(min(axes, key=shape.__getitem__))
@@ -38,6 +38,7 @@ def network_axes(shape: tuple[int, ...], spacing: tuple[float, ...]) -> tuple[in
 class TrainedDiffusion(Scheme):
     version: int
     shape: tuple[int, ...]  # of the whole image, over which the noise's map is spread
+    frame_shape: tuple[int, ...]  # likewise
     noise: NoiseProfile
     share: float  # of the network's flux, up to 1
     scale: float  # the blur of the brightness that the noise follows, in voxels
@@ -75,28 +76,46 @@ class TrainedDiffusion(Scheme):
         return [replace(self, share=share, steps=int(share > 0)) for share in shares]
 
     def evolve(self, lattice: Lattice, u: np.ndarray, steps: range) -> np.ndarray:
-        if not self.noise.level:
-            return u
-        ndim = len(self._axes)
-        strides = tuple(lattice.strides[axis] for axis in self._axes)
+        if self.noise.level:
+            spare = list(lattice.new(4))
+            self.apply_flux(lattice, u[0], self.flux(lattice, u[0], spare), spare)
+        return u
+
+    def flux(self, lattice: Lattice, u: np.ndarray, spare: list[np.ndarray]) -> np.ndarray:
+        """Return the network's flux along each of its axes, in grey levels. It overwrites four `spare` arrays."""
         if self.noise.padding is not None:
             u[u == self.noise.padding] = np.nan
             lattice.has_walls = True
-        level, gates, *spare = lattice.new(4)
-        self._noise_levels(lattice, u[0], strides, level, spare)
-        flux = lattice.new(ndim)
-        ask, tile = partial(self._ask_network, lattice, u[0], level, gates, flux), lattice.tile
+        level, gates, strides = *spare[:2], self._strides(lattice)
+        self._noise_levels(lattice, u, strides, level, spare[2:])
+        flux = lattice.new(len(strides))
+        ask, tile = partial(self._ask_network, lattice, u, level, gates, flux), lattice.tile
         if tile.cache:  # the network's answer is the same for any share
             core = tuple((part.start, part.stop) for part in tile.core)
-            key = (replace(self, share=1.0), tile.channel, tile.origin, lattice.shape, core, u.dtype)
+            key = (
+                replace(self, share=1.0),
+                tile.channel,
+                tile.frame,
+                tile.origin,
+                lattice.shape,
+                core,
+                u.dtype,
+            )
             tile.cache.fill([gates, flux], ask, key, u)
         else:
             ask()
         flux[:, : lattice.span()[0]] = 0  # the faces before the first slice
         faces.to_grey_levels(flux, level, gates, lattice.span(), strides, self.share)
-        spare += [level, gates]
-        move_within_range(lattice, u[0], flux, strides, _RANGE_RADIUS[ndim], _LIMITER_ROUNDS[ndim], spare)
-        return u
+        return flux
+
+    def apply_flux(self, lattice: Lattice, u: np.ndarray, flux: np.ndarray, spare: list[np.ndarray]) -> None:
+        ndim = len(self._axes)
+        move_within_range(
+            lattice, u, flux, self._strides(lattice), _RANGE_RADIUS[ndim], _LIMITER_ROUNDS[ndim], spare
+        )
+
+    def _strides(self, lattice: Lattice) -> tuple[int, ...]:
+        return tuple(lattice.strides[axis] for axis in self._axes)
 
     def _noise_levels(
         self,
@@ -110,6 +129,8 @@ class TrainedDiffusion(Scheme):
             faces.smooth(u, spare[step % 2], lattice.span(), strides)
             u = spare[step % 2]
         self.noise.at_brightness(u, out)
+        if self.noise.by_frame:
+            out *= self.noise.at_frame(lattice.tile.frame, self.frame_shape)
         if self.noise.by_position:
             starts, sizes = lattice.tile.origin, lattice.shape
             places = [np.arange(start, start + size) for start, size in zip(starts, sizes, strict=True)]
@@ -129,8 +150,8 @@ class TrainedDiffusion(Scheme):
         # Cells lie at fixed places in the image, so that it does not matter where the tile was cut.
         periods = [1] * (3 - len(axes)) + [self._network.period] * len(axes)
         sizes, strides = arranged(lattice.shape, 1), arranged(lattice.strides, 0)
-        fronts = [start % period for start, period in zip(arranged(tile.origin, 0), periods, strict=True)]
-        padding = [(a, -(a + size) % period) for a, size, period in zip(fronts, sizes, periods, strict=True)]
+        offsets = [start % period for start, period in zip(arranged(tile.origin, 0), periods, strict=True)]
+        padding = [(a, -(a + size) % period) for a, size, period in zip(offsets, sizes, periods, strict=True)]
         inside = ~np.isnan(lattice.voxels(u[None])[0].transpose(order).reshape(sizes))
         cells = Cells(
             inside=np.pad(np.ascontiguousarray(inside), padding),
@@ -138,7 +159,7 @@ class TrainedDiffusion(Scheme):
             edges=tuple(min(period, 2) for period in periods),
             checkpoint=tile.checkpoint,
         )
-        corner = lattice.span()[0] - sum(a * stride for a, stride in zip(fronts, strides, strict=True))
+        corner = lattice.span()[0] - sum(a * stride for a, stride in zip(offsets, strides, strict=True))
         own_strides = tuple(strides[-len(axes) :])
 
         def place(z: int) -> faces.Place:
@@ -154,11 +175,11 @@ class TrainedDiffusion(Scheme):
 
         rim = tuple((_LIMITER_ROUNDS[len(axes)] + 1) * (axis in axes) for axis in range(self.ndim))
         wanted = arranged(with_ghosts(tile.core, rim, lattice.shape), slice(0, 1))
-        box = tuple(slice(part.start + a, part.stop + a) for part, a in zip(wanted, fronts, strict=True))
-        votes = run_network(self._network, cells, self._hints, inputs, box)
+        box = tuple(slice(part.start + a, part.stop + a) for part, a in zip(wanted, offsets, strict=True))
+        outputs = run_network(self._network, cells, self._hints, inputs, box)
         for z in range(box[0].start, box[0].stop):
-            faces.add_fluxes(votes[z], own_strides, place(z), cells.rows(z, box), flux)
-            votes.forget(z)
+            faces.add_fluxes(outputs[z], own_strides, place(z), cells.rows(z, box), flux)
+            outputs.forget(z)
 
     @property
     def _hints(self) -> np.ndarray:

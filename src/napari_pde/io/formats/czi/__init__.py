@@ -14,7 +14,7 @@ from napari_pde.io.formats.czi.subblocks import Scene
 from napari_pde.io.lazy import load, plane_chunks
 from napari_pde.io.series import Series, describe_series, select_series
 from napari_pde.io.volume import Volume
-from napari_pde.notices import warn
+from napari_pde.messages import warn
 
 _WIDEST_CHUNK = 4096
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from napari_pde.io.details import Channel
 from napari_pde.io.formats.czi import subblocks
-from napari_pde.notices import warn
+from napari_pde.messages import warn
 
 _IMAGE = "Metadata/Information/Image"
 _AXES = f"{_IMAGE}/Dimensions"

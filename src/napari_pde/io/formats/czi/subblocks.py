@@ -12,7 +12,7 @@ import numpy as np
 from napari_pde.engine.grid import Region
 from napari_pde.io.errors import FileError
 from napari_pde.io.lazy import RegionReader
-from napari_pde.notices import warn
+from napari_pde.messages import warn
 
 _IS_OLD = not hasattr(czifile, "CziSegment")  # that of 2019, the last for Python 3.11
 _RAW, _JPEG_XR, _ZSTD, _ZSTD_WITH_HEADER = 0, 4, 5, 6

@@ -16,7 +16,7 @@ from napari_pde.io.formats.dicom.study import Image, study_at
 from napari_pde.io.lazy import load
 from napari_pde.io.series import Series
 from napari_pde.io.volume import Volume
-from napari_pde.notices import warn
+from napari_pde.messages import warn
 
 _WHITE_TO_BLACK = Channel(lut=(tuple(range(255, -1, -1)),) * 3)
 

@@ -13,7 +13,7 @@ from napari_pde.io.formats.dicom.geometry import Grid, grid_of
 from napari_pde.io.formats.dicom.stacks import Stack, are_views
 from napari_pde.io.formats.dicom.study import Image, Study
 from napari_pde.io.series import Series, format_series_list
-from napari_pde.notices import warn
+from napari_pde.messages import warn
 
 
 @dataclass(frozen=True)

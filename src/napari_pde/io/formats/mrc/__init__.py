@@ -14,7 +14,7 @@ from napari_pde.io.formats.mrc.header import HALF_BYTES, SIGNED_BYTES, Header, p
 from napari_pde.io.gzip_stream import compression_of, open_decompressed
 from napari_pde.io.raw import RawLayout
 from napari_pde.io.volume import SPATIAL_NAMES, Volume
-from napari_pde.notices import warn
+from napari_pde.messages import warn
 
 _STACK_SUFFIXES = (".st", ".mrcs", ".ali")
 _VOLUME_SUFFIXES = (".rec", ".map")

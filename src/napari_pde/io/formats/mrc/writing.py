@@ -18,7 +18,7 @@ from napari_pde.io.conversion import convert_unit, to_supported_dtype, warn_of_u
 from napari_pde.io.formats.mrc import header as mrc
 from napari_pde.io.units import LENGTHS
 from napari_pde.io.volume import SPATIAL_NAMES, Volume
-from napari_pde.notices import warn
+from napari_pde.messages import warn
 
 _TYPES = ("i1", "u2", "i2", "f4", "c8")  # Its bytes are signed, and few programs read its float16.
 _STACK, _VOLUME, _VOLUMES = 0, 1, 401  # space groups

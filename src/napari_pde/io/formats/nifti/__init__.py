@@ -20,7 +20,7 @@ from napari_pde.io.formats.nifti import fields
 from napari_pde.io.json_metadata import restore_scan
 from napari_pde.io.raw import RawLayout
 from napari_pde.io.volume import Volume
-from napari_pde.notices import warn
+from napari_pde.messages import warn
 
 _AXES = ("x", "y", "z", "t", "c", "axis5", "axis6")
 _SPECTRA = {"hz": "frequency in Hz", "ppm": "chemical shift in ppm", "rads": "frequency in rad/s"}

@@ -19,7 +19,7 @@ from napari_pde.io.conversion import affine_of, convert_unit, to_supported_dtype
 from napari_pde.io.formats.nifti import fields
 from napari_pde.io.units import LENGTHS, length_ratio
 from napari_pde.io.volume import Volume
-from napari_pde.notices import warn
+from napari_pde.messages import warn
 
 _TYPES = ("u1", "i1", "u2", "i2", "u4", "i4", "u8", "i8", "f4", "f8", "c8", "c16")
 _UNIT_NAMES = {"m": "meter", "mm": "mm", "µm": "micron"}

@@ -15,7 +15,7 @@ from napari_pde.io.formats.nrrd.parsing import LPS, Header, data_files, load_vox
 from napari_pde.io.json_metadata import restore_scan
 from napari_pde.io.units import in_seconds, length_ratio, unit_symbol
 from napari_pde.io.volume import Volume
-from napari_pde.notices import warn
+from napari_pde.messages import warn
 
 _UNSPECIFIED = ("???", "none", "domain")
 _LISTS = (*_UNSPECIFIED, "space", "list", "time", "stub", "scalar")

@@ -6,7 +6,7 @@ import numpy as np
 
 from napari_pde.io.details import Details
 from napari_pde.io.formats.nrrd.parsing import Header
-from napari_pde.notices import warn
+from napari_pde.messages import warn
 
 _NEARLY_UNWEIGHTED = 50  # s/mm²
 

@@ -15,7 +15,7 @@ from napari_pde.io.formats.tiff.stacks import Entry
 from napari_pde.io.formats.tiff.truncation import raise_on_lost_planes
 from napari_pde.io.series import Series, describe_series, format_series_list
 from napari_pde.io.volume import SPATIAL_NAMES, Volume
-from napari_pde.notices import gathering, warn
+from napari_pde.messages import collect_warnings, warn
 
 
 def read(path: Path, lazy: bool | None, number: int | None = None) -> Volume:
@@ -24,7 +24,7 @@ def read(path: Path, lazy: bool | None, number: int | None = None) -> Volume:
 
 
 def series(path: Path) -> list[Series]:
-    with gathering(), raise_on_lost_planes(path), ExitStack() as files:
+    with collect_warnings(), raise_on_lost_planes(path), ExitStack() as files:
         return _listed(_entries(path, files), path)
 
 

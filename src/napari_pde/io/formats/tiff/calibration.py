@@ -15,7 +15,7 @@ from napari_pde.io.details import Channel
 from napari_pde.io.errors import size_text
 from napari_pde.io.formats.tiff import imagej
 from napari_pde.io.units import LENGTHS, length_ratio, unit_symbol
-from napari_pde.notices import warn
+from napari_pde.messages import warn
 
 _RESOLUTION_UNITS = {2: "inch", 3: "cm", 4: "mm", 5: "µm"}
 _COARSEST_CAMERA_PIXEL_UM = 500.0

@@ -12,7 +12,7 @@ from napari_pde.io import display
 from napari_pde.io.calibration import Calibration, number, size
 from napari_pde.io.details import Channel
 from napari_pde.io.units import in_seconds, unit_symbol
-from napari_pde.notices import warn
+from napari_pde.messages import warn
 
 
 def _polynomial(x: np.ndarray, *coefficients: float) -> np.ndarray:

@@ -20,7 +20,7 @@ from napari_pde.io.errors import FileError, check_shape, file_errors, truncated
 from napari_pde.io.formats.tiff.planes import Plane, PlaneFinder
 from napari_pde.io.formats.tiff.stacks import Entry, Stack, axis_names
 from napari_pde.io.formats.tiff.truncation import raise_on_lost_planes
-from napari_pde.notices import warn
+from napari_pde.messages import warn
 
 Member = tuple[str | None, str | None]  # a file's name and UUID; neither, for the describing file itself
 COMPANION_SUFFIX = ".companion.ome"

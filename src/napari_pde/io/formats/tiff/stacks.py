@@ -18,7 +18,7 @@ from napari_pde.io.errors import FileError, check_shape, truncated
 from napari_pde.io.formats.tiff.calibration import lsm_calibration
 from napari_pde.io.formats.tiff.planes import Plane, PlaneFinder, voxels
 from napari_pde.io.raw import RawLayout
-from napari_pde.notices import warn
+from napari_pde.messages import warn
 
 # By tifffile's letters, which for LSM alone has P mean a position.
 _POSITIONS = "RMJK"

@@ -8,7 +8,7 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from napari_pde.io.errors import truncated
-from napari_pde.notices import warn
+from napari_pde.messages import warn
 
 # Tag 270 is the description, without which planes lose their places.
 _SIGN_OF_LOSS = re.compile(

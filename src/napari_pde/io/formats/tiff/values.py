@@ -15,7 +15,7 @@ from napari_pde.io.calibration import Calibration, number
 from napari_pde.io.details import Channel
 from napari_pde.io.formats.tiff import imagej
 from napari_pde.io.formats.tiff.stacks import Stack
-from napari_pde.notices import warn
+from napari_pde.messages import warn
 
 _GREY = (PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.MINISWHITE, PHOTOMETRIC.PALETTE, PHOTOMETRIC.MASK)
 _JPEG = (6, 7, 33007, 34892)  # whose decoder turns YCbCr into RGB

@@ -17,7 +17,7 @@ from napari_pde.io.lazy import load
 from napari_pde.io.paths import name_of
 from napari_pde.io.series import Series, format_series_list
 from napari_pde.io.volume import Volume, default_axes
-from napari_pde.notices import gathering, warn
+from napari_pde.messages import collect_warnings, warn
 
 _MOST_CHUNKS_ALONG_AN_AXIS = 10**7
 
@@ -77,7 +77,7 @@ def series(path: Path | str) -> list[Series]:
 def coarser_levels(path: Path | str, number: int | None = None) -> list[Any]:
     """Return the lower pyramid levels as lazy arrays, finest first."""
     title = Path(name_of(path))
-    with file_errors(title), gathering():
+    with file_errors(title), collect_warnings():
         return [_StoredArray(level, title).loaded(True) for level in _select_image(path, number).levels[1:]]
 
 

@@ -16,7 +16,7 @@ from napari_pde.io.formats.zarr.images import Image
 from napari_pde.io.formats.zarr.writing import default_colour, translation
 from napari_pde.io.units import in_seconds, length_ratio
 from napari_pde.io.volume import SPATIAL_NAMES, Volume
-from napari_pde.notices import warn
+from napari_pde.messages import warn
 
 NAMES_BY_TYPE = {"time": "t", "channel": "c"}
 

@@ -8,8 +8,8 @@ from qtpy.QtWidgets import QLabel
 from napari_pde.io.units import LENGTHS
 from napari_pde.io.volume import SPATIAL_NAMES
 from napari_pde.plugin.layers.geometry import Geometry
-from napari_pde.plugin.layers.layer_input import LayerInput
 from napari_pde.plugin.layers.metadata import SIZE_KEY, VoxelSize
+from napari_pde.plugin.layers.source_layers import SourceLayers
 from napari_pde.plugin.widgets.qt.controls import CollapseButton, DropDown, MessageLabel, Panel, hbox
 from napari_pde.plugin.widgets.qt.number_control import NumberBox
 from napari_pde.plugin.widgets.qt.text import sentences
@@ -65,10 +65,10 @@ class AxesPanel(Panel):
         with self.unit.changed.blocked():
             self.unit.value = geometry.unit or ""
 
-    def show_warnings(self, source: LayerInput | None) -> None:
-        messages = [source.geometries[0].file_note, *source.doubts] if source else []
-        self.note.show_text(sentences(messages), warning=bool(source and source.doubts))
-        if source and source.doubts and source.geometries[0].ambiguous_axis is not None:
+    def show_warnings(self, source: SourceLayers | None) -> None:
+        messages = [source.geometries[0].file_note, *source.warnings] if source else []
+        self.note.show_text(sentences(messages), warning=bool(source and source.warnings))
+        if source and source.warnings and source.geometries[0].ambiguous_axis is not None:
             self.fold.setChecked(True)
 
     def _add_row(self) -> None:

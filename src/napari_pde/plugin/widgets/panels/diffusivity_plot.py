@@ -8,7 +8,7 @@ from qtpy.QtCore import QPointF, QRectF, Qt
 from qtpy.QtGui import QColor, QPainter, QPen, QPolygonF
 from qtpy.QtWidgets import QWidget
 
-from napari_pde.engine.subject import Subject
+from napari_pde.engine.image import CheckedImage
 from napari_pde.noise.sample import cubes_of
 from napari_pde.numerics.flux import LAWS, diffusivity_curve
 from napari_pde.plugin.widgets.qt.controls import wrap_tooltip
@@ -27,13 +27,13 @@ class PlotData:
     curves: dict[str, np.ndarray]  # at ``_SLOPES``, for each diffusivity
 
     @classmethod
-    def of(cls, subject: Subject) -> "PlotData":
+    def of(cls, image: CheckedImage) -> "PlotData":
         """Sample an image's gradients. This reads voxels and may compile, so keep it off the GUI thread."""
         faces, magnitudes = [np.empty(0)], [np.empty(0)]
-        count = subject.grid.channels
-        for patch in (each for channel in range(count) for each in cubes_of(subject, channel)[::count]):
+        count = image.grid.channels
+        for patch in (each for channel in range(count) for each in cubes_of(image, channel)[::count]):
             squares = np.zeros(patch.shape)
-            for axis, size in enumerate(subject.grid.relative_spacing):
+            for axis, size in enumerate(image.grid.relative_spacing):
                 if patch.shape[axis] > 1:
                     faces.append(np.abs(np.diff(patch, axis=axis)).ravel() / size)
                     squares += np.gradient(patch, size, axis=axis) ** 2

@@ -7,12 +7,12 @@ from napari.components import ViewerModel
 from napari.layers import Image, Shapes, Vectors
 from qtpy.QtCore import Signal
 
-from napari_pde.declaring.parameters import About
 from napari_pde.plugin.layers.directions import PRESETS, from_angles, from_line
 from napari_pde.plugin.layers.geometry import PLACEMENT
-from napari_pde.plugin.layers.layer_input import LayerInput
+from napari_pde.plugin.layers.source_layers import SourceLayers
 from napari_pde.plugin.widgets.layer_list import layer_choices
 from napari_pde.plugin.widgets.qt.controls import DropDown, EventConnections, Panel
+from napari_pde.registry.parameters import About
 
 _KINDS = [
     ("At an angle", "angles"),
@@ -47,7 +47,7 @@ class DirectionPanel(Panel):
         self.tilt.changed.connect(self.emit_changed)
         self._on_kind()
 
-    def read(self, source: LayerInput) -> Any:
+    def read(self, source: SourceLayers) -> Any:
         """Return the direction as `filter_layer` takes it."""
         kind, guide = self.kind.value, self.guide.value
         if kind in PRESETS:

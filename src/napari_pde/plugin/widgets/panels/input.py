@@ -11,10 +11,10 @@ from napari.components import ViewerModel
 from napari.layers import Image, Labels, Layer
 from qtpy.QtCore import Signal
 
-from napari_pde.engine.subject import is_lazy
+from napari_pde.engine.image import is_lazy
 from napari_pde.plugin.layers.channels import channel_count, sibling_channels
 from napari_pde.plugin.layers.geometry import PLACEMENT, Geometry
-from napari_pde.plugin.layers.layer_input import LayerInput
+from napari_pde.plugin.layers.source_layers import SourceLayers
 from napari_pde.plugin.widgets.layer_list import PREVIEW_LAYERS, layer_choices
 from napari_pde.plugin.widgets.panels.anatomical_views import ViewPanel
 from napari_pde.plugin.widgets.panels.axes import AxesPanel
@@ -86,7 +86,7 @@ class InputPanel(Panel):
             return []
         return self._channels if self.together.value else [self.image.value]
 
-    def read(self) -> LayerInput:
+    def read(self) -> SourceLayers:
         layers = self.layers
         if not layers and self._kind is Labels:
             raise ValueError(
@@ -100,7 +100,7 @@ class InputPanel(Panel):
             keywords["axes"] = [space[index] + (len(layers) > 1) for index in self.plane.value]
         if not self.use_voxel_size.value:
             keywords["spacing"] = 1
-        return LayerInput.of(layers, **keywords)
+        return SourceLayers.of(layers, **keywords)
 
     def update_layers(self) -> None:
         self._update_layer_choices()

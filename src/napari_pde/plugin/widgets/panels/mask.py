@@ -8,7 +8,7 @@ from napari.layers import Labels, Layer, Shapes
 from qtpy.QtCore import Signal
 from qtpy.QtWidgets import QCheckBox, QGridLayout, QWidget
 
-from napari_pde.engine.subject import is_lazy
+from napari_pde.engine.image import is_lazy
 from napari_pde.plugin.layers.geometry import PLACEMENT, Geometry
 from napari_pde.plugin.layers.masks import layer_mask, unbroadcast
 from napari_pde.plugin.widgets.layer_list import layer_choices

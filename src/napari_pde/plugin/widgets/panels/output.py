@@ -7,11 +7,11 @@ from magicgui.types import FileDialogMode
 from magicgui.widgets import FileEdit, SpinBox
 from qtpy.QtWidgets import QLabel
 
-from napari_pde.declaring.explore import MAX_FRAMES
-from napari_pde.plugin.layers.layer_call import Sweep
+from napari_pde.plugin.layers.layer_run import Sweep
 from napari_pde.plugin.widgets.panels.parameter import ParameterPanel
 from napari_pde.plugin.widgets.qt.controls import DropDown, Panel, hbox, ignore_wheel
 from napari_pde.plugin.widgets.qt.number_control import NumberBox
+from napari_pde.registry.explore import MAX_FRAMES
 
 ON_DISK = "OME-Zarr on disk"
 _KINDS = [

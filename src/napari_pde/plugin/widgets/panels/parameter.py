@@ -9,12 +9,12 @@ from napari.components import ViewerModel
 from napari.layers import Layer
 from qtpy.QtCore import QSignalBlocker
 
-from napari_pde.declaring.parameters import Parameter
-from napari_pde.plugin.layers.layer_input import LayerInput
+from napari_pde.plugin.layers.source_layers import SourceLayers
 from napari_pde.plugin.widgets.panels.direction import DirectionPanel
 from napari_pde.plugin.widgets.qt.controls import CollapseButton, DropDown, Panel
 from napari_pde.plugin.widgets.qt.number_control import NumberControl
 from napari_pde.plugin.widgets.qt.text import format_number
+from napari_pde.registry.parameters import Parameter
 
 _AUTOMATIC = "auto"
 
@@ -55,7 +55,7 @@ class ParameterPanel(Panel):
     def numbers(self) -> dict[str, NumberControl]:
         return {name: each for name, each in self._controls.items() if isinstance(each, NumberControl)}
 
-    def read(self, source: LayerInput) -> dict[str, Any]:
+    def read(self, source: SourceLayers) -> dict[str, Any]:
         return {
             name: control.read(source) if isinstance(control, DirectionPanel) else control.value
             for name, control in self._controls.items()
@@ -95,7 +95,7 @@ class ParameterPanel(Panel):
                     control.value = None if name in self.numbers else self.declared[name].default
         self.changed.emit()
 
-    def adapt_to(self, source: LayerInput, new_layer: bool) -> None:
+    def adapt_to(self, source: SourceLayers, new_layer: bool) -> None:
         """Scale the controls to an image without emitting a signal. Grey levels wait for `set_noise`."""
         if new_layer:
             if (former := self._layer()) is not None:

@@ -8,7 +8,7 @@ from napari.layers import Layer
 from qtpy.QtWidgets import QProgressBar
 
 from napari_pde.engine.progress import Progress
-from napari_pde.notices import gathering
+from napari_pde.messages import collect_warnings
 from napari_pde.plugin.widgets.qt.controls import MessageLabel, Panel, button, hbox
 from napari_pde.plugin.widgets.qt.text import error_message, sentences
 from napari_pde.plugin.widgets.qt.worker import Worker
@@ -67,7 +67,7 @@ class RunPanel(Panel):
             return
 
         def gathered(progress: Progress) -> tuple[Any, list[str]]:
-            with gathering() as messages:
+            with collect_warnings() as messages:
                 return work(progress), messages
 
         def on_result(outcome: tuple[Any, list[str]]) -> None:

@@ -10,7 +10,7 @@ from napari.layers import Image, Labels, Layer
 
 from napari_pde.plugin.layers.channels import sibling_channels
 from napari_pde.plugin.layers.display import copy_label_colormap
-from napari_pde.plugin.layers.layer_call import short_title
+from napari_pde.plugin.layers.layer_run import short_title
 from napari_pde.plugin.layers.metadata import channel_in
 from napari_pde.plugin.napari_compat import forbid_saving, is_grid_enabled, remove_layer
 from napari_pde.plugin.widgets.layer_list import (
@@ -175,7 +175,7 @@ class _PreviewLayer:
     @property
     def _name(self) -> str:
         channel = channel_in(self._source.metadata)
-        return f"{short_title(self._tile.call.recipe.filter)} preview" + (
+        return f"{short_title(self._tile.call.step.filter)} preview" + (
             f" of {channel.name}" if channel else ""
         )
 

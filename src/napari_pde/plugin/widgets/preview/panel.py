@@ -11,35 +11,36 @@ from qtpy.QtCore import Qt, QTimer, Signal
 from qtpy.QtWidgets import QApplication
 
 from napari_pde.engine.grid import Region, extent
+from napari_pde.engine.image import cut
 from napari_pde.engine.memory import ArrayCache
 from napari_pde.engine.progress import Progress
-from napari_pde.engine.subject import cut
-from napari_pde.plugin.layers.layer_call import LayerCall
+from napari_pde.pipeline.step import Step
+from napari_pde.plugin.layers.layer_run import LayerRun
 from napari_pde.plugin.napari_compat import camera_of, canvas_of
 from napari_pde.plugin.widgets.compilation import is_compiling
-from napari_pde.plugin.widgets.plan_cache import Request
 from napari_pde.plugin.widgets.preview.layer import DISPLAY_KEYS, PreviewLayers
 from napari_pde.plugin.widgets.preview.tile import COMPARISONS, Tile, compute_tile, contains
 from napari_pde.plugin.widgets.preview.viewport import region_on_screen
 from napari_pde.plugin.widgets.qt.controls import EventConnections, MessageLabel, Panel, hbox, wrap_tooltip
 from napari_pde.plugin.widgets.qt.text import error_message, format_number, sentence
 from napari_pde.plugin.widgets.qt.worker import RETRY_MILLISECONDS, Worker
+from napari_pde.plugin.widgets.run_cache import RunCache
 
 _SLOW_SECONDS = 0.3
 
 
 class PreviewPanel(Panel):
-    planned = Signal(object)  # the LayerCall, with what the filter chose
+    planned = Signal(object)  # the LayerRun, with what the filter chose
 
     def __init__(
-        self, viewer: ViewerModel, read_request: Callable[[], Request | None], on_labels: bool
+        self, viewer: ViewerModel, read_step: Callable[[], tuple[RunCache, Step] | None], on_labels: bool
     ) -> None:
-        """Preview what ``read_request`` returns. It may return None, or raise a ValueError to show."""
+        """Preview what ``read_step`` returns. It may return None, or raise a ValueError to show."""
         super().__init__()
-        self._viewer, self._read_request = viewer, read_request
+        self._viewer, self._read_step = viewer, read_step
         self.shown = PreviewLayers(viewer, self.pause)
         self._worker = Worker(viewer.layers)
-        self._requested: tuple[Request, Region | None, str] | None = None
+        self._requested: tuple[RunCache, Step, Region | None, str] | None = None
         self._requested_at = self._done = 0.0
         self._cached_tile: Tile | None = None
         self._cache = ArrayCache()
@@ -155,28 +156,28 @@ class PreviewPanel(Panel):
             self._settings_changed = False
             self.shown.bring_forward()
         try:
-            request = self._read_request()
+            current = self._read_step()
         except ValueError as error:
             self._stop()
             self._on_error(error)
             return
-        if request is None:
+        if current is None:
             self._stop()
             self.shown.hide()
             self.note.show_text("")
         elif self._should_finish_first():
             self._update_timer.start(RETRY_MILLISECONDS)
         else:
-            self._request_tile(request)
+            self._request_tile(*current)
 
     def _should_finish_first(self) -> bool:
         """Tell whether to let the running preview finish. Otherwise none would until the mouse stopped."""
         dragging = QApplication.mouseButtons() != Qt.MouseButton.NoButton
         return dragging and self._worker.busy and time.monotonic() - self._requested_at < _SLOW_SECONDS
 
-    def _request_tile(self, request: Request) -> None:
+    def _request_tile(self, runs: RunCache, step: Step) -> None:
         flat = self._viewer.dims.ndisplay == 2
-        region = region_on_screen(self._viewer, request.plan_cache.source) if flat else None
+        region = region_on_screen(self._viewer, runs.source) if flat else None
         comparison = self.compare.value
         if region is None:
             self.shown.hide()
@@ -185,16 +186,16 @@ class PreviewPanel(Panel):
                 if flat
                 else "The 3-D view shows the layers as they are. Preview in the 2-D view, or press Apply."
             )
-        if self._requested == (request, region, comparison):
+        if self._requested == (runs, step, region, comparison):
             return
-        self._requested, self._requested_at = (request, region, comparison), time.monotonic()
-        self._submit(request, region, comparison)
+        self._requested, self._requested_at = (runs, step, region, comparison), time.monotonic()
+        self._submit(runs, step, region, comparison)
 
-    def _submit(self, request: Request, region: Region | None, comparison: str) -> None:
+    def _submit(self, runs: RunCache, step: Step, region: Region | None, comparison: str) -> None:
         last, cache = self._cached_tile, self._cache
 
-        def work(progress: Progress) -> tuple[LayerCall, Region | None, Tile | None]:
-            call = request.plan()
+        def work(progress: Progress) -> tuple[LayerRun, Region | None, Tile | None]:
+            call = runs.plan(step)
             progress(0.0)
             tile = compute_tile(call, region, comparison, last, progress, cache) if region else None
             return call, region, tile
@@ -202,7 +203,7 @@ class PreviewPanel(Panel):
         self._worker.submit(work, self._on_result, self._on_error, self._on_progress)
         self._progress_timer.start(int(1000 * _SLOW_SECONDS))
 
-    def _on_result(self, result: tuple[LayerCall, Region | None, Tile | None]) -> None:
+    def _on_result(self, result: tuple[LayerRun, Region | None, Tile | None]) -> None:
         call, wanted, tile = result
         self.planned.emit(call)
         if wanted is None or self._viewer.dims.ndisplay == 3:
@@ -240,11 +241,11 @@ class PreviewPanel(Panel):
         self.note.show_text(error_message(error), error=True)
 
     def _show_progress(self) -> None:
-        if not self._worker.busy or self._requested is None or self._requested[1] is None:
+        if not self._worker.busy or self._requested is None or self._requested[2] is None:
             self._progress_timer.stop()
         elif is_compiling():
             self.note.show_text("Compiling this filter for your computer. That happens only once…")
-        elif (call := self._requested[0].planned) is not None:
+        elif (call := self._requested[0].get(self._requested[1])) is not None:
             self.planned.emit(call)
             self.note.show_text(f"Working on the preview… {self._done:.0%}")
         else:
@@ -255,7 +256,7 @@ class PreviewPanel(Panel):
 
 
 def _outside_the_mask(tile: Tile) -> str:
-    source, mask = tile.call.source, tile.call.source.subject.mask
+    source, mask = tile.call.source, tile.call.source.image.mask
     if source.mask is None or not isinstance(mask, np.ndarray) or cut(mask, tile.region).any():
         return ""
     return sentence(

@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 
 from napari_pde.engine.grid import Region, extent
+from napari_pde.engine.image import cut, read
 from napari_pde.engine.job import Job
 from napari_pde.engine.memory import ArrayCache
 from napari_pde.engine.progress import Progress
-from napari_pde.engine.subject import cut, read
+from napari_pde.io.alpha import with_alpha
 from napari_pde.plugin.layers.display import difference_settings
-from napari_pde.plugin.layers.layer_call import LayerCall
+from napari_pde.plugin.layers.layer_run import LayerRun
 
 COMPARISONS = ("Filtered", "Original", "Removed")
 
@@ -26,7 +27,7 @@ _MIN_EDGE = 32
 
 @dataclass(frozen=True, eq=False)
 class Tile:
-    call: LayerCall
+    call: LayerRun
     region: Region
     filtered: np.ndarray
     comparison: str
@@ -60,7 +61,7 @@ def limit_region(job: Job, region: Region, max_cost: float) -> Region | None:
 
 
 def compute_tile(
-    call: LayerCall, wanted: Region, comparison: str, last: Tile | None, progress: Progress, cache: ArrayCache
+    call: LayerRun, wanted: Region, comparison: str, last: Tile | None, progress: Progress, cache: ArrayCache
 ) -> Tile | None:
     """Compute the tile for a region, or reuse the last one if that contains it.
 
@@ -85,11 +86,11 @@ def compute_tile(
     return _tile(call, region, job.compute(region, progress, cache=cache), comparison)
 
 
-def _tile(call: LayerCall, region: Region, filtered: np.ndarray, comparison: str) -> Tile:
+def _tile(call: LayerRun, region: Region, filtered: np.ndarray, comparison: str) -> Tile:
     (job,) = call.jobs
     tile = Tile(call, region, filtered, comparison, filtered)
     if comparison != "Filtered":
-        original = read([cut(job.subject.image, region)])[0].astype(job.dtype)
+        original = read([cut(job.image.data, region)])[0].astype(job.dtype)
         tile = replace(tile, image=original)
         if comparison == "Removed":
             with np.errstate(invalid="ignore"):
@@ -97,7 +98,7 @@ def _tile(call: LayerCall, region: Region, filtered: np.ndarray, comparison: str
             tile = replace(tile, image=removed)
             settings = tuple(difference_settings(each, call.source.is_joined) for each in tile.layer_images)
             tile = replace(tile, display_settings=settings)
-    return replace(tile, image=np.asarray(call.source.material.with_alpha(tile.image, region)))
+    return replace(tile, image=np.asarray(with_alpha(call.source.volume, tile.image, region)))
 
 
 def contains(outer: Region, inner: Region) -> bool:

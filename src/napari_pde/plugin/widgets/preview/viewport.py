@@ -6,11 +6,11 @@ import numpy as np
 from napari.components import ViewerModel
 
 from napari_pde.engine.grid import Region, whole
-from napari_pde.plugin.layers.layer_input import LayerInput
+from napari_pde.plugin.layers.source_layers import SourceLayers
 from napari_pde.plugin.napari_compat import camera_of, canvas_size, world_units
 
 
-def region_on_screen(viewer: ViewerModel, source: LayerInput) -> Region | None:
+def region_on_screen(viewer: ViewerModel, source: SourceLayers) -> Region | None:
     """Return the region in the 2-D view, or None. ``corner_pixels`` would lag until the next draw."""
     dims, camera, geometry = viewer.dims, camera_of(viewer), source.geometries[0]
     channels, shape = source.grid.shape[: source.is_joined], source.grid.shape[source.is_joined :]

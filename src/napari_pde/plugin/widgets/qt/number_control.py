@@ -6,9 +6,9 @@ from contextlib import suppress
 from qtpy.QtCore import QSignalBlocker, Qt, Signal
 from qtpy.QtWidgets import QCheckBox, QHBoxLayout, QLabel, QLineEdit, QSlider, QWidget
 
-from napari_pde.declaring.parameters import Parameter
 from napari_pde.plugin.widgets.qt.controls import ignore_wheel
 from napari_pde.plugin.widgets.qt.text import format_number
+from napari_pde.registry.parameters import Parameter
 
 _TICKS = 200
 # By kind: the slider's end in typical values, and the power that gives small values more of its length.

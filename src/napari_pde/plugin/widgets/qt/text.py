@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Iterable
 
-from napari_pde.notices import cause_of, is_foreseen
+from napari_pde.messages import cause_of, is_foreseen
 
 
 def format_number(value: float) -> str:

@@ -1,0 +1,1 @@
+"""Run a pipeline on one file or on a whole study."""

@@ -1,0 +1,111 @@
+"""A filter call, written out as a command."""
+
+import math
+import re
+import shlex
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from napari_pde.registry.filter import Filter
+from napari_pde.registry.parameters import REMOVED, Parameter
+
+if TYPE_CHECKING:  # --help needs this module, and no file library
+    from napari_pde.io import Volume
+
+
+def dashed(name: str) -> str:
+    return name.replace("_", "-")
+
+
+def flagged(definition: Filter) -> list[Parameter]:
+    """A noise profile is too long to type, and the same file gives the same one."""
+    own = [each for each in definition.parameters if each.about.kind != "profile"]
+    return own if definition.on_labels else [*own, REMOVED]
+
+
+def flag_of(parameter: Parameter) -> str:
+    return f"--{dashed(parameter.name)}"
+
+
+def as_typed(definition: Filter, parameters: Mapping[str, Any]) -> str:
+    """The subcommand and flags that give these parameters, to the last digit."""
+    return _joined([dashed(definition.name), *_flags(definition, parameters)])
+
+
+def as_command(
+    record: dict[str, Any],
+    volume: "Volume",
+    source: Path | None,
+    series: int | None = None,
+    on_file: "Volume | None" = None,
+) -> str:
+    """The command that does to a file what a layer's record says. Raises what no flag can say.
+
+    ``volume`` is the layer as it would be saved, and ``on_file`` what the file itself gives, if known.
+    """
+    from napari_pde.batch.discovery import result_name
+    from napari_pde.pipeline.step import Step
+
+    if "mask" in record["parameters"]:
+        raise ValueError(
+            "a command cannot name a mask layer; save the mask, copy the command without it, and add --mask"
+        )
+    step = Step.from_record(record, volume)
+    assert step.layout is not None
+    names, backwards = step.layout.match(volume)
+    filtered = [names[name] for name in step.layout.filtered]
+    space = list(volume.sizes)
+    is_flat = len(space) == 3 and set(filtered) == set(space) - {"z"}
+    if not (is_flat or set(filtered) == set(space)) or (on_file and on_file.lengths != volume.lengths):
+        raise ValueError(
+            "no flag takes the axes in this way; save the result, and give it to napari-pde replay"
+        )
+    parameters = dict(step.parameters)
+    if "direction" in parameters:
+        along = dict(zip(filtered, parameters["direction"], strict=True))
+        parameters["direction"] = [
+            0.0 + along[name] * (-1 if name in backwards else 1) for name in space if name in along
+        ]
+    words = [*_flags(step.filter, parameters), *["--slice-by-slice"] * is_flat]
+    sizes = dict(zip(filtered, step.layout.spacing, strict=True))
+    own = on_file.sizes if on_file else {}
+    if not all(math.isclose(size, own.get(name, 0), rel_tol=1e-6) for name, size in sizes.items()):
+        words += ["--spacing", ",".join(f"{name}={_text(size)}" for name, size in sizes.items())]
+    if series is not None:
+        words += ["--series", str(series)]
+    files = (
+        [str(source), str(source.with_name(result_name(source, f"_{step.filter.name}")))]
+        if source
+        else ["INPUT", "OUTPUT"]
+    )
+    return _joined(["napari-pde", dashed(step.filter.name), *files, *words])
+
+
+def _flags(definition: Filter, parameters: Mapping[str, Any]) -> list[str]:
+    words = []
+    for each in flagged(definition):
+        value, flag = parameters.get(each.name), flag_of(each)
+        if isinstance(value, bool):
+            words += [flag] if value else [f"--no-{flag[2:]}"] if each.default is not False else []
+        elif value is not None:
+            listed = (
+                value
+                if isinstance(value, list | tuple)
+                else [value.get("file", "FILE") if isinstance(value, dict) else value]
+            )
+            words += [flag, ",".join(map(_text, listed))]
+    return words
+
+
+def _text(value: Any) -> str:
+    return str(value).removesuffix(".0") if isinstance(value, float) else str(value)
+
+
+def _joined(words: list[str]) -> str:
+    from napari_pde.io import windows
+
+    if not windows.RULES_APPLY:
+        return shlex.join(words)
+    # Not `subprocess.list2cmdline`, which leaves & ( ; ^ bare for the shell to act on.
+    return " ".join(word if re.fullmatch(r"[\w.,:=+/\\-]+", word) else f'"{word}"' for word in words)

@@ -1,0 +1,109 @@
+"""What a study has written into its folder, so that the next run can tell what is left to do."""
+
+import hashlib
+import json
+import os
+from collections.abc import Iterable
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+from napari_pde.batch import sidecars
+from napari_pde.batch.results import Row, write_csv
+from napari_pde.io.atomic import TargetInUseError
+from napari_pde.messages import warn
+
+LOG_NAME, TABLE_NAME = ".napari-pde-study.jsonl", "napari-pde-study.csv"
+FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True)
+class Entry:
+    row: Row
+    settings: str  # a digest
+    files: list[str]  # that the image was read from
+    input_stamp: str
+    output_stamp: str
+
+
+def stamp(paths: Iterable[Path], *, strict: bool = False) -> str:
+    """Changes when a file, or one in a folder, does. If `strict`, even if a copy keeps its old time."""
+    digest = hashlib.sha256()
+    for path in paths:
+        below = (
+            Path(folder, name) for folder, _, names in os.walk(path) for name in names if name != ".DS_Store"
+        )
+        for file in sorted(below) if path.is_dir() else [path] * path.exists():
+            status = file.stat()
+            facts = (
+                str(file.relative_to(path.parent)),
+                status.st_size,
+                status.st_mtime_ns,
+                strict and status.st_ctime_ns,
+            )
+            digest.update(repr(facts).encode())
+    return digest.hexdigest()
+
+
+def input_stamp(files: list[str]) -> str:
+    """The first is the one that was named, whose sidecars count too."""
+    return stamp([*map(Path, files), *sidecars.beside(Path(files[0]))], strict=True)
+
+
+class Ledger:
+    """The log is only ever added to, a line at a time, so it is sound wherever a kill falls."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self.made: dict[str, Entry] = {}  # by output
+        self.started: set[str] = set()  # outputs that a killed run may have finished
+        self.chosen: dict[str, Any] = {}  # by settings: the values that were chosen once for all
+        self.reload()
+
+    def reload(self) -> None:
+        log = self.folder / LOG_NAME
+        for text in log.read_bytes().splitlines() if log.is_file() else ():
+            try:
+                line = json.loads(text)
+            except ValueError:
+                continue  # cut short by a kill
+            if line.get("format_version") != FORMAT_VERSION:
+                raise ValueError(
+                    f"{self.folder} is from a later napari-pde; upgrade, or choose another folder"
+                )
+            self._take(line)
+
+    @property
+    def written(self) -> set[Path]:
+        return {self.folder / name for name in (*self.made, *self.started, TABLE_NAME)}
+
+    def add(self, **line: Any) -> None:
+        text = json.dumps({"format_version": FORMAT_VERSION, **line}, default=asdict)
+        with (self.folder / LOG_NAME).open("ab") as log:
+            log.write(f"\n{text}".encode())  # the break first, in case the last line was cut short
+        self._take(json.loads(text))
+
+    def _take(self, line: dict[str, Any]) -> None:
+        if "started" in line:
+            self.started.add(line["started"])
+        elif "abandoned" in line:
+            self.started.discard(line["abandoned"])
+        elif "made" in line:
+            entry = Entry(**line["made"] | {"row": Row(**line["made"]["row"])})
+            self.made[entry.row.output] = entry
+            self.started.discard(entry.row.output)
+        elif "chosen" in line:
+            self.chosen[line["settings"]] = line["chosen"]
+
+    def write_table(self, rows: list[Row]) -> Path:
+        """Of these rows, and of whatever else earlier runs have left in the folder."""
+        self.reload()  # another process may share the folder
+        kept = {name: each.row for name, each in self.made.items() if (self.folder / name).exists()}
+        listed = [*rows, *(kept[name] for name in sorted(kept.keys() - {row.output for row in rows}))]
+        table = self.folder / TABLE_NAME
+        try:
+            write_csv(table, listed)
+        except TargetInUseError as error:  # on Windows, while a spreadsheet has it open
+            table = error.kept
+            warn(f"{TABLE_NAME} is open in another program, so the table is {table.name}")
+        return table

@@ -1,0 +1,96 @@
+"""How each image of a study fared, and the table of that."""
+
+import csv
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from napari_pde.batch.commands import as_typed
+from napari_pde.io.atomic import atomic_write
+from napari_pde.noise.estimate import noise_profiles
+from napari_pde.noise.summary import in_words
+
+if TYPE_CHECKING:
+    from napari_pde.batch.file import FileRun
+
+
+@dataclass(frozen=True)
+class Row:
+    """How one image fared."""
+
+    input: str
+    output: str  # below the study's folder
+    status: str  # "done", "skipped" as it was done before, or "failed"
+    values: str = ""  # how the automatic ones were chosen
+    noise: list[float] = field(default_factory=list)  # of each channel
+    found: str = ""  # the noise, in words
+    records: list[dict[str, Any]] = field(default_factory=list)
+    commands: list[str] = field(default_factory=list)  # the same, as they would be typed
+    seconds: float = 0.0
+    warnings: list[str] = field(default_factory=list)
+    error: str = ""
+
+    @property
+    def in_brief(self) -> str:
+        return f"{self.found}; " * bool(self.found) + f"{self.seconds:.1f} s"
+
+
+def described(row: Row, run: "FileRun") -> Row:
+    """Add to a row the image's noise, and what is done about it."""
+    steps = run.pipeline.steps
+    profiles = [] if steps[0].filter.on_labels else noise_profiles(run.jobs[0].image)
+    return replace(
+        row,
+        noise=[each.level for each in profiles],
+        found=in_words(profiles, run.jobs[0].image.modality) if profiles else "",
+        records=run.records,
+        commands=[
+            as_typed(step.filter, each["parameters"]) for step, each in zip(steps, run.records, strict=True)
+        ],
+    )
+
+
+@dataclass(frozen=True)
+class Outcome:
+    rows: list[Row]
+    values: str  # how the automatic ones were chosen
+    table: Path
+    report: Path | None
+
+    @property
+    def failed(self) -> list[Row]:
+        return [row for row in self.rows if row.status == "failed"]
+
+    @property
+    def headline(self) -> str:
+        done, skipped = (sum(row.status == each for row in self.rows) for each in ("done", "skipped"))
+        warned = sum(bool(row.warnings) for row in self.rows)
+        parts = {"skipped as done before": skipped, "failed": len(self.failed), "with warnings": warned}
+        counts = [f"{done} filtered", *(f"{count} {what}" for what, count in parts.items() if count)]
+        return f"{', '.join(counts)}; values {self.values}"
+
+    @property
+    def summary(self) -> str:
+        lines = [self.headline]
+        lines += [f"failed: {row.input}" for row in self.failed[:10]] + ["…"] * (len(self.failed) > 10)
+        return "\n".join(
+            [*lines, f"table: {self.table}", *([f"report: {self.report}"] if self.report else [])]
+        )
+
+
+def write_csv(path: Path, rows: list[Row]) -> None:
+    # With a byte-order mark, or Excel misreads µ.
+    with (
+        atomic_write(path, overwrite=True) as draft,
+        draft.open("w", encoding="utf-8-sig", errors="backslashreplace", newline="") as file,
+    ):
+        writer = csv.writer(file)
+        writer.writerow(
+            ["input", "output", "status", "noise", "parameters", "values", "seconds", "warnings", "error"]
+        )
+        for row in rows:
+            noise = " ".join(f"{level:.4g}" for level in row.noise)
+            cells = [row.input, row.output, row.status, noise, "; ".join(row.commands), row.values]
+            cells += [f"{row.seconds:.2f}", " | ".join(row.warnings), row.error]
+            # A spreadsheet would take a name that starts so for a formula.
+            writer.writerow(f"'{cell}" if cell.startswith(tuple("=+-@\t\r")) else cell for cell in cells)

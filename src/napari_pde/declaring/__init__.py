@@ -1,1 +1,0 @@
-"""How a filter is declared, and what follows from that for any filter."""

@@ -1,1 +1,0 @@
-"""Filtering files: one, or a whole study."""

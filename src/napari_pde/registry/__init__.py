@@ -1,0 +1,1 @@
+"""Register filters, check their parameters, and resolve a call into a job."""

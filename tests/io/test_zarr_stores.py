@@ -4,9 +4,12 @@ import json
 import pickle
 import shutil
 import threading
+import time
 import zipfile
+from email.utils import formatdate
 from functools import partial
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -48,7 +51,12 @@ class Handler(SimpleHTTPRequestHandler):
         fault = self.server.fault(self.path)
         if fault is None:
             return super().send_head()
-        if isinstance(fault, int):
+        if isinstance(fault, tuple):
+            self.send_response(fault[0])
+            self.send_header(*fault[1:])
+            self.send_header("Content-Length", "0")
+            self.end_headers()
+        elif isinstance(fault, int):
             self.send_error(fault)
         elif fault != "silence":
             self.send_response(200)
@@ -198,6 +206,60 @@ def test_a_transient_failure_is_retried_and_a_lasting_one_is_a_connection_error(
     server.fault = lambda path: 502 if path.endswith(".zattrs") else None
     with pytest.raises(ConnectionError, match="the server answered 502"):
         read(f"{server.url}/a.zarr")
+
+
+@pytest.mark.parametrize(
+    ("status", "asked", "expected"),
+    [(408, "", 0), (429, "7", 7), (503, "a date", 20), (429, "soon", 0), (429, "-3", 0), (429, "nan", 0)],
+)
+def test_a_retry_waits_as_long_as_the_server_asks(tmp_path, server, monkeypatch, status, asked, expected):
+    image(tmp_path / "a.zarr", 3)
+    lazy, waits = read(f"{server.url}/a.zarr").data, []
+    monkeypatch.setattr(remote, "time", SimpleNamespace(sleep=waits.append, time=time.time))
+    asked = formatdate(time.time() + 20, usegmt=True) if asked == "a date" else asked
+    server.fault = lambda path: None if waits else (status, "Retry-After", asked)
+    assert lazy[:2].sum().compute() == 36
+    assert waits == [pytest.approx(expected, rel=0.3)]
+
+
+def test_too_long_a_wait_is_an_error_that_gives_it(tmp_path, server):
+    server.fault = lambda path: (429, "Retry-After", "3600")
+    with pytest.raises(ConnectionError, match="answered 429 and asks for a wait of 3600 s"):
+        read(f"{server.url}/a.zarr")
+
+
+@pytest.mark.parametrize("folder", ["é a.zarr", "%C3%A9%20a.zarr", "moved.zarr"])
+def test_a_query_is_sent_as_it_was_given(tmp_path, server, folder):
+    zarr.create_array(tmp_path / "é a.zarr", data=np.ones((4, 4), "u1"), chunks=(2, 2), shards=(2, 4))
+    query = "?sig=a%2Fb%2b%3D%7E+c/d&at=1%3A2"
+
+    def fault(path):
+        if "moved" in path:
+            return 302, "Location", path.replace("moved", "%C3%A9%20a")
+        return None if path.endswith(query) else 401
+
+    server.fault = fault
+    assert read(f"{server.url}/{folder}{query}", lazy=False).data.sum() == 16
+
+
+@pytest.mark.parametrize("form", ["folder", "zip", "url"])
+@pytest.mark.parametrize(("used", "stated"), [("/", None), (".", None), ("/", "."), (".", "/")])
+def test_zarr_2_chunks_are_found_whatever_separator_is_stated(tmp_path, server, form, used, stated):
+    root, data = tmp_path / "a.zarr", np.arange(48, dtype="u2").reshape(2, 4, 6)
+    data[0] = 0  # so the first chunks are not stored
+    group(root)
+    keys = {"name": "v2", "separator": used}
+    zarr.create_array(root / "v1.0", data=data, chunks=(1, 2, 3), zarr_format=2, chunk_key_encoding=keys)
+    described = json.loads((root / "v1.0/.zarray").read_text())
+    del described["dimension_separator"]
+    described |= {"dimension_separator": stated} if stated else {}
+    (root / "v1.0/.zarray").write_text(json.dumps(described))
+    paths = {
+        "folder": root,
+        "zip": shutil.make_archive(root, "zip", root),
+        "url": f"{server.url}/a.zarr/v1.0",
+    }
+    np.testing.assert_array_equal(pickle.loads(pickle.dumps(read(paths[form]).data)).compute(), data)
 
 
 def test_real_stores(real_data):

@@ -13,6 +13,7 @@ from napari_pde.io.formats import split_name
 from napari_pde.io.formats.zarr import ngff
 from napari_pde.io.formats.zarr.images import Image, images_at
 from napari_pde.io.formats.zarr.locations import Location
+from napari_pde.io.formats.zarr.stores import with_either_separator
 from napari_pde.io.lazy import load
 from napari_pde.io.paths import name_of
 from napari_pde.io.series import Series, format_series_list
@@ -28,7 +29,7 @@ class _StoredArray:
     def __init__(self, location: Location, title: Path) -> None:
         if not isinstance(location.node, zarr.Array):
             raise truncated(title, f"its array {location.key} is missing")
-        self.array, self.title = location.node, title
+        self.array, self.title = with_either_separator(location.node), title
         self.shape, self.ndim, self.dtype = self.array.shape, self.array.ndim, self.array.dtype
         if self.dtype.kind not in "buifc" or self.ndim < 2 or math.prod(self.shape) == 0:
             raise FileError(f"{title.name} holds {self.dtype} of shape {self.shape}, not an image")

@@ -1,8 +1,12 @@
 """Read a store at a URL. A chunk counts as empty only if the server says that it does not exist."""
 
 import asyncio
+import string
 import time
+from contextlib import suppress
+from email.utils import mktime_tz, parsedate_tz
 from typing import Any
+from urllib.parse import quote
 
 import fsspec
 from fsspec.implementations.asyn_wrapper import AsyncFileSystemWrapper
@@ -14,9 +18,11 @@ from napari_pde.io.errors import LibraryError
 from napari_pde.io.paths import name_of
 
 _RETRY_DELAYS = (0.2, 1.0)  # in seconds, before each further try
+_LONGEST_WAIT = 60  # in seconds, of those that a server asks for
 _TIMEOUT = 60  # in seconds
 _METADATA_FILES = ("zarr.json", ".zgroup", ".zarray", ".zattrs", ".zmetadata")
-_FORBIDDEN, _NOT_FOUND, _TOO_MANY_REQUESTS, _SERVER_ERROR = 403, 404, 429, 500
+_FORBIDDEN, _NOT_FOUND, _SERVER_ERROR = 403, 404, 500
+_TRANSIENT = (408, 429)  # a timeout and too many requests
 
 
 class UrlStore(FsspecStore):
@@ -50,7 +56,7 @@ class UrlStore(FsspecStore):
         is_metadata = key.endswith(_METADATA_FILES)
         for pause in (*_RETRY_DELAYS, None):
             try:
-                return self._fetch_once(f"{self.root}/{key}{self.query}", byte_range)
+                return self._fetch_once(self._address(key), byte_range)
             except Exception as error:
                 # On asking for a file's size, fsspec calls every failure "not found", and keeps the true one.
                 cause = (
@@ -61,15 +67,26 @@ class UrlStore(FsspecStore):
                     return None
                 if status == _FORBIDDEN and is_metadata:
                     return None  # An unlistable bucket answers so, and zarr asks for each kind in turn.
-                if pause is None or (status and status < _SERVER_ERROR and status != _TOO_MANY_REQUESTS):
+                asked = _retry_after(getattr(cause, "headers", None) or {})
+                is_lasting = status and status < _SERVER_ERROR and status not in _TRANSIENT
+                if pause is None or is_lasting or asked > _LONGEST_WAIT:
                     reason = f"the server answered {status}" if status else type(cause).__name__
                     detail = "" if status else f": {str(cause).replace(self.query or chr(0), '')[:120]}"
+                    detail += f" and asks for a wait of {asked:.0f} s" if asked else ""
                     raise ConnectionError(
                         f"could not fetch {key} of {name_of(self.url)} ({reason}{detail}); check the address "
                         "and the connection, and try again"
                     ) from error
-            time.sleep(pause)
+            time.sleep(max(pause, asked))
         raise AssertionError("the last try returns or raises")
+
+    def _address(self, key: str) -> str:
+        if not self.is_http:
+            return f"{self.root}/{key}{self.query}"
+        from yarl import URL
+
+        # A signed query must keep its own escapes, so only what no URL may hold is escaped.
+        return f"{URL(self.root)}/{quote(key)}{quote(self.query, safe=string.punctuation)}"
 
     def _fetch_once(self, address: str, byte_range: ByteRequest | None) -> bytes:
         if byte_range is None:
@@ -99,7 +116,19 @@ class UrlStore(FsspecStore):
         return bytes(found)
 
 
+def _retry_after(headers: Any) -> float:
+    """Return the seconds that a server asks us to wait. A date is compared with its own clock."""
+    asked = headers.get("Retry-After", "")
+    with suppress(ValueError, OverflowError):
+        if until := parsedate_tz(asked):
+            now = parsedate_tz(headers.get("Date", ""))
+            return max(0, mktime_tz(until) - (mktime_tz(now) if now else time.time()))
+        return max(0, float(asked))
+    return 0
+
+
 def _http_options() -> dict[str, Any]:
     import aiohttp
 
-    return {"timeout": aiohttp.ClientTimeout(sock_connect=_TIMEOUT / 4, sock_read=_TIMEOUT)}
+    timeout = aiohttp.ClientTimeout(sock_connect=_TIMEOUT / 4, sock_read=_TIMEOUT)
+    return {"timeout": timeout, "encoded": True, "client_kwargs": {"requote_redirect_url": False}}

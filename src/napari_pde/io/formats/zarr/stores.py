@@ -1,17 +1,45 @@
-"""Adapt zarr's local stores to Windows. This is the only module that uses zarr's private API."""
+"""Adapt zarr's stores to Windows and to older arrays. Only this module uses zarr's private API."""
 
 import asyncio
 import io
 import os
+import re
 import zipfile
 from pathlib import Path
 from typing import Any
 
-from zarr.abc.buffer import Buffer
-from zarr.storage import LocalStore, ZipStore
+import zarr
+from zarr.abc.buffer import Buffer, BufferPrototype
+from zarr.abc.store import ByteRequest
+from zarr.storage import LocalStore, StorePath, WrapperStore, ZipStore
 
 from napari_pde.io.filesystem import write_bytes_atomically
 from napari_pde.io.lazy import check_unchanged, file_stamp
+
+
+def with_either_separator(array: zarr.Array) -> zarr.Array:
+    """Let a zarr 2 array find its chunks at both 0.1 and 0/1, as older writers do not record which."""
+    if array.metadata.zarr_format != 2:
+        return array
+    store = _EitherSeparatorStore(array.store)
+    store.prefix = f"{array.path}/".lstrip("/")
+    return zarr.Array(zarr.AsyncArray(array.metadata, StorePath(store, array.path)))
+
+
+class _EitherSeparatorStore(WrapperStore[Any]):
+    prefix = ""
+    separator: str | None = None  # once a chunk has been found
+
+    async def get(
+        self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None
+    ) -> Buffer | None:
+        indices = re.split("[./]", key.removeprefix(self.prefix))
+        for separator in self.separator or ("./" if "." in key.removeprefix(self.prefix) else "/."):
+            found = await super().get(self.prefix + separator.join(indices), prototype, byte_range)
+            if found is not None:
+                self.separator = separator
+                return found
+        return None
 
 
 class FolderStore(LocalStore):

@@ -2,6 +2,7 @@
 
 import numpy as np
 from pydicom import Dataset, uid
+from pydicom.pixels import pack_bits
 
 # Coronal slices 3 mm apart: columns run to the left, rows to the feet, and the normal to the back.
 COSINES = [1, 0, 0, 0, 0, -1]
@@ -67,3 +68,24 @@ def enhanced(frames, **tags):
     return image(
         pixels, SharedFunctionalGroupsSequence=[shared], PerFrameFunctionalGroupsSequence=own, **tags
     )
+
+
+def segmentation(masks, kind="BINARY", names=("Kidney", "Läsion <2>"), measures=None, **tags):
+    """From an array indexed by segment and slice, whose empty frames are omitted."""
+    kept = [(s, z) for s, z in np.ndindex(masks.shape[:2]) if masks[s, z].any()]
+    numbered = [
+        {"SegmentIdentificationSequence": {"ReferencedSegmentNumber": s + 1}} for s in range(len(masks))
+    ]
+    dataset = enhanced([(z, 0, {} if kind == "LABELMAP" else numbered[s]) for s, z in kept])
+    planes = np.array([masks[place] for place in kept])
+    dataset.set_pixel_data(planes, "MONOCHROME2", 8)
+    if kind == "BINARY":
+        dataset.update(
+            {"BitsAllocated": 1, "BitsStored": 1, "HighBit": 0, "PixelData": pack_bits(planes.ravel())}
+        )
+    shared = dataset.SharedFunctionalGroupsSequence[0]
+    shared.PixelMeasuresSequence[0].update(measures or {"SpacingBetweenSlices": 3})
+    dataset.SpecificCharacterSet, dataset.SegmentationType = "ISO_IR 192", kind
+    dataset.SegmentSequence = [item(SegmentNumber=n, SegmentLabel=name) for n, name in enumerate(names, 1)]
+    dataset.update(tags)
+    return dataset

@@ -4,7 +4,15 @@ import pytest
 from napari_pde.io import read, write
 from napari_pde.io.details import AxisContent
 from napari_pde.io.formats.dicom.image_type import is_magnitude_mr
-from tests.io.dicom_files import enhanced, flat, image, item, save, save_volumes, slice_at
+from tests.io.dicom_files import (
+    enhanced,
+    flat,
+    image,
+    item,
+    save,
+    save_volumes,
+    slice_at,
+)
 
 
 def order(volume):
@@ -184,3 +192,25 @@ def test_the_frames_of_a_gamma_camera_follow_its_vectors(tmp_path):
     volume = read(save(dataset, tmp_path / "a.dcm"))
     assert (volume.axes, volume.time_step) == (("t", "detector", "y", "x"), 10)
     assert volume.data[..., 0, 0].tolist() == [[0, 3], [1, 4], [2, 5]]
+
+
+@pytest.mark.parametrize("implicit", [False, True])
+@pytest.mark.parametrize(
+    ("delay", "tags", "step"),
+    [
+        (0, {}, 2),
+        (1.5, {}, 3.5),
+        (-1, {}, None),
+        (0, {"ScanOptions": "CG"}, None),
+        (0, {"ScanningSequence": "GR"}, None),
+        (0, {"MRAcquisitionType": "3D"}, None),
+    ],
+)
+def test_the_step_of_ge_epi_is_its_repetition_time_and_delay(tmp_path, delay, tags, step, implicit):
+    epi = {"Manufacturer": "GE MEDICAL SYSTEMS", "ScanningSequence": ["EP", "GR"], "RepetitionTime": 2000}
+    for t, z in np.ndindex(3, 2):
+        dataset = slice_at(z, flat(t), InstanceNumber=2 * t + z, AcquisitionTime="120000", **epi | tags)
+        dataset.private_block(0x43, "GEMS_PARM_01", create=True).add_new(0x7C, "FL", delay)
+        save(dataset, tmp_path / f"{t}_{z}.dcm", implicit)
+    with pytest.warns(UserWarning, match="no acquisition times"):
+        assert read(tmp_path).time_step == step

@@ -1,4 +1,5 @@
 import gzip
+from functools import partial
 from importlib.resources import files
 
 import nibabel
@@ -52,6 +53,13 @@ def uih(dataset, b, vector):
     add_private(dataset, 0x65, "Image Private Header", (0x09, "FD", b), (0x37, "FD", vector))
 
 
+def canon(dataset, b, vector, phase="COL"):
+    dataset.Manufacturer, dataset.InPlanePhaseEncodingDirection = "CANON_MEC", phase
+    dataset.DiffusionBValue = b
+    if b:
+        dataset.ImageComments = "b={:.0f}({:.7f},{:.7f},{:.7f})".format(b, *vector)
+
+
 def save_weighted(folder, maker, weightings, implicit=False, cosines=AXIAL):
     for (t, (b, vector)), z in ((each, z) for each in enumerate(weightings) for z in (0, 1)):
         position = (3 * z * np.cross(cosines[:3], cosines[3:])).tolist()
@@ -71,6 +79,7 @@ def save_weighted(folder, maker, weightings, implicit=False, cosines=AXIAL):
         (philips, (-2, -3, 6)),
         (ge, (-3, 2, 6)),
         (ge_by_row, (2, 3, 6)),
+        (canon, (-2, 3, 6)),
         (uih, (3, -2, 6)),
     ],
 )
@@ -90,6 +99,14 @@ def test_coronal_directions_of_ge_warn(tmp_path):
     with pytest.warns(UserWarning, match="only for axial slices"):
         volume = read(save_weighted(tmp_path, ge, [(1000, VECTOR)], cosines=[1, 0, 0, 0, 0, -1]))
     np.testing.assert_allclose(volume.details.b_vectors, [np.divide((2, -6, -3), 7)], atol=1e-6)
+
+
+def test_canon_gives_no_directions_if_phase_is_encoded_along_the_rows(tmp_path):
+    weightings, sagittal = [(0, (0, 0, 0)), (1000, VECTOR), (1000, VECTOR[::-1])], [0, 1, 0, 0, 0, -1]
+    save_weighted(tmp_path, partial(canon, phase="ROW"), weightings, cosines=sagittal)
+    with pytest.warns(UserWarning, match="Canon's diffusion directions.* none are given"):
+        details = read(tmp_path).details
+    assert (details.b_values, details.b_vectors) == ((0, 1000, 1000), ())
 
 
 def test_a_derived_trace_image_is_named(tmp_path):

@@ -179,9 +179,11 @@ def test_a_segmentation_is_labels_with_an_axis_of_segments(tmp_path, rng):
     ]
     bits = {"BitsAllocated": 1, "BitsStored": 1, "HighBit": 0, "PixelData": pack_bits(masks.ravel())}
     dataset = enhanced(frames, SegmentationType="BINARY", Rows=3, Columns=5, **bits)
-    volume = read(save(dataset, tmp_path / "a.dcm"))
+    dataset.SpacingBetweenSlices = 3
+    with pytest.warns(UserWarning, match="segments that overlap"):
+        volume = read(save(dataset, tmp_path / "a.dcm"))
     assert (volume.axes, volume.details.labels) == (("segment", *"zyx"), True)
-    np.testing.assert_array_equal(volume.data, masks)
+    np.testing.assert_array_equal(volume.data, masks * np.reshape([1, 2], (2, 1, 1, 1)))
 
 
 @pytest.mark.parametrize("compressed", [False, True])

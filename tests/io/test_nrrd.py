@@ -3,6 +3,7 @@
 import gzip
 from dataclasses import replace
 
+import nibabel
 import nrrd
 import numpy as np
 import pytest
@@ -112,6 +113,38 @@ def test_the_older_geometry_and_a_unit_beyond_ascii(tmp_path):
 
 
 VOXELS = np.arange(12, dtype=">i2").tobytes()
+DIAGONAL = ["space directions: (0.5,0,0) (0,0.7,0) (0,0,2)", "space origin: (10,20,30)"]
+
+
+@pytest.mark.parametrize("suffix", [".nii", ".mgz", ".nrrd"])
+@pytest.mark.parametrize(
+    ("lines", "sizes"),
+    [
+        (["space dimension: 3", *DIAGONAL], "3 2 2"),
+        (["space: 3D-right-handed", *DIAGONAL], "3 2 2"),
+        (["space: scanner-xyz", *DIAGONAL], "3 2 2"),
+        (["space dimension: 2", "space directions: (0.5,0) (0,0.7)", "space origin: (10,20)"], "3 4"),
+        (["spacings: 0.5 0.7 2"], "3 2 2"),
+    ],
+)
+def test_an_unnamed_space_lies_where_itk_puts_it(tmp_path, lines, sizes, suffix):
+    source, saved = (
+        typed(tmp_path / "a.nrrd", ["encoding: raw", *lines], VOXELS, sizes),
+        tmp_path / f"b{suffix}",
+    )
+    write(saved, read(source))
+    found = affine_in_itk(sitk.ReadImage(saved)) if suffix == ".nrrd" else nibabel.load(saved).affine
+    np.testing.assert_allclose(found, affine_in_itk(sitk.ReadImage(source)), atol=1e-5)
+
+
+@pytest.mark.parametrize("sizes", ["3 2 2", "3 4"])
+def test_a_metaimage_with_no_matrix_lies_where_itk_puts_it(tmp_path, sizes):
+    head = [f"NDims = {len(sizes.split())}", f"DimSize = {sizes}", f"ElementSpacing = {sizes}"]
+    head += [f"Offset = {sizes}", "ElementType = MET_SHORT", "ElementDataFile = LOCAL", ""]
+    (tmp_path / "a.mha").write_bytes("\n".join(head).encode() + VOXELS)
+    write(tmp_path / "b.nii", read(tmp_path / "a.mha"))
+    expected = affine_in_itk(sitk.ReadImage(tmp_path / "a.mha"))
+    np.testing.assert_allclose(nibabel.load(tmp_path / "b.nii").affine, expected)
 
 
 @pytest.mark.parametrize(

@@ -74,6 +74,49 @@ def test_every_compression_gives_the_same_pixels(real_data, codec):
     np.testing.assert_array_equal(read(real_data / f"dicom/compressed_{codec}").data, expected, strict=True)
 
 
+@pytest.mark.filterwarnings("ignore:.*segments that overlap")
+@pytest.mark.parametrize(
+    ("name", "shape", "step", "counts"),
+    [
+        ("two", (6, 16, 16), 2, {"Kidney": 72, "Spleen": 144}),
+        (
+            "five",
+            (3, 512, 512),
+            1,
+            {"GREEN": 9602, "ORANGE": 11888, "PURPLE": 10743, "LIGHT_BLUE": 6693, "DARK_BLUE": 4713},
+        ),
+        ("gap", (165, 16, 16), 1.25, {}),
+    ],
+)
+def test_segmentations_are_as_highdicom_has_them(real_data, name, shape, step, counts):
+    volume = read(real_data / f"misread/seg_{name}.dcm")
+    assert (volume.spatial_shape, volume.spacing[0]) == (shape, pytest.approx(step))
+    found = {each.name: (volume.data == each.value).sum() for each in volume.details.segments}
+    assert counts.items() <= found.items()
+
+
+def test_canon_directions_are_as_dcm2niix_has_them(real_data, tmp_path):
+    write(tmp_path / "a.nii", read(real_data / "misread/canon_dti"))
+    expected = np.loadtxt(real_data / "misread/canon_dti_dcm2niix.bvec") * [[-1], [-1], [1]]  # It flips y.
+    np.testing.assert_allclose(np.loadtxt(tmp_path / "a.bvec"), expected, atol=1e-3)
+
+
+def test_the_time_step_of_a_ge_fmri(real_data):
+    with pytest.warns(UserWarning, match="the 5 s that it states"):
+        assert read(real_data / "misread/ge_fmri").time_step == 5
+
+
+@pytest.mark.parametrize(("name", "depth", "start"), [("no_space", 2, 30), ("no_space_2d", 1, 0)])
+def test_an_nrrd_with_no_space_is_lps(real_data, tmp_path, name, depth, start):
+    write(tmp_path / "a.nii", read(real_data / f"misread/{name}.nrrd"))
+    expected = [[-0.5, 0, 0, -10], [0, -0.7, 0, -20], [0, 0, depth, start]]
+    np.testing.assert_allclose(nibabel.load(tmp_path / "a.nii").affine[:3], expected, atol=1e-6)
+
+
+def test_a_zarr_array_with_nested_keys(real_data):
+    assert read(real_data / "misread/nested.zarr", lazy=False).data.sum() == 819840
+
+
 def test_a_resampled_mosaic_is_not_shown_as_a_slice(real_data):
     with pytest.raises(ValueError, match=r"Siemens mosaic.* 7 × 7 tiles"):
         read(real_data / "dicom/mosaic")

@@ -24,6 +24,7 @@ from napari_pde.plugin import series_dialog
 from napari_pde.plugin.layers.layer_to_volume import to_volume
 from napari_pde.plugin.layers.volume_to_layer import to_layer_data
 from napari_pde.plugin.reader import get_reader, layer_data
+from tests.io.dicom_files import save, segmentation
 
 MANIFEST = Path(__file__).parents[2] / "napari.yaml"
 DICOM = files("pydicom") / "data/test_files/MR_small.dcm"
@@ -250,3 +251,18 @@ def test_napari_asks_which_series(make_napari_viewer, study, monkeypatch, tmp_pa
         assert viewer.open(tmp_path / "two.ome.tif", plugin="napari-pde")[0].data.shape == (5, 5)
     monkeypatch.setattr(series_dialog, "is_interactive", lambda: True)
     assert viewer.open(tmp_path / "two.ome.tif", plugin="napari-pde")[0].data.shape == (6, 6)
+
+
+@pytest.mark.filterwarnings("ignore:.*segments that overlap")
+@pytest.mark.parametrize(("start", "expected"), [(2, [{1: "a", 2: "b"}]), (1, [{1: "a"}, {2: "b"}])])
+def test_a_dicom_segmentation_opens_as_named_labels_layers(tmp_path, start, expected):
+    masks = np.zeros((2, 2, 3, 5), np.uint8)
+    masks[0, ..., :2] = masks[1, ..., start:] = 1
+    path = save(segmentation(masks, names="ab"), tmp_path / "a.dcm")
+    for each, names in zip(layer_data(path), expected, strict=True):
+        layer = Layer.create(*each)
+        assert (each[2], layer.ndim) == ("labels", 3)
+        assert dict(zip(layer.features["index"], layer.features["name"], strict=True)) == names
+        assert [(layer.data == value).sum() for value in names] == [masks[value - 1].sum() for value in names]
+        pde.write(tmp_path / "b.nrrd", to_volume(*layer.as_layer_data_tuple()[:2]), overwrite=True)
+        assert {s.value: s.name for s in pde.read(tmp_path / "b.nrrd").details.segments} == names

@@ -23,6 +23,16 @@ class AxisContent:
     values: tuple[float | str, ...] = ()  # one for each index, if known
 
 
+SEGMENT_LAYERS = AxisContent("layers of segments")
+
+
+@dataclass(frozen=True)
+class Segment:
+    value: int  # in the label image
+    name: str
+    layer: int = 0  # its index along the axis that keeps overlapping segments apart
+
+
 @dataclass(frozen=True)
 class Details:
     """An image's metadata that is independent of the order and direction of its spatial axes."""
@@ -31,6 +41,7 @@ class Details:
     contents: Mapping[str, AxisContent] = field(default_factory=dict)  # by the axis's name
     stage_position: Mapping[str, float] = field(default_factory=dict)  # by x, y and z, in µm
     labels: bool = False  # whether the values number objects, and so must never be averaged
+    segments: tuple[Segment, ...] = ()  # the labels' names
     info: str = ""  # ImageJ's Info
     modality: str | None = None  # DICOM's code, such as "MR", "CT" or "PT"
     b_values: tuple[float, ...] = ()  # along t, in s/mm²
@@ -51,6 +62,7 @@ class Details:
                 for name, each in self.contents.items()
                 if name in lengths and len(each.values) in (0, lengths[name])
             },
+            segments=self.segments if self.labels else (),
             b_values=self.b_values if diffusion else (),
             b_vectors=self.b_vectors if diffusion else (),
         )
@@ -69,6 +81,7 @@ class Details:
     def from_dict(cls, stored: Mapping[str, Any]) -> Self:
         known = {name: _frozen(stored[name]) for name in cls.__dataclass_fields__ if name in stored}
         known["channels"] = tuple(Channel(**each) for each in known.get("channels", ()))
+        known["segments"] = tuple(Segment(**each) for each in known.get("segments", ()))
         known["contents"] = {name: AxisContent(**each) for name, each in known.get("contents", {}).items()}
         return replace(cls(**known), files=())
 

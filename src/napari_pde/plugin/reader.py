@@ -1,12 +1,14 @@
 """The napari reader opens formats that napari's own cannot, or whose geometry it drops."""
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from napari_pde.io import read
+from napari_pde.io import Volume, read
+from napari_pde.io.axes import transposed
 from napari_pde.io.detection import contains_dicom, contains_numbered_slices, format_of
 from napari_pde.io.errors import FileError
 from napari_pde.io.formats import DICOM, NIFTI, SLICES, ZARR, Format, split_name
@@ -44,9 +46,21 @@ def layer_data(path: PathArgument, series: int | None = None) -> list[LayerData]
         name = str(description)
     elif series is not None:
         name = f"{name} {list_series(path)[series].name}"
+    if "segment" in volume.axes and volume.details.segments:
+        return [
+            to_layer_data(layer, f"{name} {number}") for number, layer in enumerate(_layers_of(volume), 1)
+        ]
     with collect_warnings():  # `read` has already issued these warnings
         coarser = tuple(coarser_levels(path, series))
     return [to_layer_data(volume, name, coarser, None if is_url(path) else absolute(path), series)]
+
+
+def _layers_of(volume: Volume) -> Iterator[Volume]:
+    """Split overlapping segments into label images, each with the names of its own segments."""
+    axes, details = [name for name in volume.axes if name != "segment"], volume.details
+    for index, data in enumerate(transposed(volume, ["segment", *axes]).data):
+        own = tuple(replace(each, layer=0) for each in details.segments if each.layer == index)
+        yield replace(volume, data=data, axes=axes, details=replace(details, segments=own))
 
 
 def _chosen_layers(path: PathArgument) -> list[LayerData]:

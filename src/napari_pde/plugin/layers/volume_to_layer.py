@@ -72,6 +72,9 @@ def to_layer_data(
         | ({RECORD_KEY: source.filters[-1]} if source.filters else {}),
     }
     if volume.details.labels and not volume.rgb and (numbers := _as_integer_labels(levels)):
+        names = {each.value: each.name for each in volume.details.segments}
+        if names and len(names) == len(volume.details.segments):  # Slicer's layers may repeat a value.
+            attributes["features"] = {"index": list(names), "name": list(names.values())}
         return numbers if coarser else numbers[0], attributes, "labels"
     coarsest = Volume(
         levels[-1], source.layer_axes + ("c",) * volume.rgb, rgb=volume.rgb, details=volume.details

@@ -10,10 +10,12 @@ from typing import Any
 from napari_pde.io.details import Channel
 from napari_pde.io.errors import truncated, warn_of_missing_voxel_size
 from napari_pde.io.formats.dicom.assembly import assemble, default_image, list_images
+from napari_pde.io.formats.dicom.geometry import Grid
 from napari_pde.io.formats.dicom.headers import header_of
 from napari_pde.io.formats.dicom.pixels import Planes
+from napari_pde.io.formats.dicom.segmentation import read_segmentation
 from napari_pde.io.formats.dicom.study import Image, study_at
-from napari_pde.io.lazy import load
+from napari_pde.io.lazy import block_chunks, load
 from napari_pde.io.series import Series
 from napari_pde.io.volume import Volume
 from napari_pde.messages import warn
@@ -30,28 +32,41 @@ def read(path: Path, lazy: bool | None, number: int | None = None) -> Volume:
     with _pydicom_silenced():
         study = study_at(path)
         image = study.images[default_image(path, study) if number is None else number]
-        found = assemble(path, image)
-        messages = study.messages + found.messages
-        planes = Planes(found.frames, messages)
-        data, header = load(planes, planes.chunks, lazy), _header(path, image)
+        messages = list(study.messages)
+        if image.scan.failure:
+            raise image.scan.failure
+        if image.frames[0].segmentation:
+            messages += [message for frame in image.frames for message in frame.messages]
+            volume, grid = read_segmentation(image.frames, messages)
+            if lazy:
+                volume = volume.with_data(
+                    load(volume.data, block_chunks(volume.data.shape, volume.axes), lazy)
+                )
+        else:
+            volume, grid = _read_image(path, image, lazy, messages)
+        header = _header(path, image)
+    warn(*(f"{path.name} {message}" for message in dict.fromkeys(messages)))
+    if grid.unsized:
+        warn_of_missing_voxel_size(path, grid.unsized)
+    return replace(volume, spacing=grid.spacing, unit=grid.unit, affine=grid.affine, header=header)
+
+
+def _read_image(path: Path, image: Image, lazy: bool | None, messages: list[str]) -> tuple[Volume, Grid]:
+    found = assemble(path, image)
+    messages += found.messages
+    planes = Planes(found.frames, messages)
     inverted = {frame.values.is_inverted for frame in image.frames}
     if len(inverted) > 1:
         messages.append("mixes images whose least value is white with others: all are shown with it black")
-    warn(*(f"{path.name} {message}" for message in dict.fromkeys(messages)))
-    if found.grid.unsized:
-        warn_of_missing_voxel_size(path, found.grid.unsized)
     channels = (_WHITE_TO_BLACK,) if inverted == {True} else ()
-    return Volume(
-        data,
+    volume = Volume(
+        load(planes, planes.chunks, lazy),
         found.axes,
-        found.grid.spacing,
-        found.grid.unit,
-        found.grid.affine,
-        header,
         rgb="c" in found.axes,
         time_step=found.time_step,
         details=replace(found.details, padding=planes.padding, channels=channels),
     )
+    return volume, found.grid
 
 
 @contextmanager

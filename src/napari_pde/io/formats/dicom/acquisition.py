@@ -103,6 +103,21 @@ def clocks_of(tags: Tags) -> dict[str, float]:
     return {name: value for name, value in clocks.items() if value is not None}
 
 
+def stated_step_of(tags: Tags) -> float | None:
+    """Return the seconds between time points that a file declares, for use where it has no clock."""
+    is_one_repetition = (
+        "EP" in tags.words("ScanningSequence")
+        and tags.text("MRAcquisitionType") != "3D"
+        and (tags.get_float("NumberOfAverages") or 1) <= 1
+        and not any(word in ("CG", "PPG", "RG") or "GAT" in word for word in tags.words("ScanOptions"))
+    )
+    if is_one_repetition and tags.is_made_by("GE") and (repetition := tags.get_float("RepetitionTime")):
+        # GE gives all of an fMRI's volumes one time, and may pause for some seconds after each.
+        delay = sum(tags.private(0x0043, "GEMS_PARM_01", 0x7C, "FL"))
+        return round(repetition / 1000 + delay, 6) if delay >= 0 else None
+    return (tags.get_float("FrameTime") or tags.get_float("TemporalResolution") or 0) / 1000 or None
+
+
 def frame_times(tags: Tags, count: int) -> list[float]:
     """Return each frame's time in seconds for a legacy multi-frame file, or none if it is not given."""
     if (steps := tags.numbers("FrameTimeVector")) is not None and len(steps) == count:

@@ -1,5 +1,6 @@
 """Assemble each image of a study from its frames, list the images, and choose the default one."""
 
+import textwrap
 from collections import Counter
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -39,7 +40,6 @@ def assemble(path: Path, image: Image) -> Assembly:
     details = replace(
         extra.details,
         uneven_gaps=grid.uneven_gaps,
-        labels=all(frame.values.is_labels for frame in image.frames),
         files=tuple(sorted({frame.path for frame in image.frames})),
     )
     return Assembly(
@@ -89,6 +89,8 @@ def _number(image: Image) -> str:
 
 
 def _shape(study: Study, image: Image) -> str:
+    if image.frames and (segmentation := image.frames[0].segmentation):  # Its shape depends on its voxels.
+        return f"segments {textwrap.shorten(', '.join(segmentation.names.values()), 80, placeholder=' …')}"
     try:
         found = assemble(study.folder, image)
     except FileError as error:

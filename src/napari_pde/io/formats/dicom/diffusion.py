@@ -1,5 +1,6 @@
 """Read a frame's b-value and gradient direction from standard or vendor attributes."""
 
+import re
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -8,6 +9,7 @@ import numpy as np
 from napari_pde.io.formats.dicom.tags import Tags, csa_values
 
 _B_MATRIX = [f"DiffusionBValue{pair}" for pair in ("XX", "XY", "XZ", "XY", "YY", "YZ", "XZ", "YZ", "ZZ")]
+_CANON_COMMENT = re.compile(r"b=(\d+\.?\d*) ?\({0},{0},{0}\)".format(r" ?([-+]?\d*\.?\d+) ?"))
 _GE_OFFSET = 10**9  # which some versions add to the b-value
 
 
@@ -54,7 +56,22 @@ def _private(tags: Tags, directions: np.ndarray | None, messages: list[str]) -> 
         return _first(b), _from_image_axes(tags, vector if b else (), directions, messages)
     if tags.is_made_by("GE"):
         return _ge(tags, directions, messages)
+    if tags.is_made_by("CANON") or tags.is_made_by("TOSHIBA"):
+        return _canon(tags, directions, messages)
     return 0.0, ()
+
+
+def _canon(tags: Tags, directions: np.ndarray | None, messages: list[str]) -> tuple[float, Any]:
+    if not (found := _CANON_COMMENT.search(tags.text("ImageComments"))):
+        return 0.0, ()
+    b, phase, read, across = map(float, found.groups())
+    if b and tags.text("InPlanePhaseEncodingDirection") != "COL":
+        messages.append(
+            "has Canon's diffusion directions, whose axes are known only for phase encoding along the "
+            "columns, so none are given; export the series as enhanced DICOM"
+        )
+        return b, ()
+    return b, _from_image_axes(tags, (-read, -phase, across), directions, messages)
 
 
 def _siemens(tags: Tags) -> tuple[float, Any]:

@@ -149,7 +149,8 @@ def _diffusion_axis(frames: np.ndarray, messages: list[str]) -> ExtraAxes:
     vectors = tuple((0.0 - x, 0.0 - y, z) for x, y, z in (each.direction for each in weightings))
     if not np.any(vectors):
         vectors, weighted = (), [b for b in b_values if b > _UNWEIGHTED_BELOW]
-        if len(set(weighted)) < len(weighted):
+        is_explained = any("diffusion directions" in message for message in messages)
+        if len(set(weighted)) < len(weighted) and not is_explained:
             messages.append("has b-values but no diffusion directions that we can read; try dcm2niix")
     elif lacking := [t for t, b in enumerate(b_values) if b > _UNWEIGHTED_BELOW and not any(vectors[t])]:
         messages.append(

@@ -2,13 +2,21 @@
 
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from pydicom.datadict import keyword_for_tag
 
 from napari_pde.engine.grid import Region
 from napari_pde.io.errors import FileError
-from napari_pde.io.formats.dicom.acquisition import VECTORS, Parameters, clocks_of, frame_times, parameters_of
+from napari_pde.io.formats.dicom.acquisition import (
+    VECTORS,
+    Parameters,
+    clocks_of,
+    frame_times,
+    parameters_of,
+    stated_step_of,
+)
 from napari_pde.io.formats.dicom.diffusion import Weighting, weighting_of
 from napari_pde.io.formats.dicom.headers import Header, frame_count
 from napari_pde.io.formats.dicom.tags import Tags, as_list
@@ -25,6 +33,18 @@ _SPACINGS = {
     "ImagePlanePixelSpacing": _AT_DETECTOR,
     "NominalScannedPixelSpacing": "has the pixel size of the scanned film or page, not of the patient",
 }
+
+
+@dataclass(frozen=True)
+class Segmentation:
+    """What a SEG file says of all its frames."""
+
+    identity: Path | str  # shared only by the files of a concatenation
+    kind: str  # BINARY, FRACTIONAL or LABELMAP
+    names: dict[int, str]  # by segment number
+    full: float  # the stored value of a fraction of 1
+    slice_spacing: float | None  # as declared; not the thickness
+    source_count: int  # of the images that it was drawn on
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +71,8 @@ class Frame:
     is_repeated: bool = False  # whether its file's frames are of one place, unless they say otherwise
     slice_number: float | None = None
     tile: Region = (slice(None), slice(None))
+    segmentation: Segmentation | None = None
+    source: tuple[Any, ...] = ()  # the UID and frame number of the image that an unplaced frame derives from
 
     @property
     def is_placed(self) -> bool:
@@ -69,8 +91,30 @@ def frames_of(header: Header, tags: Tags) -> list[Frame]:
     if own := tags.get("PerFrameFunctionalGroupsSequence"):
         if len(own) < count:
             raise ValueError(f"it describes {len(own)} of its {count} frames")
-        return [_frame(header, tags.with_group(own[i]), i if count > 1 else None) for i in range(count)]
-    return _legacy_frames(header, tags, count) if count > 1 else [_frame(header, tags, None)]
+        frames = [_frame(header, tags.with_group(own[i]), i if count > 1 else None) for i in range(count)]
+    else:
+        frames = _legacy_frames(header, tags, count) if count > 1 else [_frame(header, tags, None)]
+    if not tags.is_segmentation:
+        return frames
+    segmentation = _segmentation(header, tags.with_group(own[0]) if own else tags)
+    return [replace(frame, segmentation=segmentation) for frame in frames]
+
+
+def _segmentation(header: Header, tags: Tags) -> Segmentation:
+    names = {
+        number: each.text("SegmentLabel") or each.text("SegmentDescription") or f"segment {number}"
+        for each in map(Tags, tags.get("SegmentSequence") or ())
+        if (number := int(each.number("SegmentNumber", 0)))  # 0 is a label map's background.
+    }
+    sources = (each.get("ReferencedInstanceSequence") for each in tags.get("ReferencedSeriesSequence") or ())
+    return Segmentation(
+        identity=tags.text("ConcatenationUID") or header.path,
+        kind=tags.text("SegmentationType"),
+        names=names,
+        full=tags.get_float("MaximumFractionalValue") or 255,
+        slice_spacing=abs(tags.get_float("SpacingBetweenSlices") or 0) or None,
+        source_count=max((len(each or ()) for each in sources), default=0),
+    )
 
 
 def _frame(header: Header, tags: Tags, index: int | None) -> Frame:
@@ -105,12 +149,19 @@ def _frame(header: Header, tags: Tags, index: int | None) -> Frame:
         parameters=parameters_of(tags),
         clocks=clocks_of(tags),
         repetition=(tags.get_float("RepetitionTime") or 0) / 1000 or None,
-        stated_step=(tags.get_float("FrameTime") or tags.get_float("TemporalResolution") or 0) / 1000 or None,
+        stated_step=stated_step_of(tags),
         weighting=weighting_of(tags, directions, messages),
         messages=tuple(messages),
         is_repeated=any(key in header.dataset for key in ("FrameTime", "FrameTimeVector")),
         slice_number=tags.get_float("InStackPositionNumber"),
+        source=_source(tags) if position is None or directions is None else (),
     )
+
+
+def _source(tags: Tags) -> tuple[Any, ...]:
+    for each in map(Tags, tags.get("SourceImageSequence") or ()):
+        return each.text("ReferencedSOPInstanceUID"), each.get_float("ReferencedFrameNumber") or 0
+    return ()
 
 
 def _directions(tags: Tags, messages: list[str]) -> np.ndarray | None:

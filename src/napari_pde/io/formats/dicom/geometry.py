@@ -1,7 +1,7 @@
 """Sort frames into slices, and compute their affine."""
 
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +12,7 @@ from napari_pde.io.formats.dicom.frames import Frame
 LPS_TO_RAS = np.diag([-1.0, -1.0, 1.0, 1.0])
 _SAME_POSITION_MM = 0.005
 _EVEN, _NEVER_EVEN = 0.02, 0.25  # of a step; between these, it depends on how the positions were rounded
+_MOST_SLICES = 20_000
 _ROUNDING = 3.5  # how far two oblique gaps can differ, in units of the positions' last decimal
 
 
@@ -47,6 +48,55 @@ def grid_of(path: Path, frames: list[Frame], messages: list[str]) -> Grid:
     affine = np.eye(4)
     affine[:3] = np.column_stack([*steps, positions[0, 0]])
     return Grid(slices, (), "mm", LPS_TO_RAS @ affine, "yx" * (first.pixel_size is None), uneven_gaps)
+
+
+def sparse_grid_of(path: Path, frames: list[Frame], spacing: float | None, messages: list[str]) -> Grid:
+    """Build the grid of a segmentation, which may omit any frame. A slice that it omits has no frames."""
+    frames = sorted(frames, key=lambda frame: frame.order)
+    if (depths := _depths(frames)) is None:
+        return replace(grid_of(path, frames[:1], messages), slices=[frames])
+    slices, levels = _by_depth(frames, depths)
+    for each in slices:
+        if (
+            np.ptp(np.array([frame.position for frame in each]), axis=0).max()
+            > _pixel_size(each[0]).min() / 2
+        ):
+            raise FileError(f"{path.name} has segments on different grids; export them on that of their scan")
+    numbers = _sparse_numbers(levels, spacing, frames[0].slice_step, messages)
+    positions = np.array([each[0].position for each in slices])
+    filled = [
+        replace(frames[0], position=np.array([np.interp(z, numbers, axis) for axis in positions.T]))
+        for z in range(numbers[-1] + 1)
+    ]
+    present = dict(zip(numbers.tolist(), slices, strict=True))
+    return replace(grid_of(path, filled, messages), slices=[present.get(z, []) for z in range(len(filled))])
+
+
+def _sparse_numbers(
+    levels: np.ndarray, spacing: float | None, thickness: float | None, messages: list[str]
+) -> np.ndarray:
+    """Number the slices at `levels` on the first even grid that fits them, or else consecutively."""
+    gaps = np.diff(levels)
+    if not len(gaps):
+        return np.zeros(1, int)
+    nearest = gaps[gaps < 1.5 * gaps.min()]
+    # A thickness may be less than the spacing, so a gap that recurs is better evidence.
+    guesses = (nearest.mean(), thickness) if len(nearest) > 1 else (thickness, nearest.mean())
+    for step in filter(None, (spacing, *guesses)):
+        counts = np.rint(gaps / step)
+        if counts.min() < 1 or counts.sum() > _MOST_SLICES:
+            continue
+        numbers, fitted = np.append(0, counts.cumsum()).astype(int), gaps.sum() / counts.sum()
+        stray = np.abs(levels - levels[0] - numbers * fitted).max()
+        if abs(fitted - step) <= _EVEN * step and stray <= step / 10:
+            if step != spacing and not (counts.min() == 1 and abs(step - (thickness or 0)) <= _EVEN * step):
+                messages.append(
+                    f"states no slice spacing that fits its frames: taking {fitted:.4g} mm; check it against "
+                    "the scan"
+                )
+            return numbers
+    messages.append("has frames that lie on no even grid, so any empty slices between them are left out")
+    return np.arange(len(levels))
 
 
 def counts_by_position(frames: list[Frame]) -> list[int]:

@@ -1,5 +1,6 @@
 """Decode the pixels of DICOM frames on demand."""
 
+import io
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -105,10 +106,12 @@ class FrameDecoder:
         if frame.path not in self._known:
             dataset = pydicom.dcmread(frame.path, force=True, defer_size=None if frame.index is None else 256)
             syntax = _decodable_syntax(frame, dataset)
+            if syntax.is_deflated and dataset.BitsAllocated == 1:
+                yield from _bit_planes(io.BytesIO(dataset.PixelData), 0, frame.shape, indices)
+                return
             if frame.index is None or syntax.is_deflated:
-                yield from _apply_palette(
-                    (pixel_array(dataset, index=i or 0, **options) for i in indices), dataset
-                )
+                planes = (pixel_array(dataset, index=i or 0, **options) for i in indices)
+                yield from _apply_palette(planes, dataset) if frame.is_colour else planes
                 return
             if frame.is_colour and dataset.SamplesPerPixel == 1:
                 yield from _apply_palette(
@@ -147,16 +150,22 @@ def _locate_pixels(dataset: Any, syntax: uid.UID, options: dict[str, Any]) -> _P
 
 def _from_file(file: BinaryIO, pixels: _Pixels, indices: list[int]) -> Iterator[np.ndarray]:
     if pixels.options["bits_allocated"] == 1 and not pixels.syntax.is_compressed:
-        # pydicom misreads frames of single bits that do not start with a byte.
-        rows, columns = pixels.options["rows"], pixels.options["columns"]
-        for index in indices:
-            start, skipped = divmod(index * rows * columns, 8)
-            file.seek(pixels.start + start)
-            bits = np.unpackbits(
-                np.frombuffer(file.read(rows * columns // 8 + 2), np.uint8), bitorder="little"
-            )
-            yield bits[skipped : skipped + rows * columns].reshape(rows, columns)
+        yield from _bit_planes(
+            file, pixels.start, (pixels.options["rows"], pixels.options["columns"]), indices
+        )
     else:
         file.seek(pixels.start)
         for plane, _ in get_decoder(pixels.syntax).iter_array(file, indices=indices, **pixels.options):
             yield plane
+
+
+def _bit_planes(
+    file: BinaryIO, start: int, shape: tuple[int, int], indices: list[Any]
+) -> Iterator[np.ndarray]:
+    """Unpack frames of single bits, as pydicom misreads those that do not start with a byte."""
+    size = shape[0] * shape[1]
+    for index in indices:
+        offset, skipped = divmod((index or 0) * size, 8)
+        file.seek(start + offset)
+        bits = np.unpackbits(np.frombuffer(file.read(size // 8 + 2), np.uint8), bitorder="little")
+        yield bits[skipped : skipped + size].reshape(shape)

@@ -34,7 +34,8 @@ def with_views_joined(stacks: list[Stack]) -> list[Stack]:
     """Join single images of different orientations, as in a localiser, into one entry."""
 
     def kind(stack: Stack) -> Any:
-        return (stack[0].shape, stack[0].is_colour) if len(stack) == 1 and stack[0].is_placed else id(stack)
+        is_view = len(stack) == 1 and stack[0].is_placed and not stack[0].segmentation
+        return (stack[0].shape, stack[0].is_colour) if is_view else id(stack)
 
     return [[frame for stack in alike for frame in stack] for alike in _group_by(stacks, kind)]
 
@@ -44,6 +45,8 @@ def are_views(stack: Stack) -> bool:
 
 
 def _kind(frame: Frame) -> Any:
+    if frame.segmentation:  # Each numbers its own segments, even within one series.
+        return frame.segmentation.identity, frame.shape, frame.is_placed
     is_clip = frame.index is not None and frame.is_repeated and not frame.is_placed
     return frame.shape, frame.is_colour, frame.is_placed, frame.path if is_clip else None
 
@@ -56,12 +59,9 @@ def _plane(frame: Frame) -> list[float]:
 def _without_overlap(stack: Stack) -> list[Stack]:
     """Split a stack with unequal frame counts per position, if an attribute explains them."""
     counts = counts_by_position(stack)
-    if len(set(counts)) <= 1:
+    if len(set(counts)) <= 1 or stack[0].segmentation:
         return [stack]
-    labels: list[Callable[[Frame], Any]] = [
-        lambda frame: frame.parameters.get("segment"),
-        lambda frame: frame.parameters.get("kind"),
-    ]
+    labels: list[Callable[[Frame], Any]] = [lambda frame: frame.parameters.get("kind")]
     if min(counts) == 1 and "voltage" in stack[0].parameters:  # CT scans that overlap; in MRI, a lost file.
         labels.append(lambda frame: frame.order[1])
     for label in labels:

@@ -92,6 +92,10 @@ class Tags:
         return self.text("Manufacturer").upper().startswith(maker)
 
     @property
+    def is_segmentation(self) -> bool:
+        return self.text("SegmentationType") in ("BINARY", "FRACTIONAL", "LABELMAP")
+
+    @property
     def image_type(self) -> tuple[str, ...]:
         return self.words("FrameType") or self.words("ImageType")
 

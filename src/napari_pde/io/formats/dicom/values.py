@@ -26,7 +26,6 @@ class ValueMapping:
     low_bits: int = 0  # that lie unused below the stored ones
     stored_type: str = ""
     is_inverted: bool = False  # whether the least value is still to be shown as white
-    is_labels: bool = False
 
     @property
     def is_scaled(self) -> bool:
@@ -41,6 +40,8 @@ class ValueMapping:
 
 
 def value_mapping_of(tags: Tags, messages: list[str]) -> ValueMapping:
+    if tags.is_segmentation:  # A label map's palette is only for display.
+        return ValueMapping(stored_type=f"u{math.ceil(tags.number('BitsAllocated', 8) / 8)}")
     colours = tags.text("PhotometricInterpretation")
     if colours == "PALETTE COLOR" or tags.number("SamplesPerPixel", 1) > 1:
         if colours not in _CONVERTED_COLOURS:
@@ -57,7 +58,6 @@ def value_mapping_of(tags: Tags, messages: list[str]) -> ValueMapping:
         bits=int(tags.get_float("BitsStored") or 0),
         low_bits=_low_bits(tags, messages),
         stored_type=f"{kind}{math.ceil(tags.number('BitsAllocated', 8) / 8)}",
-        is_labels=tags.text("SegmentationType") in ("BINARY", "LABELMAP"),
     )
     is_negative = colours == "MONOCHROME1" or tags.text("PresentationLUTShape") == "INVERSE"
     return _from_negative(tags, values, messages) if is_negative else values

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from napari_pde.io import json_metadata
-from napari_pde.io.details import AxisContent, Details
+from napari_pde.io.details import SEGMENT_LAYERS, AxisContent, Details, Segment
 from napari_pde.io.errors import FileError, truncated, warn_of_missing_voxel_size
 from napari_pde.io.formats.nrrd import diffusion
 from napari_pde.io.formats.nrrd.parsing import LPS, Header, data_files, load_voxels, read_header, signs_to_ras
 from napari_pde.io.json_metadata import restore_scan
-from napari_pde.io.units import in_seconds, length_ratio, unit_symbol
+from napari_pde.io.units import LENGTHS, in_seconds, length_ratio, unit_symbol
 from napari_pde.io.volume import Volume
 from napari_pde.messages import warn
 
@@ -36,7 +36,7 @@ def read(path: Path, lazy: bool | None) -> Volume:
         header=header,
         rgb=kind_of.get("c") in _COLOURS,
         time_step=_time_step(header, axes.index("t")) if "t" in axes else None,
-        **_geometry(path, header, axes),
+        **_geometry(path, header, axes, is_unoriented=bool(embedded) and embedded.get("affine") is None),
     )
     if "old min" in header and "old max" in header:
         warn(
@@ -59,6 +59,16 @@ def _directions(header: Header) -> list[np.ndarray | None]:
 
 def _is_segmentation(header: Header) -> bool:
     return any(re.match(r"Segment\d+_ID|Segmentation_", key) for key in header.pairs)
+
+
+def _segments(header: Header) -> tuple[Segment, ...]:
+    """Return Slicer's segments. Its older files give each a layer of its own, with the value 1."""
+    pairs = header.pairs
+    return tuple(
+        Segment(int(pairs.get(f"{at[1]}LabelValue", 1)), name, int(pairs.get(f"{at[1]}Layer", at[2])))
+        for key, name in pairs.items()
+        if (at := re.fullmatch(r"(Segment(\d+)_)Name", key))
+    )
 
 
 def _axes(path: Path, header: Header, kinds: list[str]) -> list[str]:
@@ -87,7 +97,7 @@ def _axes(path: Path, header: Header, kinds: list[str]) -> list[str]:
     return axes
 
 
-def _geometry(path: Path, header: Header, axes: list[str]) -> dict[str, Any]:
+def _geometry(path: Path, header: Header, axes: list[str], is_unoriented: bool) -> dict[str, Any]:
     spatial = [axis for axis, name in enumerate(axes) if name in ("x", "y", "z")]
     count, affine = len(spatial), np.eye(4)
     if "space directions" in header:
@@ -104,9 +114,10 @@ def _geometry(path: Path, header: Header, axes: list[str]) -> dict[str, Any]:
         affine[:3, 2] = normal / np.linalg.norm(normal)
     unit, signs = unit_symbol(units[0]), signs_to_ras(header.get("space", ""))
     if signs is None:
-        # ITK names its space only in three dimensions.
+        # ITK and Slicer take an unnamed space as LPS. A micrograph has no such orientation.
+        is_unoriented |= unit in LENGTHS and length_ratio(unit, "mm") < 1
         is_plain = np.array_equal(affine[:3, :3], np.diag(abs(affine.diagonal()[:3])))
-        if is_plain and header.get("space dimension", 0) < 4:
+        if is_unoriented and is_plain and header.get("space dimension", 0) < 4:
             return {"spacing": affine.diagonal()[:count], "origin": affine[:count, 3], "unit": unit}
         signs = signs_to_ras(LPS)
     return {"affine": np.diag(np.append(signs, 1)) @ affine, "unit": unit or "mm"}  # type: ignore[arg-type]
@@ -145,7 +156,7 @@ def _details(path: Path, header: Header, volume: Volume, kind_of: dict[str, str]
         is_fractional = any(
             "Fractional" in each for key, each in header.pairs.items() if key.endswith("Representation")
         )
-        return Details(labels=not is_fractional, contents={"t": AxisContent("layers of segments")})
+        return Details(labels=not is_fractional, contents={"t": SEGMENT_LAYERS}, segments=_segments(header))
     kind = kind_of.get("c", "list")
     return Details(
         contents={} if kind in (*_LISTS, *_COLOURS) else {"c": AxisContent(f"components ({kind})")}

@@ -12,6 +12,7 @@ from napari_pde.io.axes import padded_shape, standard_names, to_standard_axes
 from napari_pde.io.binary import write_gzip_array
 from napari_pde.io.calibration import stored_time_step
 from napari_pde.io.conversion import affine_of, to_supported_dtype, warn_of_uneven_slices
+from napari_pde.io.details import SEGMENT_LAYERS
 from napari_pde.io.formats.nrrd import diffusion
 from napari_pde.io.formats.nrrd.parsing import LPS, Header, escaped, signs_to_ras
 from napari_pde.io.volume import SPATIAL_NAMES, Volume
@@ -87,6 +88,13 @@ def _space(volume: Volume, source: Header | None) -> dict[str, str]:
 
 def _pairs(volume: Volume, source: Header | None, fields: dict[str, str]) -> dict[str, str]:
     pairs = dict(source.pairs) if source else {}
+    # Slicer takes any further axis for layers of segments.
+    others = [volume.details.contents.get(name) for name in volume.axes if name not in SPATIAL_NAMES]
+    if others in ([], [SEGMENT_LAYERS]) and not any(re.fullmatch(r"Segment\d+_ID", key) for key in pairs):
+        for index, each in enumerate(volume.details.segments):
+            described = {"ID": f"Segment_{index + 1}", "Name": each.name, "LabelValue": each.value}
+            described |= {"Layer": each.layer * len(others), "Extent": ""}
+            pairs |= {f"Segment{index}_{key}": str(value) for key, value in described.items()}
     # Slicer crops each segment to its extent, and a filter may have grown it.
     whole = " ".join(f"0 {length - 1}" for length in padded_shape(volume, "xyz"))
     pairs |= {key: whole for key in pairs if re.fullmatch(r"Segment\d+_Extent", key)}

@@ -194,7 +194,7 @@ def test_a_trace_image_is_not_written_as_unweighted(tmp_path):
     table = Details(b_values=(1000, 1000), b_vectors=((1, 0, 0), (0, 0, 0)))
     with pytest.warns(UserWarning, match="b-value with no direction"):
         write(tmp_path / "a.nrrd", Volume(np.zeros((2,) * 4), affine=np.eye(4), details=table))
-    assert read(tmp_path / "a.nrrd").details == table
+    assert read(tmp_path / "a.nrrd").details == replace(table, modality="MR")
 
 
 def test_a_slicer_segmentation_is_labels_and_keeps_its_segments(tmp_path):

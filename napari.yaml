@@ -82,7 +82,7 @@ contributions:
           "*.zarr", "*.zarr.zip", "*.ozx",
           "*://*.zarr/*", # a part of a store, by URL
           "*.mrc", "*.map", "*.st", "*.mrcs", "*.ali", "*.mrc.gz", "*.map.gz",
-          "*.h5", "*.hdf5", "*.hdf", "*.nd2", "*.lif", "*.czi",
+          "*.h5", "*.hdf5", "*.hdf", "*.ims", "*.nd2", "*.lif", "*.czi",
         ]
   writers: # .gz is for older npe2, which looks only at the last suffix
     - command: napari-pde.write_nifti

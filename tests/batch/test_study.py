@@ -115,7 +115,10 @@ def test_a_folder_of_planes_is_one_stack_and_a_folder_of_stacks_is_not():
     for index in range(3):
         save(f"planes/p{index}.tif", noise(SHAPE[1:], index), axes="yx")
         save(f"stacks/s{index}.tif", noise(SHAPE, index), axes="zyx")
-    with pytest.warns(UserWarning, match="planes is taken as one stack"):
+    with (
+        pytest.warns(UserWarning, match="p<z>"),
+        pytest.warns(UserWarning, match="planes is taken as one stack"),
+    ):
         heat(["planes", "stacks"], spacing=1)
     assert files_in("out") == ["planes.tif", "stacks/s0.tif", "stacks/s1.tif", "stacks/s2.tif"]
 

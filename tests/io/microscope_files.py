@@ -1,8 +1,9 @@
-"""Small files as Nikon's, Leica's and Zeiss's software lays them out, for which there is no free writer."""
+"""Small files as microscopes' software lays them out, for which there is no free writer."""
 
 import itertools
 import struct
 
+import h5py
 import imagecodecs
 import numpy as np
 
@@ -25,8 +26,8 @@ def _nikon(name, value):
     )
 
 
-def write_nd2(path, data, seconds=None, taken=None, claimed_height=None):
-    """`data` is time, position, z, channel, y and x, of uint16."""
+def write_nd2(path, data, seconds=None, taken=None, claimed_height=None, without=(), colour=False):
+    """`data` is time, position, z, channel, y and x, of uint16. In `colour`, channels are components."""
     times, positions, depth, channels, height, width = data.shape
     frames = data.reshape(-1, channels, height, width)[:taken]
     points = {
@@ -56,19 +57,20 @@ def write_nd2(path, data, seconds=None, taken=None, claimed_height=None):
     planes = {
         f"a{at}": {
             "sDescription": name,
-            "uiColor": colour,
+            "uiColor": shade,
+            "uiCompCount": channels if colour else 1,
             "pFluorescentProbe": {
                 "m_EmissionSpectrum": {"pPoint": {"p": {"dWavelength": nm, "dTValue": 1.0, "eType": 4}}}
             },
         }
-        for at, (name, colour, nm) in enumerate(
-            [("DAPI", 0xFF0000, 461.0), ("Cy5", 0x0000FF, 670.0)][:channels]
+        for at, (name, shade, nm) in enumerate(
+            [("DAPI", 0xFF0000, 461.0), ("Cy5", 0x0000FF, 670.0)][: 1 if colour else channels]
         )
     }
     picture = {
         "bCalibrated": True,
         "dCalibration": 0.25,
-        "sPicturePlanes": {"uiCount": channels, "sPlaneNew": planes},
+        "sPicturePlanes": {"uiCount": len(planes), "sPlaneNew": planes},
     }
     clock = np.repeat(1000.0 * np.array(range(times) if seconds is None else seconds), positions * depth)
     chunks = {
@@ -77,7 +79,9 @@ def write_nd2(path, data, seconds=None, taken=None, claimed_height=None):
         "CustomData|AcqTimesCache!": clock.tobytes(),
     } | ({"ImageMetadataLV!": _nikon("SLxExperiment", experiment)} if experiment else {})
     chunks |= {
-        f"ImageDataSeq|{at}!": bytes(8) + each.transpose(1, 2, 0).tobytes() for at, each in enumerate(frames)
+        f"ImageDataSeq|{at}!": bytes(8) + each.transpose(1, 2, 0).tobytes()
+        for at, each in enumerate(frames)
+        if at not in without
     }
 
     def chunk(name, content, room):
@@ -93,15 +97,23 @@ def write_nd2(path, data, seconds=None, taken=None, claimed_height=None):
     path.write_bytes(content + chunk("ND2 FILEMAP SIGNATURE NAME 0001!", places, 32))
 
 
-def leica_image(data, axes, channels=({"LUTName": "Blue"},), extra="", width=None):
-    """`axes` are of MTZCYXS. Voxels are 0.25, 0.5 and 2 µm, with z running down, and 3 s apart."""
+def leica_image(data, axes, channels=({"LUTName": "Blue"},), extra="", width=None, padding=0):
+    """`axes` are of MTZECYXS (E: emission). Voxels are 0.25, 0.5 and 2 µm, z runs down, and t by 3 s."""
     steps = {
         "X": (1, 0.25e-6, "m"),
         "Y": (2, 0.5e-6, "m"),
         "Z": (3, -2e-6, "m"),
         "T": (4, 3, "s"),
+        "E": (5, 1e-8, "m"),
         "M": (10, 1, ""),
     }
+    content = data = np.ascontiguousarray(data)
+    if padding:  # bytes at the end of each row
+        rows = data.reshape(*data.shape[: axes.index("Y") + 1], -1).view(np.uint8)
+        content = np.pad(rows, [(0, 0)] * (rows.ndim - 1) + [(0, padding)], constant_values=99)
+        data = np.ndarray(
+            data.shape, data.dtype, content, 0, content.strides[:-1] + data.strides[rows.ndim - 1 :]
+        )
     strides, dimensions = dict(zip(axes, data.strides, strict=True)), ""
     for name, length in zip(axes, data.shape, strict=True):
         if name in steps:
@@ -133,7 +145,7 @@ def leica_image(data, axes, channels=({"LUTName": "Blue"},), extra="", width=Non
     description = f"<Channels>{described}</Channels><Dimensions>{dimensions}</Dimensions>"
     return (
         f"<Data><Image><ImageDescription>{description}</ImageDescription>{extra}</Image></Data>",
-        data.tobytes(),
+        content.tobytes(),
     )
 
 
@@ -153,6 +165,32 @@ def write_lif(path, images):
     path.write_bytes(
         struct.pack("<IIBI", 0x70, 2 * len(xml) + 5, 0x2A, len(xml)) + xml.encode("utf-16-le") + blocks
     )
+
+
+def write_ims(path, data, levels=1, name="DataSet"):
+    """`data` is time, channel, z, y and x. Voxels are 2, 0.5 and 0.25 µm, and times 90 s apart."""
+
+    def describe(group, **texts):
+        for key, text in texts.items():
+            group.attrs[key] = np.frombuffer(str(text).encode("latin-1"), "S1")
+
+    with h5py.File(path, "a") as file:
+        for level, time, channel in np.ndindex(levels, *data.shape[:2]):
+            group = file.create_group(f"{name}/ResolutionLevel {level}/TimePoint {time}/Channel {channel}")
+            stack = data[time, channel, :, :: 2**level, :: 2**level]
+            describe(group, **dict(zip(("ImageSizeZ", "ImageSizeY", "ImageSizeX"), stack.shape, strict=True)))
+            padded = np.pad(stack, [(0, -length % 8) for length in stack.shape])
+            group.create_dataset("Data", data=padded, chunks=(8, 8, 8), compression="gzip")
+        info = file.create_group(name.replace("DataSet", "DataSetInfo"))
+        describe(image := info.create_group("Image"), Unit="µm")
+        for at, size in enumerate((0.25, 0.5, 2)):
+            describe(image, **{f"ExtMin{at}": -10, f"ExtMax{at}": size * data.shape[-1 - at] - 10})
+        for at in range(data.shape[1]):
+            shown = {"Color": "0.000 1.000 0.200", "ColorRange": "5 900", "LSMEmissionWavelength": "520 nm"}
+            describe(info.create_group(f"Channel {at}"), Name=f"dye {at}", **shown)
+        start = np.datetime64("2020-01-01T23:59:00.000")
+        stamps = {f"TimePoint{at + 1}": str(start + 90_000 * at).replace("T", " ") for at in range(len(data))}
+        describe(info.create_group("TimeInfo"), **stamps)
 
 
 ZEISS_XML = """<ImageDocument><Metadata><Information><Image><Dimensions>

@@ -17,7 +17,7 @@ import pytest
 import SimpleITK as sitk
 
 from napari_pde.io import Volume, read, write
-from tests.io.microscope_files import leica_image, write_czi, write_lif, write_nd2, zeiss_planes
+from tests.io.microscope_files import leica_image, write_czi, write_ims, write_lif, write_nd2, zeiss_planes
 
 SAMPLES = Path(nibabel.__file__).parent / "tests/data"
 DATA = np.random.default_rng(0).integers(0, 2**15, (10, 77, 64), np.uint16)
@@ -31,6 +31,7 @@ NAMES = [
     "2.mnc",
     "a.PAR",
     "a.h5",
+    "a.ims",
     "a.nd2",
     "a.lif",
     "a.czi",
@@ -52,6 +53,7 @@ def sound(tmp_path_factory):
         shutil.copy(SAMPLES / (sample + Path(name).suffix), folder / name)
     with h5py.File(folder / "a.h5", "w") as file:
         file.create_dataset("a", data=DATA, compression="gzip").attrs["element_size_um"] = [1, 1, 1]
+    write_ims(folder / "a.ims", DATA[None, None])
     write_nd2(folder / "a.nd2", DATA[None, None, :, None])
     write_lif(folder / "a.lif", {"a": leica_image(DATA, "ZYX")})
     write_czi(folder / "a.czi", zeiss_planes(DATA, "Z"))

@@ -7,7 +7,7 @@ import nd2
 import numpy as np
 import pytest
 
-from napari_pde.io import formats, read
+from napari_pde.io import formats, read, write
 from napari_pde.io.details import AxisContent, Channel
 from napari_pde.io.reader import list_series
 from tests.io.microscope_files import leica_image, write_czi, write_lif, write_nd2, zeiss_planes
@@ -60,6 +60,26 @@ def test_a_stopped_nd2_gives_its_whole_time_points_and_no_zeros(tmp_path, data):
         same(read(tmp_path / "a.nd2", series=1), data[:2, 1])
 
 
+def test_frames_that_an_nd2_lacks_are_named(tmp_path, rng):
+    data = rng.integers(1, 4000, (3, 2, 4, 1, 5, 6), np.uint16)
+    write_nd2(path := tmp_path / "a.nd2", data, without=[14, 15])
+    same(read(path, series=0), data[:, 0, :, 0])
+    with pytest.warns(UserWarning, match="lacks 2 of its 12 frames, first frame 14, t 1, z 2 .*zeros"):
+        read(path, series=1, lazy=True)
+    write_nd2(path, data, without=[22, 23])
+    with pytest.warns(UserWarning, match="22 of the 24 frames"):
+        same(read(path, series=1), data[:2, 1, :, 0])
+
+
+@pytest.mark.parametrize("lazy", [False, True])
+def test_nd2_colour_is_red_first(tmp_path, rng, lazy):
+    stored = rng.integers(0, 4000, (1, 1, 2, 3, 5, 6), np.uint16)
+    write_nd2(tmp_path / "a.nd2", stored, colour=True)
+    blue, green, red = stored[0, 0].swapaxes(0, 1)
+    same(volume := read(tmp_path / "a.nd2", lazy=lazy), np.stack([red, green, blue], -1))
+    assert (volume.axes, volume.rgb) == (tuple("zyxc"), True)
+
+
 def test_a_missing_library_gives_the_pip_command(tmp_path, monkeypatch):
     monkeypatch.setattr(formats, "find_spec", lambda name: None)
     for name, library in [("a.nd2", "nd2"), ("a.mha", "SimpleITK")]:
@@ -97,6 +117,34 @@ def test_lif_colour_is_red_first_and_without_the_padding_of_its_rows(tmp_path, r
     write_lif(tmp_path / "a.lif", {"a": leica_image(stored, "YXS", channels, width=7)})
     same(volume := read(tmp_path / "a.lif"), stored[:, :7, ::-1])
     assert volume.rgb
+
+
+@pytest.mark.parametrize("lazy", [False, True])
+@pytest.mark.parametrize(("dtype", "padding"), [("u1", 1), ("u1", 3), ("u2", 2)])
+@pytest.mark.parametrize("axes", ["YXS", "TZYXS", "ZYX", "ZCYX", "CZYX"])
+def test_lif_rows_may_be_padded_by_any_number_of_bytes(tmp_path, rng, axes, dtype, padding, lazy):
+    stored = rng.integers(0, 256, [{"X": 7, "Y": 5, "Z": 2}.get(name, 3) for name in axes], dtype)
+    channels = [{"ChannelTag": tag} for tag in (3, 2, 1)] if "S" in axes else [{}] * (1 + 2 * ("C" in axes))
+    write_lif(tmp_path / "a.lif", {"a": leica_image(stored, axes, channels, padding=padding)})
+    same(volume := read(tmp_path / "a.lif", lazy=lazy), stored[..., ::-1] if "S" in axes else stored)
+    assert (volume.axes, volume.rgb) == (tuple(axes.lower().replace("s", "c")), "S" in axes)
+
+
+def test_lif_channels_may_each_be_in_colour(tmp_path, rng):
+    stored = rng.integers(0, 256, (2, 5, 6, 3), np.uint8)
+    channels = [{"ChannelTag": 1 + at % 3, "BytesInc": at // 3 * 90 + at % 3} for at in range(6)]
+    write_lif(tmp_path / "a.lif", {"a": leica_image(stored, "CYXS", channels)})
+    same(volume := read(tmp_path / "a.lif"), stored)
+    assert (volume.axes, volume.rgb) == (("channel", *"yxc"), True)
+
+
+@pytest.mark.parametrize("suffix", [".tif", ".ome.tif", ".zarr"])
+def test_a_lif_with_time_and_wavelength_is_saved_with_the_wavelengths_as_channels(tmp_path, data, suffix):
+    write_lif(tmp_path / "a.lif", {"a": leica_image(stored := data[:, 0, :, 0].copy(), "TEYX")})
+    write(tmp_path / f"a{suffix}", read(tmp_path / "a.lif"))
+    same(back := read(tmp_path / f"a{suffix}"), stored)
+    assert (back.axes, back.time_step) == (tuple("tcyx"), 3)
+    assert back.details.contents == {"c": AxisContent("emission wavelength in nm", (0, 10, 20, 30))}
 
 
 def test_unusual_lif_images_are_read_as_far_as_possible(tmp_path, data):

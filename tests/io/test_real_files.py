@@ -122,3 +122,41 @@ def test_a_real_gantry_tilt_in_itk(real_data, tmp_path):
     write(tmp_path / "a.nrrd", volume)
     corner = sitk.ReadImage(tmp_path / "a.nrrd").TransformIndexToPhysicalPoint((511, 400, 3))
     np.testing.assert_allclose(corner, (volume.affine @ [3, 400, 511, 1])[:3] * [-1, -1, 1])
+
+
+# The axes, shape, voxel size and sum, and the words of each warning.
+MICROGRAPHS = {
+    "bdv/stack.h5": ("zyx", (8, 16, 24), (2, 0.4, 0.4), None, []),
+    "bioformats_cm.tif": ("zyx", (4, 24, 32), (1, 0.325, 0.325), None, ["no voxel size for z"]),
+    "days": ("tyx", None, None, None, ["organoid_day<t>.tif"]),
+    "missing_frame.nd2": ("tzcyx", (3, 10, 2, 31, 38), None, None, ["frame 14, t 1, z 4"]),
+    "untagged_rgb.h5": ("yxc", (20, 25, 3), None, None, ["taking them for y, x, c", "no voxel size"]),
+    "linked/master.h5": ("zyx", (5, 16, 20), None, None, ["no voxel size"]),
+    "linked/master_with_dark.h5": ("zyx", (5, 16, 20), None, None, ["taking entry/data", "no voxel size"]),
+    "time_lambda.lif": (("t", "emission", "y", "x"), (3, 4, 12, 16), (0.2, 0.2), 182952, []),
+    "padded_rgb.lif": ("yxc", (20, 25, 3), (0.5, 0.5), None, []),
+    "two_channels.ims": ("czyx", (2, 5, 20, 30), (1.5, 0.25, 0.25), 43803000, []),
+}
+
+
+@pytest.mark.parametrize("name", MICROGRAPHS)
+def test_micrographs_that_are_easily_misread(real_data, tmp_path, name, recwarn):
+    volume, (axes, shape, spacing, total, words) = read(real_data / "misread" / name), MICROGRAPHS[name]
+    assert (volume.axes, volume.data.shape) == (tuple(axes), shape or volume.data.shape)
+    assert volume.spacing == pytest.approx(spacing or volume.spacing)
+    for each, expected in zip(recwarn, words, strict=True):
+        assert expected in str(each.message)
+    write(tmp_path / "a.ome.tif", volume)
+    assert read(tmp_path / "a.ome.tif").data.sum() == (total or volume.data.sum())
+
+
+def test_real_unsigned_and_padded_values(real_data):
+    values = read(real_data / "misread/bdv/stack.h5").data
+    assert (values.dtype, values.min(), values.max()) == (np.uint16, 100, 60000)
+    assert read(real_data / "misread/padded_rgb.lif").data[3, 7].tolist() == [207, 103, 10]
+
+
+@pytest.mark.parametrize("name", ["wells_b", "wells_c"])
+def test_real_wells_are_separate_images(real_data, name):
+    with pytest.raises(ValueError, match=r"holds 3 sequences.*separate images"):
+        read(real_data / "misread" / name)

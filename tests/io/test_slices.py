@@ -10,7 +10,7 @@ from PIL import Image
 from napari_pde.io import Volume, read, write
 from napari_pde.io.reader import list_series
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*no voxel size")
+pytestmark = pytest.mark.filterwarnings("ignore:.*no voxel size", "ignore:.*guessed from its file names")
 
 
 def fill(folder, names, shape=(4, 5)):
@@ -124,15 +124,98 @@ def test_positions_and_different_names_are_series(tmp_path, pattern):
     assert order(read(tmp_path, series=1)) == [3, 4, 5]
 
 
+@pytest.mark.parametrize(
+    "names",
+    [
+        "organoid_day1 organoid_day2 organoid_day3",
+        "Day_9 Day_10 Day_11",
+        "d1 d2 d3",
+        "00h30m 01h00m 01h30m",
+        "a_0h30min a_1h00min a_10h00min",
+        "VID1_B2_1_00d20h00m VID1_B2_1_01d00h00m VID1_B2_1_01d04h00m",
+        "2023y12m31d_23h00m 2024y01m01d_00h00m 2024y01m01d_01h00m",
+        "a_9hpf a_10hpf a_11hpf",
+        "1_hours 2_hours 3_hours",
+        "a_1min_gfp a_2min_gfp a_3min_gfp",
+        "0.25h 0.5h 1.0h",
+        "a_2023-12-31 a_2024-01-01 a_2024-02-01",
+        "20240105_235900 20240106_000900 20240106_001900",
+        "a_2024-01-05_11-59-00 a_2024-01-05_12-00-30 a_2024-01-05_12-02-00",
+    ],
+)
+def test_days_durations_and_dates_are_time(tmp_path, names):
+    with pytest.warns(UserWarning, match="guessed from its file names, as .*<t>"):
+        volume = read(fill(tmp_path, [f"{name}.tif" for name in names.split()]))
+    assert (volume.axes, order(volume)) == (tuple("tyx"), [0, 1, 2])
+
+
+@pytest.mark.parametrize(
+    "names",
+    [
+        "B02 B03 B04",
+        "A1 A2 B1",
+        "B02 C02 D02",
+        "C01_dapi C02_dapi C03_dapi",
+        "plate_C2 plate_C3 plate_C4",
+        "plate_C01 plate_C02 plate_D01",
+        "WellB2 WellB3 WellB4",
+        "b02 b03 b04",
+        "W00001--P1 W00002--P1 W00003--P1",
+        "r02c01 r02c02 r02c03",
+        "mouse1 mouse2 mouse3",
+        "a_1uM a_2uM a_3uM",
+        "01-02-2024 02-02-2024 03-02-2024",
+    ],
+)
+def test_wells_and_specimens_are_separate_images(tmp_path, names):
+    with pytest.raises(ValueError, match=r"3 sequences.*separate images.*series="):
+        read(fill(tmp_path, [f"{name}.tif" for name in names.split()]))
+    assert [order(read(tmp_path, series=f"{name}.tif")) for name in names.split()] == [0, 1, 2]
+
+
+@pytest.mark.parametrize(
+    ("pattern", "guess", "axes"),
+    [
+        ("B - 0{} t{}", "B - 02 t<t>", "t"),
+        ("B0{}_t00{}", "B02_t<t>", "t"),
+        ("B2_{}_00d0{}h00m", "B2_2_00d<t>h00m", "t"),
+        ("pos{}_day_{}", "pos2_day_<t>", "t"),
+        ("C0{}_z{}", "C02_z<z>", "z"),
+        ("{}h_00{}", "<t>h_<z>", "tz"),
+        ("{}min_00{}", "<t>min_<z>", "tz"),
+        ("day{}_ch{}", "day<t>_ch<c>", "tc"),
+        ("48{}nm_{}", "<c>nm_<z>", "cz"),
+        ("C{}-a000{}", "C<c>-a<z>", "cz"),
+        ("B02_T0001F001L01A0{0}Z0{1}C0{0}", "B02_T0001F001L01A02Z<z>C<c>", "cz"),
+        ("ch{0}_z{1}_2024-01-05_12-0{0}-0{1}", "ch<c>_z<z>_2024-01-05_12-02-01", "cz"),
+    ],
+)
+def test_the_guess_is_shown_in_the_first_name(tmp_path, pattern, guess, axes):
+    fill(tmp_path, [f"{pattern.format(*each)}.tif" for each in itertools.product((2, 3), (1, 2, 3))])
+    with pytest.warns(UserWarning, match=f"guessed from its file names, as {guess}.tif"):
+        volume = read(tmp_path, series=0)
+    assert (volume.axes, order(volume)) == ((*axes, *"yx"), [[0, 1, 2], [3, 4, 5]] if axes[1:] else [0, 1, 2])
+
+
+@pytest.mark.parametrize(
+    "pattern",
+    ["sample_{:04}", "A{:03}", "B2_{:02}", "24h_{}", "recon3d_{}", "20240105_{:06}", "2024-01-05_{:02}"],
+)
+def test_slices_stay_slices_beside_a_well_or_a_time(tmp_path, pattern):
+    volume = read(fill(tmp_path, [f"{pattern.format(number)}.tif" for number in (1, 2, 3)]))
+    assert (volume.axes, order(volume)) == (tuple("zyx"), [0, 1, 2])
+
+
 def test_stacks_are_time_points_only_if_they_say_so(tmp_path):
-    for folder in ("t", "cell"):
+    for folder in ("t", "day", "stack"):
         (tmp_path / folder).mkdir()
         for number in (1, 2):
             tifffile.imwrite(tmp_path / folder / f"{folder}{number}.tif", np.full((2, 5, 6), number, "u2"))
     volume = read(tmp_path / "t")
     assert (volume.axes, order(volume)) == (tuple("tzyx"), [[1, 1], [2, 2]])
+    assert read(tmp_path / "day").axes == tuple("tzyx")
     with pytest.raises(ValueError, match="stacks, not slices"):
-        read(tmp_path / "cell")
+        read(tmp_path / "stack")
 
 
 @pytest.mark.parametrize("suffix", [".tif", ".png"])

@@ -202,6 +202,19 @@ def test_pixels_to_the_centimetre_described_in_microns(tmp_path, stack, resoluti
     assert ["disagree" in str(each.message) for each in recwarn] == [True] * doubts
 
 
+@pytest.mark.parametrize(
+    ("unit", "length", "size"),
+    [(3, 1e4, 0.325), (3, 1e4, 1), (3, 1e4, 800), (4, 1e3, 0.325), (2, 25400, 0.325)],
+)
+def test_an_imagej_description_with_no_unit_takes_that_of_the_tags(tmp_path, unit, length, size):
+    description = "ImageJ=\nhyperstack=true\nimages=2\nchannels=1\nslices=2\nframes=1"  # as by Bio-Formats
+    options = {"resolution": (length / size, length / size / 2), "resolutionunit": unit, "metadata": None}
+    tifffile.imwrite(tmp_path / "a.tif", np.ones((2, 5, 6), "u2"), description=description, **options)
+    with pytest.warns(UserWarning, match="no voxel size for z:"):
+        volume = read(tmp_path / "a.tif")
+    assert (volume.spacing, volume.unit) == (pytest.approx((1, 2 * size, size)), "µm")
+
+
 @uncalibrated
 @pytest.mark.parametrize("lazy", [False, True])
 def test_min_is_white_looks_as_it_does_in_pillow(tmp_path, stack, lazy):

@@ -82,6 +82,8 @@ def to_standard_axes(volume: Volume, order: str) -> Volume:
     others = {name: AxisContent(name) for name in names if name not in ("t", "c", *SPATIAL_NAMES)}
     contents = {names[name]: each for name, each in (others | dict(volume.details.contents)).items()}
     details = replace(volume.details, contents=contents)
+    if "c" in names.values() and "c" not in names:  # One channel's name does not fit the new channels.
+        volume, details = replace(volume, channel_names=()), replace(details, channels=())
     return transposed(replace(volume, axes=tuple(names.values()), details=details), order)
 
 

@@ -27,13 +27,18 @@ class RawLayout:
     shape: tuple[int, ...]
     dtype: np.dtype
     order: Literal["C", "F"] = "C"
+    strides: tuple[int, ...] | None = None  # in bytes, if there is padding between the values
 
     @property
     def end(self) -> int:
+        if self.strides is not None:
+            last = sum((length - 1) * stride for length, stride in zip(self.shape, self.strides, strict=True))
+            return self.offset + last + self.dtype.itemsize
         return self.offset + math.prod(self.shape) * self.dtype.itemsize
 
     def mapped(self, mode: Literal["r", "r+"]) -> np.ndarray:
-        return np.memmap(self.path, self.dtype, mode, self.offset, self.shape, self.order)
+        content = np.memmap(self.path, np.uint8, mode, self.offset, self.end - self.offset)
+        return np.ndarray(self.shape, self.dtype, content, strides=self.strides, order=self.order)
 
 
 class RawReader:

@@ -21,7 +21,7 @@ def read(
     """Read an image with its geometry.
 
     Scans may be NIfTI, Analyze, DICOM, NRRD, MGH, MetaImage, MINC or PAR/REC; micrographs TIFF (plain,
-    ImageJ, OME, Micro-Manager), LSM, zarr, OME-Zarr, MRC, HDF5, ND2, LIF or CZI; and anything
+    ImageJ, OME, Micro-Manager), LSM, zarr, OME-Zarr, MRC, HDF5, Imaris, ND2, LIF or CZI; and anything
     .npy, PNG or JPEG.
 
     Parameters

@@ -69,13 +69,14 @@ MRC = Format(
     result_suffix=".mrc",
 )
 HDF5 = Format("hdf5", "HDF5", (".h5", ".hdf5", ".hdf"))
+IMARIS = Format("imaris", "Imaris", (".ims",), result_suffix=".ome.tif")
 ND2 = Format("nd2", "ND2", (".nd2",), result_suffix=".ome.tif", library="nd2")
 LIF = Format("lif", "LIF", (".lif",), result_suffix=".ome.tif")
 CZI = Format("czi", "CZI", (".czi",), result_suffix=".ome.tif")
 
 FORMATS = (
     *(NIFTI, DICOM, NRRD, MGH, METAIMAGE, MINC, PARREC),
-    *(TIFF, ZARR, MRC, HDF5, ND2, LIF, CZI),
+    *(TIFF, ZARR, MRC, HDF5, IMARIS, ND2, LIF, CZI),
     *(NPY, PNG_JPEG, SLICES),
 )
 READ_TITLES = ", ".join(each.title for each in FORMATS)

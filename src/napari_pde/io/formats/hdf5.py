@@ -2,6 +2,7 @@
 
 import json
 import re
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from importlib import import_module
 from pathlib import Path
@@ -13,14 +14,17 @@ import numpy as np
 from napari_pde.engine.grid import Region
 from napari_pde.io.calibration import build_volume
 from napari_pde.io.details import Details
-from napari_pde.io.errors import FileError, check_shape, data_file
-from napari_pde.io.lazy import RegionReader, block_chunks, load
+from napari_pde.io.errors import FileError, check_shape, data_file, truncated
+from napari_pde.io.formats import bigdataviewer
+from napari_pde.io.lazy import RegionReader, block_chunks, check_unchanged, file_stamp, load
+from napari_pde.io.paths import absolute
 from napari_pde.io.series import Series, describe_series, select_series
 from napari_pde.io.volume import SPATIAL_NAMES, Volume, default_axes
-from napari_pde.messages import warn
+from napari_pde.messages import collect_warnings, warn
 
 _LABELS = re.compile(r"(?i)(?<![a-z])(labels?|masks?|seg|segmentations?)(?![a-z])")
-_PREVIEWS = re.compile(r"(?i)thumbnail|preview")
+_AUXILIARY = re.compile(r"(?i)thumbnail|preview|(?<![a-z])(darks?|flats?|flatfield)(?![a-z])")
+_MOST_COLOURS = 4
 _UNAPPLIED = (
     "scale_factor",
     "add_offset",
@@ -34,58 +38,85 @@ _UNAPPLIED = (
 
 
 def series(path: Path) -> list[Series]:
-    with h5py.File(path) as file:
-        return [_described(each) for each in _images(file)]
+    with h5py.File(path) as file, collect_warnings():
+        return _series(file)
 
 
-def _described(dataset: h5py.Dataset) -> Series:
-    return describe_series(dataset.name.lstrip("/"), dict(zip(_axes(dataset)[0], dataset.shape, strict=True)))
+def _series(file: h5py.File) -> list[Series]:
+    return [
+        describe_series(name, dict(zip(_axes(each)[0], each.shape, strict=True)))
+        for name, each in _datasets(file, "", set())
+        if each.dtype.kind in "buifc" and each.size and sum(length > 1 for length in each.shape) >= 2
+    ]
 
 
-def _images(file: h5py.File) -> list[h5py.Dataset]:
-    found: list[Any] = []
-    file.visititems(lambda _, each: found.append(each))
-    datasets = (each for each in found if isinstance(each, h5py.Dataset) and each.dtype.kind in "buifc")
-    return [each for each in datasets if each.size and sum(length > 1 for length in each.shape) >= 2]
+def _datasets(item: Any, prefix: str, seen: set[tuple[Path, str]]) -> Iterator[tuple[str, h5py.Dataset]]:
+    """Yield each dataset at or below `item` once, with its name; those behind external links come last."""
+    own, source = {"": item}, Path(item.file.filename)
+    links: dict[str, Any] = {}
+    if isinstance(item, h5py.Group):
+        item.visititems(own.__setitem__)
+        item.visititems_links(links.__setitem__)
+    real = source.resolve()
+    new = {name: each for name, each in own.items() if (real, each.name) not in seen}
+    seen.update((real, each.name) for each in new.values())
+    for name, each in new.items():
+        if isinstance(each, h5py.Dataset):
+            yield f"{prefix}/{name}".strip("/"), each
+    for name, link in links.items() if "" in new else ():
+        if not isinstance(link, h5py.ExternalLink):
+            continue
+        if (target := item.get(name)) is None:
+            warn(f"{name} in {source.name} is a link to {link.path} in {link.filename}, which is missing")
+        else:
+            yield from _datasets(target, f"{prefix}/{name}", seen)
 
 
 def read(path: Path, lazy: bool | None, number: int | None = None) -> Volume:
     with h5py.File(path) as file:
-        images = _images(file)
-        plain = [
-            at
-            for at, each in enumerate(images)
-            if not (_LABELS.search(each.name) or _PREVIEWS.search(each.name))
-        ]
+        with collect_warnings() as broken:
+            images = _series(file)
+        if broken and not images:
+            raise FileError(f"{broken[0]}; copy that file beside it")
+        warn(*broken)
+        minor = (_LABELS, _AUXILIARY, bigdataviewer.AUXILIARY)
+        plain = [at for at, each in enumerate(images) if not any(kind.search(each.name) for kind in minor)]
         if number is None and len(plain) == 1 < len(images):
             number = plain[0]
-            name = images[number].name.lstrip("/")
             warn(
-                f"{path.name} holds {len(images)} images: taking {name}; "
+                f"{path.name} holds {len(images)} images: taking {images[number].name}; "
                 "pick another with series= or --series"
             )
-        dataset = images[select_series(path, [_described(each) for each in images], number)]
-        files = _data_files(path, dataset)
-        check_shape(path, dataset.shape, dataset.dtype, sum(each.stat().st_size for each in (path, *files)))
-        _check_filters(path, dataset)
-        (axes, is_named), attributes = _axes(dataset), dict(dataset.attrs)
+        dataset = file[name := images[select_series(path, images, number)].name]
+        reader = DatasetReader(path, file, np.array(name), dataset.shape)
+        (axes, is_guess), attributes = _axes(dataset), dict(dataset.attrs)
         sizes, unit = _sizes(dataset, axes)
-        # Whole chunks of the file's, so that none is inflated twice.
-        target_chunks = dataset.chunks or (1,) * dataset.ndim
-        chunks = [
-            max(1, ours // theirs) * theirs
-            for ours, theirs in zip(block_chunks(dataset.shape, axes), target_chunks, strict=True)
-        ]
-        reader = _Reader(path, dataset)
-        is_labels = dataset.dtype.kind in "biu" and bool(_LABELS.search(dataset.name))
-    if not is_named and len(axes) > 3:
-        warn(f"{path.name} does not name the axes of {reader.name}: taking them for {', '.join(axes)}")
+        if (view := bigdataviewer.DATASET.fullmatch(name)) and f"{view['setup']}/resolutions" in file:
+            setup, axes, is_guess = file[view["setup"]], SPATIAL_NAMES, False
+            sizes, unit = bigdataviewer.voxel_size(path, view, setup["resolutions"][int(view["level"])])
+            if reader.dtype == np.int16 and attribute_text(setup, "dataType") != "int16":
+                reader.dtype = np.dtype(np.uint16)  # Java has no unsigned integers.
+        is_colour = is_guess or attribute_text(dataset, "IMAGE_SUBCLASS") == "IMAGE_TRUECOLOR"
+    if is_guess:
+        warn(f"{path.name} does not name the axes of {name}: taking them for {', '.join(axes)}")
     if unapplied := [name for name in _UNAPPLIED if name in attributes]:
         warn(f"{path.name} has attributes that we do not apply: {', '.join(unapplied)}")
-    details = Details(labels=is_labels, files=(path, *files) if files else ())
+    details = Details(labels=reader.dtype.kind in "biu" and bool(_LABELS.search(name)), files=reader.files)
+    rgb = is_colour and reader.dtype == np.uint8 and (axes[-1] == "c" or not is_guess) and not details.labels
     return build_volume(
-        path, load(reader, chunks, lazy), axes, sizes, unit, header=attributes, details=details
+        path, reader.load(axes, lazy), axes, sizes, unit, rgb=rgb, header=attributes, details=details
     )
+
+
+def attribute_text(item: h5py.HLObject, key: str) -> str:
+    """Return an attribute as text, whether it is stored as a string, as characters or as numbers."""
+    values = np.ravel(item.attrs.get(key, "")).tolist()
+    if not all(isinstance(each, bytes) for each in values):
+        return " ".join(map(str, values))
+    try:
+        return b"".join(values).decode()
+    except UnicodeDecodeError:
+        return b"".join(values).decode("latin-1")
 
 
 def _tags(dataset: h5py.Dataset) -> list[dict[str, Any]]:
@@ -94,18 +125,19 @@ def _tags(dataset: h5py.Dataset) -> list[dict[str, Any]]:
 
 
 def _axes(dataset: h5py.Dataset) -> tuple[tuple[str, ...], bool]:
-    """Return a dataset's axis names, and whether the file gives them."""
-    given = dataset.attrs.get("axes", "")
-    text = given.decode("latin-1") if isinstance(given, bytes) else given if isinstance(given, str) else ""
+    """Return a dataset's axis names, and whether they are a guess that the user should check."""
+    interlaced = {"INTERLACE_PIXEL": "yxc", "INTERLACE_PLANE": "cyx"}  # of HDF5's standard for pictures
+    text = attribute_text(dataset, "axes") or interlaced.get(attribute_text(dataset, "INTERLACE_MODE"), "")
     for names in ([tag["key"] for tag in _tags(dataset)], [each.label for each in dataset.dims], list(text)):
         axes = tuple({"channel": "c", "time": "t"}.get(name.lower(), name.lower()) for name in names)
         if len(set(axes)) == len(axes) == dataset.ndim and len(set(axes) & set(SPATIAL_NAMES)) >= 2:
-            return axes, True
-    if (
-        dataset.ndim == 4 and "element_size_um" in dataset.attrs
-    ):  # The programs that write it put channels first.
-        return tuple("czyx"), False
-    return default_axes(dataset.ndim), False
+            return axes, False
+    shape, has_z = dataset.shape, np.size(dataset.attrs.get("element_size_um", ())) >= 3
+    if len(shape) > 2 + has_z and shape[-1] <= _MOST_COLOURS < min(shape[-3:-1]):
+        return default_axes(len(shape), rgb=True), True
+    if len(shape) == 4 and "element_size_um" in dataset.attrs:
+        return tuple("czyx"), True  # The programs that write it put channels first.
+    return default_axes(len(shape)), len(shape) > 3 or (len(shape) == 3 == shape[0] and not has_z)
 
 
 def _sizes(dataset: h5py.Dataset, axes: tuple[str, ...]) -> tuple[dict[str, float], str | None]:
@@ -115,10 +147,11 @@ def _sizes(dataset: h5py.Dataset, axes: tuple[str, ...]) -> tuple[dict[str, floa
     return dict(zip(axes[::-1] if len(sizes) > 3 else "xyz", sizes[::-1], strict=False)), "µm"
 
 
-def _data_files(path: Path, dataset: h5py.Dataset) -> list[Path]:
-    """Return a virtual dataset's source files, raising for a missing one, which HDF5 would read as 0."""
+def _data_files(dataset: h5py.Dataset) -> list[Path]:
+    """Return the files that hold a dataset, raising for a missing source, which HDF5 would read as 0."""
+    path = absolute(dataset.file.filename)
     names = [each.file_name for each in dataset.virtual_sources()] if dataset.is_virtual else []
-    return [data_file(path, name) for name in dict.fromkeys(names) if name != "."]
+    return [path, *(data_file(path, name) for name in dict.fromkeys(names) if name != ".")]
 
 
 def _check_filters(path: Path, dataset: h5py.Dataset) -> None:
@@ -134,12 +167,35 @@ def _check_filters(path: Path, dataset: h5py.Dataset) -> None:
             )
 
 
-class _Reader(RegionReader):
-    def __init__(self, path: Path, dataset: h5py.Dataset) -> None:
-        super().__init__(path, dataset.shape, np.dtype(dataset.dtype.str).newbyteorder("="))
-        self.name = dataset.name
+class DatasetReader(RegionReader):
+    """Reads an array of datasets, given by their `names`, as one image. Each is cropped to `shape`."""
+
+    def __init__(self, path: Path, file: h5py.File, names: np.ndarray, shape: Sequence[int]) -> None:
+        first = file[names.flat[0]]
+        super().__init__(path, (*names.shape, *shape), np.dtype(first.dtype.str).newbyteorder("="))
+        self.names, self.stored_dtype, self.stamps = names, self.dtype, {path: self.stamp}
+        self.stored_chunks = (1,) * names.ndim + (first.chunks or (1,) * first.ndim)[-len(shape) :]
+        for name in names.flat:
+            dataset = file[name]
+            if dataset.dtype != first.dtype or np.less(dataset.shape[-len(shape) :], shape).any():
+                raise truncated(path, f"{name} is not {first.dtype} of shape {tuple(shape)}")
+            self.stamps |= {each: file_stamp(each) for each in _data_files(dataset)}
+        check_shape(path, self.shape, self.dtype, sum(size for size, _ in self.stamps.values()))
+        _check_filters(path, first)
+        self.files = tuple(self.stamps) if len(self.stamps) > 1 else ()
+
+    def load(self, axes: Sequence[str], lazy: bool | None) -> Any:
+        # Whole chunks of the file's, so that none is inflated twice.
+        pairs = zip(block_chunks(self.shape, axes), self.stored_chunks, strict=True)
+        return load(self, [max(1, ours // theirs) * theirs for ours, theirs in pairs], lazy)
 
     def read(self, region: Region) -> np.ndarray:
+        outer, inner = region[: self.names.ndim], region[self.names.ndim :]
+        values = np.empty([span.stop - span.start for span in region], self.stored_dtype)
+        for path, stamp in self.stamps.items():
+            check_unchanged(path, stamp)
         with h5py.File(self.path) as file:
-            _check_filters(self.path, dataset := file[self.name])
-            return np.asarray(dataset[region], self.dtype)
+            for index, name in np.ndenumerate(self.names[outer]):
+                _check_filters(self.path, dataset := file[name])
+                dataset.read_direct(values[index], (0,) * (dataset.ndim - len(inner)) + inner)
+        return values.view(self.dtype)

@@ -1,6 +1,6 @@
 """Read Leica LIF. Each image, and each tile or position of one, is a series."""
 
-import math
+import itertools
 from pathlib import Path
 from typing import Any
 from xml.etree.ElementTree import Element
@@ -9,17 +9,17 @@ import numpy as np
 from liffile import LifFile
 
 from napari_pde.io.calibration import build_volume, with_times
-from napari_pde.io.details import Channel, Details
+from napari_pde.io.details import AxisContent, Channel, Details
 from napari_pde.io.errors import FileError, truncated
-from napari_pde.io.lazy import block_chunks, load, should_be_lazy
+from napari_pde.io.lazy import block_chunks, load
 from napari_pde.io.raw import RawLayout, RawReader
 from napari_pde.io.series import Series, describe_series, select_series
 from napari_pde.io.units import in_seconds, length_ratio
 from napari_pde.io.volume import Volume
 from napari_pde.messages import warn
 
-_AXES = {"λ": "emission", "Λ": "excitation", "A": "rotation", "L": "loop", "S": "c"}
-_DIMENSION_NUMBERS = {"x": 1, "y": 2, "z": 3, "t": 4}
+# In the order of their DimID, from 1; m counts tiles.
+_AXES = ("x", "y", "z", "t", "emission", "rotation", "n", "q", "excitation", "m", "loop")
 _BLUE_TAG = "3"
 _COLOURS = {
     "red": (255, 0, 0),
@@ -42,11 +42,14 @@ def _list_images(file: LifFile) -> list[tuple[Series, Any, int]]:
     found: list[tuple[Series, Any, int]] = []
     for image in file.images:
         try:
-            lengths = {} if image.is_flim or not image.itemsize else _lengths(image)
-        except (ValueError, AssertionError):
+            lengths = {} if image.is_flim else {name: each[0] for name, each in _layout(image).items()}
+        except ValueError:
             lengths = {}
         if not lengths:
-            found.append((Series(image.path, "raw FLIM data, or channels of several types"), None, 0))
+            kind = (
+                "raw FLIM data" if image.is_flim else "of an unknown layout, or has channels of several types"
+            )
+            found.append((Series(image.path, kind), None, 0))
             continue
         tiles = lengths.pop("m", 1)
         _check_size(Path(file.filepath), tiles * lengths.get("y", 1) * lengths.get("x", 1))
@@ -56,9 +59,25 @@ def _list_images(file: LifFile) -> list[tuple[Series, Any, int]]:
     return found
 
 
-def _lengths(image: Any) -> dict[str, int]:
-    names = _AXES | ({"C": "channel"} if "S" in image.sizes else {})
-    return {names.get(name, name.lower()): length for name, length in image.sizes.items()}
+def _layout(image: Any) -> dict[str, tuple[int, int]]:
+    """Return the length and the stride in bytes of each axis, slowest first. Rows may be padded."""
+    description, found = image.xml_element.find("Data/Image/ImageDescription"), []
+    for each in description.iterfind("Dimensions/*"):
+        name = dict(enumerate(_AXES, 1)).get(int(each.get("DimID")), f"axis{each.get('DimID')}")
+        found.append((name, int(each.get("NumberOfElements")), int(each.get("BytesInc"))))
+    # The channels' offsets give one axis, or two if each channel has red, green and blue.
+    starts = np.sort([int(each.get("BytesInc")) for each in description.iterfind("Channels/*")])
+    itemsize, steps = image.itemsize, np.diff(starts)
+    rows = starts.reshape(-1, 1 + len(list(itertools.takewhile(lambda step: step == steps[0], steps))))
+    for name, gaps in (("c", np.diff(rows, axis=1)), ("channel", np.diff(rows.T, axis=1))):
+        if gaps.size:
+            found.append((name, gaps.shape[1] + 1, int(np.unique(gaps).item())))
+    found = sorted((each for each in found if each[1] > 1), key=lambda each: -each[2])
+    spans = [length * stride for _, length, stride in found[1:]] + [itemsize]
+    layout = {name: (length, stride) for name, length, stride in found}
+    if len(layout) < len(found) or any(each[2] < span for each, span in zip(found, spans, strict=False)):
+        raise ValueError("the axes overlap")
+    return layout
 
 
 def _check_size(path: Path, needed: int) -> None:
@@ -76,13 +95,13 @@ def read(path: Path, lazy: bool | None, number: int | None = None) -> Volume:
         channels = sorted(
             element.iterfind("ImageDescription/Channels/*"), key=lambda each: int(each.get("BytesInc"))
         )
-        data = _voxels(path, image, element, tile, lazy)
-        axes, position = [name for name in _lengths(image) if name != "m"], _stage_position(image, tile)
-        is_colour = image.sizes.get("S") == 3 and channels[0].get("ChannelTag") != "0"
+        layout, position = _layout(image), _stage_position(image, tile)
+        data, axes = _voxels(path, image, layout, tile, lazy), [name for name in layout if name != "m"]
+        is_colour = layout.get("c") == (3, image.itemsize) and channels[0].get("ChannelTag") != "0"
     if is_colour and channels[0].get("ChannelTag") == _BLUE_TAG:
         data = data[..., ::-1]
     _warn_of_scaling(path, channels)
-    steps = {name: _step(element, name) for name in _DIMENSION_NUMBERS}
+    steps = {name: _step(element, name) for name in "xyzt"}
     sizes = {name: step * length_ratio(unit or "m", "µm") for name, (step, unit) in steps.items()}
     names, settings = ([], ()) if is_colour or "channel" in axes else _channel_settings(element, channels)
     volume = build_volume(
@@ -93,13 +112,13 @@ def read(path: Path, lazy: bool | None, number: int | None = None) -> Volume:
         header=element,
         rgb=is_colour,
         channel_names=names if len(names) == dict(zip(axes, data.shape, strict=True)).get("c", 1) else (),
-        details=Details(channels=settings, stage_position=position),
+        details=Details(channels=settings, contents=_wavelengths(element), stage_position=position),
     )
     return with_times(volume, np.arange(volume.lengths.get("t", 0)) * (in_seconds(*steps["t"]) or 0))
 
 
 def _dimension(element: Element, name: str) -> dict[str, str]:
-    found = element.find(f"ImageDescription/Dimensions/*[@DimID='{_DIMENSION_NUMBERS[name]}']")
+    found = element.find(f"ImageDescription/Dimensions/*[@DimID='{_AXES.index(name) + 1}']")
     return {} if found is None else found.attrib
 
 
@@ -111,24 +130,32 @@ def _step(element: Element, name: str) -> tuple[float, str]:
     )
 
 
-def _voxels(path: Path, image: Any, element: Element, tile: int, lazy: bool | None) -> Any:
-    stored = _lengths(image)
-    if "".join(image.sizes).endswith(("YX", "YXS")):  # A camera's rows may be padded.
-        stored["x"] = int(_dimension(element, "y")["BytesInc"]) // int(_dimension(element, "x")["BytesInc"])
+def _wavelengths(element: Element) -> dict[str, AxisContent]:
+    found = {}
+    for name in ("emission", "excitation"):
+        if (stated := _dimension(element, name)).get("Unit") == "m":
+            metres = float(stated["Origin"]) + np.linspace(
+                0, float(stated["Length"]), int(stated["NumberOfElements"])
+            )
+            found[name] = AxisContent(f"{name} wavelength in nm", tuple(np.round(metres * 1e9, 3).tolist()))
+    return found
+
+
+def _voxels(path: Path, image: Any, layout: dict[str, tuple[int, int]], tile: int, lazy: bool | None) -> Any:
     try:
         block = image.memory_block
     except KeyError:
         raise truncated(path, f"the voxels of {image.path} are missing") from None
-    share = block.size / (math.prod(stored.values()) * image.itemsize)
-    if share < 1:
-        if next(iter(stored)) != "t" or (taken := round(share * stored["t"], 6) // 1) < 1:
+    lengths = {name: length for name, (length, _) in layout.items() if name != "m"}
+    lacking = sum((length - 1) * stride for length, stride in layout.values()) + image.itemsize - block.size
+    if lacking > 0:
+        if next(iter(layout)) != "t" or (taken := lengths["t"] + -lacking // layout["t"][1]) < 1:
             raise truncated(path, f"{image.path} has {block.size} bytes, fewer than its header promises")
-        warn(f"{image.path} in {path.name} was stopped after {taken:.0f} of {stored['t']} time points")
-        stored["t"] = int(taken)
-    reader = RawReader(RawLayout(path, block.offset, tuple(stored.values()), image.dtype))
-    key = tuple(tile if name == "m" else slice(length) for name, length in _lengths(image).items())
-    lazily = load(reader, block_chunks(reader.shape, list(stored)), lazy=True)[key]
-    return lazily if should_be_lazy(lazily, lazy) else reader[key]
+        warn(f"{image.path} in {path.name} was stopped after {taken} of {lengths['t']} time points")
+        lengths["t"] = taken
+    offset, strides = block.offset + tile * layout.get("m", (1, 0))[1], [layout[name][1] for name in lengths]
+    reader = RawReader(RawLayout(path, offset, tuple(lengths.values()), image.dtype, strides=tuple(strides)))
+    return load(reader, block_chunks(reader.shape, list(lengths)), lazy)
 
 
 def _stage_position(image: Any, tile: int) -> dict[str, float]:

@@ -17,6 +17,8 @@ from napari_pde.io.volume import Volume
 from napari_pde.messages import warn
 
 _LOOPS = {"T": "t", "Z": "z", "P": "position", "U": "loop"}
+_FRAME_CHUNK = b"ImageDataSeq|"
+_FRAME_HEADER_BYTES = 4096
 
 
 def series(path: Path) -> list[Series]:
@@ -35,7 +37,8 @@ def _series(path: Path, file: Any) -> list[Series]:
 def _loops(path: Path, file: Any) -> dict[str, int]:
     """Return the loop lengths, slowest first, cut to complete iterations if the acquisition stopped."""
     loops = {_LOOPS[name]: length for name, length in file.sizes.items() if name in _LOOPS}
-    taken, planned = file.attributes.sequenceCount, math.prod(loops.values())
+    taken = min(file.attributes.sequenceCount, max(_frame_offsets(file), default=-1) + 1)
+    planned = math.prod(loops.values())
     for name in loops:
         if taken >= math.prod(loops.values()):
             break
@@ -48,6 +51,28 @@ def _loops(path: Path, file: Any) -> dict[str, int]:
             f"taking the first {math.prod(loops.values())}"
         )
     return loops
+
+
+def _frame_offsets(file: Any) -> dict[int, int]:
+    """Return where each stored frame is. The library gives zeros for others, and has no public list."""
+    if file.is_legacy:
+        return dict.fromkeys(range(file.attributes.sequenceCount), 0)
+    chunks = file._rdr.chunkmap.items()
+    return {
+        int(name[len(_FRAME_CHUNK) : -1]): at for name, (at, _) in chunks if name.startswith(_FRAME_CHUNK)
+    }
+
+
+def _warn_of_missing_frames(path: Path, file: Any, frames: np.ndarray, axes: list[str], last: float) -> None:
+    """Warn of frames that are not stored, or that start after `last` and so are cut short."""
+    stored = [frame for frame, offset in _frame_offsets(file).items() if offset <= last]
+    if len(missing := np.argwhere(~np.isin(frames, stored))):
+        where = "".join(f", {name} {index}" for name, index in zip(axes, missing[0], strict=False))
+        warn(
+            f"{path.name} lacks {len(missing)} of its {frames.size} frames, first frame "
+            f"{frames[tuple(missing[0])]}{where} (counting from 0): they are read as zeros, "
+            "which a filter would spread; copy or export it again"
+        )
 
 
 def _frame(file: Any) -> dict[str, int]:
@@ -71,6 +96,8 @@ def read(path: Path, lazy: bool | None, number: int | None = None) -> Volume:
         frames = np.arange(math.prod(loops.values())).reshape(tuple(loops.values()))
         frames = np.asarray(frames[tuple(number if name == "position" else slice(None) for name in loops)])
         axes = [*(name for name in loops if name != "position"), *frame]
+        frame_bytes = _FRAME_HEADER_BYTES + file.attributes.heightPx * (file.attributes.widthBytes or 0)
+        _warn_of_missing_frames(path, file, frames, axes, size - frame_bytes if is_plain else size)
         reader = _Reader(path, frames, tuple(frame.values()), file.dtype)
         chunks = plane_chunks(reader.shape, axes, reader.dtype.itemsize)
         channels, is_colour = file.metadata.channels or [], file.components_per_channel > 1
@@ -143,5 +170,9 @@ class _Reader(RegionReader):
         values = np.empty([span.stop - span.start for span in region], self.dtype)
         with ND2File(self.path) as file:
             for index, frame in np.ndenumerate(self.frames[region[:count]]):
-                values[index] = file.read_frame(frame).reshape(self.shape[count:])[region[count:]]
+                plane = file.read_frame(frame).reshape(self.shape[count:])
+                if file.is_rgb and not file.is_legacy:  # Blue is stored first.
+                    plane = plane[..., [2, 1, 0, 3][: self.shape[-1]]]
+                values[index] = plane[region[count:]]
+                del plane  # It is a view of the mapped file, which is about to be closed.
         return values

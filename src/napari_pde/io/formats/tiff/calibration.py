@@ -33,6 +33,12 @@ def calibration_of(file: tifffile.TiffFile, page: tifffile.TiffPage, path: Path)
     pixel = {name: _inverse(tags.valueof(f"{name.upper()}Resolution")) for name in "xy"}
     tag_unit = _RESOLUTION_UNITS.get(tags.valueof("ResolutionUnit", 2))
     if file.is_imagej or unit_symbol(description.get("unit")) or "Info" in description:
+        if tag_unit and "ResolutionUnit" in tags and "unit" not in description:  # as Bio-Formats writes it
+            tagged, ratio = Calibration(), length_ratio(tag_unit, "µm")
+            tagged.set_resolution(pixel, tag_unit)  # Only the inch is as likely a printer's.
+            stated = {name: each * ratio for name, each in pixel.items() if each and each != 1}
+            pixel = dict(tagged.sizes if tag_unit == "inch" else stated)
+            return imagej.calibration_of(description | {"xunit": "µm", "yunit": "µm"}, pixel, path)
         return imagej.calibration_of(
             description, _in_described_unit(pixel, tag_unit, description, path), path
         )

@@ -50,11 +50,12 @@ def calibration_of(description: dict[str, Any], pixel: dict[str, float | None], 
     """Parse ImageJ's calibration. `pixel` is from the resolution tags, in the description's unit."""
     unit = description.get("unit")
     stated = pixel | {"z": size(description.get("spacing"))}
-    sizes = {name: each for name, each in stated.items() if each and (unit_symbol(unit) or each != 1)}
+    units = {name: description.get(f"{name}unit") or unit for name in stated}
+    sizes = {name: each for name, each in stated.items() if each and (unit_symbol(units[name]) or each != 1)}
     calibration = Calibration(
         description, time_step=in_seconds(size(description.get("finterval")), description.get("tunit", "s"))
     )
-    calibration.set_sizes(sizes, {name: description.get(f"{name}unit") or unit for name in sizes}, path)
+    calibration.set_sizes(sizes, units, path)
     calibration.unit = calibration.unit or unit_symbol(unit)
     calibration.origin = {
         name: 0.0 - (number(description.get(f"{name}origin")) or 0) * calibration.sizes.get(name, 1)

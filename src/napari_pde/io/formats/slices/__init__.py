@@ -2,11 +2,7 @@
 
 import itertools
 import math
-import re
-from collections import defaultdict
-from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -16,48 +12,16 @@ import numpy as np
 from napari_pde.io.detection import slice_candidates, without_numbers
 from napari_pde.io.errors import FileError, file_errors
 from napari_pde.io.formats import PNG_JPEG, TIFF
+from napari_pde.io.formats.slices.names import FileSequence, find_sequences
 from napari_pde.io.lazy import check_unchanged, file_stamp, load
 from napari_pde.io.series import Series, format_series_list
 from napari_pde.io.volume import Volume
 from napari_pde.messages import collect_warnings, warn
 
-# What a counter counts, by the word before it. Each stage position is a separate series.
-_WORDS = {
-    "z": ("z", "slice", "sl", "plane", "sec", "section", "depth", "zpos"),
-    "t": ("t", "tp", "tl", "tm", "time", "timepoint", "frame"),
-    "c": ("c", "ch", "chn", "chan", "channel", "w", "wave", "wavelength"),
-    "place": (
-        "pos",
-        "position",
-        "xy",
-        "tile",
-        "field",
-        "fld",
-        "fov",
-        "site",
-        "well",
-        "series",
-        "scene",
-        "stage",
-    ),
-    # A slice or a site, a plane or a position: it is a slice only if nothing else is.
-    "either": ("s", "p", "f", "m"),
-}
-_COUNTED = {word: counted for counted, words in _WORDS.items() for word in words}
-_ORDER = ("t", "c", "z", "")
 _CLEAR_MAJORITY = 4  # times as many files as any other sequence has
 _CHUNK_LENGTH = 4096
 _MOST_NAMED = 5
 _AGREEMENT = 0.01
-
-
-@dataclass(frozen=True)
-class _Sequence:
-    """A sequence of files whose names differ only in the counters of some axes."""
-
-    name: str
-    axes: tuple[str, ...]  # with "" for a counter that does not say what it counts
-    files: list[tuple[tuple[int, ...], Path]]  # in order, each with its counters
 
 
 def series(path: Path) -> list[Series]:
@@ -76,15 +40,21 @@ def read(path: Path, lazy: bool | None, number: int | None = None) -> Volume:
         counts = [len(sequence.files) for sequence in sequences]
         number = counts.index(max(counts))
         if len(sequences) > 1:
-            stated = f"{path.name} holds {len(sequences)} sequences of numbered files"
+            stated = f"{path.name} holds {len(sequences)} sequences of files, named as separate images"
             if max(counts) < _CLEAR_MAJORITY * sorted(counts)[-2]:
                 raise FileError(f"{stated}; {_advice(_listed(sequences))}")
             warn(f"{stated}: reading the longest, {sequences[number].name}; {_advice(_listed(sequences))}")
     _warn_of_likely_slices(path, sequences, sequences[number])
-    return _read_sequence(path, sequences[number], lazy)
+    volume = _read_sequence(path, sequences[number], lazy)
+    if sequences[number].axes:
+        warn(
+            f"the axes of {path.name} are guessed from its file names, as {sequences[number].guess}; "
+            "if that is wrong, open the files one by one, or number them as in a_t1_z1_ch1"
+        )
+    return volume
 
 
-def _listed(sequences: list[_Sequence]) -> list[Series]:
+def _listed(sequences: list[FileSequence]) -> list[Series]:
     return [Series(sequence.name, f"{len(sequence.files)} files") for sequence in sequences]
 
 
@@ -110,67 +80,16 @@ def _module(file: Path) -> ModuleType:
     return (PNG_JPEG if file.name.lower().endswith(PNG_JPEG.suffixes) else TIFF).module
 
 
-def _sequences(folder: Path) -> list[_Sequence]:
-    alike = defaultdict(list)
-    for name in sorted(slice_candidates(folder)):
-        alike[without_numbers(name)].append(name)
-    sequences = [sequence for names in alike.values() if len(names) > 1 for sequence in _split(folder, names)]
-    if not sequences:
-        example = min(name for names in alike.values() for name in names)
+def _sequences(folder: Path) -> list[FileSequence]:
+    if not (sequences := find_sequences(folder)):
+        example = min(slice_candidates(folder))
         raise FileError(
             f"{folder.name} holds no numbered slices and no DICOM images; open a file, such as {example}"
         )
     return sequences
 
 
-def _split(folder: Path, names: list[str]) -> Iterator[_Sequence]:
-    """Split names that differ only in their numbers into one sequence per stage position."""
-    numbers = {name: [int(each) for each in re.findall(r"[0-9]+", name)] for name in names}
-    counters = _counters(names[0], list(numbers.values()))
-    along = sorted(
-        (each for each in counters if counters[each] != "place"),
-        key=lambda each: _ORDER.index(counters[each]),
-    )
-    places = defaultdict(list)
-    for name, values in numbers.items():
-        place = tuple(values[each] for each in counters if counters[each] == "place")
-        places[place].append((tuple(values[each] for each in along), folder / name))
-    for _, files in sorted(places.items()):
-        parts = re.split(r"([0-9]+)", min(files)[1].name)
-        name = "".join("*" if index % 2 and index // 2 in along else part for index, part in enumerate(parts))
-        yield _Sequence(name, tuple(counters[each] for each in along), sorted(files))
-
-
-def _counters(name: str, numbers: list[list[int]]) -> dict[int, str]:
-    """Map each varying number in the names, by its index, to the axis that it counts."""
-    columns = list(zip(*numbers, strict=True))
-    counted = {}
-    for index, before in enumerate(re.split(r"[0-9]+", name)[:-1]):
-        if len(set(columns[index])) > 1:
-            word = re.search(r"([A-Z]?[a-z]+|[A-Z]+)[ _=.-]?$", before)
-            counted[index] = _COUNTED.get(word[0].rstrip(" _=.-").lower(), "") if word else ""
-    # A number that only follows another, such as a height or the time of day, counts nothing of its own.
-    ranked = sorted(counted, key=lambda index: (counted[index] in ("", "either"), index))
-    for index in reversed(ranked):
-        leaders = (each for each in ranked[: ranked.index(index)] if each in counted)
-        if any(
-            len(set(zip(columns[each], columns[index], strict=True))) == len(set(columns[each]))
-            for each in leaders
-        ):
-            del counted[index]
-    vague = sorted(
-        (each for each in counted if counted[each] in ("", "either")),
-        key=lambda each: (not counted[each], each),
-    )
-    if vague and "z" not in counted.values() and (len(counted) == 1 or counted[vague[-1]] == ""):
-        counted[vague.pop()] = ""
-    repeated = [
-        each for each in counted if counted[each] in [counted[other] for other in counted if other > each]
-    ]
-    return counted | dict.fromkeys(vague + [each for each in repeated if counted[each]], "place")
-
-
-def _warn_of_likely_slices(folder: Path, sequences: list[_Sequence], sequence: _Sequence) -> None:
+def _warn_of_likely_slices(folder: Path, sequences: list[FileSequence], sequence: FileSequence) -> None:
     """Warn of skipped files that have a slice's shape and type, as they may be misnamed."""
     used, first = {file.name for each in sequences for _, file in each.files}, sequence.files[0][1]
     likely = []
@@ -189,7 +108,7 @@ def _short_list(items: list[Any]) -> str:
     return ", ".join(map(str, items[:_MOST_NAMED])) + (", …" if len(items) > _MOST_NAMED else "")
 
 
-def _read_sequence(folder: Path, sequence: _Sequence, lazy: bool | None) -> Volume:
+def _read_sequence(folder: Path, sequence: FileSequence, lazy: bool | None) -> Volume:
     files, counts = [file for _, file in sequence.files], _counts(folder, sequence)
     module = _module(files[0])
     _check_compatible(files, module)
@@ -221,7 +140,7 @@ def _read_sequence(folder: Path, sequence: _Sequence, lazy: bool | None) -> Volu
     return calibration.volume(folder, load(source, chunks, lazy), [*axes, *inner], rgb=rgb)
 
 
-def _counts(folder: Path, sequence: _Sequence) -> list[list[int]]:
+def _counts(folder: Path, sequence: FileSequence) -> list[list[int]]:
     """Return the values of each counter, raising unless every combination has exactly one file."""
     for (counters, file), (following, other) in itertools.pairwise(sequence.files):
         if counters == following:
@@ -269,7 +188,7 @@ def _mismatch_error(
     )
 
 
-def _gaps(folder: Path, sequence: _Sequence, values: list[int]) -> tuple[int, int] | None:
+def _gaps(folder: Path, sequence: FileSequence, values: list[int]) -> tuple[int, int] | None:
     """Warn of skipped numbers, and return the smallest and largest gap in steps if they are uneven."""
     steps = [after - before for before, after in itertools.pairwise(values)]
     step = math.gcd(*steps)

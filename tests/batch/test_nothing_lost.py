@@ -163,7 +163,7 @@ def test_a_killed_run_loses_nothing_and_resumes(source, target, tasks_run, funct
 
 
 def test_a_kill_just_after_publishing_leaves_no_false_marks(source, target):
-    assert killed_run(source, target, "workspace.publish", 1)[0] != 0
+    assert killed_run(source, target, "workspace.move_into_place", 1)[0] != 0
     wanted = pde.perona_malik(noise(SHAPE), **PARAMETERS)
     assert_same_bits(values_in(target), wanted)
     run(source, target)

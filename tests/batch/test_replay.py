@@ -79,7 +79,7 @@ def test_lengths_follow_the_unit_and_another_voxel_size_is_named(command):
 def test_an_image_with_no_voxel_size_gets_the_recipes(command):
     np.save("bare.npy", noise(SHAPE))
     pde.filter_file(pde.heat, "bare.npy", "a.tif", sigma=2, spacing=(3, 1, 1))
-    assert "the recipe's is taken" in command("replay a.tif bare.npy out.tif")
+    assert "the recorded one is taken" in command("replay a.tif bare.npy out.tif")
     assert_same_bits(values_in("out.tif"), values_in("a.tif"))
 
 

@@ -94,9 +94,11 @@ def test_mistakes_specific_to_one_filter_are_explained(call, message):
         call()
 
 
-def test_an_unknown_keyword_lists_the_known_ones():
-    with pytest.raises(TypeError, match=r"niter.*kappa, iterations"):
+def test_an_unknown_keyword_is_named():
+    with pytest.raises(TypeError, match=r"perona_malik.*niter"):
         pde.perona_malik(IMAGE, niter=3)
+    with pytest.raises(TypeError, match=r"niter.*kappa, iterations"):
+        pde.choose_parameters(pde.perona_malik, IMAGE, niter=3)
 
 
 @every_case

@@ -21,7 +21,7 @@ class Grid:
     axes: tuple[int, ...]  # the spatial ones, ascending
     spacing: tuple[float, ...]  # the voxel size along each spatial axis
     channel_axis: int | None
-    # From the array to the orientation in which it is filtered, so that a layer and its file get the same bits.
+    # To the orientation in which the array is filtered, so that a layer and its file get the same bits.
     orientation: Reorientation = field(default_factory=Reorientation)
     uncut_shape: tuple[int, ...] = ()  # with an orientation: of the whole image, if this is a part
 
@@ -85,7 +85,7 @@ class Grid:
         return tuple(float(f"{size / self.finest:.13g}") for size in self.spacing)
 
     def per_array_axis(self, spatial: tuple[int, ...]) -> tuple[int, ...]:
-        """Expand a scheme's number for each spatial axis to one for each array axis, with zero on the others."""
+        """Expand a scheme's number for each spatial axis to one for each array axis, 0 on the others."""
         numbers = dict(
             zip(self.axes, self.orientation.among(self.axes).inverse.reorder(spatial), strict=True)
         )

@@ -110,7 +110,7 @@ class NoiseProfile:
         return replace(self, level=self.level * factor, dark=dark, bright=bright, by_brightness=tuple(table))
 
     def reoriented(self, grid: Grid, orientation: Reorientation) -> Self:
-        """Describe the same noise after an image on `grid` is reoriented. It stays if it is another image's."""
+        """Describe the same noise after an image on `grid` is reoriented, if it fits that image."""
         if not (orientation and self.fits(grid)):
             return self
         space, frames = orientation.among(grid.axes), orientation.among(grid.frame_axes)

@@ -118,6 +118,6 @@ def _corners(sizes: tuple[int, ...], shape: tuple[int, ...], count: int) -> np.n
 
 
 def _varying_voxels(patches: np.ndarray) -> np.ndarray:
-    """Count in each patch the voxels that hold neither its lowest value, as a blank background does, nor NaN."""
+    """Count each patch's voxels that are neither NaN nor its lowest value, as a blank background is."""
     axes = tuple(range(1, patches.ndim))
     return np.count_nonzero(patches > np.fmin.reduce(patches, axis=axes, keepdims=True), axis=axes)

@@ -40,7 +40,7 @@ class Layout:
         """Read a record's layout. `result` is the image that carries the record."""
         parameters, stored = record["parameters"], record.get("layout") or {}
         counted, channel = list(parameters.get("axes", ())), parameters.get("channel_axis")
-        # The first release stored no layout. There the order of the keys tells a layer's record from a file's.
+        # The first release stored no layout. The order of its keys tells a layer's record from a file's.
         from_layer = [key for key in parameters if key in ("spacing", "axes")][:1] == ["spacing"]
         if stored:
             axes, codes, unit = stored["axes"], stored["towards"], stored["unit"]
@@ -128,7 +128,7 @@ def layout_record(volume: Volume, orientation: Reorientation) -> dict[str, Any]:
 
 
 def _layer_axes(result: Volume, channel: int | None) -> tuple[list[str], str]:
-    """Name the axes as napari shows them: others first, and a scan running to inferior, posterior and left."""
+    """Name the axes as napari shows them: space last, and a scan running to inferior, posterior and left."""
     others = sorted((name for name in result.axes if name not in ("c", *SPATIAL_NAMES)), key="t".__eq__)
     axes = [*others, *SPATIAL_NAMES[-len(result.spacing) :]]
     if "c" in result.axes:

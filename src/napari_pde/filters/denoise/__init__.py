@@ -46,7 +46,7 @@ def denoise(
 ) -> ArrayT:
     """Remove noise, as much as the image itself shows.
 
-    Estimates each channel's noise as `estimate_noise` does, and computes u = f + div J, where the flux J comes
+    Estimates each channel's noise as `estimate_noise` does, and computes u = f + div J. The flux J comes
     from a small convolutional network that was trained on generated images. The mean is kept, and no value
     leaves the input's range. The less sure the estimate is, the less is removed; where the noise cannot be
     told from the anatomy, next to nothing is, with a warning. `choose_parameters` tells what was found.

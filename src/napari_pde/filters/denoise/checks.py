@@ -35,9 +35,9 @@ def check_magnitude(image: CheckedImage, noise: float) -> None:
         share = np.count_nonzero(values < -noise / 2) / (np.count_nonzero(~np.isnan(values)) or 1)
         if share > _MOST_NEGATIVE:
             raise ValueError(
-                f"the Rician model is for magnitudes, which are never negative, but {share:.0%} of this image is "
-                'well below zero and would be set to it; for signed or z-scored data, use noise_model="gaussian", '
-                "and leave out negative padding with a mask"
+                f"the Rician model is for magnitudes, which are never negative, but {share:.0%} of this "
+                "image is well below zero and would be set to it; for signed or z-scored data, use "
+                'noise_model="gaussian", and leave out negative padding with a mask'
             )
 
 

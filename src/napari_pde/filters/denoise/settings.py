@@ -42,7 +42,7 @@ class Settings:
     weights: int | None
 
     def in_colour(self, image: CheckedImage) -> bool:
-        """Tell whether the trained method can take the channels together. Other options need each by itself."""
+        """Tell whether the channels are taken together, which most options rule out."""
         by_itself = self.noise_model != "gaussian" or self.repair_outliers or self.channel_factors
         return self.method == "trained" and self.shared_edges and image.grid.channels == 3 and not by_itself
 

@@ -215,7 +215,7 @@ def smooth_labels(
     labels : array
         Whole numbers, with 0 for background: NumPy, dask or zarr. It is never changed.
     sigma : float
-        The width of the narrower Gaussian, in the unit of `spacing`. What is thinner than about this disappears.
+        The width of the narrower Gaussian, in the unit of `spacing`. What is much thinner disappears.
     spacing, axes, channel_axis, mask, progress, threads, removed
         Common to all filters.
 

@@ -28,7 +28,7 @@ def command_of(call: LayerRun) -> str:
 
 
 def pipeline_of(call: LayerRun, kept: Collection[str] | None = None) -> Pipeline:
-    """Make the pipeline for a study. With only the parameters in `kept`, the others are chosen for each image."""
+    """Make the pipeline for a study. Parameters that are not in `kept` are chosen for each image."""
     if call.source.mask is not None:
         raise ValueError("a mask fits one image; set Mask to (whole image) to apply this to files")
     step = Step.from_record(call.record, _as_saved(call))

@@ -127,7 +127,7 @@ class LayerRun:
         return () if is_lazy(data) else result_warnings(self.jobs[-1], data[-1] if self.is_stack else data)
 
     def new_display(self, data: Array) -> list[dict[str, Any]]:
-        """Return the display settings in which each result differs from its source. It may compute a plane."""
+        """Return the display settings in which each result differs from its source, from one plane."""
         if not self.gives_removed:
             return [{} for _ in self.source.layers]
         last, shown = data[-1] if self.is_stack else data, self.source.geometries[0].volume

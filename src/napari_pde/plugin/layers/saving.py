@@ -18,7 +18,7 @@ from napari_pde.io.axes import standard_names
 from napari_pde.io.formats import FORMATS, WRITTEN_SUFFIXES, split_name
 from napari_pde.io.formats.zarr import coarser_levels
 from napari_pde.messages import warn
-from napari_pde.pipeline.source import would_change
+from napari_pde.pipeline.input_file import would_change
 from napari_pde.plugin.layers.layer_run import LayerRun
 from napari_pde.plugin.layers.layer_to_volume import to_volume
 from napari_pde.plugin.layers.metadata import SOURCE_KEY, Source, channel_in, source_in

@@ -82,7 +82,7 @@ class TrainedDiffusion(Scheme):
         return u
 
     def flux(self, lattice: Lattice, u: np.ndarray, spare: list[np.ndarray]) -> np.ndarray:
-        """Return the network's flux along each of its axes, in grey levels. It overwrites four `spare` arrays."""
+        """Return the network's flux along each of its axes, overwriting four `spare` arrays."""
         if self.noise.padding is not None:
             u[u == self.noise.padding] = np.nan
             lattice.has_walls = True

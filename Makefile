@@ -52,12 +52,13 @@ pictures: $(VENV)/.peers
 	$(BIN)/python docs/make_pictures.py
 	scripts/with-display --virtual $(BIN)/python docs/make_screenshot.py
 
-# One core for each network. Large thresholds keep malloc from returning pages that the next step needs again.
+# One core for each network, and then the noise estimator. Large thresholds keep malloc from returning pages that the next step needs again.
 train: $(VENV)/.installed
 	$(BIN)/python -m pip install --quiet --group train
 	export OMP_NUM_THREADS=1 MALLOC_MMAP_THRESHOLD_=1000000000 MALLOC_TRIM_THRESHOLD_=4000000000; \
 	$(BIN)/python -m training.train 2 $(ARGS) & flat=$$!; \
-	$(BIN)/python -m training.train 3 $(ARGS) && wait $$flat
+	$(BIN)/python -m training.train 3 $(ARGS) && wait $$flat && \
+	$(BIN)/python -m training.estimator.train $(ARGS)
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=python3.12")'

@@ -97,6 +97,19 @@ def test_a_run_of_the_first_release_keeps_its_automatic_values(
     assert ("resuming" in caplog.text) == is_same
 
 
+def test_a_run_of_the_second_release_keeps_its_automatic_values(tmp_path, target, monkeypatch, caplog):
+    source = tmp_path / "in.tif"
+    pde.write(source, pde.Volume(noise(SHAPE), unit="µm"))
+    with monkeypatch.context() as patch:
+        patch.setattr("napari_pde.pipeline.step._our_version", lambda: "0.2.0")
+        with pytest.raises(CancelledByTestError):
+            pde.filter_file(pde.perona_malik, source, target, **PARAMETERS, progress=cancel_at(0.5))
+    with caplog.at_level("INFO"):
+        pde.filter_file(pde.perona_malik, source, target, iterations=12)
+    assert "resuming" in caplog.text
+    assert_same_bits(values_in(target), pde.perona_malik(noise(SHAPE), **PARAMETERS))
+
+
 @pytest.mark.usefixtures("left_on_disk")
 @pytest.mark.parametrize("other_slices", [3, SHAPE[0]])
 def test_a_released_run_of_dicom_resumes_unless_it_may_be_of_another_series(

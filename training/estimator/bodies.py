@@ -16,13 +16,16 @@ class Body:
     depth: np.ndarray  # below the skin in pixels of the scan, on the scan's grid; negative in the air
 
 
-def body(rng: np.random.Generator, shape: tuple[int, int, int]) -> Body:
+def body(rng: np.random.Generator, shape: tuple[int, int, int], isotropic: bool = False) -> Body:
+    """Draw a body. An `isotropic` one has slices as thin as its pixels, and is seen in more detail."""
     slices, rows, columns = shape
     thickness = rng.choice([1, log_uniform(rng, 1, 2.2), log_uniform(rng, 2, 10)], p=[0.45, 0.35, 0.2])
+    thickness = 1 if isotropic else thickness
     layers = 2 if thickness > 1.5 and rng.random() < 0.6 else 1
     spacing = np.array([FINE * thickness / layers, 1, 1])
     canvas = Slab(rng, (slices * layers, FINE * rows, FINE * columns), spacing)
     canvas.zoom = FINE * rng.choice([log_uniform(rng, 0.6, 1.8), log_uniform(rng, 1.2, 5)])
+    canvas.zoom *= 1.5 if isotropic else 1
     depth = _depth(canvas)
     kind = rng.choice([_head, _trunk, _test_object, _scene], p=[0.48, 0.27, 0.12, 0.13])
     signal = kind(canvas, depth) * step(depth * 2)

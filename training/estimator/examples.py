@@ -19,23 +19,33 @@ _LEAST_SHARE = 0.03  # of an image's typical noise; less than that does not matt
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(9)
 
 
-def examples(seed: int, count: int) -> dict[str, np.ndarray]:
-    """Generate examples of one shape. The targets are each cell's log noise, and each axis's correlation."""
+def examples(seed: int, count: int, deep: bool = False) -> dict[str, np.ndarray]:
+    """Generate examples of one shape. The targets are each cell's log noise, and each axis's correlation.
+
+    `deep` ones are cut from volumes of twice as many slices, whose noise is often correlated across them.
+    """
     rng, shape = np.random.default_rng([19, seed]), SHAPES[seed % len(SHAPES)]
     found: list[dict[str, np.ndarray]] = []
     while len(found) < count:
         is_scan = rng.random() < 0.45
-        is_volume = is_scan or rng.random() < 0.42
-        size = (shape[0] + 2 * is_volume, *shape[1:])
-        subject = body(rng, size) if is_scan else _scenes(rng, size, is_volume)
+        is_volume = is_scan or rng.random() < 0.42 or deep
+        slices = shape[0] + 2 * is_volume
+        size = (2 * slices + 2 if deep else slices, *shape[1:])
+        subject = body(rng, size, deep) if is_scan else _scenes(rng, size, is_volume)
         for _ in range(_USES):
-            if isinstance(subject, Body):
+            if not isinstance(subject, Body):
+                recording = instruments.microscope(rng, subject, is_volume, correlated=deep)
+            elif deep:
+                recording = instruments.mri(rng, subject, in_3d=True)
+            else:
                 scanner = rng.choice([instruments.mri, instruments.ct, instruments.pet], p=[0.73, 0.14, 0.13])
                 recording = scanner(rng, subject)
-            else:
-                recording = instruments.microscope(rng, subject, is_volume)
-            if example := _example(rng, _processed(rng, recording), is_volume):
-                found.append(example)
+            for part in (slice(1, slices + 1), slice(slices + 1, -1)) if deep else (slice(None),):
+                cut = Recording(
+                    recording.clean[part], recording.noise[part], recording.variance[part], recording.modality
+                )
+                if example := _example(rng, _processed(rng, cut), is_volume, 0.3 if deep else 0.14):
+                    found.append(example)
     return {name: np.array([each[name] for each in found[:count]]) for name in found[0]}
 
 
@@ -139,14 +149,16 @@ def _resampled(rng: np.random.Generator, recording: Recording) -> Recording:
     )
 
 
-def _example(rng: np.random.Generator, recording: Recording, is_volume: bool) -> dict[str, np.ndarray] | None:
+def _example(
+    rng: np.random.Generator, recording: Recording, is_volume: bool, masked: float
+) -> dict[str, np.ndarray] | None:
     arrays = [recording.clean + recording.noise, recording.noise, recording.variance]
     if not recording.modality and rng.random() < 0.025:  # a drawing, an average, or a result of denoising
         arrays = [recording.clean, recording.noise * F(1e-4), recording.variance * F(1e-8)]
     if arrays[0].shape[1] == arrays[0].shape[2] and rng.random() < 0.5:
         arrays = [each.swapaxes(1, 2) for each in arrays]
     noisy, noise, variance = (each.astype(float) for each in arrays)
-    _add_faults(rng, noisy, noise, variance)
+    _add_faults(rng, noisy, noise, variance, masked)
     own = slice(1, -1) if is_volume else slice(None)
     is_volume = is_volume and not (recording.modality and rng.random() < 0.25)  # or a scan slice by slice
     blank = np.full_like(noisy[own], np.nan)
@@ -174,13 +186,15 @@ def _example(rng: np.random.Generator, recording: Recording, is_volume: bool) ->
     }
 
 
-def _add_faults(rng: np.random.Generator, noisy: np.ndarray, noise: np.ndarray, variance: np.ndarray) -> None:
-    """Add hot pixels, padding and NaN, or make the image smaller; all in place."""
+def _add_faults(
+    rng: np.random.Generator, noisy: np.ndarray, noise: np.ndarray, variance: np.ndarray, masked: float
+) -> None:
+    """Add hot pixels, padding and NaN, or make the image smaller, in place. A share is `masked`."""
     shape, low, high = noisy.shape, noisy.min(), noisy.max()
     if rng.random() < 0.05:
         hot = rng.random(shape[rng.integers(2) :]) < log_uniform(rng, 2e-4, 4e-3)
         noisy += hot * (high - low) * log_uniform(rng, 0.5, 300)
-    if rng.random() < 0.14:
+    if rng.random() < masked:
         if rng.random() < 0.5:
             outside = smooth_field(rng, shape, log_uniform(rng, 5, 50)) > rng.uniform(-1, 1)
         else:  # the background is stripped

@@ -3,6 +3,7 @@
 Each gives a stack of slices, with the noise that is in it and that noise's variance.
 """
 
+import math
 from dataclasses import dataclass
 from functools import cache
 
@@ -32,7 +33,7 @@ def smooth_field(rng: np.random.Generator, shape: tuple[int, ...], length: float
     return (0.8 * field[None]).astype(F)
 
 
-def microscope(rng: np.random.Generator, scene: np.ndarray, is_volume: bool) -> Recording:
+def microscope(rng: np.random.Generator, scene: np.ndarray, is_volume: bool, correlated: bool) -> Recording:
     """Record a scene with noise that is added, comes from photons, or grows with the signal."""
     shape = scene.shape
     canvas = Slab(rng, shape, np.ones(3)) if is_volume else Canvas(rng, shape[1:], np.ones(2))
@@ -52,6 +53,8 @@ def microscope(rng: np.random.Generator, scene: np.ndarray, is_volume: bool) -> 
         )
     scene = scene / (scene.max() + F(1e-20))
     colour = noise_colour(canvas)
+    if correlated and rng.random() < 0.5:
+        colour = fourier_filter(_blur_in_3d(rng, canvas))
     kind = rng.choice(["added", "photons", "speckle", "tomogram"], p=[0.36, 0.58, 0.025, 0.035])
     if kind == "photons":
         peak = rng.choice([log_uniform(rng, 3, 500), log_uniform(rng, 0.3, 1e5)])
@@ -88,6 +91,16 @@ def microscope(rng: np.random.Generator, scene: np.ndarray, is_volume: bool) -> 
     return Recording(clean.astype(F), noise.astype(F), variance.astype(F))
 
 
+def _blur_in_3d(rng: np.random.Generator, canvas: Canvas) -> np.ndarray:
+    """Return the gain at each frequency of a blur that is about as wide across slices as within them."""
+    widths, lags = rng.uniform(0.35, 1.25) * np.exp(rng.normal(0, rng.choice([0, 0.2]), 3)), np.arange(-5, 6)
+    gains = (
+        np.cos(k[..., None] * lags) @ np.exp(-(lags**2) / (2 * w**2))
+        for k, w in zip(canvas.waves, widths, strict=True)
+    )
+    return math.prod(gains)
+
+
 def _other(rng: np.random.Generator, canvas: Canvas, seed: int) -> np.ndarray:
     """Draw a second kind of noise. The seed decides its kind, and a random shift makes each draw differ."""
     own = Canvas(np.random.default_rng(seed), canvas.shape, canvas.spacing)
@@ -95,11 +108,11 @@ def _other(rng: np.random.Generator, canvas: Canvas, seed: int) -> np.ndarray:
     return np.roll(noise, rng.integers(0, 50, 2), axis=(-2, -1))
 
 
-def mri(rng: np.random.Generator, subject: Body) -> Recording:
+def mri(rng: np.random.Generator, subject: Body, in_3d: bool = False) -> Recording:
     """Cut a body off in k-space, add ghosts and complex noise, and combine the coils."""
     depth, shape = subject.depth, subject.depth.shape
     signal = subject.signal ** F(rng.uniform(0.7, 1.4))
-    window = _k_space_window(rng, shape)
+    window = np.ones((1, 1, 1), F) if in_3d else _k_space_window(rng, shape)
     kept = np.ix_(*(fft.fftfreq(n, 1 / n).astype(int) for n in shape[1:]))
     spectrum = fft.fft2(signal)[(slice(None), *kept)] / FINE**2
     lines = fft.fftfreq(shape[1], 1 / shape[1]).astype(int)[:, None]
@@ -114,7 +127,11 @@ def mri(rng: np.random.Generator, subject: Body) -> Recording:
     extra = rng.standard_normal(shape, F)
     unit = window / np.sqrt(np.mean(window**2))
     noise, extra = fft.ifft2(fft.fft2(noise) * unit), fft.ifft2(fft.fft2(extra) * unit).real
-    if len(image) > 1 and rng.random() < 0.25:  # the slices are encoded in k-space too
+    if in_3d:
+        window = _k_space_window_3d(rng, shape)
+        image, noise, extra = (fft.ifftn(fft.fftn(each) * window) for each in (image, noise, extra))
+        extra = extra.real
+    elif rng.random() < 0.25:  # neighbouring slices overlap
         width = rng.uniform(0.35, 0.9)
         image, noise, extra = (
             ndimage.gaussian_filter1d(each, width, axis=0, mode=mode)
@@ -123,11 +140,14 @@ def mri(rng: np.random.Generator, subject: Body) -> Recording:
     noise, extra = noise / noise.real.std(), extra / extra.std()
 
     snr = rng.choice([log_uniform(rng, 3, 60), log_uniform(rng, 20, 500)])
+    snr = log_uniform(rng, 4, 80) if in_3d else snr
     level = np.full(shape, 1 / snr, F)
     inward = (depth / max(depth.max(), 1)).clip(0, 1)
     if rng.random() < 0.6:  # parallel imaging amplifies the noise, mostly in the middle
         level *= np.exp(smooth_field(rng, shape, log_uniform(rng, 10, 60)) * F(rng.uniform(0, 0.35)))
         level *= np.exp((inward - F(0.5)) * F(rng.uniform(0, 1.1) * (rng.random() < 0.6)))
+    if in_3d and rng.random() < 0.5:  # the coils' shading was corrected, and the noise with it
+        level *= np.exp(smooth_field(rng, shape, log_uniform(rng, 30, 100)) * F(rng.uniform(0, 0.5)))
     shading = np.exp(
         smooth_field(rng, shape, 45) * F(rng.uniform(0, 0.4)) - inward * F(rng.uniform(-0.2, 0.6))
     )
@@ -167,6 +187,23 @@ def _k_space_window(rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndar
     if rng.random() < 0.25:  # partial Fourier halves what the magnitude keeps of the outer lines
         window = window * np.where(abs(rows) > rng.uniform(0.25, 0.75), rng.uniform(0.5, 0.75), 1)
     return window.astype(F)
+
+
+def _k_space_window_3d(rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
+    """Return the filter of a scan that is encoded in 3-D: a box or an ellipsoid, with a soft or hard rim."""
+    usual, steepness = (
+        rng.choice([rng.uniform(0.75, 1.1), rng.uniform(0.45, 1.3)]),
+        rng.choice([2, 4, 8, 16, 40]),
+    )
+    radii = [
+        abs(each) / (usual * rng.choice([1, rng.uniform(0.6, 1.3)], p=[0.65, 0.35]))
+        for each in np.ix_(*(2 * fft.fftfreq(n) for n in shape))
+    ]
+    if rng.random() < 0.35:  # the corners of two or three axes are not acquired
+        first, *others = (radii[axis] for axis in rng.permutation(3))
+        radii = [first, np.hypot(*others)] if rng.random() < 0.6 else [np.hypot(first, np.hypot(*others))]
+    taper = rng.choice([0, rng.uniform(0, 0.8)])
+    return math.prod(np.exp(-taper * each**2) / (1 + each**steepness) for each in radii).astype(F)
 
 
 @cache

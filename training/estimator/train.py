@@ -12,7 +12,8 @@ from training.estimator.network import Estimator
 from training.soap import Soap
 from training.train import rate_at
 
-SHARDS, STEPS = 180, 30_000
+SHARDS, STEPS = 250, 28_000
+_FIRST_DEEP, _DEEP_SHARE = 180, 0.4  # the shard from which examples are deep, and their share of the steps
 _SHARD, _BATCH = 500, 16  # examples
 _QUANTILES = torch.tensor([0.1, 0.5, 0.9])
 _STEPS_PER_CHECKPOINT = 500
@@ -22,7 +23,7 @@ def shard(folder: Path, seed: int) -> dict[str, np.ndarray]:
     """Load a file of examples, which is generated if it is not there yet."""
     path = folder / f"{seed}.npz"
     if not path.exists():
-        np.savez(folder / f"{seed}.part.npz", **examples(seed, _SHARD))
+        np.savez(folder / f"{seed}.part.npz", **examples(seed, _SHARD, seed >= _FIRST_DEEP))
         (folder / f"{seed}.part.npz").replace(path)
     return dict(np.load(path))
 
@@ -47,7 +48,7 @@ def losses(network: Estimator, batch: dict[str, torch.Tensor]) -> tuple[torch.Te
 
 
 def train(folder: Path, shards: int, steps: int) -> None:
-    data = [shard(folder.parent / "examples", seed) for seed in range(shards)]
+    data = [shard(folder / "examples", seed) for seed in range(shards)]
     torch.manual_seed(0)
     network = Estimator(data[0]["features"].shape[-1])
     optimiser, checkpoint, first = Soap(network.parameters(), 0.0, 0.05), folder / "estimator.pt", 0
@@ -58,7 +59,10 @@ def train(folder: Path, shards: int, steps: int) -> None:
     started, seen = time.monotonic(), []
     for step in range(first, steps):
         rng = np.random.default_rng(step)
-        own, chosen = data[rng.integers(shards)], rng.choice(_SHARD, _BATCH, replace=False)
+        among = (
+            data[_FIRST_DEEP:] if shards > _FIRST_DEEP and rng.random() < _DEEP_SHARE else data[:_FIRST_DEEP]
+        )
+        own, chosen = among[rng.integers(len(among))], rng.choice(_SHARD, _BATCH, replace=False)
         level, correlation = losses(
             network, {name: torch.from_numpy(each[chosen]) for name, each in own.items()}
         )
@@ -84,14 +88,13 @@ def train(folder: Path, shards: int, steps: int) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--folder", type=Path, default=Path("build/training/estimator"))
+    parser.add_argument("--folder", type=Path, default=Path("build/training"))
     parser.add_argument("--shards", type=int, default=SHARDS, help=f"files of {_SHARD} examples")
     parser.add_argument("--steps", type=int, default=STEPS)
     given = parser.parse_args()
     torch.set_num_threads(1)
     torch.set_flush_denormal(True)
-    for each in (given.folder, given.folder.parent / "examples"):
-        each.mkdir(parents=True, exist_ok=True)
+    (given.folder / "examples").mkdir(parents=True, exist_ok=True)
     train(given.folder, given.shards, given.steps)
 
 

@@ -15,6 +15,7 @@ from napari_pde.noise.sample import Channel, Frame, patches_at, sample_of, sprea
 from napari_pde.noise.windows import (
     LOST,
     SURE,
+    UNSURE,
     CellNoise,
     cell_noise,
     cells_in,
@@ -27,6 +28,7 @@ Transform = Callable[[np.ndarray], np.ndarray]
 _CELLS = 17_000  # in the sample: all of an image of 512²
 _FRAMES = 6  # that are sampled. If their noise differs, the others are looked at too
 _CELLS_FOR_A_FACTOR = 1_000
+_CANCELLED = 0.03  # of the range of grey levels, which the differences of true repeats stay under
 _WORTH_FACTORS = 1.3  # from the quietest frame to the noisiest
 
 
@@ -83,13 +85,13 @@ def profile_of(image: CheckedImage, channel: Channel, transform: Transform | Non
             own = frames.get(frame) or _frame_noise(image, channel, frame, _CELLS_FOR_A_FACTOR, transform)
             by_frame[node] = _offsets(found, own)[0]
     table = _table(found)
-    dark, bright = _line(brightness, np.exp(np.interp(brightness, found.greys, found.table)))
+    dark, bright = _line(parts, found)
     weights = [np.count_nonzero(part.foreground) for part in parts]
     correlation = np.average([part.correlation for part in parts], axis=0, weights=weights).clip(-0.4, 0.92)
     profile = NoiseProfile.from_dict(
         blank.to_dict()
         | {
-            "level": float(root_mean_square(log_noise[foreground])),
+            "level": _level(parts, blank.contrast),
             "quantiles": root_mean_square(joined("quantiles")[foreground]).tolist(),
             "doubtful": bool(np.average([part.spread > LOST for part in parts], weights=weights) > 0.5),
             "evidence": "repeats"
@@ -166,9 +168,22 @@ def _repeats_are_better(alone: CellNoise | None, between: CellNoise | None) -> b
     if alone is None or between is None or between.spread > max(alone.spread, SURE):
         return False
     (low, middle, high), measured = alone.levels, between.levels[1]
+    if alone.spread > UNSURE:
+        return bool(measured < 2 * high)
     # More comes from motion or a noisier neighbour. A quieter neighbour gives no less than 1/√2.
-    has_quieter_neighbour = alone.spread <= SURE and 0.65 * middle < measured < 0.9 * low
-    return bool(measured < 1.1 * high and not has_quieter_neighbour)
+    return bool(measured < 1.1 * high and not 0.65 * middle < measured < 0.9 * low)
+
+
+def _level(parts: list[CellNoise], contrast: float) -> float:
+    """Return one figure for the foreground. Where the anatomy cancels between repeats, it is what is left."""
+    log_noise, power = (
+        np.concatenate([getattr(each, name)[each.foreground] for each in parts])
+        for name in ("log_noise", "power")
+    )
+    believed = float(root_mean_square(log_noise))
+    # The network leaves out the places that pulse or move, but to a user they are noise too.
+    measured = math.sqrt(np.minimum(power, np.quantile(power, 0.99)).mean())
+    return measured if believed < measured < min(2 * believed, _CANCELLED * contrast) else believed
 
 
 def _offsets(found: Fit, frame: _FrameNoise) -> np.ndarray:
@@ -199,14 +214,24 @@ def _table(found: Fit) -> list[Point]:
     return table
 
 
-def _line(brightness: np.ndarray, noise: np.ndarray) -> tuple[Point, Point]:
-    """Fit the variance as a straight line in the brightness, as for photons; or as level if it falls."""
-    mean, level = float(brightness.mean()), float(np.sqrt(np.mean(noise**2)))
-    low, span = float(brightness.min()), float(np.ptp(brightness))
-    if span > 0 and np.ptp(noise) > 0:
-        variances = (noise / level) ** 2
-        slope, start = np.polyfit((brightness - low) / span, variances, 1, w=1 / variances)
-        least = max(start, variances.min() / 2)
+def _line(parts: list[CellNoise], found: Fit) -> tuple[Point, Point]:
+    """Fit the variance as a line in the brightness, as for photons; or as level if it does not rise."""
+    brightness = np.concatenate([each.brightness for each in parts])
+    noise = np.exp(np.interp(brightness, found.greys, found.table))
+    mean, level, low, span = (
+        float(each)
+        for each in (brightness.mean(), math.sqrt(np.mean(noise**2)), brightness.min(), np.ptp(brightness))
+    )
+    if len(found.greys) > 1:
+        fitted = np.concatenate([found.at(each.brightness, each.places) for each in parts])
+        own = np.concatenate([each.log_noise for each in parts]) - fitted
+        variances, shares = (noise * np.exp(own) / level) ** 2, (brightness - low) / span
+        # A cell's own noise in its brightness would flatten the line, so its neighbours' is the instrument.
+        beside = np.roll(shares, 1) + np.roll(shares, -1)
+        instruments = np.array([np.ones_like(shares), beside]) / (0.2 + beside / beside.mean())
+        design = np.c_[np.ones_like(shares), shares]
+        start, slope = np.linalg.lstsq(instruments @ design, instruments @ variances)[0]
+        least = max(start, float(np.quantile(variances, 0.01)) / 2)
         if start + slope > 1.2 * least:
             dark = low + span * (least - start) / slope
             return (float(dark), level * math.sqrt(least)), (low + span, level * math.sqrt(start + slope))

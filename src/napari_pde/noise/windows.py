@@ -24,6 +24,7 @@ class CellNoise:
     log_noise: np.ndarray  # what is believed, of the quantiles
     quantiles: np.ndarray  # the 10, 50 and 90 % quantiles of the log noise, along the last axis
     brightness: np.ndarray
+    power: np.ndarray  # the mean square of the differences from a repeat, or NaN
     places: np.ndarray  # from 0 to 1 along each spatial axis
     foreground: np.ndarray  # which are brighter than the background, or all if few are
     correlation: np.ndarray  # of neighbours, along each spatial axis
@@ -77,7 +78,13 @@ def cell_noise(
     differences: np.ndarray | None = None,
 ) -> CellNoise | None:
     """Estimate the noise of some patches, or of their `differences` from a repeat. None if they have none."""
-    judged = patches if differences is None else differences
+    if np.isnan(patches).all():
+        return None
+    order = np.argsort(
+        np.nansum(np.abs(patches - np.nanmin(patches)), axis=tuple(range(1, patches.ndim))), stable=True
+    )
+    patches, corners = patches[order], corners[order]  # so that sums do not depend on how the image lies
+    judged = patches if differences is None else differences[order]
     plane = [axis for axis in range(grid.ndim) if axis != across]
     roughness = [np.nansum(np.abs(np.diff(judged, axis=1 + axis))) for axis in plane]
     plane = plane[:: -1 if roughness[0] > roughness[1] else 1]  # an order that a transpose leaves alone
@@ -121,6 +128,9 @@ def cell_noise(
         log_noise=quantiles @ believed,
         quantiles=quantiles,
         brightness=brightness,
+        power=features.cell_means(windows[:, 1] ** 2)[(window, *cell)]
+        if differences is not None
+        else noise * np.nan,
         places=(places / np.maximum(np.array(grid.spatial_shape) - 1, 1)).clip(0, 1),
         foreground=foreground,
         correlation=by_axis,

@@ -149,7 +149,7 @@ def test_previews_finish_during_a_slider_drag(viewer, volume, dock, settle, qtbo
 def test_changing_slice_does_not_plan_again(viewer, volume, dock, apply, settle, monkeypatch):
     viewer.add_image(volume)
     widget = dock()
-    monkeypatch.setattr(Filter, "settle", lambda *_, **__: pytest.fail("planned again"))
+    monkeypatch.setattr(Filter, "resolve", lambda *_, **__: pytest.fail("planned again"))
     viewer.dims.set_current_step(0, 2)
     settle(widget)
     previewed = widget.preview.shown.layer.data

@@ -5,7 +5,6 @@ import itertools
 import dask.array as da
 import numpy as np
 import pytest
-from napari.components import ViewerModel
 
 import napari_pde as pde
 from napari_pde.catalogue import FILTERS
@@ -22,12 +21,12 @@ SAGITTAL = np.array([[0, 0, 2.0, 0], [-1, 0, 0, 0], [0, 1.5, 0, 0], [0, 0, 0, 1]
 
 
 @pytest.fixture
-def opened(tmp_path, monkeypatch):
+def opened(viewer, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
     def write_and_open(data, affine=SAGITTAL):
         pde.write("in.nii", pde.Volume(data, "xyzt"[: data.ndim], affine=affine, unit="mm"), overwrite=True)
-        return ViewerModel().open("in.nii", plugin="napari-pde")[0]
+        return viewer.open("in.nii", plugin="napari-pde")[0]
 
     return write_and_open
 

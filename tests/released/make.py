@@ -6,10 +6,12 @@ import sys
 
 import numpy as np
 from napari.components import ViewerModel
+from npe2 import PluginManager
 from scipy import ndimage
 
 import napari_pde as pde
 
+PluginManager.instance().discover()
 os.chdir(sys.argv[1])
 rng = np.random.default_rng(0)
 

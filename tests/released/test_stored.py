@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from napari.components import ViewerModel
+from npe2 import PluginManager
 
 import napari_pde as pde
 from napari_pde.cli import main
@@ -37,6 +38,7 @@ def test_a_record_replays(result, source, tmp_path):
 
 
 def test_a_copied_call_on_a_layer_keeps_its_result():
+    PluginManager.instance().discover()
     viewer = ViewerModel()
     source, stored = (
         viewer.open(STORED / name, plugin="napari-pde")[0] for name in ("scan.nii.gz", "from_layer.nii.gz")

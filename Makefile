@@ -40,7 +40,7 @@ bench: $(VENV)/.peers
 	$(BIN)/python benchmarks/speed.py $(ARGS)
 
 bench-quality: $(VENV)/.peers
-	$(BIN)/python benchmarks/quality.py $(ARGS)
+	PYTHONPATH=. $(BIN)/python benchmarks/quality.py $(ARGS)
 
 bench-preview: $(VENV)/.installed
 	scripts/with-display $(BIN)/python benchmarks/preview.py $(ARGS)

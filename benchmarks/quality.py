@@ -20,6 +20,7 @@ from skimage.restoration import denoise_nl_means, denoise_tv_chambolle
 from specimens import correlated_noise, fibres, template
 
 import napari_pde as pde
+from tests.noise import scanners
 
 Filter = Callable[..., np.ndarray]
 Table = dict[str, dict[str, str]]
@@ -114,15 +115,29 @@ def real_pairs(peers: bool) -> Table:
         print("The real pairs need NAPARI_PDE_TEST_DATA.", file=sys.stderr)
         return {}
     gains = {}
-    for path in sorted(Path(folder).glob("pairs/*.npz")):
+    for path in [*sorted(Path(folder).glob("pairs/*.npz")), *sorted(Path(folder).glob("scans/*.npz"))]:
         if "reference" in (pair := np.load(path)):
-            gains[path.stem] = pair_gains(
-                pair["noisy"].astype("f4"), pair["reference"], pair["spacing"], peers
+            with warnings.catch_warnings(record=True, action="always") as caught:
+                row = pair_gains(pair["noisy"].astype("f4"), pair["reference"], pair["spacing"], peers)
+            gains[path.stem + ", with a warning" * any("anatomy" in str(each.message) for each in caught)] = (
+                row
             )
-    for kind, is_mri in (("fluorescence", False), ("MRI", True)):
-        rows = [row for name, row in gains.items() if name.startswith("mri_") == is_mri and "*" not in name]
-        gains[f"**{kind}, mean**"] = {name: np.mean([row[name] for row in rows]) for name in rows[0]}
+    rows = [row for name, row in gains.items() if not name.startswith("mri_")]
+    gains["**fluorescence, mean**"] = {name: np.mean([row[name] for row in rows]) for name in rows[0]}
     return {name: {key: f"{gain:.2f}" for key, gain in row.items()} for name, row in gains.items()}
+
+
+def simulated_noise(_: bool) -> Table:
+    """Decibels gained on the tests' simulated instruments: the least and the most over five seeds."""
+    table = {}
+    for kind in ("pet", "ct", "sparse_photons", "inverted_contrast", "resampled"):
+        pairs = (getattr(scanners, kind)(np.random.default_rng(seed)) for seed in range(5))
+        rows = [pair_gains(noisy.astype("f4"), clean, np.ones(2), False) for noisy, clean in pairs]
+        gains = {name: [row[name] for row in rows] for name in rows[0]}
+        table[kind.replace("_", " ")] = {
+            name: f"{min(each):.1f} to {max(each):.1f}" for name, each in gains.items()
+        }
+    return table
 
 
 def pair_gains(noisy: np.ndarray, truth: np.ndarray, spacing: np.ndarray, peers: bool) -> dict[str, float]:
@@ -147,8 +162,7 @@ def pair_gains(noisy: np.ndarray, truth: np.ndarray, spacing: np.ndarray, peers:
     if peers and HAS_BM:
         factors = (1, 1.4, 2) if noisy.ndim == 2 else (0.7, 1.4)
         errors["BM3D, BM4D"] = min(error(block_matching(noisy, each * level)) for each in factors)
-    with warnings.catch_warnings(action="ignore"):
-        errors[OURS] = error(pde.denoise(noisy, spacing=spacing))
+    errors[OURS] = error(pde.denoise(noisy, spacing=spacing))
     return {name: 10 * math.log10(level**2 / each) for name, each in errors.items()}
 
 
@@ -218,6 +232,7 @@ def timing(_: bool) -> Table:
 
 SECTIONS = {
     "pairs": ("dB gained", real_pairs),
+    "simulated": ("dB gained", simulated_noise),
     "added": ("PSNR in dB / SSIM / time", added_noise),
     "inventions": ("", inventions),
     "time": ("volume", timing),

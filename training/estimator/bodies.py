@@ -16,8 +16,13 @@ class Body:
     depth: np.ndarray  # below the skin in pixels of the scan, on the scan's grid; negative in the air
 
 
-def body(rng: np.random.Generator, shape: tuple[int, int, int], isotropic: bool = False) -> Body:
-    """Draw a body. An `isotropic` one has slices as thin as its pixels, and is seen in more detail."""
+def body(
+    rng: np.random.Generator, shape: tuple[int, int, int], isotropic: bool = False, coarse: bool = False
+) -> Body:
+    """Draw a body. An `isotropic` one has slices as thin as its pixels, and is seen in more detail.
+
+    A `coarse` one is a head whose folds are about as small as its voxels.
+    """
     slices, rows, columns = shape
     thickness = rng.choice([1, log_uniform(rng, 1, 2.2), log_uniform(rng, 2, 10)], p=[0.45, 0.35, 0.2])
     thickness = 1 if isotropic else thickness
@@ -28,6 +33,8 @@ def body(rng: np.random.Generator, shape: tuple[int, int, int], isotropic: bool 
     canvas.zoom *= 1.5 if isotropic else 1
     depth = _depth(canvas)
     kind = rng.choice([_head, _trunk, _test_object, _scene], p=[0.48, 0.27, 0.12, 0.13])
+    if coarse:
+        canvas.zoom, kind = FINE * log_uniform(rng, 0.45, 1.3), rng.choice([_head, _mottled])
     signal = kind(canvas, depth) * step(depth * 2)
     if kind is not _test_object:
         signal = signal + _rim(canvas, depth)
@@ -68,6 +75,17 @@ def _head(canvas: Canvas, depth: np.ndarray) -> np.ndarray:
     if rng.random() < 0.6:
         image = image * (1 + canvas.spots() * F(rng.uniform(-1, 1.5)))
     return image
+
+
+def _mottled(canvas: Canvas, depth: np.ndarray) -> np.ndarray:
+    """Draw what thick slices leave of folds that are too fine for them: a faint, uneven texture."""
+    rng, zoom = canvas.rng, canvas.zoom
+    folds = np.tanh(
+        canvas.field(zoom * rng.uniform(0.5, 1.3)) * F(rng.uniform(0.3, 3)) - F(rng.normal(0, 0.5))
+    )
+    uneven = np.exp(canvas.field(zoom * log_uniform(rng, 2, 8)) * F(rng.uniform(0.05, 0.6)))
+    broad = canvas.field(zoom * log_uniform(rng, 1.5, 6)) * F(log_uniform(rng, 0.1, 2))
+    return np.exp((folds * uneven + broad) * F(log_uniform(rng, 0.02, 0.25)))
 
 
 def _trunk(canvas: Canvas, depth: np.ndarray) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 import io
 from dataclasses import replace
+from typing import Literal
 
 import numpy as np
 from PIL import Image
@@ -13,30 +14,35 @@ from training.estimator.bodies import Body, body
 from training.estimator.instruments import Recording, smooth_field
 from training.scenes import F, Slab, log_uniform, scene
 
+Kind = Literal["plain", "deep", "apart", "stripped"]
+
 SHAPES = ((2, 68, 68), (1, 100, 100), (3, 60, 52), (2, 68, 68))  # windows, rows and columns
 _USES = 4  # of each clean image, which is slower to draw than its noise
 _LEAST_SHARE = 0.03  # of an image's typical noise; less than that does not matter
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(9)
 
 
-def examples(seed: int, count: int, deep: bool = False) -> dict[str, np.ndarray]:
+def examples(seed: int, count: int, kind: Kind = "plain") -> dict[str, np.ndarray]:
     """Generate examples of one shape. The targets are each cell's log noise, and each axis's correlation.
 
-    `deep` ones are cut from volumes of twice as many slices, whose noise is often correlated across them.
+    "deep" ones are cut from volumes of twice as many slices, whose noise is often correlated across them.
+    "apart" ones are deep, and their windows differ in noise, as distant parts of a large scan do.
+    "stripped" ones are coarse MRI of a head, mostly with no air to show the noise.
     """
+    deep = kind in ("deep", "apart")
     rng, shape = np.random.default_rng([19, seed]), SHAPES[seed % len(SHAPES)]
     found: list[dict[str, np.ndarray]] = []
     while len(found) < count:
-        is_scan = rng.random() < 0.45
+        is_scan = rng.random() < 0.45 or kind == "stripped"
         is_volume = is_scan or rng.random() < 0.42 or deep
         slices = shape[0] + 2 * is_volume
         size = (2 * slices + 2 if deep else slices, *shape[1:])
-        subject = body(rng, size, deep) if is_scan else _scenes(rng, size, is_volume)
+        subject = body(rng, size, deep, kind == "stripped") if is_scan else _scenes(rng, size, is_volume)
         for _ in range(_USES):
             if not isinstance(subject, Body):
                 recording = instruments.microscope(rng, subject, is_volume, correlated=deep)
-            elif deep:
-                recording = instruments.mri(rng, subject, in_3d=True)
+            elif kind != "plain":
+                recording = instruments.mri(rng, subject, in_3d=deep)
             else:
                 scanner = rng.choice([instruments.mri, instruments.ct, instruments.pet], p=[0.73, 0.14, 0.13])
                 recording = scanner(rng, subject)
@@ -44,7 +50,7 @@ def examples(seed: int, count: int, deep: bool = False) -> dict[str, np.ndarray]
                 cut = Recording(
                     recording.clean[part], recording.noise[part], recording.variance[part], recording.modality
                 )
-                if example := _example(rng, _processed(rng, cut), is_volume, 0.3 if deep else 0.14):
+                if example := _example(rng, _processed(rng, cut), is_volume, kind):
                     found.append(example)
     return {name: np.array([each[name] for each in found[:count]]) for name in found[0]}
 
@@ -150,7 +156,7 @@ def _resampled(rng: np.random.Generator, recording: Recording) -> Recording:
 
 
 def _example(
-    rng: np.random.Generator, recording: Recording, is_volume: bool, masked: float
+    rng: np.random.Generator, recording: Recording, is_volume: bool, kind: Kind
 ) -> dict[str, np.ndarray] | None:
     arrays = [recording.clean + recording.noise, recording.noise, recording.variance]
     if not recording.modality and rng.random() < 0.025:  # a drawing, an average, or a result of denoising
@@ -158,7 +164,9 @@ def _example(
     if arrays[0].shape[1] == arrays[0].shape[2] and rng.random() < 0.5:
         arrays = [each.swapaxes(1, 2) for each in arrays]
     noisy, noise, variance = (each.astype(float) for each in arrays)
-    _add_faults(rng, noisy, noise, variance, masked)
+    _add_faults(rng, noisy, noise, variance, 0.3 if kind in ("deep", "apart") else 0.14)
+    if kind == "stripped" and rng.random() < 0.85:
+        _strip(rng, noisy, noise, variance)
     own = slice(1, -1) if is_volume else slice(None)
     is_volume = is_volume and not (recording.modality and rng.random() < 0.25)  # or a scan slice by slice
     blank = np.full_like(noisy[own], np.nan)
@@ -166,6 +174,14 @@ def _example(
         [noisy[:-2], noisy[own], noisy[2:]] if is_volume else [blank, noisy[own], blank], axis=1
     )
     level = np.sqrt(np.nan_to_num(cell_means(np.where(np.isnan(noisy), np.nan, variance)[own])))
+    if kind == "apart":  # the air's brightness is noise too, and grows with it
+        factors = np.exp(rng.normal(0, rng.uniform(0.15, 0.65), len(windows)))
+        darkest = np.nanmin(noisy - noise, initial=np.inf)
+        signal = np.maximum(noisy - noise - darkest - np.sqrt(variance), 0)
+        signal = np.stack([signal[:-2], signal[1:-1], signal[2:]], axis=1)
+        noises = windows - darkest - signal
+        windows = windows + (factors[:, None, None, None] - 1) * noises
+        level = level * factors[:, None, None]
     if not level.any() or not np.nanmax(noisy[own]) > np.nanmin(noisy[own]):
         return None
     cells = describe(windows, recording.modality if rng.random() < 0.4 else None)
@@ -184,6 +200,14 @@ def _example(
         "level": np.log(np.maximum(level, least) / cells.scale).astype(F),
         "correlation": np.array([across, *correlation], F).clip(-0.6, 0.97),
     }
+
+
+def _strip(rng: np.random.Generator, noisy: np.ndarray, noise: np.ndarray, variance: np.ndarray) -> None:
+    """Blank all but the bright tissue, in place, as brain extraction does."""
+    smooth = ndimage.gaussian_filter(np.nan_to_num(noisy), (0.5, 2, 2))
+    inside = smooth > np.quantile(smooth, 0.95) * rng.uniform(0.2, 0.5)
+    outside = ~ndimage.minimum_filter(inside, (1, *[rng.choice([1, 3, 5, 7])] * 2), mode="nearest")
+    noisy[outside], noise[outside], variance[outside] = np.nan, 0, 0
 
 
 def _add_faults(

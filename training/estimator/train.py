@@ -7,13 +7,20 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from training.estimator.examples import examples
+from training.estimator.examples import Kind, examples
 from training.estimator.network import Estimator
 from training.soap import Soap
 from training.train import rate_at
 
-SHARDS, STEPS = 250, 28_000
-_FIRST_DEEP, _DEEP_SHARE = 180, 0.4  # the shard from which examples are deep, and their share of the steps
+STEPS = 31_000
+# For each kind of example: its number of files, and its share of the steps.
+_MIXTURE: dict[Kind, tuple[int, float]] = {
+    "plain": (180, 0.48),
+    "deep": (70, 0.2),
+    "apart": (40, 0.2),
+    "stripped": (30, 0.12),
+}
+_KINDS = [kind for kind, (files, _) in _MIXTURE.items() for _ in range(files)]
 _SHARD, _BATCH = 500, 16  # examples
 _QUANTILES = torch.tensor([0.1, 0.5, 0.9])
 _STEPS_PER_CHECKPOINT = 500
@@ -23,7 +30,7 @@ def shard(folder: Path, seed: int) -> dict[str, np.ndarray]:
     """Load a file of examples, which is generated if it is not there yet."""
     path = folder / f"{seed}.npz"
     if not path.exists():
-        np.savez(folder / f"{seed}.part.npz", **examples(seed, _SHARD, seed >= _FIRST_DEEP))
+        np.savez(folder / f"{seed}.part.npz", **examples(seed, _SHARD, _KINDS[seed]))
         (folder / f"{seed}.part.npz").replace(path)
     return dict(np.load(path))
 
@@ -47,8 +54,9 @@ def losses(network: Estimator, batch: dict[str, torch.Tensor]) -> tuple[torch.Te
     return pinball[:, 0], pinball[:, 1:].sum(1)
 
 
-def train(folder: Path, shards: int, steps: int) -> None:
-    data = [shard(folder / "examples", seed) for seed in range(shards)]
+def train(folder: Path, steps: int) -> None:
+    data = [shard(folder / "examples", seed) for seed in range(len(_KINDS))]
+    odds = [_MIXTURE[kind][1] / _MIXTURE[kind][0] for kind in _KINDS]
     torch.manual_seed(0)
     network = Estimator(data[0]["features"].shape[-1])
     optimiser, checkpoint, first = Soap(network.parameters(), 0.0, 0.05), folder / "estimator.pt", 0
@@ -59,10 +67,7 @@ def train(folder: Path, shards: int, steps: int) -> None:
     started, seen = time.monotonic(), []
     for step in range(first, steps):
         rng = np.random.default_rng(step)
-        among = (
-            data[_FIRST_DEEP:] if shards > _FIRST_DEEP and rng.random() < _DEEP_SHARE else data[:_FIRST_DEEP]
-        )
-        own, chosen = among[rng.integers(len(among))], rng.choice(_SHARD, _BATCH, replace=False)
+        own, chosen = data[rng.choice(len(data), p=odds)], rng.choice(_SHARD, _BATCH, replace=False)
         level, correlation = losses(
             network, {name: torch.from_numpy(each[chosen]) for name, each in own.items()}
         )
@@ -89,13 +94,12 @@ def train(folder: Path, shards: int, steps: int) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--folder", type=Path, default=Path("build/training"))
-    parser.add_argument("--shards", type=int, default=SHARDS, help=f"files of {_SHARD} examples")
     parser.add_argument("--steps", type=int, default=STEPS)
     given = parser.parse_args()
     torch.set_num_threads(1)
     torch.set_flush_denormal(True)
     (given.folder / "examples").mkdir(parents=True, exist_ok=True)
-    train(given.folder, given.shards, given.steps)
+    train(given.folder, given.steps)
 
 
 if __name__ == "__main__":

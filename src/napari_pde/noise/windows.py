@@ -9,9 +9,9 @@ from napari_pde.engine.grid import Grid
 from napari_pde.noise import features, network
 from napari_pde.noise.features import BLOCK, CELL
 
-# The 90 % quantile over the 10 % one. Up to the first the median is taken, from the second the low quantile,
-# and from the third the noise counts as unknown.
-SURE, UNSURE, LOST = 1.6, 2.6, 3.6
+# The 90 % quantile over the 10 % one. Up to the first the median is taken, at the second the low quantile,
+# and from the third the noise counts as unknown: the figure then lies twice as far below the median.
+SURE, UNSURE, LOST = 1.6, 2.3, 3.0
 
 _EDGE, _LARGEST_EDGE = 68, 100  # of a window, as in training
 _FEWEST_SLICES = 3
@@ -115,12 +115,12 @@ def cell_noise(
     weights = foreground * noise / (foreground * noise).sum()
     spread = math.exp(weights @ (quantiles[:, 2] - quantiles[:, 0]))
     # Too high a figure erases anatomy and too low a one only leaves noise, so doubt lowers it.
-    caution = np.interp(math.log(spread), np.log([SURE, UNSURE]), [0, 1])
-    believed = np.array([caution, 1 - caution, 0])
+    caution = np.interp(math.log(spread), np.log([SURE, UNSURE, LOST]), [0, 1, 2])
+    believed, likely = (np.array([each, 1 - each, 0]) for each in (caution, min(caution, 1)))
     by_axis = np.zeros(grid.ndim)
     deep = across is not None and patches.shape[1 + across] > 1
     for own, value in zip(
-        (across if deep else None, *plane), weights @ (correlation @ believed), strict=True
+        (across if deep else None, *plane), weights @ (correlation @ likely), strict=True
     ):
         if own is not None and grid.spatial_shape[own] > 1:
             by_axis[own] = value

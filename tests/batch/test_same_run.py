@@ -36,6 +36,7 @@ def left_by_first_release(target, monkeypatch):
         def identity(job):
             found, data = todays(job), job.source.volume.data
             record = {key: found["record"][key] for key in ("format_version", "filter", "parameters")}
+            record["parameters"] = dict(sorted(record["parameters"].items()))  # not today's order
             if stamped:
                 digest = hashlib.sha256(repr((data.shape, data.dtype)).encode())
                 for file in sorted(each.resolve() for each in stamped):

@@ -76,4 +76,5 @@ def as_then(identity: dict[str, Any], then: dict[str, Any]) -> dict[str, Any]:
         for name, value in record["parameters"].items()
         if name in old["parameters"] or (name, value) not in _LATER_DEFAULTS.items()
     }
-    return identity | {"napari_pde": then["napari_pde"], "record": record}
+    rewritten = identity | {"napari_pde": then["napari_pde"], "record": record}
+    return then if rewritten == then else rewritten  # the order of its keys counts too

@@ -14,7 +14,8 @@ import tifffile
 import napari_pde as pde
 from napari_pde.batch.commands import dashed
 from napari_pde.catalogue import FILTERS
-from napari_pde.cli import main, waiting
+from napari_pde.cli import main
+from napari_pde.cli import progress as progress_module
 from napari_pde.cli.arguments import parse
 from napari_pde.engine.job import Job
 from tests.batch.support import assert_same_bits, names_in, noise, values_in
@@ -97,8 +98,8 @@ filtering._run_one = show
 main("heat in.tif out.tif --sigma 1 --threads 3".split())
 show()
 """
-    said = subprocess.check_output([sys.executable, "-c", script], text=True)
-    assert said.splitlines() == ["3 3", "None None"]
+    stdout = subprocess.check_output([sys.executable, "-c", script], text=True)
+    assert stdout.splitlines() == ["3 3", "None None"]
 
 
 def test_help_survives_a_console_with_no_unicode(monkeypatch):
@@ -130,7 +131,7 @@ def test_the_printed_flags_repeat_it_for_unequal_channels(line, command):
     assert_same_bits(np.load("again.npy"), np.load("out.npy"))
 
 
-def test_denoise_says_what_it_doubts_and_what_would_help(command):
+def test_denoise_warns_of_unknown_noise_and_prints_hints(command):
     np.save("rough.npy", rough_anatomy((40, 48, 48)))
     assert "cannot be told from the anatomy" in command("denoise rough.npy a.npy --spacing 1 -q").err
     hot = noise(SHAPE)
@@ -217,9 +218,9 @@ def test_spacing_by_name(typed):
 )
 def test_a_failure_is_one_line_that_names_the_cause(line, status, message, command, folder):
     printed = command(line, status)
-    (said,) = printed.err.splitlines()
-    assert said.startswith("napari-pde: error: ")
-    assert message in said
+    (stderr,) = printed.err.splitlines()
+    assert stderr.startswith("napari-pde: error: ")
+    assert message in stderr
     assert (printed.out, names_in(folder)) == ("", ["in.tif"])
 
 
@@ -233,9 +234,9 @@ def test_a_file_is_replaced_only_with_overwrite(command):
 
 def test_overwriting_is_advised_only_for_a_result_of_ours(command):
     pde.write("sub2.nii", noise(SHAPE))
-    said = command("heat in.tif sub2.nii --sigma 1", 1).err
-    assert "--overwrite" not in said
-    assert "--output-dir" in said
+    stderr = command("heat in.tif sub2.nii --sigma 1", 1).err
+    assert "--overwrite" not in stderr
+    assert "--output-dir" in stderr
     command("heat in.tif out.nii --sigma 1")
     assert "add --overwrite" in command("heat in.tif out.nii --sigma 1", 1).err
 
@@ -265,42 +266,42 @@ def test_names_as_people_type_them(command):
 
 
 def test_a_long_run_says_how_long(monkeypatch, capsys):
-    monkeypatch.setattr(waiting, "time", SimpleNamespace(monotonic=iter([0, 3, 5, 0, 0]).__next__))
-    with waiting.waiting(hidden=True) as slow:
+    monkeypatch.setattr(progress_module, "time", SimpleNamespace(monotonic=iter([0, 3, 5, 0, 0]).__next__))
+    with progress_module.progress_bar(hidden=True) as slow:
         slow(0.0001)
         slow(0.0003)
         slow.forecast()
     assert "about 3 hours" in capsys.readouterr().err  # 2 s for a five-thousandth
-    for cost, said in ((1e9, ""), (1e13, "very roughly 56 minutes")):
-        with waiting.waiting(hidden=True) as silent:
+    for cost, expected in ((1e9, ""), (1e13, "very roughly 56 minutes")):
+        with progress_module.progress_bar(hidden=True) as silent:
             silent.expect(cost, 2)
             silent.forecast()
-        assert capsys.readouterr().err.partition("to take ")[2].strip() == said
+        assert capsys.readouterr().err.partition("to take ")[2].strip() == expected
 
 
 def test_the_bar_gives_the_forecast_until_it_can_measure(monkeypatch, capsys):
-    monkeypatch.setattr(waiting, "time", SimpleNamespace(monotonic=lambda: 0))
+    monkeypatch.setattr(progress_module, "time", SimpleNamespace(monotonic=lambda: 0))
     for fraction, ending in ((0, "elapsed, very roughly 55:33 left"), (1, "elapsed, 00:00 left")):
-        with waiting.waiting(hidden=False) as progress:
+        with progress_module.progress_bar(hidden=False) as progress:
             progress.expect(1e13, 2)
             progress(fraction)
-        said = capsys.readouterr().err
-        assert said.strip().endswith(ending)
-        assert "?" not in said
+        stderr = capsys.readouterr().err
+        assert stderr.strip().endswith(ending)
+        assert "?" not in stderr
 
 
 def test_even_a_bug_is_one_line_unless_a_traceback_is_asked_for(command, monkeypatch):
     monkeypatch.setattr(Job, "compute", lambda *arguments, **keywords: 1 / 0)
-    (said,) = command("heat in.tif out.npy --sigma 1 -q", 1).err.splitlines()
-    assert "ZeroDivisionError" in said
+    (stderr,) = command("heat in.tif out.npy --sigma 1 -q", 1).err.splitlines()
+    assert "ZeroDivisionError" in stderr
     with pytest.raises(ZeroDivisionError):
         command("heat in.tif out.npy --sigma 1 --traceback")
 
 
 def test_a_warning_is_one_line(command):
     tifffile.imwrite("plain.tif", noise(SHAPE))
-    (said,) = command("heat plain.tif out.npy --sigma 1 -q").err.splitlines()
-    assert said.startswith("napari-pde: warning: plain.tif has no voxel size")
+    (stderr,) = command("heat plain.tif out.npy --sigma 1 -q").err.splitlines()
+    assert stderr.startswith("napari-pde: warning: plain.tif has no voxel size")
 
 
 def test_info_says_what_was_read_and_done(command):
@@ -310,7 +311,7 @@ def test_info_says_what_was_read_and_done(command):
         assert fact in text
 
 
-def test_info_names_our_version_and_spares_the_digits_of_a_noise_profile(command):
+def test_info_names_our_version_and_omits_the_digits_of_a_noise_profile(command):
     record = pde.filter_file(pde.heat, "in.tif", "out.tif", sigma=1)
     record["parameters"]["noise_profile"] = [{"level": 1, "by_position": [0.987] * 125}]
     pde.write("long.tif", pde.Volume(noise(SHAPE), unit="µm", filters=[record]))

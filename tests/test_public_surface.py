@@ -1,49 +1,52 @@
-"""A program written against a release keeps working: its names stay, and take the same calls."""
+"""Test that a program written against a release keeps working: its names stay, and take the same calls.
+
+released_api.json lists what each release offered. In a signature, a name that ends in = has a default. A flag
+that has = takes a value, with its choices after it, and one that ends in ! is required.
+"""
 
 import inspect
+import json
+import pkgutil
+import tomllib
+from pathlib import Path
 
 import numpy as np
 import pytest
+import yaml
 
 import napari_pde as pde
+from napari_pde.cli.arguments import _parsers
 
-# A name that ends in = has a default.
-COMMON = "spacing= axes= channel_axis= mask= progress= threads="
-RELEASED = {
-    "Volume": "data axes= spacing= unit= affine= header= filters= * origin= rgb= channel_names= time_step=",
-    "Volume.with_data": "self data record=",
-    "Volume.with_spacing": "self spacing unit=",
-    "bilateral": f"image sigma sigma_range= * truncate= window= shared_edges= {COMMON}",
-    "choose_parameters": "function image / **",
-    "closing": f"image radius * scheme= {COMMON}",
-    "coherence_enhancing": "image * sigma= integration= kappa= presmooth= iterations= "
-    f"shared_edges= {COMMON}",
-    "denoise": f"image * noise_model= method= kappa= sigma= scale= noise= offset= shared_edges= {COMMON}",
-    "dilation": f"image radius * scheme= {COMMON}",
-    "directional_blur": f"image direction sigma * scheme= {COMMON}",
-    "edge_enhancing": f"image kappa= * sigma= presmooth= iterations= shared_edges= {COMMON}",
-    "erosion": f"image radius * scheme= {COMMON}",
-    "estimate_noise": "image * spacing= axes= channel_axis= mask=",
-    "evolution": "function image / * frames= progress= **",
-    "filter_file": "function source target * spacing= slice_by_slice= mask= dtype= overwrite= threads= "
-    "scheduler= progress= **",
-    "filter_layer": "layer function * evolution= sweep= progress= **",
-    "heat": f"image sigma= * iterations= dt= {COMMON}",
-    "opening": f"image radius * scheme= {COMMON}",
-    "perona_malik": "image kappa= * iterations= dt= diffusivity= gradient= presmooth= fixed_diffusivity= "
-    f"shared_edges= {COMMON}",
-    "read": "path * lazy=",
-    "sweep": "function image parameter values / * progress= **",
-    "write": "path volume * overwrite= dtype= progress=",
-}
+ROOT = Path(__file__).parents[1]
+RELEASES = json.loads((ROOT / "tests/released_api.json").read_text(encoding="utf-8"))
+CONTRIBUTIONS = yaml.safe_load((ROOT / "napari.yaml").read_text(encoding="utf-8"))["contributions"]
+
+every_release = pytest.mark.parametrize("release", RELEASES.values(), ids=RELEASES)
 
 
-@pytest.mark.parametrize("name", RELEASED)
-def test_a_released_name_takes_the_calls_that_it_took(name):
+def for_released(kind):
+    """Parametrize a test by the name and the description of everything of this kind, in every release."""
+    return pytest.mark.parametrize(
+        ("name", "released"),
+        [
+            pytest.param(name, released, id=f"{commit}-{name}")
+            for commit, release in RELEASES.items()
+            for name, released in release[kind].items()
+        ],
+    )
+
+
+@pytest.fixture(scope="module")
+def subcommands():
+    return _parsers()[1]
+
+
+@for_released("functions")
+def test_a_released_name_takes_the_calls_that_it_took(name, released):
     public, _, method = name.partition(".")
     assert public in pde.__all__
     function = getattr(getattr(pde, public), method) if method else getattr(pde, public)
-    signature, words = inspect.signature(function), RELEASED[name].split()
+    signature, words = inspect.signature(function), released.split()
 
     def names(among):
         return [word.rstrip("=") for word in among if word not in ("/", "*", "**")]
@@ -57,6 +60,41 @@ def test_a_released_name_takes_the_calls_that_it_took(name):
     assert set(keywords) <= set(signature.parameters)
 
 
-def test_a_volume_has_the_attributes_that_it_had():
-    fields = "data axes spacing unit affine header filters origin rgb channel_names time_step"
-    assert {*fields.split(), "spatial_axes", "channel_axis"} <= set(dir(pde.Volume(np.eye(2))))
+@every_release
+def test_a_volume_has_the_attributes_that_it_had(release):
+    assert set(release["volume_attributes"].split()) <= set(dir(pde.Volume(np.eye(2))))
+
+
+@for_released("commands")
+def test_a_released_subcommand_takes_the_flags_that_it_took(name, released, subcommands):
+    actions = {flag: action for action in subcommands[name]._actions for flag in action.option_strings}
+    for word in released.split():
+        flag, takes_value, choices = word.rstrip("!").partition("=")
+        assert (actions[flag].nargs != 0) == bool(takes_value), flag
+        if actions[flag].choices:
+            assert set(choices.split("|")) <= set(actions[flag].choices), flag
+    required = {word.partition("=")[0] for word in released.split() if word.endswith("!")}
+    assert {flag for flag, action in actions.items() if action.required} <= required
+
+
+def test_the_command_keeps_its_entry_point(capsys):
+    scripts = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]["scripts"]
+    assert scripts["napari-pde"] == "napari_pde.cli:main"
+    main = pkgutil.resolve_name("napari_pde.cli:main")
+    inspect.signature(main).bind()
+    assert main(["heat"]) == 2
+    assert capsys.readouterr().err.startswith("napari-pde: error")
+
+
+@every_release
+def test_the_manifest_keeps_its_ids(release):
+    commands = {each["id"]: each["python_name"] for each in CONTRIBUTIONS["commands"]}
+    for name in release["plugin_commands"]:
+        assert callable(pkgutil.resolve_name(commands[name]))
+    assert set(release["samples"]) <= {each["key"] for each in CONTRIBUTIONS["sample_data"]}
+
+
+@for_released("widgets")
+def test_a_released_widget_keeps_its_import_path(name, released):
+    (command,) = (each for each in CONTRIBUTIONS["commands"] if each["id"] == name)
+    assert pkgutil.resolve_name(released) is pkgutil.resolve_name(command["python_name"])

@@ -1,4 +1,4 @@
-"""Every filter, in the order of the menu. Widgets, subcommands and the shared tests follow from this."""
+"""List every filter in the order of the menu. Widgets, subcommands and shared tests are built from this."""
 
 from napari_pde.filters.bilateral import bilateral
 from napari_pde.filters.curvature import curvature_flow

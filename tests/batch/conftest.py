@@ -6,5 +6,5 @@ from tests.batch.support import SMALL_TASK_BYTES
 
 @pytest.fixture
 def small_blocks(monkeypatch):
-    """Makes a small image take many blocks and stages, as a large one does."""
+    """Make a small image take many blocks and stages, as a large one does."""
     monkeypatch.setattr(stages, "TASK_BYTES", SMALL_TASK_BYTES)

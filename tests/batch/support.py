@@ -14,7 +14,7 @@ def noise(shape, seed=0):
 
 
 def noisy_waves(shape):
-    """Detail that stops `denoise` early; on pure noise it would take hundreds of steps."""
+    """Make an image whose detail stops `denoise` early; on pure noise it would take hundreds of steps."""
     return (noise(shape) + 40 * np.sin(np.indices(shape)).sum(axis=0)).astype(np.float32)
 
 

@@ -56,7 +56,7 @@ def test_the_current_client_is_used(source):
 
 
 @pytest.mark.usefixtures("client")
-def test_an_image_in_memory_travels_to_the_workers(tmp_path):
+def test_an_image_in_memory_is_sent_to_the_workers(tmp_path):
     job = FILTERS["perona_malik"].plan(noise(SHAPE), **PARAMETERS)
     job_to_store(job, pde.Volume(job.image.data), tmp_path / "out.zarr")
     assert_same_bits(values_in(tmp_path / "out.zarr"), job.compute())
@@ -84,7 +84,7 @@ def test_a_worker_killed_in_mid_task_changes_no_bit(client, source, monkeypatch)
     flag, submit = source.with_name("killed"), workers.ClusterWorkers.submit
 
     class Fatal:
-        """Kills its worker the first time that it runs, with the block written but not reported."""
+        """Kill the worker the first time that it runs, with the block written but not reported."""
 
         def __init__(self, task):
             self.task = task

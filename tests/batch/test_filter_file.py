@@ -11,7 +11,6 @@ import zarr
 from PIL import Image
 
 import napari_pde as pde
-from napari_pde.batch import file as files
 from napari_pde.engine.job import Job
 from napari_pde.io import lazy
 from napari_pde.io.axes import flipped, transposed
@@ -25,7 +24,7 @@ PARAMETERS = {"kappa": 8, "iterations": 4}
 def either_way(request, monkeypatch):
     if request.param == "in blocks":
         request.getfixturevalue("small_blocks")
-        monkeypatch.setattr(files, "IN_MEMORY_BYTES", 0)
+        monkeypatch.setattr("napari_pde.batch.file.IN_MEMORY_BYTES", 0)
         monkeypatch.setattr(lazy, "LAZY_ABOVE_BYTES", 0)
 
 
@@ -129,7 +128,7 @@ def test_a_mask_from_a_file_in_any_axis_order(source, name):
     assert_same_bits(filtered(source, mask=source.with_name(name)), expected(mask=mask))
 
 
-def test_a_mask_is_turned_to_lie_on_a_scan(tmp_path):
+def test_a_mask_is_reoriented_to_match_a_scan(tmp_path):
     image, mask, affine = noise((12, 12, 12)), noise((12, 12, 12), seed=1) > 95, np.diag([1.0, 2, 3, 1])
     pde.write(tmp_path / "in.nii", pde.Volume(image, "xyz", affine=affine))
     turned = transposed(flipped(pde.Volume(mask, "xyz", affine=affine), "y"), "yzx")
@@ -204,7 +203,7 @@ def test_no_input_is_written_over_or_into(tmp_path):
             pde.filter_file(pde.perona_malik, source, target, mask=mask, overwrite=True)
 
 
-def test_a_damaged_chunk_is_named_and_nothing_is_published(tmp_path):
+def test_a_damaged_chunk_is_named_and_no_output_is_left(tmp_path):
     zarr.create_array(tmp_path / "in.zarr", data=noise(SHAPE), chunks=(4, 20, 24))
     (tmp_path / "in.zarr/c/8/0/0").write_bytes(b"cut")
     with pytest.raises(ValueError, match=r"in\.zarr is truncated or damaged"):

@@ -1,4 +1,4 @@
-"""Ctrl-C, kill -9, a full disk and a second run: no loss, nothing partial in view, and a true resume."""
+"""Test that a run survives Ctrl-C, kill -9, a full disk and a second run, and leaves no partial output."""
 
 import errno
 import multiprocessing
@@ -14,7 +14,6 @@ import pytest
 import zarr
 
 import napari_pde as pde
-from napari_pde.batch import file as files
 from napari_pde.blockwise import runner, workspace
 from napari_pde.blockwise.tasks import Task
 from napari_pde.blockwise.workspace import Workspace
@@ -74,7 +73,7 @@ def source(tmp_path):
 
 @pytest.fixture
 def target(tmp_path):
-    """With an earlier output in place."""
+    """Return the output path, with an earlier output in place."""
     pde.write(tmp_path / "out.zarr", pde.Volume(noise((4, 4))))
     return tmp_path / "out.zarr"
 
@@ -111,7 +110,7 @@ def sabotaged_run(source, target, function, nth, deed):
 
 
 def killed_run(source, target, function, nth):
-    """Gives the exit status and stderr. It is forked with the imports done, which are most of its time."""
+    """Run the command in a process that is forked after the slow imports; return its status and stderr."""
     context = multiprocessing.get_context("spawn" if sys.platform == "win32" else "forkserver")
     context.set_forkserver_preload(["dask.array", "zarr", runner.__name__, "napari_pde.cli.filtering"])
     deed = "import psutil; psutil.Process().kill()"
@@ -154,15 +153,15 @@ def assert_resumes(source, target, tasks_run):
 )
 def test_a_killed_run_loses_nothing_and_resumes(source, target, tasks_run, function, nth):
     before = contents_of(source), contents_of(target)
-    status, said = killed_run(source, target, function, nth)
-    assert (status != 0, said) == (True, "")
+    status, stderr = killed_run(source, target, function, nth)
+    assert (status != 0, stderr) == (True, "")
     assert (contents_of(source), contents_of(target)) == before
     with pytest.raises(ValueError, match="holds no"):
         pde.read(workspace.workspace_folder(target))
     assert_resumes(source, target, tasks_run)
 
 
-def test_a_kill_just_after_publishing_leaves_no_false_marks(source, target):
+def test_a_kill_just_after_the_final_rename_leaves_no_stale_state(source, target):
     assert killed_run(source, target, "workspace.move_into_place", 1)[0] != 0
     wanted = pde.perona_malik(noise(SHAPE), **PARAMETERS)
     assert_same_bits(values_in(target), wanted)
@@ -204,7 +203,7 @@ def test_a_large_file_resumes_when_the_disk_fills_while_it_is_written(source, ta
 
     target = source.with_name("out.npy")
     target.write_bytes(b"earlier")
-    monkeypatch.setattr(files, "IN_MEMORY_BYTES", 0)
+    monkeypatch.setattr("napari_pde.batch.file.IN_MEMORY_BYTES", 0)
     with monkeypatch.context() as patch:
         patch.setattr("napari_pde.blockwise.output.Output.write", full)
         assert main(["perona-malik", str(source), str(target), *FLAGS]) == 1
@@ -275,7 +274,7 @@ def test_a_resume_may_use_other_threads_and_be_interrupted_again(source, target,
     assert_resumes(source, target, tasks_run)
 
 
-def test_an_input_that_changes_in_mid_run_is_not_published(source, target):
+def test_an_input_that_changes_in_mid_run_gives_no_output(source, target):
     before, changed = contents_of(target), []
 
     def change(fraction):
@@ -287,7 +286,7 @@ def test_an_input_that_changes_in_mid_run_is_not_published(source, target):
     assert contents_of(target) == before
 
 
-def test_a_second_run_on_the_target_is_turned_away(source, target):
+def test_a_second_run_on_the_target_is_refused(source, target):
     second = []
 
     def intrude(fraction):
@@ -332,7 +331,7 @@ def test_other_files_in_a_folder_of_the_workspaces_name_are_kept(source, target)
     assert notes.read_text() == "mine"
 
 
-def test_scratch_goes_as_soon_as_it_has_been_read(target, tmp_path, monkeypatch):
+def test_scratch_is_deleted_as_soon_as_it_has_been_read(target, tmp_path, monkeypatch):
     image, sizes, finish = noise((400, 36, 40)), [], Workspace.finish_block
     zarr.create_array(tmp_path / "long.zarr", data=image, chunks=(10, 36, 40))
 

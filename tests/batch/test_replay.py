@@ -1,4 +1,4 @@
-"""Applying the records of an earlier result."""
+"""Test applying the records of an earlier result to another image."""
 
 import shlex
 import warnings
@@ -8,7 +8,6 @@ import numpy as np
 import pytest
 
 import napari_pde as pde
-from napari_pde.batch import file as single
 from napari_pde.batch.commands import as_command
 from napari_pde.cli import main
 from tests.batch.support import assert_same_bits, names_in, noise, values_in
@@ -36,7 +35,7 @@ def command(capsys):
 
 
 def as_released(path, name, **parameters):
-    """A result whose record has no layout, with its keys in the order given."""
+    """Write a result whose record has no layout, with its keys in the order given."""
     record = {"format_version": 1, "filter": name, "parameters": parameters}
     volume = pde.read("in.nii")
     pde.write(path, volume.with_data(volume.data, record))
@@ -48,17 +47,17 @@ def on_screen(array):
 
 
 @pytest.mark.parametrize("is_large", [False, True])
-def test_a_chain_gives_the_same_bits_and_records(is_large, command, monkeypatch):
+def test_a_pipeline_gives_the_same_bits_and_records(is_large, command, monkeypatch):
     pde.filter_file(pde.perona_malik, "in.nii", "a.nii", iterations=3)
     pde.filter_file(pde.heat, "a.nii", "b.zarr", sigma=1.5, slice_by_slice=True, removed=True)
-    monkeypatch.setattr(single, "IN_MEMORY_BYTES", 0 if is_large else 10**9)
+    monkeypatch.setattr("napari_pde.batch.file.IN_MEMORY_BYTES", 0 if is_large else 10**9)
     assert not command("replay b.zarr in.nii again.zarr -q")
     assert_same_bits(values_in("again.zarr"), values_in("b.zarr"))
     assert [each["filter"] for each in pde.read("again.zarr").filters] == ["perona_malik", "heat"]
     assert names_in(Path()) == ["a.nii", "again.zarr", "b.zarr", "in.nii"]
 
 
-def test_a_direction_keeps_its_way_in_the_patient(command):
+def test_a_direction_keeps_its_orientation_in_the_patient(command):
     pde.filter_file(pde.directional_blur, "in.nii", "a.tif", direction=(1, 2, -1), sigma=2)
     # The same head, stored as y, x, z and with x reversed.
     affine = RAS[:, [1, 0, 2, 3]] * [1, -1, 1, 1]
@@ -76,7 +75,7 @@ def test_lengths_follow_the_unit_and_another_voxel_size_is_named(command):
     np.testing.assert_allclose(np.load("out.npy"), pde.heat(noise(SHAPE), 4), rtol=1e-6)
 
 
-def test_an_image_with_no_voxel_size_gets_the_recipes(command):
+def test_an_image_with_no_voxel_size_gets_the_recorded_one(command):
     np.save("bare.npy", noise(SHAPE))
     pde.filter_file(pde.heat, "bare.npy", "a.tif", sigma=2, spacing=(3, 1, 1))
     assert "the recorded one is taken" in command("replay a.tif bare.npy out.tif")
@@ -86,9 +85,9 @@ def test_an_image_with_no_voxel_size_gets_the_recipes(command):
 def test_denoise_replays_and_warns_of_other_noise(command):
     pde.filter_file(pde.denoise, "in.nii", "a.nii")
     pde.write("dim.nii", pde.Volume(noise(SHAPE) / 5, "xyz", affine=RAS, unit="mm"))
-    said = command("replay a.nii in.nii dim.nii --output-dir out -q")
+    stderr = command("replay a.nii in.nii dim.nii --output-dir out -q")
     assert_same_bits(values_in("out/in.nii"), values_in("a.nii"))
-    (line,) = said.splitlines()
+    (line,) = stderr.splitlines()
     assert "dim.nii: its noise is about 2" in line
 
 

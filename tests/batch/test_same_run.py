@@ -1,4 +1,4 @@
-"""Which unfinished work counts as the same run's: today's, and that of the first release."""
+"""Test which unfinished runs are resumed, both of this release and of the first."""
 
 import hashlib
 
@@ -7,7 +7,7 @@ import pytest
 import tifffile
 
 import napari_pde as pde
-from napari_pde.batch import file as single
+from napari_pde.batch.file import FileRun
 from napari_pde.io import lazy
 from tests.batch.support import CancelledByTestError, assert_same_bits, cancel_at, noise, values_in
 from tests.io.dicom_files import save, slice_at
@@ -28,17 +28,17 @@ def left_on_disk(monkeypatch):
 
 @pytest.fixture
 def left_by_first_release(target, monkeypatch):
-    """Interrupts a run under the identity that it would have had; `stamped` are the files that counted."""
+    """Return a function that interrupts a run, with the identity that the first release gave it."""
 
-    def interrupt(source, stamped=()):
-        todays = single.FileRun._identity
+    def interrupt(source, fingerprinted=()):
+        current = FileRun._identity
 
         def identity(job):
-            found, data = todays(job), job.source.volume.data
+            found, data = current(job), job.source.volume.data
             record = {key: found["record"][key] for key in ("format_version", "filter", "parameters")}
-            if stamped:
+            if fingerprinted:
                 digest = hashlib.sha256(repr((data.shape, data.dtype)).encode())
-                for file in sorted(each.resolve() for each in stamped):
+                for file in sorted(each.resolve() for each in fingerprinted):
                     status = file.stat()
                     digest.update(
                         repr((file, status.st_size, status.st_mtime_ns, status.st_ctime_ns)).encode()
@@ -47,7 +47,7 @@ def left_by_first_release(target, monkeypatch):
             return found | {"napari_pde": "0.0.1", "record": record}
 
         with monkeypatch.context() as patch:
-            patch.setattr(single.FileRun, "_identity", identity)
+            patch.setattr(FileRun, "_identity", identity)
             with pytest.raises(CancelledByTestError):
                 pde.filter_file(pde.perona_malik, source, target, **PARAMETERS, progress=cancel_at(0.5))
 
@@ -56,7 +56,7 @@ def left_by_first_release(target, monkeypatch):
 
 @pytest.fixture
 def resumes(target, caplog):
-    """Runs to the end and checks the result."""
+    """Return a function that runs to the end and checks the result."""
 
     def run(source, **series):
         with caplog.at_level("INFO"):

@@ -1,4 +1,4 @@
-"""Many files in one go."""
+"""Test filtering the many files of a study."""
 
 import base64
 import csv
@@ -16,8 +16,8 @@ import pytest
 from PIL import Image
 
 import napari_pde as pde
-from napari_pde.batch import file as single
-from napari_pde.batch import log as ledger
+from napari_pde.batch.file import Options
+from napari_pde.batch.log import LOG_NAME, TABLE_NAME
 from napari_pde.cli import main
 from napari_pde.io.details import Details
 from tests.batch.support import (
@@ -40,7 +40,7 @@ def save(path, data, **geometry):
 
 @pytest.fixture(autouse=True)
 def study(tmp_path, monkeypatch):
-    """Three subjects, whose noise is 10, 20 and 30."""
+    """Write three subjects, whose noise is 10, 20 and 30."""
     monkeypatch.chdir(tmp_path)
     for index, name in enumerate(NAMES):
         save(f"raw/{name}", noise(SHAPE, index) * (index + 1))
@@ -55,7 +55,7 @@ def statuses(rows):
 
 
 def table(folder="out"):
-    with Path(folder, ledger.TABLE_NAME).open(encoding="utf-8-sig", newline="") as file:
+    with Path(folder, TABLE_NAME).open(encoding="utf-8-sig", newline="") as file:
         return list(csv.DictReader(file))
 
 
@@ -63,7 +63,7 @@ def files_in(folder):
     return sorted(
         each.relative_to(folder).as_posix()
         for each in Path(folder).rglob("[!.]*")
-        if each.is_file() and each.name != ledger.TABLE_NAME
+        if each.is_file() and each.name != TABLE_NAME
     )
 
 
@@ -98,7 +98,7 @@ def test_a_format_a_suffix_and_sidecars():
 def test_another_files_sidecar_is_kept():
     Path("raw/sub-1/anat/sub-1_T1w.json").write_text("{}")
     Path("b.json").write_text("mine")
-    with pytest.warns(UserWarning, match="not carried over"):
+    with pytest.warns(UserWarning, match="not copied"):
         pde.filter_file(pde.heat, f"raw/{NAMES[0]}", "b.nii", sigma=1, overwrite=True)
     assert Path("b.json").read_text() == "mine"
 
@@ -123,7 +123,7 @@ def test_a_folder_of_planes_is_one_stack_and_a_folder_of_stacks_is_not():
     assert files_in("out") == ["planes.tif", "stacks/s0.tif", "stacks/s1.tif", "stacks/s2.tif"]
 
 
-def test_the_halves_of_a_pair_give_one_result():
+def test_a_header_and_its_data_file_give_one_result():
     nibabel.Nifti1Pair(noise(SHAPE), np.eye(4)).to_filename("pair.hdr")
     heat("pair.*")
     assert files_in("out") == ["pair.nii.gz"]
@@ -183,7 +183,7 @@ def test_cancelling_keeps_what_is_finished():
 
 def test_a_kill_before_the_log_was_written_loses_nothing():
     heat()
-    log = Path("out", ledger.LOG_NAME)
+    log = Path("out", LOG_NAME)
     log.write_bytes(log.read_bytes()[:-40])
     assert statuses(heat()) == ["skipped", "skipped", "done"]
     assert statuses(heat()) == ["skipped"] * 3
@@ -191,7 +191,7 @@ def test_a_kill_before_the_log_was_written_loses_nothing():
 
 def test_a_log_from_a_later_release_is_refused():
     Path("out").mkdir()
-    Path("out", ledger.LOG_NAME).write_text(json.dumps({"format_version": 2}))
+    Path("out", LOG_NAME).write_text(json.dumps({"format_version": 2}))
     with pytest.raises(ValueError, match="later napari-pde"):
         heat()
 
@@ -206,20 +206,20 @@ def test_values_for_each_image_or_once_for_all():
         assert kappas(pde.filter_files(pde.perona_malik, "raw", "once", choose="once")) == each[:1] * 3
     assert_same_bits(values_in(f"once/{NAMES[2]}"), pde.perona_malik(values_in(f"raw/{NAMES[2]}"), each[0]))
     assert {row["values"] for row in table("once")} == {f"chosen once for all, on {NAMES[0]}"}
-    save("raw/sub-0/anat/sub-0_T1w.nii.gz", noise(SHAPE, 7) * 1.2)  # a newcomer changes nobody's treatment
+    save("raw/sub-0/anat/sub-0_T1w.nii.gz", noise(SHAPE, 7) * 1.2)  # a new image changes no parameters
     rows = pde.filter_files(pde.perona_malik, "raw", "once", choose="once")
     assert (statuses(rows), kappas(rows)) == (["done"] + ["skipped"] * 3, each[:1] * 4)
 
 
 def test_the_next_file_is_read_while_one_is_filtered(monkeypatch):
-    second, read, seen = threading.Event(), single.Options.read, []
+    second, read, seen = threading.Event(), Options.read, []
 
     def watched(self, source):
         if source.name.startswith("sub-2"):
             second.set()
         return read(self, source)
 
-    monkeypatch.setattr(single.Options, "read", watched)
+    monkeypatch.setattr(Options, "read", watched)
     heat(progress=lambda fraction: seen or seen.append((fraction < 1 / 3, second.wait(30))))
     assert seen == [(True, True)]
 
@@ -252,9 +252,9 @@ def test_the_report_shows_before_after_and_removed(format):
     np.testing.assert_array_equal(pictures(), shown)
 
 
-def test_a_page_that_is_not_ours_is_kept():
+def test_a_page_that_is_not_a_report_is_kept():
     Path("mine.html").write_text("<p>notes</p>")
-    with pytest.raises(FileExistsError, match="no report of ours"):
+    with pytest.raises(FileExistsError, match="not a napari-pde report"):
         heat(report="mine.html")
 
 
@@ -263,7 +263,7 @@ def test_one_file_can_have_a_report():
     assert Path("a.html").read_text("utf-8").count("<img") == 3
 
 
-def test_corrected_directions_go_with_a_scan_in_place_of_those_in_its_note():
+def test_corrected_directions_go_with_a_scan_in_place_of_those_in_its_metadata():
     details = Details(b_values=(0, 1000), b_vectors=((0, 0, 0), (1, 0, 0)))
     save("dwi/a.nii", noise((*SHAPE, 2)), axes="xyzt", details=details)
     Path("dwi/a.bvec").write_text("0 0.6\n0 0.8\n0 0\n")
@@ -271,7 +271,7 @@ def test_corrected_directions_go_with_a_scan_in_place_of_those_in_its_note():
     assert (row["warnings"], Path("out/a.bvec").read_text()) == ([], "0 0.6\n0 0.8\n0 0\n")
 
 
-def test_a_carried_sidecar_is_not_called_stale():
+def test_a_copied_sidecar_is_not_called_stale():
     save("dwi/a.nii", noise((*SHAPE, 2)), axes="xyzt", details=Details(b_values=(0, 1000)))
     for text in ("0 1\n0 0\n0 0\n", "0 0.6\n0 0.8\n0 0\n"):
         Path("dwi/a.bvec").write_text(text)

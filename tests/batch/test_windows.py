@@ -1,4 +1,4 @@
-"""Where an open file cannot be replaced or deleted, and a path ends at 260 characters."""
+"""Test Windows' rules: an open file cannot be replaced or deleted, and a path has at most 260 characters."""
 
 import hashlib
 import os
@@ -17,7 +17,6 @@ import zarr
 
 import napari_pde as pde
 from napari_pde.batch import commands
-from napari_pde.batch import file as single
 from napari_pde.blockwise.tasks import Task
 from napari_pde.blockwise.workspace import workspace_folder
 from napari_pde.cli import main
@@ -40,7 +39,7 @@ def _rules(monkeypatch):
 
 @pytest.fixture
 def hold():
-    """Opens a file until `hold.release()`."""
+    """Return a function that keeps a file open until `hold.release()`."""
     with ExitStack() as files:
 
         def opened(path):
@@ -57,7 +56,7 @@ def source(tmp_path):
 
 
 def earlier(path):
-    """Gives a file of it."""
+    """Write an image, and return one of its files."""
     pde.write(path, pde.Volume(EARLIER, unit="mm"))
     return path / "0/c/0/0/0" if path.is_dir() else path
 
@@ -173,7 +172,7 @@ def test_a_target_opened_in_mid_run_costs_no_work(source, hold, name, in_memory,
     target, kept = source.with_name(name), source.with_name(f"new2-{name}")
     held = earlier(target)
     source.with_name(f"new-{name}").write_text("mine")
-    monkeypatch.setattr(single, "IN_MEMORY_BYTES", in_memory)
+    monkeypatch.setattr("napari_pde.batch.file.IN_MEMORY_BYTES", in_memory)
     with pytest.raises(PermissionError, match=f"{re.escape(str(held))} is open.* {re.escape(str(kept))};"):
         run(source, target, progress=lambda done: done and hold(held))
     assert_filtered(kept)
@@ -207,11 +206,11 @@ def test_b_values_are_kept_aside_with_their_scan(tmp_path, hold):
         pde.write(path, scan(500), overwrite=True, progress=cancel_at(0))
 
 
-def test_a_draft_that_a_scanner_holds_is_not_deleted(tmp_path, hold, monkeypatch):
+def test_a_temporary_file_that_a_virus_scanner_holds_is_not_deleted(tmp_path, hold, monkeypatch):
     def write():
-        with atomic.atomic_write(tmp_path / "a.txt", overwrite=False) as draft:
-            draft.write_text("all")
-            hold(draft)
+        with atomic.atomic_write(tmp_path / "a.txt", overwrite=False) as temporary:
+            temporary.write_text("all")
+            hold(temporary)
 
     monkeypatch.setattr(atomic, "discard", lambda path: (hold.release(), filesystem.discard(path)))
     with pytest.raises(PermissionError, match="rename it to") as caught:
@@ -220,7 +219,9 @@ def test_a_draft_that_a_scanner_holds_is_not_deleted(tmp_path, hold, monkeypatch
 
 
 @pytest.mark.parametrize("by_hand", [False, True])
-def test_a_finished_store_that_a_scanner_holds_can_be_resumed_or_moved(source, hold, by_hand, monkeypatch):
+def test_a_finished_store_that_a_virus_scanner_holds_can_be_resumed_or_moved(
+    source, hold, by_hand, monkeypatch
+):
     def scanned(finished, *arguments, **keywords):
         hold(finished / "0/c/0/0/0")
         atomic.move_into_place(finished, *arguments, **keywords)
@@ -283,7 +284,7 @@ def of_length(folder, name, length):
 def test_a_long_path_works_or_is_refused_at_once(source, suffix, in_memory, longest, monkeypatch):
     if sys.platform == "win32":  # where the limit may be lifted
         windows_rules.limit_paths(monkeypatch)
-    monkeypatch.setattr(single, "IN_MEMORY_BYTES", in_memory)
+    monkeypatch.setattr("napari_pde.batch.file.IN_MEMORY_BYTES", in_memory)
     name = f"sub-01_ses-01_desc-denoised_T1w{suffix}"
     target = of_length(source.parent, name, longest)
     earlier(target)
@@ -314,7 +315,7 @@ def test_a_run_under_the_first_releases_names_is_resumed(source, monkeypatch):
     assert (names_in(source.parent), list(target.rglob("*.partial"))) == (["in.nii", "out.zarr"], [])
 
 
-def test_a_draft_that_the_first_release_abandoned_is_swept_up(tmp_path):
+def test_a_temporary_file_of_the_first_release_is_removed(tmp_path):
     machine = zlib.crc32(platform.node().encode())
     for process in (os.getpid(), 2**22 + 4):
         (tmp_path / f".a.nii.{machine:08x}-{process}-01234567.partial").touch()
@@ -324,6 +325,6 @@ def test_a_draft_that_the_first_release_abandoned_is_swept_up(tmp_path):
 
 def test_a_command_quotes_what_cmd_would_act_on():
     assert (
-        commands._joined(["heat", r"C:\R&D\a.nii", r"C:\b.nii", "z=2,y=1"])
+        commands._join_for_shell(["heat", r"C:\R&D\a.nii", r"C:\b.nii", "z=2,y=1"])
         == r'heat "C:\R&D\a.nii" C:\b.nii z=2,y=1'
     )

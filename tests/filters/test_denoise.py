@@ -10,8 +10,8 @@ import napari_pde as pde
 from napari_pde.catalogue import FILTERS
 from napari_pde.engine.image import CheckedImage
 from napari_pde.filters.denoise.noise_models import Poisson, Rician
-from napari_pde.filters.denoise.searched import best_perona_malik
-from napari_pde.filters.denoise.sure import Trial
+from napari_pde.filters.denoise.search import best_perona_malik
+from napari_pde.filters.denoise.sure import RiskEstimator
 from napari_pde.noise.profile import NoiseProfile
 from tests.cases import correlated_noise, organ, radii, rough_anatomy, same_bits
 
@@ -25,7 +25,7 @@ def test_the_risk_estimate_is_the_true_error(width):
     clean = organ((300, 300))
     image = clean + 10 * correlated_noise(clean.shape, width)
     noise = NoiseProfile.from_dict(*pde.estimate_noise(image, details=True))
-    trial = Trial(image[None], 10, noise, CheckedImage.of(image).grid)
+    trial = RiskEstimator(image[None], 10, noise, CheckedImage.of(image).grid)
     found = trial.best_time(lambda stack, time: pde.heat(stack, np.sqrt(2 * time), axes=(-2, -1)))
     errors = {
         time: np.mean((pde.heat(image, np.sqrt(2 * time)) - clean) ** 2) / 100

@@ -8,7 +8,6 @@ import pytest
 import zarr
 
 import napari_pde as pde
-from napari_pde.batch import file as single
 from napari_pde.blockwise import stages
 from napari_pde.blockwise.runner import job_to_store
 from napari_pde.catalogue import FILTERS
@@ -159,7 +158,7 @@ def test_a_label_lost_at_one_time_point_is_reported(held, monkeypatch):
 
 def test_a_run_in_blocks_keeps_the_labels_and_says_which_vanished(tmp_path, monkeypatch):
     monkeypatch.setattr(stages, "TASK_BYTES", 100_000)
-    monkeypatch.setattr(single, "IN_MEMORY_BYTES", 0)
+    monkeypatch.setattr("napari_pde.batch.file.IN_MEMORY_BYTES", 0)
     labels = with_specks()
     expected = pde.open_labels(labels, 1.5)
     job = FILTERS["open_labels"].plan(labels, 1.5)

@@ -1,8 +1,11 @@
+import warnings
+
 import nrrd
 import numpy as np
 import pytest
 from pydicom import uid
 
+from napari_pde.cli import main
 from napari_pde.io import read, write
 from napari_pde.io.details import Segment
 from napari_pde.io.reader import list_series
@@ -55,6 +58,15 @@ def test_overlapping_segments_share_layers_where_they_can(tmp_path, labels):
     write(tmp_path / "a.nrrd", volume)
     header = nrrd.read_header(str(tmp_path / "a.nrrd"))
     assert [header[f"Segment2_{key}"] for key in ("Name", "LabelValue", "Layer")] == ["c", "3", "1"]
+
+
+def test_info_lists_the_segments(tmp_path, labels, capsys):
+    masks = np.array([labels > 0, labels == 1], np.uint8)
+    assert main(["info", str(save(segmentation(masks_of(labels), Modality="SEG"), tmp_path / "a.dcm"))]) == 0
+    with warnings.catch_warnings(action="ignore"):
+        assert main(["info", str(save(segmentation(masks, names="ab"), tmp_path / "b.dcm"))]) == 0
+    lines = {" ".join(line.split()) for line in capsys.readouterr().out.splitlines()}
+    assert {"modality SEG", "segment 1 Kidney", "segment 2 Läsion <2>", "segment 2 b (in layer 1)"} <= lines
 
 
 def test_fractions_are_named_channels(tmp_path, labels):

@@ -14,7 +14,7 @@ from qtpy.QtWidgets import QApplication, QLabel
 import napari_pde as pde
 from napari_pde.catalogue import FILTERS
 from napari_pde.engine.image import CheckedImage
-from napari_pde.filters.denoise.searched import best_perona_malik
+from napari_pde.filters.denoise.search import best_perona_malik
 from napari_pde.plugin import widgets
 from napari_pde.plugin.widgets.panels.parameter import ParameterPanel
 from napari_pde.plugin.widgets.qt.controls import native

@@ -1,4 +1,4 @@
-"""A filter call, written out as a command."""
+"""Write a filter call as a command line."""
 
 import math
 import re
@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 from napari_pde.registry.filter import Filter
 from napari_pde.registry.parameters import REMOVED, Parameter
 
-if TYPE_CHECKING:  # --help needs this module, and no file library
+if TYPE_CHECKING:  # --help imports this module, and must not load the file libraries
     from napari_pde.io import Volume
 
 
@@ -18,8 +18,8 @@ def dashed(name: str) -> str:
     return name.replace("_", "-")
 
 
-def flagged(definition: Filter) -> list[Parameter]:
-    """A noise profile is too long to type, and the same file gives the same one."""
+def flag_parameters(definition: Filter) -> list[Parameter]:
+    """List the parameters that have a flag. A noise profile has none, as it is too long to type."""
     own = [each for each in definition.parameters if each.about.kind != "profile"]
     return own if definition.on_labels else [*own, REMOVED]
 
@@ -28,9 +28,9 @@ def flag_of(parameter: Parameter) -> str:
     return f"--{dashed(parameter.name)}"
 
 
-def as_typed(definition: Filter, parameters: Mapping[str, Any]) -> str:
-    """The subcommand and flags that give these parameters, to the last digit."""
-    return _joined([dashed(definition.name), *_flags(definition, parameters)])
+def format_call(definition: Filter, parameters: Mapping[str, Any]) -> str:
+    """Return the subcommand and flags that give exactly these parameters."""
+    return _join_for_shell([dashed(definition.name), *_flag_words(definition, parameters)])
 
 
 def as_command(
@@ -40,7 +40,7 @@ def as_command(
     series: int | None = None,
     on_file: "Volume | None" = None,
 ) -> str:
-    """The command that does to a file what a layer's record says. Raises what no flag can say.
+    """Return the command that repeats a layer's record on its file, or raise if the flags cannot express it.
 
     ``volume`` is the layer as it would be saved, and ``on_file`` what the file itself gives, if known.
     """
@@ -53,25 +53,27 @@ def as_command(
         )
     step = Step.from_record(record, volume)
     assert step.layout is not None
-    names, backwards = step.layout.match(volume)
+    names, flipped = step.layout.match(volume)
     filtered = [names[name] for name in step.layout.filtered]
     space = list(volume.sizes)
-    is_flat = len(space) == 3 and set(filtered) == set(space) - {"z"}
-    if not (is_flat or set(filtered) == set(space)) or (on_file and on_file.lengths != volume.lengths):
+    is_slice_by_slice = len(space) == 3 and set(filtered) == set(space) - {"z"}
+    if not (is_slice_by_slice or set(filtered) == set(space)) or (
+        on_file and on_file.lengths != volume.lengths
+    ):
         raise ValueError(
             "no flag takes the axes in this way; save the result, and give it to napari-pde replay"
         )
     parameters = dict(step.parameters)
     if "direction" in parameters:
-        along = dict(zip(filtered, parameters["direction"], strict=True))
+        components = dict(zip(filtered, parameters["direction"], strict=True))
         parameters["direction"] = [
-            0.0 + along[name] * (-1 if name in backwards else 1) for name in space if name in along
+            0.0 + components[name] * (-1 if name in flipped else 1) for name in space if name in components
         ]
-    words = [*_flags(step.filter, parameters), *["--slice-by-slice"] * is_flat]
+    words = [*_flag_words(step.filter, parameters), *["--slice-by-slice"] * is_slice_by_slice]
     sizes = dict(zip(filtered, step.layout.spacing, strict=True))
     own = on_file.sizes if on_file else {}
     if not all(math.isclose(size, own.get(name, 0), rel_tol=1e-6) for name, size in sizes.items()):
-        words += ["--spacing", ",".join(f"{name}={_text(size)}" for name, size in sizes.items())]
+        words += ["--spacing", ",".join(f"{name}={_format_value(size)}" for name, size in sizes.items())]
     if series is not None:
         words += ["--series", str(series)]
     files = (
@@ -79,12 +81,12 @@ def as_command(
         if source
         else ["INPUT", "OUTPUT"]
     )
-    return _joined(["napari-pde", dashed(step.filter.name), *files, *words])
+    return _join_for_shell(["napari-pde", dashed(step.filter.name), *files, *words])
 
 
-def _flags(definition: Filter, parameters: Mapping[str, Any]) -> list[str]:
+def _flag_words(definition: Filter, parameters: Mapping[str, Any]) -> list[str]:
     words = []
-    for each in flagged(definition):
+    for each in flag_parameters(definition):
         value, flag = parameters.get(each.name), flag_of(each)
         if isinstance(value, bool):
             words += [flag] if value else [f"--no-{flag[2:]}"] if each.default is not False else []
@@ -94,15 +96,15 @@ def _flags(definition: Filter, parameters: Mapping[str, Any]) -> list[str]:
                 if isinstance(value, list | tuple)
                 else [value.get("file", "FILE") if isinstance(value, dict) else value]
             )
-            words += [flag, ",".join(map(_text, listed))]
+            words += [flag, ",".join(map(_format_value, listed))]
     return words
 
 
-def _text(value: Any) -> str:
+def _format_value(value: Any) -> str:
     return str(value).removesuffix(".0") if isinstance(value, float) else str(value)
 
 
-def _joined(words: list[str]) -> str:
+def _join_for_shell(words: list[str]) -> str:
     from napari_pde.io import windows
 
     if not windows.RULES_APPLY:

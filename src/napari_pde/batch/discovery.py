@@ -1,4 +1,4 @@
-"""Which images a study is of, and where each result goes."""
+"""Find the images of a study, and choose the path of each result."""
 
 import glob
 import math
@@ -16,46 +16,52 @@ from napari_pde.io.paths import absolute, is_url, natural_sort_key
 from napari_pde.messages import collect_warnings, warn
 
 _FORMAT_NAMES = {"nifti": ".nii.gz", "tiff": ".tif", "ome.tiff": ".ome.tif", "numpy": ".npy"}
-# The half of a pair that holds only voxels, and the suffixes of the half that describes them.
-_OTHER_HALVES = {
+# For formats of two files: the suffix of the file with the voxels, and those that its header may have.
+_HEADER_SUFFIXES = {
     ".img": (".hdr",),
     ".img.gz": (".hdr", ".hdr.gz"),
     ".rec": (".par",),
     ".raw": (".mhd", ".nhdr"),
 }
-_NO_IMAGES = (*sidecars.SUFFIXES, ".tsv", ".tsv.gz", ".partial")
+_NON_IMAGE_SUFFIXES = (*sidecars.SUFFIXES, ".tsv", ".tsv.gz", ".partial")
 
 
 @dataclass(frozen=True)
-class Member:
+class StudyItem:
+    """Holds the input path and the output path of one image in a study."""
+
     source: Path
     target: Path
-    name: str  # the source, below the common folder
+    name: str  # the source's path, relative to the inputs' common folder
 
 
-def members_of(
+def find_items(
     sources: Iterable[str | os.PathLike[str]],
     folder: Path,
     suffix: str,
     extension: str | None,
-    ours: set[Path],
-) -> list[Member]:
-    """`ours` are files that the study itself has written, which a pattern may come to match."""
+    own_outputs: set[Path],
+) -> list[StudyItem]:
+    """List the images among the sources, except `own_outputs`, which an earlier run of the study wrote."""
     if re.search(r"[/\\]", suffix):
         raise ValueError(f"the suffix {suffix!r} is part of a name, so it cannot hold a slash")
     ending, found, roots = extension and _written_suffix(extension), dict[Path, None](), []
-    for each in (match for source in sources for match in _matches(source)):
+    for each in (match for source in sources for match in _expand_pattern(source)):
         is_tree = each.is_dir() and not _is_one_image(each)
         if is_tree and _is_one_stack(each):
             is_tree = False
             warn(f"{each.name} is taken as one stack of slices; give {each.name}/* to filter each on its own")
         images = [
-            image for image in (_images_below(each, folder) if is_tree else [each]) if image not in ours
+            image
+            for image in (_images_below(each, folder) if is_tree else [each])
+            if image not in own_outputs
         ]
-        found |= dict.fromkeys(image for image in images if not image.name.lower().endswith(_NO_IMAGES))
+        found |= dict.fromkeys(
+            image for image in images if not image.name.lower().endswith(_NON_IMAGE_SUFFIXES)
+        )
         roots += [each if is_tree else each.parent] * any(image in found for image in images)
-    named = {str(each).lower() for each in found}
-    paths = [each for each in found if not _is_other_half(str(each).lower(), named)]
+    names = {str(each).lower() for each in found}
+    paths = [each for each in found if not _has_header_among(str(each).lower(), names)]
     if not paths:
         raise ValueError(
             "there are no images among the inputs; give files, patterns such as sub*.nii.gz, or a folder"
@@ -66,23 +72,23 @@ def members_of(
         raise ValueError(
             "the inputs are on several drives; filter those of each in a run of its own"
         ) from None
-    members = []
+    items = []
     for path in paths:
         relative = path.relative_to(root)
         name = result_name(path, suffix, ending)
-        members.append(Member(path, folder / relative.with_name(name), relative.as_posix()))
-    _check_names(members)
-    return members
+        items.append(StudyItem(path, folder / relative.with_name(name), relative.as_posix()))
+    _check_collisions(items)
+    return items
 
 
-def _matches(source: str | os.PathLike[str]) -> list[Path]:
-    """Windows leaves patterns to us. A name that exists is no pattern, whatever is in it."""
+def _expand_pattern(source: str | os.PathLike[str]) -> list[Path]:
+    """Expand a glob pattern, as the Windows shell does not. A path that exists is taken literally."""
     if is_url(source):
         raise ValueError(f"{source} is a URL, and a study is of files; filter it on its own")
     path = absolute(source)
     if os.path.lexists(path) or not re.search(r"[*?[]", os.fspath(source)):
         return [path]
-    # Relative as it was typed, since the present folder's own name may have brackets in it.
+    # Relative as it was typed, since the current folder's own name may have brackets in it.
     pattern = os.path.expanduser(source)  # noqa: PTH111
     literal_brackets = pattern.replace("[", "[[]")
     for each in (pattern, literal_brackets):
@@ -96,7 +102,7 @@ def _is_one_image(folder: Path) -> bool:
 
 
 def _is_one_stack(folder: Path) -> bool:
-    """Whether it holds numbered files of one plane each, and no other images."""
+    """Tell whether a folder holds numbered files of one plane each, and no other images."""
     if not contains_numbered_slices(folder):
         return False
     try:
@@ -108,9 +114,9 @@ def _is_one_stack(folder: Path) -> bool:
     return planes <= len(volume.details.files) == len(list(_images_below(folder, folder)))
 
 
-def _images_below(folder: Path, spared: Path) -> Iterator[Path]:
+def _images_below(folder: Path, excluded: Path) -> Iterator[Path]:
     for path in sorted(folder.iterdir(), key=natural_sort_key):
-        if path.name.startswith(".") or path == spared or path.suffix == ".partial":
+        if path.name.startswith(".") or path == excluded or path.suffix == ".partial":
             continue
         if not path.is_dir():
             if split_name(path.name)[1]:
@@ -118,13 +124,13 @@ def _images_below(folder: Path, spared: Path) -> Iterator[Path]:
         elif _is_one_image(path):
             yield path
         elif not path.is_symlink():
-            yield from _images_below(path, spared)
+            yield from _images_below(path, excluded)
 
 
-def _is_other_half(path: str, named: set[str]) -> bool:
+def _has_header_among(path: str, names: set[str]) -> bool:
     return any(
-        path.endswith(half) and path.removesuffix(half) + header in named
-        for half, headers in _OTHER_HALVES.items()
+        path.endswith(data_suffix) and path.removesuffix(data_suffix) + header in names
+        for data_suffix, headers in _HEADER_SUFFIXES.items()
         for header in headers
     )
 
@@ -138,31 +144,31 @@ def _written_suffix(given: str) -> str:
 
 
 def result_name(source: Path, suffix: str, extension: str | None = None) -> str:
-    """By default in the source's own format, if that holds a result in floating point."""
+    """Name a source's result, by default in the source's format if that can store floating point."""
     stem, own = split_name(source.name)
     own = own.lower()
     try:
         found = format_of(source)
     except OSError:
-        found = None  # it fails when its turn comes
+        found = None  # the error is reported when the file is read
     found = found or next((each for each in FORMATS if own and own.endswith(each.suffixes)), DICOM)
     is_kept = own != ".png" and own.removeprefix(".ome") in found.writers
     return stem + suffix + (extension or (own if is_kept else found.result_suffix))
 
 
-def _check_names(members: list[Member]) -> None:
-    """Case is ignored, as many file systems ignore it."""
-    sources = {str(each.source.resolve()).casefold(): each for each in members}
-    targets: dict[str, Member] = {}
-    for member in members:
-        key = str(member.target.resolve()).casefold()
+def _check_collisions(items: list[StudyItem]) -> None:
+    """Raise if a result would replace an input or another result. Case is ignored, as on many disks."""
+    sources = {str(each.source.resolve()).casefold(): each for each in items}
+    targets: dict[str, StudyItem] = {}
+    for item in items:
+        key = str(item.target.resolve()).casefold()
         if key in sources:
             raise ValueError(
-                f"the result of {member.name} would replace the input {sources[key].name}; "
+                f"the result of {item.name} would replace the input {sources[key].name}; "
                 "choose another output folder, or a suffix"
             )
-        if (other := targets.setdefault(key, member)) is not member:
+        if (other := targets.setdefault(key, item)) is not item:
             raise ValueError(
-                f"{other.name} and {member.name} would both be written as {member.target.name}; "
+                f"{other.name} and {item.name} would both be written as {item.target.name}; "
                 "filter them in two runs, with a suffix or a folder each"
             )

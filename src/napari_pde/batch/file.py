@@ -1,4 +1,4 @@
-"""Filter any file that we read into any that we write."""
+"""Run a pipeline from an input file to an output file."""
 
 import logging
 import os
@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
-from numpy.typing import DTypeLike
+from numpy.typing import ArrayLike, DTypeLike
 
 from napari_pde.batch import resuming, sidecars
 from napari_pde.blockwise.output import Output
@@ -49,7 +49,7 @@ def filter_file(
     *,
     spacing: Spacing | None = None,
     slice_by_slice: bool = False,
-    mask: PathLike | Array | None = None,
+    mask: PathLike | ArrayLike | None = None,
     series: int | str | None = None,
     dtype: DTypeLike | None = None,
     overwrite: bool = False,
@@ -107,7 +107,7 @@ def filter_file(
 
 @dataclass(frozen=True)
 class Options:
-    """The keywords of `filter_file` that concern the files, and not the filter."""
+    """Holds the keywords of `filter_file` that concern the files, and not the filter."""
 
     spacing: Spacing | None = None
     series: int | str | None = None
@@ -121,7 +121,7 @@ class Options:
 
 @dataclass(frozen=True)
 class FileRun:
-    """A pipeline from one file to another, checked, and with its first step resolved."""
+    """Holds a validated run of a pipeline from one file to another, with its first step resolved."""
 
     pipeline: Pipeline
     jobs: list[Job]  # as `Pipeline.resolve` returns them
@@ -145,21 +145,25 @@ class FileRun:
         progress: Progress | None = None,
     ) -> Self:
         """Plan a run, with the automatic values of an earlier release's unfinished one if it is the same."""
-        if len(pipeline.steps) == 1 and (left := resuming.identity_left_at(target)):
-            as_started = Pipeline((resuming.with_values_of(left, pipeline.steps[0]),))
+        if len(pipeline.steps) == 1 and (unfinished := resuming.unfinished_identity(target)):
+            as_started = Pipeline((resuming.with_recorded_values(unfinished, pipeline.steps[0]),))
             with suppress(ValueError):
                 with collect_warnings() as warnings:
-                    run = cls._checked(
-                        as_started, resuming.with_files_of(left, source), target, options, progress
+                    run = cls._resolve(
+                        as_started,
+                        resuming.with_first_release_files(unfinished, source),
+                        target,
+                        options,
+                        progress,
                     )
-                if (run := replace(run, earlier_run=left))._identity() == left:
+                if (run := replace(run, earlier_run=unfinished))._identity() == unfinished:
                     log.info("the unfinished run keeps the automatic values that it was started with")
                     warn(*warnings)
                     return run
-        return cls._checked(pipeline, source, target, options, progress)
+        return cls._resolve(pipeline, source, target, options, progress)
 
     @classmethod
-    def _checked(
+    def _resolve(
         cls, pipeline: Pipeline, source: InputFile, target: Path, options: Options, progress: Progress | None
     ) -> Self:
         steps = pipeline.steps
@@ -168,16 +172,16 @@ class FileRun:
         else:
             volume = with_spacing(source.volume, options.spacing)
         for each in (source, *(other for step in steps for other in step.sources)):
-            each.check_spared_by(target)
+            each.check_not_overwritten_by(target)
         dtype = (
             volume.data.dtype
             if isinstance(options.dtype, str) and options.dtype == "source"
             else options.dtype
         )
-        likely = volume.data.dtype if steps[-1].filter.on_labels else np.float32
-        Output(target, volume, likely if dtype is None else dtype, options.overwrite).check()
-        if source.named and target.exists():
-            sidecars.check(source.named, target)
+        expected_dtype = volume.data.dtype if steps[-1].filter.on_labels else np.float32
+        Output(target, volume, expected_dtype if dtype is None else dtype, options.overwrite).check()
+        if source.given_path and target.exists():
+            sidecars.check_replaceable(source.given_path, target)
         jobs, recorded = pipeline.resolve(volume, options.threads, progress)
         dtype = stored_dtype(volume, jobs[-1].dtype if dtype is None else dtype)
         return cls(pipeline, jobs, source, Output(target, recorded, dtype, options.overwrite))
@@ -188,18 +192,18 @@ class FileRun:
 
     @property
     def cost(self) -> float:
-        """The work of all steps, as `Job.cost` counts it."""
+        """The estimated work of all steps, in the unit of `Job.cost`."""
         return sum(job.cost(whole(job.grid.shape)) for job in self.jobs)
 
     def execute(self, client: "Client | None", progress: Progress) -> Volume | None:
         """Filter and write. Return the result if it was computed in memory."""
-        source, target = self.source.named, self.output.path
-        kept = [] if target.exists() else sidecars.beside(target)  # they are another image's
+        source, target = self.source.given_path, self.output.path
+        protected = [] if target.exists() else sidecars.find(target)  # they are another image's
         with collect_warnings() as warnings:
             result = self._filter(client, progress)
-        copied = sidecars.carry(source, target, kept) if source else []
-        untrue = [stale_warning(each, target) for each in copied]
-        warn(*(each for each in warnings if each not in untrue))
+        copied = sidecars.copy(source, target, protected) if source else []
+        outdated = [stale_warning(each, target) for each in copied]
+        warn(*(each for each in warnings if each not in outdated))
         return result
 
     def _filter(self, client: "Client | None", progress: Progress) -> Volume | None:
@@ -241,4 +245,4 @@ class FileRun:
             "record": self.records[0],
             "dtype": str(self.output.dtype),
         }
-        return resuming.as_then(identity, self.earlier_run) if self.earlier_run else identity
+        return resuming.in_earlier_format(identity, self.earlier_run) if self.earlier_run else identity

@@ -1,4 +1,4 @@
-"""What a study has written into its folder, so that the next run can tell what is left to do."""
+"""Log what a study has written into its folder, so that the next run can tell what is left to do."""
 
 import hashlib
 import json
@@ -19,15 +19,20 @@ FORMAT_VERSION = 1
 
 @dataclass(frozen=True)
 class Entry:
+    """Records one finished image. The field names are keys in the stored log."""
+
     row: Row
-    settings: str  # a digest
-    files: list[str]  # that the image was read from
-    input_stamp: str
+    settings: str  # a digest of the pipeline and the options
+    files: list[str]  # those that the image was read from
+    input_stamp: str  # fingerprints of the input and of the result
     output_stamp: str
 
 
-def stamp(paths: Iterable[Path], *, strict: bool = False) -> str:
-    """Changes when a file, or one in a folder, does. If `strict`, even if a copy keeps its old time."""
+def fingerprint(paths: Iterable[Path], *, strict: bool = False) -> str:
+    """Hash the names, sizes and times of files and of the files in folders.
+
+    With `strict` the hash also changes if a file is replaced by a copy that keeps its modification time.
+    """
     digest = hashlib.sha256()
     for path in paths:
         below = (
@@ -35,29 +40,31 @@ def stamp(paths: Iterable[Path], *, strict: bool = False) -> str:
         )
         for file in sorted(below) if path.is_dir() else [path] * path.exists():
             status = file.stat()
-            facts = (
+            properties = (
                 str(file.relative_to(path.parent)),
                 status.st_size,
                 status.st_mtime_ns,
                 strict and status.st_ctime_ns,
             )
-            digest.update(repr(facts).encode())
+            digest.update(repr(properties).encode())
     return digest.hexdigest()
 
 
-def input_stamp(files: list[str]) -> str:
-    """The first is the one that was named, whose sidecars count too."""
-    return stamp([*map(Path, files), *sidecars.beside(Path(files[0]))], strict=True)
+def input_fingerprint(files: list[str]) -> str:
+    """Fingerprint an image's files, and the sidecars of the first, which is the one that the user named."""
+    return fingerprint([*map(Path, files), *sidecars.find(Path(files[0]))], strict=True)
 
 
-class Ledger:
-    """The log is only ever added to, a line at a time, so it is sound wherever a kill falls."""
+class StudyLog:
+    """Reads and writes a study's log. Lines are only appended, so killing a run cannot corrupt it."""
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
-        self.made: dict[str, Entry] = {}  # by output
+        self.finished: dict[str, Entry] = {}  # by output name
         self.started: set[str] = set()  # outputs that a killed run may have finished
-        self.chosen: dict[str, Any] = {}  # by settings: the values that were chosen once for all
+        self.chosen: dict[
+            str, Any
+        ] = {}  # by settings digest: the values that were chosen once for all images
         self.reload()
 
     def reload(self) -> None:
@@ -66,39 +73,39 @@ class Ledger:
             try:
                 line = json.loads(text)
             except ValueError:
-                continue  # cut short by a kill
+                continue  # the process was killed while it wrote this line
             if line.get("format_version") != FORMAT_VERSION:
                 raise ValueError(
                     f"{self.folder} is from a later napari-pde; upgrade, or choose another folder"
                 )
-            self._take(line)
+            self._apply_line(line)
 
     @property
     def written(self) -> set[Path]:
-        return {self.folder / name for name in (*self.made, *self.started, TABLE_NAME)}
+        return {self.folder / name for name in (*self.finished, *self.started, TABLE_NAME)}
 
-    def add(self, **line: Any) -> None:
+    def append(self, **line: Any) -> None:
         text = json.dumps({"format_version": FORMAT_VERSION, **line}, default=asdict)
         with (self.folder / LOG_NAME).open("ab") as log:
-            log.write(f"\n{text}".encode())  # the break first, in case the last line was cut short
-        self._take(json.loads(text))
+            log.write(f"\n{text}".encode())  # the newline comes first, in case the last line was cut short
+        self._apply_line(json.loads(text))
 
-    def _take(self, line: dict[str, Any]) -> None:
+    def _apply_line(self, line: dict[str, Any]) -> None:
         if "started" in line:
             self.started.add(line["started"])
         elif "abandoned" in line:
             self.started.discard(line["abandoned"])
         elif "made" in line:
             entry = Entry(**line["made"] | {"row": Row(**line["made"]["row"])})
-            self.made[entry.row.output] = entry
+            self.finished[entry.row.output] = entry
             self.started.discard(entry.row.output)
         elif "chosen" in line:
             self.chosen[line["settings"]] = line["chosen"]
 
     def write_table(self, rows: list[Row]) -> Path:
-        """Of these rows, and of whatever else earlier runs have left in the folder."""
+        """Write the CSV table of these rows and of the results that earlier runs have left in the folder."""
         self.reload()  # another process may share the folder
-        kept = {name: each.row for name, each in self.made.items() if (self.folder / name).exists()}
+        kept = {name: each.row for name, each in self.finished.items() if (self.folder / name).exists()}
         listed = [*rows, *(kept[name] for name in sorted(kept.keys() - {row.output for row in rows}))]
         table = self.folder / TABLE_NAME
         try:

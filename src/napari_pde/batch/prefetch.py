@@ -1,4 +1,4 @@
-"""Reading a study's next image while one is being filtered."""
+"""Read a study's next image while the current one is being filtered."""
 
 import time
 from collections.abc import Iterator, Mapping, Sequence
@@ -6,55 +6,59 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
 
-from napari_pde.batch.discovery import Member
+from napari_pde.batch.discovery import StudyItem
 from napari_pde.batch.file import Options
-from napari_pde.batch.log import Entry, input_stamp
+from napari_pde.batch.log import Entry, input_fingerprint
 from napari_pde.messages import collect_warnings
 from napari_pde.pipeline.input_file import InputFile
 
 
 @dataclass(frozen=True)
-class Reading:
-    member: Member
-    stamp: str = ""  # of its source, from before it was read
+class Prefetched:
+    """Holds an image that was read ahead, or the error that reading it raised."""
+
+    item: StudyItem
+    fingerprint: str = ""  # of its source, from before it was read
     image: InputFile | None = None  # None if it was done before, or if it failed
     error: Exception | None = None
     warnings: Sequence[str] = ()
     seconds: float = 0.0
 
 
-def readings(members: Sequence[Member], done: Mapping[Member, Entry], options: Options) -> Iterator[Reading]:
-    """One ahead, on another thread. A file that belongs to an image already seen is passed over."""
+def prefetch(
+    items: Sequence[StudyItem], done: Mapping[StudyItem, Entry], options: Options
+) -> Iterator[Prefetched]:
+    """Read the images one ahead, on another thread. Skip files that are part of an image already read."""
     seen: set[Path] = set()
-    waiting = iter(members)
+    remaining = iter(items)
 
-    def read_next() -> Reading | None:
-        member = next((each for each in waiting if each.source not in seen), None)
-        if member is None:
+    def read_next() -> Prefetched | None:
+        item = next((each for each in remaining if each.source not in seen), None)
+        if item is None:
             return None
-        if member in done:
-            seen.update(map(Path, done[member].files))
-            return Reading(member)
-        reading = _read(member, options)
-        seen.update(reading.image.volume.details.files if reading.image else ())
-        return reading
+        if item in done:
+            seen.update(map(Path, done[item].files))
+            return Prefetched(item)
+        loaded = _read(item, options)
+        seen.update(loaded.image.volume.details.files if loaded.image else ())
+        return loaded
 
     pool = ThreadPoolExecutor(1, "napari-pde-reader")
     try:
         ahead = pool.submit(read_next)
-        while reading := ahead.result():
+        while loaded := ahead.result():
             ahead = pool.submit(read_next)
-            yield reading
+            yield loaded
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
 
 
-def _read(member: Member, options: Options) -> Reading:
+def _read(item: StudyItem, options: Options) -> Prefetched:
     started = time.monotonic()
-    with collect_warnings() as said:
+    with collect_warnings() as warnings:
         try:
-            before = input_stamp([str(member.source)])
-            image = options.read(member.source)
+            before = input_fingerprint([str(item.source)])
+            image = options.read(item.source)
         except Exception as error:
-            return Reading(member, error=error, warnings=said)
-    return Reading(member, before, image, None, said, time.monotonic() - started)
+            return Prefetched(item, error=error, warnings=warnings)
+    return Prefetched(item, before, image, None, warnings, time.monotonic() - started)

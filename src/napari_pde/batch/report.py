@@ -1,4 +1,4 @@
-"""One self-contained page on which a study is checked at a glance."""
+"""Write a self-contained HTML report that shows a slice of each image before and after filtering."""
 
 import base64
 import io
@@ -18,8 +18,8 @@ from napari_pde.io.volume import SPATIAL_NAMES
 from napari_pde.messages import cause_of, collect_warnings
 from napari_pde.pipeline.layout import Layout
 
-_MOST_PIXELS, _MOST_CHANNELS = 512, 4
-_UPRIGHT = Layout(SPATIAL_NAMES, "IPL", SPATIAL_NAMES, None, (), None, own_spacing=False)
+_MAX_PIXELS, _MAX_CHANNELS = 512, 4
+_DISPLAY_LAYOUT = Layout(SPATIAL_NAMES, "IPL", SPATIAL_NAMES, None, (), None, own_spacing=False)
 _HEAD = """<!doctype html>
 <html lang="en"><head><meta charset="utf-8"><meta name="generator" content="napari-pde">
 <meta http-equiv="Content-Security-Policy"
@@ -38,6 +38,8 @@ img { width: 100%; max-height: 420px; display: block; image-rendering: pixelated
 
 
 class Report:
+    """Collects the pictures of a study's images, and writes the page."""
+
     def __init__(self, path: Path, folder: Path, overwrite: bool) -> None:
         if path.suffix.lower() not in (".html", ".htm"):
             raise ValueError(f"the report cannot be called {path.name}; end its name in .html")
@@ -48,7 +50,7 @@ class Report:
             with path.open("rb") as file:
                 if b'content="napari-pde"' not in file.read(200):
                     raise FileExistsError(
-                        f"{path} already exists and is no report of ours; choose another name"
+                        f"{path} already exists and is not a napari-pde report; choose another name"
                     )
         windows.check_replaceable(path)
         self.path = path
@@ -58,21 +60,21 @@ class Report:
         try:
             with collect_warnings():
                 before = source()
-                after = _as_stored(result, before) if isinstance(result, Path) else result
+                after = _read_result(result, before) if isinstance(result, Path) else result
                 is_removed = bool(row.records[-1]["parameters"].get("removed"))
                 self._pictures[row.output] = _pictures(before, before.with_data(after.data), is_removed)
         except (ValueError, OSError, MemoryError) as error:
             self._pictures[row.output] = _paragraph(f"No pictures: {cause_of(error)}", "warning")
 
     def write(self, rows: list[Row], summary: str) -> None:
-        flagged = [
+        links = [
             f'<a href="#f{index}" class="{"error" if row.error else "warning"}">{escape(row.input)}</a>'
             for index, row in enumerate(rows)
             if row.error or row.warnings
         ]
         with (
-            atomic_write(self.path, overwrite=True) as draft,
-            draft.open("w", encoding="utf-8", errors="replace") as page,
+            atomic_write(self.path, overwrite=True) as temporary,
+            temporary.open("w", encoding="utf-8", errors="replace") as page,
         ):
             page.write(f"{_HEAD}<h1>napari-pde report</h1>{_paragraph(summary)}")
             page.write(
@@ -80,12 +82,12 @@ class Report:
                     "What was removed should look like noise. Anatomy in it has been lost from the result."
                 )
             )
-            page.write(f"<p>Look first at: {', '.join(flagged)}</p>\n" if flagged else "")
+            page.write(f"<p>Look first at: {', '.join(links)}</p>\n" if links else "")
             page.writelines(self._section(index, row) for index, row in enumerate(rows))
             page.write("</body></html>\n")
 
     def _section(self, index: int, row: Row) -> str:
-        facts = [] if row.error else [f"{row.in_brief}; written as {row.output}"]
+        facts = [] if row.error else [f"{row.summary}; written as {row.output}"]
         return (
             f'<section id="f{index}"><h2>{escape(row.input)}</h2>'
             + "".join(map(_paragraph, facts))
@@ -104,8 +106,8 @@ def _paragraph(text: str, kind: str = "fact") -> str:
     return f'<p class="{kind}">{escape(text)}</p>'
 
 
-def _as_stored(path: Path, source: Volume) -> Volume:
-    """With the source's axes. A format may reorder them, and add or drop some of length 1."""
+def _read_result(path: Path, source: Volume) -> Volume:
+    """Read a result with its source's axes. A format may reorder them, and add or drop some of length 1."""
     stored = read(path, lazy=True)
     if path.suffix.lower() == ".npy":
         return source.with_data(stored.data)
@@ -118,7 +120,7 @@ def _as_stored(path: Path, source: Volume) -> Volume:
 def _pictures(before: Volume, after: Volume, is_removed: bool) -> str:
     count = 1 if before.rgb else before.lengths.get("c", 1)
     parts = []
-    for channel in range(min(count, _MOST_CHANNELS)):
+    for channel in range(min(count, _MAX_CHANNELS)):
         (old, aspect, where), (new, _, _) = (_middle_slice(each, channel) for each in (before, after))
         new = old - new if is_removed else new
         removed = old - new
@@ -130,25 +132,31 @@ def _pictures(before: Volume, after: Volume, is_removed: bool) -> str:
         )
         figures = [
             _figure(old, low, high, aspect, f"Before: {name}{where}"),
-            _figure(new, low, high, aspect, f"After: both from {_plain(low)} to {_plain(high)}"),
+            _figure(
+                new, low, high, aspect, f"After: both from {_format_number(low)} to {_format_number(high)}"
+            ),
             _figure(
                 removed,
                 -spread,
                 spread,
                 aspect,
-                f"Removed: ±{_plain(spread)}, root mean square {_plain(size)}",
+                f"Removed: ±{_format_number(spread)}, root mean square {_format_number(size)}",
             ),
         ]
         parts.append(f'<div class="slices">{"".join(figures)}</div>')
-    return "".join(parts) + _paragraph(f"The first {_MOST_CHANNELS} of {count} channels.") * (
-        count > _MOST_CHANNELS
+    return "".join(parts) + _paragraph(f"The first {_MAX_CHANNELS} of {count} channels.") * (
+        count > _MAX_CHANNELS
     )
 
 
 def _middle_slice(volume: Volume, channel: int) -> tuple[np.ndarray, float, str]:
-    """A scan is upright, and thick slices lie flat. A wide one is cropped: shrinking would hide noise."""
+    """Return the middle slice, its aspect ratio and a caption.
+
+    A scan is shown upright, in the plane of its slices if they are thick. A large slice is cropped, as
+    shrinking it would hide the noise.
+    """
     volume = replace(volume, data=reshapable(volume.data))
-    upright = _UPRIGHT.reorientations(volume)[0]
+    upright = _DISPLAY_LAYOUT.reorientations(volume)[0]
     volume = transposed(
         flipped(volume, [volume.axes[axis] for axis in upright.flipped]), upright.reorder(volume.axes)
     )
@@ -161,19 +169,19 @@ def _middle_slice(volume: Volume, channel: int) -> tuple[np.ndarray, float, str]
         )
     region: dict[str, int | slice] = {name: length // 2 for name, length in lengths.items()}
     for name in space:
-        start = max(0, (lengths[name] - _MOST_PIXELS) // 2)
-        region[name] = slice(start, start + _MOST_PIXELS)
+        start = max(0, (lengths[name] - _MAX_PIXELS) // 2)
+        region[name] = slice(start, start + _MAX_PIXELS)
     if "c" in region:
         region["c"] = slice(3) if volume.rgb else channel
     plane = np.asarray(volume.data[tuple(region.values())], np.float64)
     if volume.rgb:
         plane = np.moveaxis(plane, [name for name in volume.axes if name in (*space, "c")].index("c"), -1)
     aspect = plane.shape[1] * sizes[space[1]] / (plane.shape[0] * sizes[space[0]])
-    is_cropped = any(lengths[name] > _MOST_PIXELS for name in space)
+    is_cropped = any(lengths[name] > _MAX_PIXELS for name in space)
     return plane, aspect, "middle slice" + ", its centre" * is_cropped
 
 
-def _plain(value: float) -> str:
+def _format_number(value: float) -> str:
     return f"{float(f'{value:.3g}'):g}"
 
 
@@ -185,9 +193,9 @@ def _percentiles(values: np.ndarray, *which: float) -> list[float]:
 def _figure(plane: np.ndarray, low: float, high: float, aspect: float, caption: str) -> str:
     from PIL import Image
 
-    shares = (plane - low) / (high - low) if high > low else np.full(plane.shape, 0.5)
+    normalised = (plane - low) / (high - low) if high > low else np.full(plane.shape, 0.5)
     file = io.BytesIO()
-    Image.fromarray(np.rint(255 * np.nan_to_num(shares).clip(0, 1)).astype(np.uint8)).save(file, "PNG")
+    Image.fromarray(np.rint(255 * np.nan_to_num(normalised).clip(0, 1)).astype(np.uint8)).save(file, "PNG")
     source = f"data:image/png;base64,{base64.b64encode(file.getvalue()).decode()}"
     style = f"aspect-ratio:{aspect:.4f};max-width:{420 * aspect:.0f}px"
     picture = f'<img alt="" style="{style}" src="{source}">'

@@ -1,11 +1,11 @@
-"""How each image of a study fared, and the table of that."""
+"""Describe the result for each image of a study, and write them as a CSV table."""
 
 import csv
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from napari_pde.batch.commands import as_typed
+from napari_pde.batch.commands import format_call
 from napari_pde.io.atomic import atomic_write
 from napari_pde.noise.estimate import noise_profiles
 from napari_pde.noise.summary import in_words
@@ -16,27 +16,27 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Row:
-    """How one image fared."""
+    """Describes the result for one image. The field names are keys in the stored log."""
 
     input: str
-    output: str  # below the study's folder
+    output: str  # relative to the study's folder
     status: str  # "done", "skipped" as it was done before, or "failed"
-    values: str = ""  # how the automatic ones were chosen
+    values: str = ""  # how the automatic parameters were chosen
     noise: list[float] = field(default_factory=list)  # of each channel
-    found: str = ""  # the noise, in words
+    found: str = ""  # a description of the noise
     records: list[dict[str, Any]] = field(default_factory=list)
-    commands: list[str] = field(default_factory=list)  # the same, as they would be typed
+    commands: list[str] = field(default_factory=list)  # the records, as subcommands with flags
     seconds: float = 0.0
     warnings: list[str] = field(default_factory=list)
     error: str = ""
 
     @property
-    def in_brief(self) -> str:
+    def summary(self) -> str:
         return f"{self.found}; " * bool(self.found) + f"{self.seconds:.1f} s"
 
 
-def described(row: Row, run: "FileRun") -> Row:
-    """Add to a row the image's noise, and what is done about it."""
+def with_run_details(row: Row, run: "FileRun") -> Row:
+    """Add the image's noise and the parameters of its run to a row."""
     steps = run.pipeline.steps
     profiles = [] if steps[0].filter.on_labels else noise_profiles(run.jobs[0].image)
     return replace(
@@ -45,15 +45,18 @@ def described(row: Row, run: "FileRun") -> Row:
         found=in_words(profiles, run.jobs[0].image.modality) if profiles else "",
         records=run.records,
         commands=[
-            as_typed(step.filter, each["parameters"]) for step, each in zip(steps, run.records, strict=True)
+            format_call(step.filter, each["parameters"])
+            for step, each in zip(steps, run.records, strict=True)
         ],
     )
 
 
 @dataclass(frozen=True)
-class Outcome:
+class StudyResult:
+    """Holds the rows of a finished study, and the paths of its table and report."""
+
     rows: list[Row]
-    values: str  # how the automatic ones were chosen
+    values: str  # how the automatic parameters were chosen
     table: Path
     report: Path | None
 
@@ -81,8 +84,8 @@ class Outcome:
 def write_csv(path: Path, rows: list[Row]) -> None:
     # With a byte-order mark, or Excel misreads µ.
     with (
-        atomic_write(path, overwrite=True) as draft,
-        draft.open("w", encoding="utf-8-sig", errors="backslashreplace", newline="") as file,
+        atomic_write(path, overwrite=True) as temporary,
+        temporary.open("w", encoding="utf-8-sig", errors="backslashreplace", newline="") as file,
     ):
         writer = csv.writer(file)
         writer.writerow(

@@ -1,7 +1,7 @@
 """Resume a run that an earlier release left unfinished.
 
-Its automatic values are not today's, and its record lacks the parameters that came later. The first release
-stored no layout and no version either, and its fingerprint of an image on disk may be of more files.
+Its automatic values differ from this release's, and its record lacks the parameters that came later. The
+first release stored no layout and no version either, and its fingerprint may cover more files.
 """
 
 import json
@@ -23,7 +23,7 @@ from napari_pde.pipeline.step import Step
 _LATER_DEFAULTS = {"strength": 1.0, "repair_outliers": False}
 
 
-def identity_left_at(target: Path) -> dict[str, Any] | None:
+def unfinished_identity(target: Path) -> dict[str, Any] | None:
     """Return the identity of another release's unfinished run towards `target`, if there is one."""
     for state in workspace_folder(target).glob("run-*/state.json"):
         with suppress(OSError, ValueError, LookupError, TypeError):
@@ -33,28 +33,28 @@ def identity_left_at(target: Path) -> dict[str, Any] | None:
     return None
 
 
-def with_values_of(identity: dict[str, Any], step: Step) -> Step:
-    """Give a step the run's values, wherever it leaves the choice to us."""
+def with_recorded_values(identity: dict[str, Any], step: Step) -> Step:
+    """Fill in a step's automatic parameters with the values that the unfinished run used."""
     recorded, given = identity["record"]["parameters"], step.parameters
-    open_names = (
+    automatic = (
         each.name for each in step.filter.parameters if given.get(each.name, each.default) in (None, "auto")
     )
     return replace(
-        step, parameters={**given, **{name: recorded[name] for name in open_names if name in recorded}}
+        step, parameters={**given, **{name: recorded[name] for name in automatic if name in recorded}}
     )
 
 
-def with_files_of(identity: dict[str, Any], image: InputFile) -> InputFile:
-    """Count the files that the first release did: all DICOM files in the folder, and some files twice."""
+def with_first_release_files(identity: dict[str, Any], image: InputFile) -> InputFile:
+    """Fingerprint the files that the first release did: all DICOM files in the folder, and some twice."""
     if image.path is None or not is_lazy(image.volume.data):
         return image
     files, is_dicom = {each.resolve() for each in image.volume.details.files}, format_of(image.path) is DICOM
-    more = set(dicom_candidates(min(files).parent)) - files if is_dicom else {image.path}
-    then = replace(image, also_stamped=tuple(more))
-    if not more or then.fingerprint() != identity["inputs"][0]:
+    extra = set(dicom_candidates(min(files).parent)) - files if is_dicom else {image.path}
+    earlier = replace(image, extra_files=tuple(extra))
+    if not extra or earlier.fingerprint() != identity["inputs"][0]:
         return image
-    # The stamps of a whole folder do not say which of two such series the run was of.
-    return image if is_dicom and _count_of_shape(min(files).parent, image.volume.data.shape) > 1 else then
+    # The fingerprint of a whole folder does not say which of two such series the run was of.
+    return image if is_dicom and _count_of_shape(min(files).parent, image.volume.data.shape) > 1 else earlier
 
 
 def _count_of_shape(folder: Path, shape: tuple[int, ...]) -> int:
@@ -65,9 +65,9 @@ def _count_of_shape(folder: Path, shape: tuple[int, ...]) -> int:
     return count
 
 
-def as_then(identity: dict[str, Any], then: dict[str, Any]) -> dict[str, Any]:
-    """Rewrite today's identity of a run as the release that wrote `then` would have."""
-    old = then["record"]
+def in_earlier_format(identity: dict[str, Any], earlier: dict[str, Any]) -> dict[str, Any]:
+    """Rewrite a run's identity as the release that wrote `earlier` would have written it."""
+    old = earlier["record"]
     record = {
         key: old[key] if key == "version" else each for key, each in identity["record"].items() if key in old
     }
@@ -76,4 +76,4 @@ def as_then(identity: dict[str, Any], then: dict[str, Any]) -> dict[str, Any]:
         for name, value in record["parameters"].items()
         if name in old["parameters"] or (name, value) not in _LATER_DEFAULTS.items()
     }
-    return identity | {"napari_pde": then["napari_pde"], "record": record}
+    return identity | {"napari_pde": earlier["napari_pde"], "record": record}

@@ -1,4 +1,4 @@
-"""The small files that belong to a scan: b-values, directions and BIDS metadata."""
+"""Find and copy a scan's sidecar files: its b-values, directions and BIDS metadata."""
 
 from collections.abc import Collection
 from pathlib import Path
@@ -11,33 +11,40 @@ from napari_pde.messages import warn
 SUFFIXES = (".bval", ".bvec", ".json")
 
 
-def beside(image: Path) -> list[Path]:
-    """Those that there are."""
-    named = (_sidecar(image, suffix) for suffix in SUFFIXES)
-    return [each for each in named if each.is_file()]
+def find(image: Path) -> list[Path]:
+    """List the sidecar files that exist beside an image."""
+    candidates = (_sidecar(image, suffix) for suffix in SUFFIXES)
+    return [each for each in candidates if each.is_file()]
 
 
-def check(source: Path, target: Path) -> None:
-    """Raise now if `carry` could not replace one."""
-    for each in beside(source):
-        copy = _sidecar(target, each.suffix)
-        if copy.is_file() and not copy.is_symlink() and copy.read_bytes() != each.read_bytes():
-            windows.check_replaceable(copy)
+def check_replaceable(source: Path, target: Path) -> None:
+    """Raise before the work starts if `copy` could not replace a sidecar of the target."""
+    for each in find(source):
+        destination = _sidecar(target, each.suffix)
+        if (
+            destination.is_file()
+            and not destination.is_symlink()
+            and destination.read_bytes() != each.read_bytes()
+        ):
+            windows.check_replaceable(destination)
 
 
-def carry(source: Path, target: Path, spared: Collection[Path]) -> list[Path]:
-    """Gives the copies. They replace what a writer has made from an older note, but none of `spared`."""
-    carried = []
-    for each in beside(source):
-        copy, content = _sidecar(target, each.suffix), each.read_bytes()
-        if not (copy.is_file() and copy.read_bytes() == content):
-            if copy.is_symlink() or copy.is_dir() or copy in spared:
-                warn(f"{each.name} was not carried over, as there is already another {copy.name}")
+def copy(source: Path, target: Path, protected: Collection[Path]) -> list[Path]:
+    """Copy the source's sidecars beside the target, and return the copies.
+
+    They replace any that a writer has made from stored metadata, but none of the `protected` files.
+    """
+    copies = []
+    for each in find(source):
+        destination, content = _sidecar(target, each.suffix), each.read_bytes()
+        if not (destination.is_file() and destination.read_bytes() == content):
+            if destination.is_symlink() or destination.is_dir() or destination in protected:
+                warn(f"{each.name} was not copied, as there is already another {destination.name}")
                 continue
-            with atomic_write(copy, overwrite=True) as draft:
-                draft.write_bytes(content)
-        carried.append(copy)
-    return carried
+            with atomic_write(destination, overwrite=True) as temporary:
+                temporary.write_bytes(content)
+        copies.append(destination)
+    return copies
 
 
 def _sidecar(image: Path, suffix: str) -> Path:

@@ -1,4 +1,4 @@
-"""Filtering many files in one go."""
+"""Run a pipeline on the many files of a study."""
 
 import hashlib
 import json
@@ -10,14 +10,14 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
-from numpy.typing import DTypeLike
+from numpy.typing import ArrayLike, DTypeLike
 
-from napari_pde.batch.discovery import Member, members_of
+from napari_pde.batch.discovery import StudyItem, find_items
 from napari_pde.batch.file import FileRun, Options, PathLike
-from napari_pde.batch.log import Entry, Ledger, input_stamp, stamp
-from napari_pde.batch.prefetch import Reading, readings
+from napari_pde.batch.log import Entry, StudyLog, fingerprint, input_fingerprint
+from napari_pde.batch.prefetch import Prefetched, prefetch
 from napari_pde.batch.report import Report
-from napari_pde.batch.results import Outcome, Row, described
+from napari_pde.batch.results import Row, StudyResult, with_run_details
 from napari_pde.blockwise.workers import connected
 from napari_pde.engine.image import Array
 from napari_pde.engine.progress import Progress, part_of, unreported
@@ -49,7 +49,7 @@ def filter_files(
     report: bool | PathLike = False,
     spacing: Spacing | None = None,
     slice_by_slice: bool = False,
-    mask: PathLike | Array | None = None,
+    mask: PathLike | ArrayLike | None = None,
     series: int | str | None = None,
     dtype: DTypeLike | None = None,
     overwrite: bool = False,
@@ -60,7 +60,7 @@ def filter_files(
 ) -> list[dict[str, Any]]:
     """Filter a whole study into a folder, mirroring the tree below the inputs' common folder.
 
-    A bad file stops nothing, and ends in a warning. What an earlier call finished is skipped, if the
+    A file that fails gives a warning, and the rest go on. What an earlier call finished is skipped, if the
     input and the settings are unchanged. The folder gets a table, ``napari-pde-study.csv``. Keywords that are
     not described here are those of `filter_file`.
 
@@ -94,10 +94,10 @@ def filter_files(
         pipeline, sources, output_dir, options, suffix=suffix, format=format, choose=choose, report=report
     )
     with connected(scheduler) as client:
-        outcome = study.run(progress or unreported, client)
-    warn(*(f"{row.input}: {each}" for row in outcome.rows if row.status == "done" for each in row.warnings))
-    warn(*(f"{row.input} failed: {row.error}" for row in outcome.rows if row.error))
-    sources_by_name = {each.name: each.source for each in study.members}
+        result = study.run(progress or unreported, client)
+    warn(*(f"{row.input}: {each}" for row in result.rows if row.status == "done" for each in row.warnings))
+    warn(*(f"{row.input} failed: {row.error}" for row in result.rows if row.error))
+    sources_by_name = {each.name: each.source for each in study.items}
     return [
         {
             "input": sources_by_name[row.input],
@@ -109,12 +109,12 @@ def filter_files(
             "warnings": row.warnings,
             "error": row.error or None,
         }
-        for row in outcome.rows
+        for row in result.rows
     ]
 
 
 class Study:
-    """Checked as a whole when it is made; nothing is read or written until it runs."""
+    """Runs a pipeline on many files. Creating it validates the call; nothing is written until `run`."""
 
     def __init__(
         self,
@@ -129,23 +129,23 @@ class Study:
         report: bool | PathLike = False,
         values: str = "",
     ) -> None:
-        """``values`` says where the values come from, if none is left to choose."""
+        """Validate the call. ``values`` says where the parameters come from, if none is automatic."""
         if choose not in ("each", "once"):
             raise ValueError(f"choose is {choose!r}; give 'each' or 'once'")
         thread_count(options.threads)
         self.pipeline, self.options, self.folder = pipeline, options, absolute(folder)
         if self.folder.exists() and not self.folder.is_dir():
             raise NotADirectoryError(f"{self.folder} is a file; give a folder for the results")
-        self._ledger = Ledger(self.folder)
+        self._log = StudyLog(self.folder)
         path = self.folder / REPORT_NAME if report is True else absolute(report) if report else None
         self._report = Report(path, self.folder, options.overwrite) if path else None
         listed = [sources] if isinstance(sources, str | os.PathLike) else sources
-        ours = self._ledger.written | {self.folder / REPORT_NAME}
-        self.members = members_of(listed, self.folder, suffix, format, ours)
-        self._settings = _digest(pipeline, options, choose)
+        own_outputs = self._log.written | {self.folder / REPORT_NAME}
+        self.items = find_items(listed, self.folder, suffix, format, own_outputs)
+        self._settings = _settings_digest(pipeline, options, choose)
         self._values, self._must_choose = values or "chosen for each image", choose == "once"
-        if self._must_choose and (chosen := self._ledger.chosen.get(self._settings)):
-            self._adopt(chosen)
+        if self._must_choose and (chosen := self._log.chosen.get(self._settings)):
+            self._use_choices(chosen)
         self._is_cancelled = False
 
     def run(
@@ -154,95 +154,97 @@ class Study:
         client: "Client | None" = None,
         on_plan: Callable[[int, FileRun], None] = lambda left, run: None,
         on_row: Callable[[Row], None] = lambda row: None,
-    ) -> Outcome:
-        """``on_plan`` is also told how many images are still to do."""
+    ) -> StudyResult:
+        """Filter every image that is not up to date. ``on_plan`` also gets the number that are left."""
 
         def cancellable(fraction: float) -> None:
             try:
                 progress(fraction)
             except BaseException:
-                self._is_cancelled = True  # which is no fault of the file's
+                self._is_cancelled = True  # so that the error is not reported as the file's
                 raise
 
         self.folder.mkdir(parents=True, exist_ok=True)
-        done = {each: entry for each in self.members if (entry := self._current_entry(each))}
-        rows, turn, count = [], 0, len(self.members) - len(done)
+        done = {each: entry for each in self.items if (entry := self._up_to_date_entry(each))}
+        rows, filtered, count = [], 0, len(self.items) - len(done)
         try:
-            for reading in readings(self.members, done, self.options):
-                member = reading.member
-                if member in done:
-                    rows.append(self._skip(member, done[member]))
+            for loaded in prefetch(self.items, done, self.options):
+                item = loaded.item
+                if item in done:
+                    rows.append(self._skip(item, done[item]))
                 else:
-                    left, part = count - turn, part_of(cancellable, turn, count)
-                    rows.append(self._filter(reading, part, client, partial(on_plan, left)))
-                    turn += 1
+                    left, part = count - filtered, part_of(cancellable, filtered, count)
+                    rows.append(self._filter(loaded, part, client, partial(on_plan, left)))
+                    filtered += 1
                 on_row(rows[-1])
-                cancellable(turn / max(count, 1))
+                cancellable(filtered / max(count, 1))
         finally:
-            table = self._ledger.write_table(rows)
-        outcome = Outcome(rows, self._values, table, self._report.path if self._report else None)
+            table = self._log.write_table(rows)
+        result = StudyResult(rows, self._values, table, self._report.path if self._report else None)
         if self._report:
-            self._report.write(rows, f"{outcome.headline}.")
+            self._report.write(rows, f"{result.headline}.")
         progress(1.0)
-        return outcome
+        return result
 
-    def _output_name(self, member: Member) -> str:
-        return member.target.relative_to(self.folder).as_posix()
+    def _output_name(self, item: StudyItem) -> str:
+        return item.target.relative_to(self.folder).as_posix()
 
-    def _untouched_entry(self, member: Member) -> Entry | None:
-        entry = self._ledger.made.get(self._output_name(member))
-        return entry if entry and entry.output_stamp == stamp([member.target]) else None
+    def _unmodified_entry(self, item: StudyItem) -> Entry | None:
+        entry = self._log.finished.get(self._output_name(item))
+        return entry if entry and entry.output_stamp == fingerprint([item.target]) else None
 
-    def _current_entry(self, member: Member) -> Entry | None:
-        """If its result is still what this run would make."""
-        entry = self._untouched_entry(member)
-        if entry is None or entry.settings != self._settings or entry.files[0] != str(member.source):
+    def _up_to_date_entry(self, item: StudyItem) -> Entry | None:
+        """Return the image's log entry if its input, its result and the settings are all unchanged."""
+        entry = self._unmodified_entry(item)
+        if entry is None or entry.settings != self._settings or entry.files[0] != str(item.source):
             return None
-        return entry if entry.input_stamp == input_stamp(entry.files) else None
+        return entry if entry.input_stamp == input_fingerprint(entry.files) else None
 
-    def _skip(self, member: Member, entry: Entry) -> Row:
-        row = replace(entry.row, input=member.name, status="skipped")
+    def _skip(self, item: StudyItem, entry: Entry) -> Row:
+        row = replace(entry.row, input=item.name, status="skipped")
         if self._report:
-            self._report.add(row, lambda: self.options.read(member.source).volume, member.target)
+            self._report.add(row, lambda: self.options.read(item.source).volume, item.target)
         return row
 
     def _filter(
         self,
-        reading: Reading,
+        loaded: Prefetched,
         progress: Progress,
         client: "Client | None",
         on_plan: Callable[[FileRun], object],
     ) -> Row:
-        member, started = reading.member, time.monotonic()
-        row = Row(member.name, self._output_name(member), "done")
-        with collect_warnings() as said:
-            warn(*reading.warnings)
+        item, started = loaded.item, time.monotonic()
+        row = Row(item.name, self._output_name(item), "done")
+        with collect_warnings() as warnings:
+            warn(*loaded.warnings)
             try:
-                if reading.image is None:
-                    raise reading.error or AssertionError
-                files = list(dict.fromkeys(map(str, (member.source, *reading.image.volume.details.files))))
-                before = input_stamp(files) if input_stamp(files[:1]) == reading.stamp else ""
-                run = self._plan(member, reading.image, progress)
+                if loaded.image is None:
+                    raise loaded.error or AssertionError
+                files = list(dict.fromkeys(map(str, (item.source, *loaded.image.volume.details.files))))
+                before = (
+                    input_fingerprint(files) if input_fingerprint(files[:1]) == loaded.fingerprint else ""
+                )
+                run = self._plan(item, loaded.image, progress)
                 on_plan(run)
-                row = described(replace(row, values=self._values), run)
-                self._ledger.add(started=row.output)
+                row = with_run_details(replace(row, values=self._values), run)
+                self._log.append(started=row.output)
                 result = run.execute(client, progress)
             except BaseException as error:
-                if row.output in self._ledger.started and not has_filter_record(member.target):
-                    self._ledger.add(abandoned=row.output)
+                if row.output in self._log.started and not has_filter_record(item.target):
+                    self._log.append(abandoned=row.output)
                 if self._is_cancelled or not isinstance(error, Exception):
                     raise
-                return Row(row.input, row.output, "failed", warnings=said, error=cause_of(error))
-        row = replace(row, seconds=reading.seconds + time.monotonic() - started, warnings=said)
-        self._ledger.add(made=Entry(row, self._settings, files, before, stamp([member.target])))
+                return Row(row.input, row.output, "failed", warnings=warnings, error=cause_of(error))
+        row = replace(row, seconds=loaded.seconds + time.monotonic() - started, warnings=warnings)
+        self._log.append(made=Entry(row, self._settings, files, before, fingerprint([item.target])))
         if self._report:
-            self._report.add(row, lambda: run.output.volume, result or member.target)
+            self._report.add(row, lambda: run.output.volume, result or item.target)
         return row
 
-    def _plan(self, member: Member, image: InputFile, progress: Progress) -> FileRun:
-        entry, name = self._untouched_entry(member), self._output_name(member)
+    def _plan(self, item: StudyItem, image: InputFile, progress: Progress) -> FileRun:
+        entry, name = self._unmodified_entry(item), self._output_name(item)
         if entry and not self.options.overwrite:
-            if entry.files[0] != str(member.source) and Path(entry.files[0]).exists():
+            if entry.files[0] != str(item.source) and Path(entry.files[0]).exists():
                 raise FileExistsError(
                     f"{name} is the result of {entry.files[0]}; choose another folder, or a suffix"
                 )
@@ -250,28 +252,28 @@ class Study:
                 raise FileExistsError(
                     f"{name} was made with other settings; choose another folder, or ask to overwrite it"
                 )
-        is_ours = bool(entry) or (name in self._ledger.started and has_filter_record(member.target))
-        options = replace(self.options, overwrite=self.options.overwrite or is_ours)
-        image.check_spared_by(member.target)
-        member.target.parent.mkdir(parents=True, exist_ok=True)
-        check_output(member.target, overwrite=options.overwrite)
-        if self._must_choose:  # It is planned again below, or it alone would keep its own map of the noise.
-            first = FileRun.plan(self.pipeline, image, member.target, options, lambda _: progress(0.0))
+        is_own_output = bool(entry) or (name in self._log.started and has_filter_record(item.target))
+        options = replace(self.options, overwrite=self.options.overwrite or is_own_output)
+        image.check_not_overwritten_by(item.target)
+        item.target.parent.mkdir(parents=True, exist_ok=True)
+        check_output(item.target, overwrite=options.overwrite)
+        if self._must_choose:  # Planned again below, or only this image would keep its own noise map.
+            first = FileRun.plan(self.pipeline, image, item.target, options, lambda _: progress(0.0))
             chosen = {
-                "on": member.name,
+                "on": item.name,
                 "step": self.pipeline.first_choices(first.jobs[0], first.output.volume),
             }
-            self._ledger.add(chosen=chosen, settings=self._settings)
-            self._adopt(self._ledger.chosen[self._settings])
-        return FileRun.plan(self.pipeline, image, member.target, options, lambda _: progress(0.0))
+            self._log.append(chosen=chosen, settings=self._settings)
+            self._use_choices(self._log.chosen[self._settings])
+        return FileRun.plan(self.pipeline, image, item.target, options, lambda _: progress(0.0))
 
-    def _adopt(self, chosen: dict[str, Any]) -> None:
+    def _use_choices(self, chosen: dict[str, Any]) -> None:
         self.pipeline = self.pipeline.with_choices(chosen["step"])
         self._values, self._must_choose = f"chosen once for all, on {chosen['on']}", False
 
 
-def _digest(pipeline: Pipeline, options: Options, choose: str) -> str:
-    treatment = [
+def _settings_digest(pipeline: Pipeline, options: Options, choose: str) -> str:
+    steps = [
         (
             step.filter.name,
             sorted(each for each in step.parameters.items() if each[0] not in step.fields),
@@ -281,5 +283,5 @@ def _digest(pipeline: Pipeline, options: Options, choose: str) -> str:
         )
         for step in pipeline.steps
     ]
-    settings = [treatment, options.spacing, options.series, options.dtype, choose]
+    settings = [steps, options.spacing, options.series, options.dtype, choose]
     return hashlib.sha256(json.dumps(settings, default=repr).encode()).hexdigest()

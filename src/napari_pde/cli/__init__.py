@@ -1,4 +1,4 @@
-"""The command ``napari-pde``."""
+"""Provide the ``napari-pde`` command."""
 
 import atexit
 import gc
@@ -6,11 +6,11 @@ import os
 import sys
 from collections.abc import Sequence
 
-from napari_pde.cli.terminal import UsageError, say_failure, terminal_session
+from napari_pde.cli.terminal import UsageError, print_error, terminal_session
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Returns the exit status: 0, 1 for a failure, 2 for a mistyped command, 130 after Ctrl-C."""
+    """Run the command, and return 0, or 1 for a failure, 2 for a mistyped command and 130 after Ctrl-C."""
     words = list(sys.argv[1:] if argv is None else argv)
     if argv is None:
         _tune_own_process()
@@ -18,17 +18,17 @@ def main(argv: Sequence[str] | None = None) -> int:
         try:
             return _run(words)
         except UsageError as error:
-            say_failure(error)
+            print_error(error)
             return 2
         except (Exception, KeyboardInterrupt) as error:
             if "--traceback" in words:
                 raise
-            say_failure(error)
+            print_error(error)
             return 130 if isinstance(error, KeyboardInterrupt) else 1
 
 
 def _tune_own_process() -> None:
-    """Importing and leaving are much of a short run, and garbage collection is much of those."""
+    """Reduce garbage collection during imports and at exit, where it takes much of a short run."""
     gc.set_threshold(100_000)
     atexit.register(gc.freeze)
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its idle threads would spin on our cores
@@ -44,6 +44,6 @@ def _run(words: list[str]) -> int:
 
         show_info(arguments.file, arguments.series)
         return 0
-    from napari_pde.cli.filtering import run_filter
+    from napari_pde.cli.filtering import run_command
 
-    return run_filter(arguments)
+    return run_command(arguments)

@@ -1,14 +1,14 @@
-"""The subcommands and their flags, derived from the catalogue of filters."""
+"""Parse the command line. The subcommands and their flags are derived from the catalogue of filters."""
 
 import argparse
 import difflib
 from importlib.metadata import version
 from typing import Any, NoReturn
 
-from napari_pde.batch.commands import dashed, flag_of, flagged
+from napari_pde.batch.commands import dashed, flag_of, flag_parameters
 from napari_pde.catalogue import FILTERS
 from napari_pde.cli import numbers
-from napari_pde.cli.paths import sort_paths
+from napari_pde.cli.paths import assign_paths
 from napari_pde.cli.terminal import UsageError
 from napari_pde.registry.filter import Filter
 from napari_pde.registry.parameters import Parameter
@@ -49,12 +49,12 @@ def parse(words: list[str]) -> argparse.Namespace:
         raise UsageError(f"{words[0]!r} is not a command; {advice}")
     try:
         arguments = commands[command].parse_intermixed_args(
-            _tidied(words[1:]), argparse.Namespace(command=command)
+            _join_flag_values(words[1:]), argparse.Namespace(command=command)
         )
     except argparse.ArgumentTypeError as error:
         raise UsageError(error) from None
     if command != "info":
-        sort_paths(arguments)
+        assign_paths(arguments)
     return arguments
 
 
@@ -62,31 +62,31 @@ def _metavar(parameter: Parameter) -> str:
     return _METAVARS.get(parameter.about.kind, "X")
 
 
-def _tidied(words: list[str]) -> list[str]:
-    """Joins each flag to its numbers: argparse takes -1,1 for a flag, and a list would swallow the files."""
-    parameters = [each for definition in FILTERS.values() for each in flagged(definition)]
+def _join_flag_values(words: list[str]) -> list[str]:
+    """Join each flag to its numbers, or argparse would take -1,1 for a flag and files for part of a list."""
+    parameters = [each for definition in FILTERS.values() for each in flag_parameters(definition)]
     lists = {
         "--spacing",
         *(flag_of(each) for each in parameters if each.about.kind in ("direction", "factors")),
     }
     numeric = lists | {flag_of(each) for each in parameters if each.about.kind not in ("flag", "choice")}
-    tidied: list[str] = []
+    joined: list[str] = []
     for index, word in enumerate(words):
-        flag, has_value, _ = tidied[-1].partition("=") if tidied else ("", "", "")
+        flag, has_value, _ = joined[-1].partition("=") if joined else ("", "", "")
         if word == "--":
-            return [*tidied, *words[index:]]
+            return [*joined, *words[index:]]
         if word.startswith("--"):
             name, equals, value = word.partition("=")
-            tidied.append(("--report-as" if name == "--report" and equals else dashed(name)) + equals + value)
+            joined.append(("--report-as" if name == "--report" and equals else dashed(name)) + equals + value)
         elif flag == "--report" and not has_value and word.lower().endswith((".html", ".htm")):
-            tidied[-1] = f"--report-as={word}"  # any other word after it is an input
+            joined[-1] = f"--report-as={word}"  # any other word after it is an input
         elif (flag == "--suffix" or flag in numeric) and not has_value:
-            tidied[-1] += f"={word}"
+            joined[-1] += f"={word}"
         elif (flag in lists and numbers.continues_list(word)) or (flag in numeric and numbers.is_unit(word)):
-            tidied[-1] += f" {word}"
+            joined[-1] += f" {word}"
         else:
-            tidied.append(word)
-    return tidied
+            joined.append(word)
+    return joined
 
 
 def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
@@ -105,7 +105,7 @@ def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
     for definition in FILTERS.values():
         command = commands.add_parser(
             dashed(definition.name),
-            help=_escaped(definition.summary),
+            help=_escape_percent(definition.summary),
             description=f"{definition.title}. {definition.summary}",
             allow_abbrev=False,
         )
@@ -113,7 +113,7 @@ def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
     about = "Apply the filters that are recorded in an earlier RESULT, in their order and with their values."
     replay = commands.add_parser("replay", help=about, description=about, allow_abbrev=False)
     _add_paths(replay, "RESULT ", "")
-    _add_common(replay, chooses=False)
+    _add_common(replay, has_parameters=False)
     info = commands.add_parser("info", help="Say what is read from a file.", allow_abbrev=False)
     info.add_argument("file", metavar="FILE", help="an image file, a zarr store or a DICOM folder")
     info.add_argument("--series", help="which of several images, by its number or its name")
@@ -130,10 +130,10 @@ def _add_filter(command: _Parser, definition: Filter) -> None:
         "the filter",
         "A LENGTH is in the voxel size's unit, or has its own: 2mm, 300nm, 3px. GREY is in grey levels.",
     )
-    for parameter in flagged(definition):
+    for parameter in flag_parameters(definition):
         # Left out unless it is typed, so that the default is the filter's own.
-        own.add_argument(flag_of(parameter), default=argparse.SUPPRESS, **_options(parameter))
-    _add_common(command, chooses=True)
+        own.add_argument(flag_of(parameter), default=argparse.SUPPRESS, **_argument_options(parameter))
+    _add_common(command, has_parameters=True)
 
 
 def _add_paths(command: _Parser, before: str, after: str) -> None:
@@ -150,7 +150,7 @@ def _add_paths(command: _Parser, before: str, after: str) -> None:
     )
 
 
-def _add_common(command: _Parser, *, chooses: bool) -> None:
+def _add_common(command: _Parser, *, has_parameters: bool) -> None:
     add = command.add_argument_group("the image").add_argument
     add(
         "--spacing",
@@ -159,7 +159,7 @@ def _add_common(command: _Parser, *, chooses: bool) -> None:
         help="voxel size in place of the file's: one number, one for each axis in the order that `info` "
         "shows (2,0.5,0.5), or some by name (z=2)",
     )
-    if chooses:
+    if has_parameters:
         add("--slice-by-slice", action="store_true", help="filter each z slice on its own")
     add("--series", help="which of several images in INPUT, by the number or the name that `info` shows")
     add("--mask", metavar="FILE", help="filter only where this image is non-zero")
@@ -176,7 +176,7 @@ def _add_common(command: _Parser, *, chooses: bool) -> None:
     add("--suffix", default="", help="added to each name, such as _clean")
     add("--format", metavar="EXTENSION", help="such as nii.gz, tif or zarr (default: each file's own)")
     command.set_defaults(choose="each")
-    if chooses:
+    if has_parameters:
         about = "choose automatic values for each image (the default), or once, on the first, for all"
         add("--choose", choices=("each", "once"), type=str.lower, help=about)
     add(
@@ -193,7 +193,7 @@ def _add_common(command: _Parser, *, chooses: bool) -> None:
     add("-q", "--quiet", action="store_true", help="print only warnings and errors")
 
 
-def _options(parameter: Parameter) -> dict[str, Any]:
+def _argument_options(parameter: Parameter) -> dict[str, Any]:
     kind, text = parameter.about.kind, parameter.about.help
     if kind == "direction":
         text += (
@@ -201,7 +201,11 @@ def _options(parameter: Parameter) -> dict[str, Any]:
         )
     if not (parameter.required or parameter.optional or kind == "flag"):
         text += f" (default: {parameter.default})"
-    options: dict[str, Any] = {"dest": parameter.name, "help": _escaped(text), "required": parameter.required}
+    options: dict[str, Any] = {
+        "dest": parameter.name,
+        "help": _escape_percent(text),
+        "required": parameter.required,
+    }
     if kind == "flag":
         return options | {"action": argparse.BooleanOptionalAction}
     if kind == "choice":
@@ -219,5 +223,5 @@ def _options(parameter: Parameter) -> dict[str, Any]:
     return options | {"metavar": _metavar(parameter), "type": parse_value}
 
 
-def _escaped(text: str) -> str:
+def _escape_percent(text: str) -> str:
     return text.replace("%", "%%")

@@ -1,4 +1,4 @@
-"""``napari-pde FILTER`` and ``napari-pde replay``, on one file or on a study."""
+"""Run ``napari-pde FILTER`` and ``napari-pde replay``, on one file or on a study."""
 
 import logging
 import os
@@ -13,15 +13,15 @@ from typing import TYPE_CHECKING
 
 from tqdm import tqdm
 
-from napari_pde.batch.commands import as_typed, flagged
+from napari_pde.batch.commands import flag_parameters, format_call
 from napari_pde.batch.file import FileRun, Options
 from napari_pde.batch.report import Report
-from napari_pde.batch.results import Row, described
+from napari_pde.batch.results import Row, with_run_details
 from napari_pde.batch.study import Study
 from napari_pde.blockwise.workers import connected
 from napari_pde.cli.info import shape_text, spacing_text
-from napari_pde.cli.terminal import say, with_flags
-from napari_pde.cli.waiting import waiting
+from napari_pde.cli.progress import progress_bar
+from napari_pde.cli.terminal import print_message, with_flag_names
 from napari_pde.engine.threads import thread_count
 from napari_pde.io.detection import format_of
 from napari_pde.io.formats import DICOM, split_name
@@ -38,8 +38,8 @@ if TYPE_CHECKING:
 _DASK_THREADS = "DASK_NUM_WORKERS"
 
 
-def run_filter(arguments: Namespace) -> int:
-    """Gives the exit status."""
+def run_command(arguments: Namespace) -> int:
+    """Run a filter or a replay, and return the exit status."""
     if arguments.quiet:
         logging.getLogger("napari_pde").setLevel(logging.WARNING)
     options = Options(
@@ -52,7 +52,7 @@ def run_filter(arguments: Namespace) -> int:
 
 @contextmanager
 def _dask_threads(count: int) -> Iterator[None]:
-    """dask's own read the sample and feed the writers. It is slow to import, and a small run never does."""
+    """Limit dask's threads, which read the sample and feed the writers, without the slow import of dask."""
     if dask := sys.modules.get("dask"):
         with dask.config.set(num_workers=count):
             yield
@@ -73,7 +73,7 @@ def _pipeline(arguments: Namespace) -> Pipeline:
     if arguments.command == "replay":
         return Pipeline.from_result(arguments.result, arguments.mask)
     definition, typed = arguments.definition, vars(arguments)
-    parameters = {each.name: typed[each.name] for each in flagged(definition) if each.name in typed}
+    parameters = {each.name: typed[each.name] for each in flag_parameters(definition) if each.name in typed}
     return Pipeline((Step.for_files(definition, parameters, arguments.slice_by_slice, arguments.mask),))
 
 
@@ -88,18 +88,18 @@ def _run_one(arguments: Namespace, pipeline: Pipeline, options: Options, client:
         beside = Path(arguments.output).parent / f"{split_name(target.name)[0]}.html"
         page = beside if arguments.report is True else arguments.report
         report = Report(absolute(page), target.parent, overwrite=False)
-    with collect_warnings(echo=True) as said:
+    with collect_warnings(echo=True) as warnings:
         run = FileRun.of(pipeline, arguments.input, arguments.output, options)
         if not arguments.quiet:
-            _announce(arguments, run)
-        with waiting(hidden=arguments.quiet) as progress:
+            _print_plan(arguments, run)
+        with progress_bar(hidden=arguments.quiet) as progress:
             progress.expect(run.cost, run.jobs[0].threads)
             result = run.execute(client, progress)
     if report:
         row = Row(
-            arguments.input, arguments.output, "done", seconds=time.monotonic() - started, warnings=said
+            arguments.input, arguments.output, "done", seconds=time.monotonic() - started, warnings=warnings
         )
-        row = described(row, run)
+        row = with_run_details(row, run)
         report.add(row, lambda: run.output.volume, result or target)
         report.write([row], "One image.")
     if not arguments.quiet:
@@ -107,61 +107,61 @@ def _run_one(arguments: Namespace, pipeline: Pipeline, options: Options, client:
     return 0
 
 
-def _announce(arguments: Namespace, run: FileRun) -> None:
+def _print_plan(arguments: Namespace, run: FileRun) -> None:
     volume = run.output.volume
     space = ", ".join(volume.axes[axis] for axis in run.jobs[0].grid.axes)
     print(f"{arguments.input}: {shape_text(volume)}, voxel {spacing_text(volume)}, filtered along {space}")
     files = {name: str(value) for name, value in vars(arguments).items() if isinstance(value, Path)}
     for step, each in zip(run.pipeline.steps, run.records, strict=True):
-        print(as_typed(step.filter, each["parameters"] | files), flush=True)
+        print(format_call(step.filter, each["parameters"] | files), flush=True)
     if profiles := run.jobs[0].image.measured.get("noise"):
         print(f"found {in_words(profiles, run.jobs[0].image.modality)}", flush=True)
-    for advice in _advice(run):
-        say(advice)
+    for hint in _hints(run):
+        print_message(hint)
 
 
-def _advice(run: FileRun) -> list[str]:
-    job, advice, path = run.jobs[0], [], run.source.path
+def _hints(run: FileRun) -> list[str]:
+    job, hints, path = run.jobs[0], [], run.source.path
     if run.pipeline.steps[0].layout:  # the values are no longer the user's to set
         return []
     profiles = job.image.measured.get("noise", ())
     if job.parameters.get("repair_outliers") is False and any(each.lone_voxels for each in profiles):
-        advice.append(
-            "some lone voxels lie far outside their neighbours; if they are a camera's hot pixels and not "
-            "anatomy, --repair-outliers replaces them"
+        hints.append(
+            "some single voxels differ greatly from their neighbours; if they are a camera's hot pixels "
+            "and not anatomy, --repair-outliers replaces them"
         )
     if job.parameters.get("noise_model") == "gaussian" and path and format_of(path) is DICOM:
         from napari_pde.io.formats.dicom.image_type import is_magnitude_mr  # pydicom is slow to import
 
         if is_magnitude_mr(run.source.volume.header):
-            advice.append(
+            hints.append(
                 "this is magnitude MRI; --noise-model rician also removes the bias in its dark parts"
             )
-    return advice
+    return hints
 
 
 def _run_study(arguments: Namespace, pipeline: Pipeline, options: Options, client: "Client | None") -> int:
     naming = {name: vars(arguments)[name] for name in ("suffix", "format", "choose", "report")}
     values = f"as recorded in {arguments.result}" if arguments.command == "replay" else ""
     study = Study(pipeline, arguments.inputs, arguments.output_dir, options, **naming, values=values)
-    advice = Counter[str]()
+    hints = Counter[str]()
 
     def on_plan(left: int, run: FileRun) -> None:
         progress.expect(run.cost * left, run.jobs[0].threads)
-        advice.update(_advice(run))
+        hints.update(_hints(run))
 
     def on_row(row: Row) -> None:
         if row.status != "skipped":
             warn(*(f"{row.input}: {each}" for each in row.warnings))
         if row.error:
-            say(f"error: {row.input}: {with_flags(row.error)}")
+            print_message(f"error: {row.input}: {with_flag_names(row.error)}")
         elif row.status == "done" and not arguments.quiet:
-            tqdm.write(f"{row.input}: {row.in_brief}", sys.stdout)
+            tqdm.write(f"{row.input}: {row.summary}", sys.stdout)
 
-    with waiting(hidden=arguments.quiet) as progress:
-        outcome = study.run(progress, client, on_plan, on_row)
+    with progress_bar(hidden=arguments.quiet) as progress:
+        result = study.run(progress, client, on_plan, on_row)
     if not arguments.quiet:
-        for each, count in advice.items():
-            say(f"for {count} of the images: {each}")
-        print(outcome.summary)
-    return int(bool(outcome.failed))
+        for each, count in hints.items():
+            print_message(f"for {count} of the images: {each}")
+        print(result.summary)
+    return int(bool(result.failed))

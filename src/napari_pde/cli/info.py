@@ -1,4 +1,4 @@
-"""``napari-pde info FILE``."""
+"""Print what is read from a file, for ``napari-pde info FILE``."""
 
 import json
 import math
@@ -11,14 +11,14 @@ from napari_pde.io import Volume, read
 from napari_pde.io.axes import axis_codes
 from napari_pde.io.reader import list_series
 
-_MOST_VALUES = 12
+_MAX_LISTED = 12
 
 
 def show_info(path: str, series: str | None = None) -> None:
-    facts, held = [("file", path)], list_series(path) if series is None else []
-    if len(held) > 1:
+    facts, all_series = [("file", path)], list_series(path) if series is None else []
+    if len(all_series) > 1:
         facts += [
-            (f"series {number}", f"{each.name}: {each.description}") for number, each in enumerate(held)
+            (f"series {number}", f"{each.name}: {each.description}") for number, each in enumerate(all_series)
         ]
         facts += [("", "pick one with --series, by its number or its name")]
     else:
@@ -49,16 +49,21 @@ def _facts(volume: Volume) -> Iterator[tuple[str, str]]:
     if volume.time_step:
         yield "time step", f"{volume.time_step:g} s"
     details = volume.details
+    if details.modality:
+        yield "modality", details.modality
     for name, each in details.contents.items():
-        yield f"axis {name}", each.holds + _listed(each.values, ": ")
+        yield f"axis {name}", each.holds + _format_list(each.values, ": ")
     if details.b_values:
-        yield "b-values", _listed(details.b_values)
+        yield "b-values", _format_list(details.b_values)
     if details.uneven_gaps:
         yield "slices", "unevenly spaced, from {:.3g} to {:.3g} apart".format(*details.uneven_gaps)
     if details.padding:
         yield "padding", " to ".join(f"{each:g}" for each in dict.fromkeys(details.padding))
     if details.labels:
         yield "holds", "labels"
+    has_layers = any(each.layer for each in details.segments)
+    for segment in details.segments:
+        yield f"segment {segment.value}", segment.name + f" (in layer {segment.layer})" * has_layers
     for record in volume.filters:
         yield "filtered by", _record_text(record)
 
@@ -71,6 +76,6 @@ def _record_text(record: dict[str, Any]) -> str:
     return f"{record.get('filter')} {json.dumps(parameters, ensure_ascii=False)}{made_by}"
 
 
-def _listed(values: Sequence[float | str], lead: str = "") -> str:
-    shown = [each if isinstance(each, str) else f"{each:g}" for each in values[:_MOST_VALUES]]
-    return lead * bool(values) + ", ".join(shown + ["…"] * (len(values) > _MOST_VALUES))
+def _format_list(values: Sequence[float | str], prefix: str = "") -> str:
+    shown = [each if isinstance(each, str) else f"{each:g}" for each in values[:_MAX_LISTED]]
+    return prefix * bool(values) + ", ".join(shown + ["…"] * (len(values) > _MAX_LISTED))

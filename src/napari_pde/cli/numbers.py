@@ -1,4 +1,4 @@
-"""Numbers and lists of them, in the forms that people type."""
+"""Parse numbers and lists of numbers, in the forms that people type."""
 
 import re
 from argparse import ArgumentTypeError
@@ -7,14 +7,14 @@ from pathlib import Path
 from napari_pde.messages import warn
 
 _NUMBER = r"[-+−]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?"
-_BETWEEN = r"[\s,;x×]+"
+_SEPARATOR = r"[\s,;x×]+"
 _BRACKETS = "()[] ,;"
 _THOUSANDS = r"[1-9]\d{0,2}(?:,\d{3})+"
 _UNIT = r"(?:(?:nano|micro|milli|centi)met(?:er|re)s?|microns?|angstroms?|pixels?|voxels?|px|[pnuµμmc]m|å)"
 
 
 def continues_list(word: str) -> bool:
-    """Whether a word is more of a list that the shell has split at its spaces."""
+    """Tell whether a word continues a list that the shell has split at its spaces."""
     word = _split_unit(word)[0]
     return bool(_plain_list(word) or _named_list(word)) or word in ("x", "×", ",")
 
@@ -37,7 +37,7 @@ def _hint(text: str) -> str:
         return f"write {plain} with no comma" + f", or {decimal} with a point" * (digits.count(",") == 1)
     if re.fullmatch(r"[-+−]?\d*,\d+", digits):
         return "write decimals with a point"
-    if len(re.findall(_NUMBER, text)) > 1 and re.search(f"\\d{_BETWEEN}", text):
+    if len(re.findall(_NUMBER, text)) > 1 and re.search(f"\\d{_SEPARATOR}", text):
         return "give one number for all axes; --spacing tells their voxel sizes apart"
     return "give one plain number, with no unit"
 
@@ -53,10 +53,10 @@ def count(text: str) -> float:
 
 
 def length(text: str) -> float | str:
-    """With a unit it stays text, until the image's own unit is known."""
+    """Parse a length. One with a unit stays text until the image's own unit is known."""
     digits, unit = _split_unit(text)
     if not unit and re.fullmatch(rf"{_NUMBER}\s*[^\W\d]+", text):
-        raise ArgumentTypeError(f"{text!r} has no unit that we know; give nm, um, mm, cm or px, or none")
+        raise ArgumentTypeError(f"{text!r} has an unknown unit; give nm, um, mm, cm or px, or none")
     return f"{number(digits)!r}{unit}" if unit else number(text)
 
 
@@ -65,16 +65,16 @@ def spacing(text: str) -> list[float | str] | dict[str, float | str]:
     if len(units) > 1:
         raise ArgumentTypeError(f"{text!r} mixes units; give all sizes in one")
     unit = units.pop() if units else ""
-    bare = re.sub(rf"\s*{unit}", "", text.lower()) if unit else text
-    if pair := re.fullmatch(r"(\d+),(\d+)", bare.strip()):
-        said = f"the spacing {text} is ambiguous"
+    without_unit = re.sub(rf"\s*{unit}", "", text.lower()) if unit else text
+    if pair := re.fullmatch(r"(\d+),(\d+)", without_unit.strip()):
+        problem = f"the spacing {text} is ambiguous"
         forms = f"{pair[1]}.{pair[2]} for one size, or {pair[1]}x{pair[2]} for two"
         if pair[1] != pair[2]:
-            raise ArgumentTypeError(f"{said}; write {forms}")
-        warn(f"{said}, and is taken as two sizes; write {forms}")
-    if sizes := _plain_list(bare):
+            raise ArgumentTypeError(f"{problem}; write {forms}")
+        warn(f"{problem}, and is taken as two sizes; write {forms}")
+    if sizes := _plain_list(without_unit):
         return [f"{each!r}{unit}" if unit else each for each in sizes]
-    if named := _named_list(bare):
+    if named := _named_list(without_unit):
         return {name: f"{each!r}{unit}" if unit else each for name, each in named.items()}
     raise ArgumentTypeError(
         f"cannot read {text!r}; give sizes as in 0.5 or 2,0.5,0.5 or z=2, or 0.5um with a unit"
@@ -82,7 +82,7 @@ def spacing(text: str) -> list[float | str] | dict[str, float | str]:
 
 
 def dtype(text: str) -> str:
-    """As ImageJ names them, too."""
+    """Convert ImageJ's name of a dtype, such as 16-bit, to NumPy's."""
     word = re.sub(r"[-_ ]", "", text.lower())
     bits = {"8": "uint8", "16": "uint16", "32": "float32", "64": "float64"}
     return bits.get(re.sub(r"bits?$", "", word), text.lower())
@@ -109,7 +109,7 @@ def direction(text: str) -> list[float] | Path:
 
 def _plain_list(text: str) -> list[float]:
     text = text.strip(_BRACKETS).lower()
-    if not re.fullmatch(f"{_NUMBER}(?:{_BETWEEN}{_NUMBER})*", text):
+    if not re.fullmatch(f"{_NUMBER}(?:{_SEPARATOR}{_NUMBER})*", text):
         return []
     if re.search(r"\d,\d", text) and re.search(r"\d[\s;x×]+[-+−]?\d", text):
         raise ArgumentTypeError(f"the commas in {text!r} are ambiguous; write decimals with a point")

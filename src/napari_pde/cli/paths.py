@@ -1,4 +1,4 @@
-"""Telling which of the paths on a command line are inputs, and where the results go."""
+"""Work out which of the paths on a command line are inputs, and where the results go."""
 
 import os
 from argparse import Namespace
@@ -9,14 +9,14 @@ from napari_pde.cli.terminal import UsageError
 _STUDY_ONLY = {"suffix": "", "format": None, "choose": "each"}
 
 
-def sort_paths(arguments: Namespace) -> None:
-    """Sets ``input`` and ``output``, or else ``inputs`` and ``output_dir``."""
+def assign_paths(arguments: Namespace) -> None:
+    """Set ``input`` and ``output`` on the arguments, or else ``inputs`` and ``output_dir``."""
     paths, see = arguments.paths, f"see napari-pde {arguments.command} --help"
     if arguments.command == "replay":
         if len(paths) < 2:
             raise UsageError(f"give the RESULT whose filters to apply, and then an INPUT; {see}")
         arguments.result, *paths = paths
-    if arguments.output_dir is None and len(paths) > 1 and _is_for_results(paths[-1]):
+    if arguments.output_dir is None and len(paths) > 1 and _is_output_folder(paths[-1]):
         *paths, arguments.output_dir = paths
     if arguments.output_dir is not None:
         arguments.inputs = paths
@@ -31,7 +31,7 @@ def sort_paths(arguments: Namespace) -> None:
 
 
 def _is_pattern(word: str) -> bool:
-    """One that the shell has left to us. A URL may have a query."""
+    """Tell whether a word is a glob pattern that the shell did not expand, and not a URL with a query."""
     if not {"*", "?"} & set(word):
         return False
     from napari_pde.io.paths import is_url
@@ -39,8 +39,8 @@ def _is_pattern(word: str) -> bool:
     return not is_url(word) and not os.path.lexists(word)
 
 
-def _is_for_results(word: str) -> bool:
-    """A folder with anything else in it may be the last match of a pattern such as sub*/."""
+def _is_output_folder(word: str) -> bool:
+    """Tell whether a word names a new, empty or study's folder. Any other may be a match of sub*/."""
     from napari_pde.batch.log import LOG_NAME
 
     path = Path(word).expanduser()

@@ -1,4 +1,4 @@
-"""How progress, warnings and failures reach a terminal or a log."""
+"""Print warnings, log messages and errors to the terminal, one line each."""
 
 import io
 import logging
@@ -16,21 +16,25 @@ from napari_pde.messages import cause_of, is_foreseen
 
 
 class UsageError(ValueError):
-    """The command line itself is wrong."""
+    """Signals that the command line itself is wrong."""
 
 
-def say(message: str) -> None:
+def print_message(message: str) -> None:
     tqdm.write("napari-pde: " + " ".join(message.splitlines()), file=sys.stderr)
 
 
-def say_failure(error: BaseException) -> None:
+def print_error(error: BaseException) -> None:
     if isinstance(error, KeyboardInterrupt):
-        say("; ".join(["interrupted", *getattr(error, "__notes__", ())]))
+        print_message("; ".join(["interrupted", *getattr(error, "__notes__", ())]))
     else:
-        say(f"error: {with_flags(cause_of(error))}" + "; --traceback shows where" * (not is_foreseen(error)))
+        print_message(
+            f"error: {with_flag_names(cause_of(error))}"
+            + "; --traceback shows where" * (not is_foreseen(error))
+        )
 
 
-def with_flags(message: str) -> str:
+def with_flag_names(message: str) -> str:
+    """Rewrite the advice in an error message in terms of the command's flags."""
     return message.replace("ask to overwrite it", "add --overwrite").replace(
         "filter slice by slice", "add --slice-by-slice"
     )
@@ -38,18 +42,18 @@ def with_flags(message: str) -> str:
 
 @contextmanager
 def terminal_session() -> Iterator[None]:
-    """Makes each warning and notice one line, and a request to stop, as SLURM sends, act like Ctrl-C."""
+    """Print each warning and log message as one line, and treat SIGTERM, which SLURM sends, as Ctrl-C."""
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):  # A legacy code page lacks σ, and perhaps a file's name.
             stream.reconfigure(errors="replace")
-    log, notices = logging.getLogger("napari_pde"), _Notices()
+    log, handler = logging.getLogger("napari_pde"), _LogHandler()
     with ExitStack() as stack:
         stack.enter_context(warnings.catch_warnings())
-        warnings.showwarning = _say_warning
+        warnings.showwarning = _print_warning
         stack.callback(log.setLevel, log.level)
-        stack.callback(log.removeHandler, notices)
+        stack.callback(log.removeHandler, handler)
         log.setLevel(logging.INFO)
-        log.addHandler(notices)
+        log.addHandler(handler)
         client_log = logging.getLogger("distributed.client")  # what it logs, it raises too
         stack.callback(setattr, client_log, "disabled", client_log.disabled)
         client_log.disabled = True
@@ -59,10 +63,10 @@ def terminal_session() -> Iterator[None]:
         yield
 
 
-def _say_warning(message: Warning | str, *where: Any, **more: Any) -> None:
-    say(f"warning: {message}")
+def _print_warning(message: Warning | str, *where: Any, **more: Any) -> None:
+    print_message(f"warning: {message}")
 
 
-class _Notices(logging.Handler):
+class _LogHandler(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
-        say(record.getMessage())
+        print_message(record.getMessage())

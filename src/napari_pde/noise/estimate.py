@@ -8,7 +8,7 @@ import numpy as np
 
 from napari_pde.engine.image import CheckedImage
 from napari_pde.noise.fitting import Fit, fit
-from napari_pde.noise.outliers import lone_voxels
+from napari_pde.noise.outliers import find_outliers
 from napari_pde.noise.padding import solid_values
 from napari_pde.noise.profile import NoiseProfile, Point, measured_frames
 from napari_pde.noise.sample import Channel, Frame, patches_at, sample_of, spread_frames
@@ -105,7 +105,7 @@ def profile_of(image: CheckedImage, channel: Channel, transform: Transform | Non
             "correlation": (correlation.round(2) + 0.0).tolist(),
         }
     )
-    return replace(profile, lone_voxels=len(lone_voxels(_stacked(noisy[0].patches), profile)[1]))
+    return replace(profile, lone_voxels=len(find_outliers(_stacked(noisy[0].patches), profile)[1]))
 
 
 def _frame_noise(

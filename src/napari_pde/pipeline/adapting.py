@@ -16,8 +16,8 @@ from napari_pde.noise.estimate import noise_profiles
 from napari_pde.noise.profile import NoiseProfile, overall
 from napari_pde.pipeline.input_file import InputFile
 from napari_pde.pipeline.layout import Layout
-from napari_pde.pipeline.lengths import converted, in_unit_of
-from napari_pde.pipeline.masks import field_over, mask_over
+from napari_pde.pipeline.lengths import scale_length, to_volume_unit
+from napari_pde.pipeline.masks import align_field, align_mask
 from napari_pde.pipeline.step import Step
 from napari_pde.pipeline.volumes import check_volume
 from napari_pde.registry.filter import mask_warnings
@@ -35,14 +35,14 @@ def resolve_on(
     recorded, orientation = step.layout.reorientations(volume) if step.layout else (Reorientation(),) * 2
     if recorded.among(volume.spatial_axes) and step.fields:
         raise ValueError("this image lies otherwise than the one that the direction field is for")
-    mask = mask_over(volume, step.mask) if step.mask else None
+    mask = align_mask(volume, step.mask) if step.mask else None
     image = check_volume(volume, mask, orientation, **_grid_keywords(step, volume))
     as_recorded = image.grid.with_orientation(recorded).reoriented
     parameters = _in_units_of(step, volume, image.grid.finest)
     step = replace(
         step, parameters=reoriented(step.filter.parameters, parameters, as_recorded, recorded.inverse)
     )
-    fields = {name: field_over(volume, each, image.grid.ndim) for name, each in step.fields.items()}
+    fields = {name: align_field(volume, each, image.grid.ndim) for name, each in step.fields.items()}
     job = step.resolve(image, **fields, threads=threads, progress=progress)
     warn(*job.warnings, *mask_warnings(image))
     record = step.with_choices([job]).to_record(job, volume, lambda source: source.description)
@@ -138,7 +138,7 @@ def _in_units_of(step: Step, volume: Volume, finest: float) -> dict[str, Any]:
         if each.about.kind == "length" and (value := parameters.get(each.name)) is not None:
             is_text = isinstance(value, str)
             parameters[each.name] = (
-                in_unit_of(volume, value, finest, each.name) if is_text else converted(value, ratio)
+                to_volume_unit(volume, value, finest, each.name) if is_text else scale_length(value, ratio)
             )
     return parameters
 

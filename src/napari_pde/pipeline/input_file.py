@@ -1,4 +1,4 @@
-"""The arrays that a run reads: where they came from, and how to tell that they have not changed."""
+"""Read an input of a run, and fingerprint it so that a change can be detected."""
 
 import hashlib
 import os
@@ -19,23 +19,25 @@ from napari_pde.messages import collect_warnings, warn
 
 @dataclass(frozen=True)
 class InputFile:
+    """Holds an image, a mask or a direction field, with the path that it was read from."""
+
     volume: Volume
     path: Path | None  # None for an array or a URL
-    named: Path | None = None  # the same before links are followed: a dataset may be links into a store
+    given_path: Path | None = None  # before symbolic links are resolved; sidecars lie beside this
     series: int | str | None = None
     size_warnings: tuple[str, ...] = ()  # held back, as the voxel size may come from elsewhere
-    also_stamped: tuple[Path, ...] = ()  # files that count for the fingerprint, beside its own
+    extra_files: tuple[Path, ...] = ()  # files that count for the fingerprint, beside its own
 
     @classmethod
     def of(cls, given: Any, name: str, *, series: int | str | None = None) -> "InputFile":
         if not isinstance(given, str | os.PathLike):
             return cls(Volume(as_array(given, name)), None)
-        with collect_warnings() as said:
+        with collect_warnings() as warnings:
             volume = read(given, series=series)
-        lacking = tuple(each for each in said if isinstance(each, MissingVoxelSize))
-        warn(*(each for each in said if each not in lacking))
-        named = None if is_url(given) else absolute(given)
-        return cls(volume, named and named.resolve(), named, series, lacking)
+        size_warnings = tuple(each for each in warnings if isinstance(each, MissingVoxelSize))
+        warn(*(each for each in warnings if each not in size_warnings))
+        given_path = None if is_url(given) else absolute(given)
+        return cls(volume, given_path and given_path.resolve(), given_path, series, size_warnings)
 
     @property
     def lacks_spacing(self) -> bool:
@@ -45,12 +47,12 @@ class InputFile:
     def description(self) -> dict[str, Any]:
         return {"file": self.path.name} if self.path else {"array": list(self.volume.data.shape)}
 
-    def check_spared_by(self, target: Path) -> None:
+    def check_not_overwritten_by(self, target: Path) -> None:
         if self.path and would_change(target, self.path, self.volume.details.files):
             raise ValueError(f"writing {target.name} would change the input {self.path}; choose another name")
 
     def fingerprint(self) -> str | None:
-        """Of the values if they are in memory, else of their files' sizes and times; or None."""
+        """Hash the values if they are in memory, or else their files' sizes and times, if there are files."""
         data = self.volume.data
         digest = hashlib.sha256(repr((data.shape, data.dtype)).encode())
         if isinstance(data, np.ndarray):
@@ -61,7 +63,7 @@ class InputFile:
         else:
             if self.series is not None:  # another in the same file may have the same shape
                 digest.update(str(self.series).encode())
-            for file in sorted([*_files_of(self.path, self.volume), *self.also_stamped]):
+            for file in sorted([*_files_of(self.path, self.volume), *self.extra_files]):
                 status = file.stat()
                 # The change time too: a copy can bring its modification time along.
                 digest.update(repr((file, status.st_size, status.st_mtime_ns, status.st_ctime_ns)).encode())
@@ -69,14 +71,14 @@ class InputFile:
 
 
 def would_change(target: Path, source: Path, files: Iterable[Path]) -> bool:
-    """Whether writing `target` would change the image that was read from `source` and these `files`."""
+    """Tell whether writing `target` would change the image that was read from `source` and `files`."""
     is_same = target.exists() and any(each.exists() and target.samefile(each) for each in (source, *files))
     target, source = target.resolve(), source.resolve()
     return is_same or target in source.parents or (source in target.parents and is_zarr_store(source))
 
 
 def _files_of(path: Path, volume: Volume) -> Iterator[Path]:
-    """Every file that the voxels may be in."""
+    """Yield every file that the voxels may be in."""
     if volume.details.files:
         yield from {each.resolve() for each in (path, *volume.details.files) if each.is_file()}
     elif path.is_dir():

@@ -1,4 +1,4 @@
-"""Lengths that are typed with a unit, such as "2mm", "300 nm" or "3px"."""
+"""Convert lengths that are typed with a unit, such as "2mm", "300 nm" or "3px"."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -14,7 +14,7 @@ Spacing = float | str | Sequence[float | str] | Mapping[str, float | str]
 
 
 def split_length(text: str) -> tuple[float, str | None]:
-    """The number and its unit, which is None for voxels."""
+    """Split a length into its number and its unit, which is None for voxels."""
     match = re.fullmatch(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*([^\W\d]+)\s*", text)
     if not match or unit_symbol(match[2]) not in (None, *LENGTHS):
         raise ValueError(
@@ -23,23 +23,26 @@ def split_length(text: str) -> tuple[float, str | None]:
     return float(match[1]), unit_symbol(match[2])
 
 
-def in_unit_of(volume: Volume, text: str, finest: float, name: str) -> float:
+def to_volume_unit(volume: Volume, text: str, finest: float, name: str) -> float:
     number, unit = split_length(text)
     if unit is not None and volume.unit not in LENGTHS:
         raise ValueError(
             f"{name} is {text}, but the image does not say how large its voxels are in such a unit; "
             f"give the spacing too, as in 0.5{unit}, or a length in voxels, as in 2px"
         )
-    return converted(number, finest if unit is None else length_ratio(unit, volume.unit))
+    return scale_length(number, finest if unit is None else length_ratio(unit, volume.unit))
 
 
-def converted(length: float, ratio: float) -> float:
-    """Rounded, so that 300 nm is the 0.3 µm that one would type."""
+def scale_length(length: float, ratio: float) -> float:
+    """Multiply a length by a ratio and round it, so that 300 nm is exactly the 0.3 µm that one would type."""
     return length if ratio == 1 else float(f"{length * ratio:.15g}")
 
 
 def with_spacing(volume: Volume, spacing: Spacing | None) -> Volume:
-    """One size, one for each axis, or some by name. A unit after the last size is that of all."""
+    """Set a volume's voxel size from one size, one for each axis, or some by name.
+
+    A unit after the last size applies to all.
+    """
     if spacing is None:
         return volume
     sizes = volume.sizes
@@ -50,9 +53,9 @@ def with_spacing(volume: Volume, spacing: Spacing | None) -> Volume:
         wanted = numbers if names is None else list((sizes | dict(zip(names, numbers, strict=True))).values())
         if wanted:
             resized = volume.with_spacing(wanted, unit)
-            # Whoever names the distance between slices knows better than their uneven positions.
-            says_z = names is None or "z" in names
-            return replace(resized, details=replace(resized.details, uneven_gaps=None)) if says_z else resized
+            # A distance between slices that the user gives overrides their uneven positions.
+            sets_z = names is None or "z" in names
+            return replace(resized, details=replace(resized.details, uneven_gaps=None)) if sets_z else resized
     except (TypeError, ValueError):
         pass
     raise ValueError(
@@ -66,4 +69,4 @@ def _in_one_unit(sizes: list[Any], own: str | None) -> tuple[list[Any], str | No
     if last is None:
         return [number for number, _ in pairs], None
     target = own if own in LENGTHS else last
-    return [converted(number, length_ratio(unit or last, target)) for number, unit in pairs], target
+    return [scale_length(number, length_ratio(unit or last, target)) for number, unit in pairs], target

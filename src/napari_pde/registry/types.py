@@ -9,7 +9,8 @@ if TYPE_CHECKING:
     import dask.array as da
 
 # A NumPy array gives a NumPy array, and a dask array a dask array. What zarr or a list gives is left open.
-ArrayT = TypeVar("ArrayT", np.ndarray, "da.Array", Any)
+# Any must come first: of the types that match an argument, mypy takes the last.
+ArrayT = TypeVar("ArrayT", Any, np.ndarray, "da.Array")
 Spacing = float | Sequence[float] | np.ndarray
 Axes = Sequence[int] | np.ndarray
 Mask = Any  # an array of any kind

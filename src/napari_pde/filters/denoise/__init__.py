@@ -8,7 +8,7 @@ from napari_pde.engine.image import CheckedImage
 from napari_pde.engine.job import Job
 from napari_pde.engine.progress import Progress
 from napari_pde.filters.denoise import checks
-from napari_pde.filters.denoise.repair import Repaired
+from napari_pde.filters.denoise.repair import OutlierRepair
 from napari_pde.filters.denoise.settings import Settings
 from napari_pde.noise.profile import NoiseProfile
 from napari_pde.registry.filter import in_voxels, register, run_filter
@@ -207,7 +207,7 @@ def _plan_denoise(
     if noise_model == "rician":
         checks.check_magnitude(image, chosen.noise or 0.0)
     if repair_outliers:
-        scheme = Repaired.before(scheme, tuple(chosen.profiles(image)))
+        scheme = OutlierRepair.preceding(scheme, tuple(chosen.profiles(image)))
     warnings += given.warnings(image)
     if method == "trained" and shares and not given.in_colour(image):
         warnings += (

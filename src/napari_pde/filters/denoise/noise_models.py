@@ -1,4 +1,4 @@
-"""What is done before and after diffusing when the noise is not simply added."""
+"""Transform an image before and after diffusion, for noise that is not additive."""
 
 import math
 from dataclasses import dataclass
@@ -12,7 +12,7 @@ from napari_pde.engine.wrappers import Wrapper
 
 @dataclass(frozen=True)
 class Rician:
-    """The magnitude of a complex signal with Gaussian noise, whose mean lies above the signal."""
+    """Models the magnitude of a complex signal with Gaussian noise, whose mean lies above the signal."""
 
     noise: float
 
@@ -29,7 +29,7 @@ class Rician:
 
 @cache
 def _rician_excess() -> tuple[np.ndarray, np.ndarray]:
-    """Means at unit noise, and by how much their squares exceed the signal's: from π/2 down to 1."""
+    """Tabulate the means at unit noise, and how far their squares exceed the signal's (π/2 down to 1)."""
     from scipy.special import i0e, i1e
 
     signal = np.linspace(0, 4, 64) ** 2
@@ -40,7 +40,7 @@ def _rician_excess() -> tuple[np.ndarray, np.ndarray]:
 
 @dataclass(frozen=True)
 class Poisson:
-    """Counted photons. Anscombe's root gives them noise of about 1 at any brightness."""
+    """Models photon counts. The Anscombe transform gives them noise of about 1 at any brightness."""
 
     gain: float
     offset: float
@@ -49,7 +49,7 @@ class Poisson:
         return 2 * np.sqrt(np.maximum((u - self.offset) / self.gain + 3 / 8, 0))
 
     def after(self, root: np.ndarray) -> np.ndarray:
-        """Mäkitalo and Foi's unbiased inverse (2011); the plain one comes out too dark."""
+        """Apply Mäkitalo and Foi's unbiased inverse (2011), as the algebraic one comes out too dark."""
         root = np.maximum(root, math.sqrt(1.5))  # of no photons
         r = 1 / root
         photons = (
@@ -59,8 +59,8 @@ class Poisson:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Modelled(Wrapper):
-    """A diffusion with a noise model's work before its first step and after its last."""
+class WithNoiseModel(Wrapper):
+    """Applies a noise model's transform before a diffusion's first step, and its inverse after the last."""
 
     model: Rician | Poisson
 

@@ -1,4 +1,4 @@
-"""Hot and dead voxels take their neighbours' mean, before anything is diffused."""
+"""Replace hot and dead voxels by their neighbours' mean, before anything is diffused."""
 
 from dataclasses import dataclass, replace
 from typing import Self
@@ -8,16 +8,16 @@ import numpy as np
 from napari_pde.engine.lattice import Tile
 from napari_pde.engine.scheme import Scheme
 from napari_pde.engine.wrappers import Wrapper
-from napari_pde.noise.outliers import lone_voxels
+from napari_pde.noise.outliers import find_outliers
 from napari_pde.noise.profile import NoiseProfile
 
 
 @dataclass(frozen=True, kw_only=True)
-class Repaired(Wrapper):
+class OutlierRepair(Wrapper):
     noise: tuple[NoiseProfile, ...]  # of each channel
 
     @classmethod
-    def before(cls, inner: Scheme, noise: tuple[NoiseProfile, ...]) -> Self:
+    def preceding(cls, inner: Scheme, noise: tuple[NoiseProfile, ...]) -> Self:
         return cls.around(inner, noise=noise, steps=max(inner.steps, 1))
 
     def reach(self, steps: int) -> tuple[int, ...]:
@@ -32,8 +32,8 @@ class Repaired(Wrapper):
             inside = np.isfinite(values) if tile.mask is None else np.isfinite(values) & (tile.mask != 0)
             for channel, own, noise in zip(values, inside, self.noise[tile.channel :], strict=False):
                 if noise.level:
-                    walled = np.where(own & (channel != noise.padding), channel, np.nan)
-                    places, means = lone_voxels(walled, noise)
+                    valid = np.where(own & (channel != noise.padding), channel, np.nan)
+                    places, means = find_outliers(valid, noise)
                     channel[places] = means
             tile = replace(tile, values=values)
         if self.inner.steps:

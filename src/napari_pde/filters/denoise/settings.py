@@ -8,8 +8,8 @@ from typing import Any, Self, cast
 from napari_pde.engine.image import CheckedImage
 from napari_pde.engine.scheme import Scheme
 from napari_pde.engine.wrappers import ByChannel
-from napari_pde.filters.denoise import colour, searched
-from napari_pde.filters.denoise.noise_models import Modelled, Poisson, Rician
+from napari_pde.filters.denoise import colour, search
+from napari_pde.filters.denoise.noise_models import Poisson, Rician, WithNoiseModel
 from napari_pde.filters.denoise.trained.scheme import USUAL_SCALE, TrainedDiffusion, network_axes
 from napari_pde.filters.denoise.trained.weights import VERSIONS
 from napari_pde.noise.estimate import noise_profiles
@@ -82,7 +82,7 @@ class Settings:
 
     def _modelled(self, scheme: Scheme, factor: float) -> Scheme:
         assert self.noise is not None
-        return Modelled.around(scheme, model=Rician(self.noise * factor))
+        return WithNoiseModel.around(scheme, model=Rician(self.noise * factor))
 
     def trained(self, image: CheckedImage) -> tuple[Self, Scheme]:
         grid, profiles = image.grid, self.profiles(image)
@@ -145,21 +145,23 @@ class Settings:
                 own = replace(own, noise_profile=[each.to_dict() for each in profiles])
         photons = Poisson(own.noise, own.offset) if self.noise_model == "poisson" else None  # type: ignore[arg-type]
         if self.searches:
-            evidence = searched.Evidence.of(image, self.shared_edges, photons)
+            sample = search.SearchSample.of(image, self.shared_edges, photons)
             level = None if photons else self.noise
             own = replace(
                 own,
-                **searched.search(evidence, image, self.method, self.kappa, self.sigma, self.scale, level),
+                **search.best_parameters(
+                    sample, image, self.method, self.kappa, self.sigma, self.scale, level
+                ),
             )
             if self.kappa is None and self.channel_factors is None:
-                own = replace(own, channel_factors=evidence.scale.factors)
+                own = replace(own, channel_factors=sample.scale.factors)
         kappa, sigma, scale = cast("tuple[float, ...]", (own.kappa, own.sigma, own.scale))
         schemes = []
         for factor in own.channel_factors or (1.0,):
             lengths = sigma * self.strength, scale
-            scheme = searched.scheme_of(image, own.method, kappa * factor, *lengths, self.shared_edges)
+            scheme = search.scheme_of(image, own.method, kappa * factor, *lengths, self.shared_edges)
             if photons:
-                scheme = Modelled.around(scheme, model=photons)
+                scheme = WithNoiseModel.around(scheme, model=photons)
             schemes.append(own._modelled(scheme, factor) if self.noise_model == "rician" else scheme)
         return own, ByChannel.of(schemes)
 

@@ -6,7 +6,7 @@ from typing import Any
 from napari.components import ViewerModel
 
 from napari_pde.engine.image import CheckedImage
-from napari_pde.filters.denoise.searched import best_perona_malik
+from napari_pde.filters.denoise.search import best_perona_malik
 from napari_pde.plugin.widgets.filter_widget import FilterWidget
 from napari_pde.plugin.widgets.panels.diffusivity_plot import DiffusivityPlot, PlotData
 from napari_pde.plugin.widgets.panels.run import Finish, Work

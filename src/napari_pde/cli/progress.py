@@ -1,4 +1,4 @@
-"""How far a run is, and how long it will take."""
+"""Show a progress bar, and forecast how long a run will take."""
 
 import sys
 import threading
@@ -8,59 +8,60 @@ from contextlib import contextmanager
 
 from tqdm import tqdm
 
-from napari_pde.cli.terminal import say
+from napari_pde.cli.terminal import print_message
 
 _BAR = "{percentage:3.0f}%|{bar}| {elapsed} elapsed"
 _LOG_FILE_SECONDS = 30  # between updates of the bar, where it is not on a screen
-_FORECAST_SECONDS = 4.0  # into the run; starting and reading have taken some before
+_FORECAST_SECONDS = 4.0  # from the start of filtering to the forecast
 _LONG_SECONDS = 20.0  # well under a minute, as a forecast is rough
 _COST_PER_SECOND = 1.5e9  # of one core, in the unit of `Job.cost`
 
 
-class Waiting:
-    """Call it with the fraction done."""
+class ProgressBar:
+    """Updates the bar when it is called with the fraction done."""
 
     def __init__(self, bar: tqdm) -> None:
         self._bar, self._started = bar, time.monotonic()
-        self._by_cost = 0.0
+        self._estimated_seconds = 0.0
         self._first: tuple[float, float] | None = None  # time and fraction, once any compiling is over
         self._last = (self._started, 0.0)
-        self._lock, self._is_due, self._has_spoken = threading.Lock(), False, False
+        self._lock, self._is_forecast_due, self._has_printed = threading.Lock(), False, False
 
     def __call__(self, fraction: float) -> None:
         if fraction > self._last[1]:
             self._last = time.monotonic(), fraction
             self._first = self._first or self._last
-        self._bar.bar_format = _BAR + (", {remaining} left" if fraction else self._left_by_cost())
+        self._bar.bar_format = _BAR + (", {remaining} left" if fraction else self._estimated_time_left())
         self._bar.update(fraction - self._bar.n)
-        if self._is_due:
+        if self._is_forecast_due:
             self.forecast()
 
     def expect(self, cost: float, threads: int) -> None:
-        """For a run whose first piece takes too long to wait for."""
-        self._by_cost = self._by_cost or cost / (threads * _COST_PER_SECOND)
+        """Estimate the time from the run's cost, for use until its speed can be measured."""
+        self._estimated_seconds = self._estimated_seconds or cost / (threads * _COST_PER_SECOND)
 
-    def _left_by_cost(self) -> str:
-        left = self._by_cost - (time.monotonic() - self._started)
+    def _estimated_time_left(self) -> str:
+        left = self._estimated_seconds - (time.monotonic() - self._started)
         return f", very roughly {tqdm.format_interval(left)} left" if left >= 1 else ""
 
     def forecast(self) -> None:
-        self._is_due = True
+        """Print the expected duration once, if the run will be long."""
+        self._is_forecast_due = True
         (start, before), (end, after) = self._first or self._last, self._last
         is_measured = end - start > _FORECAST_SECONDS / 4
         seconds = (
             end - self._started + (1 - after) * (end - start) / (after - before)
             if is_measured
-            else self._by_cost
+            else self._estimated_seconds
         )
         with self._lock:
-            if seconds > _LONG_SECONDS and not self._has_spoken:
-                self._has_spoken = True
+            if seconds > _LONG_SECONDS and not self._has_printed:
+                self._has_printed = True
                 how = "about" if is_measured else "very roughly"
-                say(f"this is expected to take {how} {in_words(seconds)}")
+                print_message(f"this is expected to take {how} {_format_duration(seconds)}")
 
 
-def in_words(seconds: float) -> str:
+def _format_duration(seconds: float) -> str:
     for unit, length, least in (("days", 86400, 2), ("hours", 3600, 1.5), ("minutes", 60, 1.5)):
         if seconds >= least * length:
             return f"{float(f'{seconds / length:.2g}'):,.0f} {unit}"
@@ -68,7 +69,7 @@ def in_words(seconds: float) -> str:
 
 
 @contextmanager
-def waiting(*, hidden: bool) -> Iterator[Waiting]:
+def progress_bar(*, hidden: bool) -> Iterator[ProgressBar]:
     with tqdm(
         total=1.0,
         bar_format=_BAR,
@@ -78,7 +79,7 @@ def waiting(*, hidden: bool) -> Iterator[Waiting]:
         miniters=0,
         smoothing=0.02,
     ) as bar:
-        progress = Waiting(bar)
+        progress = ProgressBar(bar)
         timer = threading.Timer(_FORECAST_SECONDS, progress.forecast)
         timer.daemon = True
         if not hidden:

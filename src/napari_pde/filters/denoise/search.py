@@ -1,4 +1,4 @@
-"""The hand-made methods of `denoise`: each is tried on a sample, and the one with the least error is run."""
+"""Choose the parameters of the classical methods of `denoise`, by trying them on a sample of the image."""
 
 import math
 from dataclasses import dataclass
@@ -11,7 +11,7 @@ from napari_pde.engine.grid import Grid
 from napari_pde.engine.image import CheckedImage
 from napari_pde.engine.scheme import Scheme
 from napari_pde.filters.denoise.noise_models import Poisson
-from napari_pde.filters.denoise.sure import Outcome, Trial, descend
+from napari_pde.filters.denoise.sure import RiskEstimator, Score, coordinate_descent
 from napari_pde.filters.perona_malik import perona_malik
 from napari_pde.filters.tensor import coherence_enhancing
 from napari_pde.noise.estimate import noise_profiles, profile_of
@@ -29,15 +29,15 @@ _STEP_SHARE = 0.7  # of the default step, which damps the finest noise too slowl
 
 
 @dataclass(frozen=True)
-class Evidence:
-    """A sample as the diffusion will see it, with the channels brought to one noise level."""
+class SearchSample:
+    """Holds patches of the image as the diffusion will see them, with all channels at one noise level."""
 
     patches: np.ndarray
     noise: NoiseProfile  # of the noisiest channel, at that level
     scale: NoiseScale
 
     @classmethod
-    def of(cls, image: CheckedImage, shared_edges: bool, model: Poisson | None = None) -> "Evidence":
+    def of(cls, image: CheckedImage, shared_edges: bool, model: Poisson | None = None) -> "SearchSample":
         count, stacks, profiles = image.grid.channels, [], []
         for channel, profile in enumerate(noise_profiles(image)):
             patches = cubes_of(image, channel)
@@ -55,15 +55,15 @@ class Evidence:
 
 
 def best_perona_malik(image: CheckedImage, shared_edges: bool = False) -> dict[str, Any]:
-    """The keywords with which ``perona_malik`` does what ``denoise(method="perona_malik")`` does."""
+    """Return the keywords with which ``perona_malik`` does what ``denoise(method="perona_malik")`` does."""
     image = image.reoriented
-    evidence = Evidence.of(image, shared_edges)
-    keywords = _call(image.grid, **search(evidence, image, "perona_malik"))[1]
-    return keywords | ({"channel_factors": evidence.scale.factors} if evidence.scale.factors else {})
+    sample = SearchSample.of(image, shared_edges)
+    keywords = _filter_call(image.grid, **best_parameters(sample, image, "perona_malik"))[1]
+    return keywords | ({"channel_factors": sample.scale.factors} if sample.scale.factors else {})
 
 
-def search(
-    evidence: Evidence,
+def best_parameters(
+    sample: SearchSample,
     image: CheckedImage,
     method: str,
     kappa: float | None = None,
@@ -71,34 +71,36 @@ def search(
     scale: float | None = None,
     level: float | None = None,
 ) -> dict[str, Any]:
-    """Fill in what is None."""
+    """Fill in the parameters that are None with those that give the least estimated error."""
     grid = image.grid
     methods = list(_SCALES) if method == "auto" else [method]
-    level = level or evidence.noise.level
-    if level < evidence.scale.level / 100 or not len(evidence.patches):  # there is nothing to remove
-        kappa = kappa or evidence.scale.level / 100
+    level = level or sample.noise.level
+    if level < sample.scale.level / 100 or not len(sample.patches):  # there is nothing to remove
+        kappa = kappa or sample.scale.level / 100
         return {"method": methods[-1], "kappa": kappa, "sigma": sigma or 0.0, "scale": scale or 0.0}
-    trial = Trial(evidence.patches, level, evidence.noise, grid)
+    estimator = RiskEstimator(sample.patches, level, sample.noise, grid)
     kappas = [each * level for each in _KAPPAS] if kappa is None else [kappa]
 
-    def best_of(method: str) -> tuple[Outcome, dict[str, Any]]:
+    def best_of(method: str) -> tuple[Score, dict[str, Any]]:
         scales = [each * grid.finest for each in _SCALES[method]] if scale is None else [scale]
 
         def diffuse(setting: tuple[int, ...], stack: np.ndarray, time: float) -> np.ndarray:
             if image.progress:
                 image.progress(0.0)  # nothing is done yet, but the caller may cancel
             blur = math.sqrt(2 * time) * grid.finest
-            definition, keywords = _call(grid, method, kappas[setting[0]] / level, blur, scales[setting[1]])
+            definition, keywords = _filter_call(
+                grid, method, kappas[setting[0]] / level, blur, scales[setting[1]]
+            )
             common = {"spacing": grid.spacing, "axes": range(-grid.ndim, 0), "threads": image.threads}
             return definition.function(stack, **keywords, **common)
 
         start = (_KAPPAS.index(_FIRST_KAPPA) if kappa is None else 0, 1 if scale is None else 0)
-        outcome, best = descend(
-            lambda setting: trial.best_time(partial(diffuse, setting)), start, (len(kappas), len(scales))
+        score, best = coordinate_descent(
+            lambda setting: estimator.best_time(partial(diffuse, setting)), start, (len(kappas), len(scales))
         )
         # Two digits are all that the estimate holds, and rounding in the image then leaves the choice alone.
-        blur = float(f"{math.sqrt(2 * outcome.time):.2g}") * grid.finest if sigma is None else sigma
-        return outcome, {"method": method, "kappa": kappas[best[0]], "sigma": blur, "scale": scales[best[1]]}
+        blur = float(f"{math.sqrt(2 * score.time):.2g}") * grid.finest if sigma is None else sigma
+        return score, {"method": method, "kappa": kappas[best[0]], "sigma": blur, "scale": scales[best[1]]}
 
     return min(map(best_of, methods), key=lambda found: found[0])[1]
 
@@ -106,11 +108,13 @@ def search(
 def scheme_of(
     image: CheckedImage, method: str, kappa: float, sigma: float, scale: float, shared_edges: bool
 ) -> Scheme:
-    definition, keywords = _call(image.grid, method, kappa, sigma, scale)
+    definition, keywords = _filter_call(image.grid, method, kappa, sigma, scale)
     return definition.resolve(image, keywords | {"shared_edges": shared_edges}).scheme
 
 
-def _call(grid: Grid, method: str, kappa: float, sigma: float, scale: float) -> tuple[Filter, dict[str, Any]]:
+def _filter_call(
+    grid: Grid, method: str, kappa: float, sigma: float, scale: float
+) -> tuple[Filter, dict[str, Any]]:
     if method == "coherence_enhancing":
         return filter_of(coherence_enhancing), {"kappa": kappa, "sigma": sigma, "integration": scale}
     time, longest = (

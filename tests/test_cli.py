@@ -259,6 +259,17 @@ def test_a_unit_needs_a_voxel_size_which_may_have_one_too(command):
     assert_same_bits(result.data, pde.heat(noise(SHAPE), 1.5, spacing=SPACING))
 
 
+@pytest.mark.parametrize("line", ["flat.npy out/flat.npy", "flat.npy --output-dir out"])
+@pytest.mark.parametrize("sizes", [(3, 2), (2, 2)])
+def test_a_spacing_with_one_comma_is_two_sizes_for_a_2d_image(line, sizes, command):
+    np.save("flat.npy", noise(SHAPE[1:]))
+    Path("out").mkdir()
+    (stderr,) = command(f"heat {line} --sigma 4 -q --spacing {sizes[0]},{sizes[1]}").err.splitlines()
+    assert "is taken as two sizes; a decimal needs a point" in stderr
+    assert_same_bits(np.load("out/flat.npy"), pde.heat(noise(SHAPE[1:]), 4, spacing=sizes))
+    assert "0.5 for one size" in command(f"heat {line} --sigma 4 --spacing 0,5", 2).err
+
+
 def test_names_as_people_type_them(command):
     assert parse(shlex.split("denoise a b --method Perona-Malik")).method == "perona_malik"
     command("heat in.tif out.npy --sigma 1 --dtype 16-bit")

@@ -6,7 +6,7 @@ import tifffile
 
 import napari_pde as pde
 from napari_pde.catalogue import FILTERS
-from tests.cases import noisy, rough_anatomy
+from tests.cases import noisy
 
 IMAGE = noisy((20, 24)).round()
 EMPTY = np.zeros(IMAGE.shape, bool)
@@ -22,7 +22,7 @@ def image_layer():
 # Each is on one line, which is where its warnings must point.
 CALLS = {
     "choose_parameters": lambda: pde.choose_parameters(pde.heat, IMAGE, sigma=1, mask=EMPTY),
-    "estimate_noise": lambda: pde.estimate_noise(rough_anatomy((40, 48, 48))),
+    "estimate_noise": lambda: pde.estimate_noise(noisy((20, 24, 3))),
     "evolution": lambda: pde.evolution(pde.heat, IMAGE, iterations=1, frames=5),
     "sweep": lambda: pde.sweep(pde.heat, IMAGE, "sigma", [1, 2], mask=EMPTY),
     "filter_file": lambda: pde.filter_file(pde.heat, "no_size.tif", "out.npy", sigma=1),

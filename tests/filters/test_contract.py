@@ -160,7 +160,9 @@ def test_other_axes_are_filtered_independently(case):
 @every_case
 def test_three_slices_are_not_colour(case):
     image = noisy((12, 12, 3))
-    assert not np.allclose(case(image), case(image, (12, 12), channel_axis=-1))
+    with pytest.warns(UserWarning, match="channel_axis=-1"):
+        as_space = case(image)
+    assert not np.allclose(as_space, case(image, (12, 12), channel_axis=-1))
 
 
 @for_cases(lambda case: case.shares_edges)

@@ -15,7 +15,8 @@ from napari_pde.batch import resuming, sidecars
 from napari_pde.blockwise.output import Output
 from napari_pde.blockwise.runner import FILTERING_SHARE, run_in_blocks
 from napari_pde.blockwise.workers import connected
-from napari_pde.engine.grid import whole
+from napari_pde.engine.axis_checks import looks_like_colour
+from napari_pde.engine.grid import Grid, whole
 from napari_pde.engine.image import Array
 from napari_pde.engine.job import Job
 from napari_pde.engine.progress import Progress, part_of, phase, unreported
@@ -171,6 +172,11 @@ class FileRun:
             volume = with_recorded_spacing(source, steps[0].layout)
         else:
             volume = with_spacing(source.volume, options.spacing)
+        if source.is_npy and looks_like_colour(Grid.of(volume.data.shape)):
+            warn(
+                f"the file does not name its axes, and the last, of length {volume.data.shape[-1]}, is "
+                "filtered as space; if it holds colours, save it as RGB, or use channel_axis=-1 on the array"
+            )
         for each in (source, *(other for step in steps for other in step.sources)):
             each.check_not_overwritten_by(target)
         dtype = (

@@ -14,14 +14,15 @@ from typing import TYPE_CHECKING
 from tqdm import tqdm
 
 from napari_pde.batch.commands import flag_parameters, format_call
-from napari_pde.batch.file import FileRun, Options
+from napari_pde.batch.file import FileRun, Options, PathLike
 from napari_pde.batch.report import Report
 from napari_pde.batch.results import Row, with_run_details
 from napari_pde.batch.study import Study
 from napari_pde.blockwise.workers import connected
 from napari_pde.cli.info import shape_text, spacing_text
+from napari_pde.cli.numbers import AmbiguousSizes
 from napari_pde.cli.progress import progress_bar
-from napari_pde.cli.terminal import print_message, with_flag_names
+from napari_pde.cli.terminal import UsageError, print_message, with_flag_names
 from napari_pde.engine.threads import thread_count
 from napari_pde.io.detection import format_of
 from napari_pde.io.formats import DICOM, split_name
@@ -29,6 +30,7 @@ from napari_pde.io.paths import absolute
 from napari_pde.io.reader import has_filter_record
 from napari_pde.messages import collect_warnings, warn
 from napari_pde.noise.summary import in_words
+from napari_pde.pipeline.input_file import InputFile
 from napari_pde.pipeline.pipeline import Pipeline
 from napari_pde.pipeline.step import Step
 
@@ -38,11 +40,22 @@ if TYPE_CHECKING:
 _DASK_THREADS = "DASK_NUM_WORKERS"
 
 
+class _CommandOptions(Options):
+    def read(self, source: PathLike) -> InputFile:
+        """Read an image, and accept a spacing such as 3,2 only if it has two spatial axes."""
+        image = super().read(source)
+        if isinstance(self.spacing, AmbiguousSizes):
+            if len(image.volume.sizes) != 2:
+                raise UsageError(self.spacing.refusal)
+            warn(self.spacing.warning)
+        return image
+
+
 def run_command(arguments: Namespace) -> int:
     """Run a filter or a replay, and return the exit status."""
     if arguments.quiet:
         logging.getLogger("napari_pde").setLevel(logging.WARNING)
-    options = Options(
+    options = _CommandOptions(
         arguments.spacing, arguments.series, arguments.dtype, arguments.overwrite, arguments.threads
     )
     with _dask_threads(thread_count(arguments.threads)), connected(arguments.scheduler) as client:

@@ -60,20 +60,31 @@ def length(text: str) -> float | str:
     return f"{number(digits)!r}{unit}" if unit else number(text)
 
 
+class AmbiguousSizes(list[float | str]):
+    """Holds two sizes that were typed as 3,2, which may also be one size with a decimal comma."""
+
+    def __init__(self, sizes: list[float | str], first: str, second: str) -> None:
+        super().__init__(sizes)
+        problem = f"the spacing {first},{second} is ambiguous"
+        advice = f"a decimal needs a point: write {first}.{second} for one size, or {first}x{second} for two"
+        self.refusal = f"{problem}; {advice}"
+        self.warning = f"{problem}, and is taken as two sizes; {advice}"
+
+
 def spacing(text: str) -> list[float | str] | dict[str, float | str]:
     units = set(re.findall(rf"(?<=[\d.\s]){_UNIT}(?![a-wyz])", text.lower()))
     if len(units) > 1:
         raise ArgumentTypeError(f"{text!r} mixes units; give all sizes in one")
     unit = units.pop() if units else ""
     without_unit = re.sub(rf"\s*{unit}", "", text.lower()) if unit else text
-    if pair := re.fullmatch(r"(\d+),(\d+)", without_unit.strip()):
-        problem = f"the spacing {text} is ambiguous"
-        forms = f"{pair[1]}.{pair[2]} for one size, or {pair[1]}x{pair[2]} for two"
-        if pair[1] != pair[2]:
-            raise ArgumentTypeError(f"{problem}; write {forms}")
-        warn(f"{problem}, and is taken as two sizes; write {forms}")
     if sizes := _plain_list(without_unit):
-        return [f"{each!r}{unit}" if unit else each for each in sizes]
+        listed: list[float | str] = [f"{each!r}{unit}" if unit else each for each in sizes]
+        if not (pair := re.fullmatch(r"(\d+),(\d+)", without_unit.strip())):
+            return listed
+        ambiguous = AmbiguousSizes(listed, pair[1], pair[2])
+        if not all(sizes):
+            raise ArgumentTypeError(ambiguous.refusal)
+        return ambiguous
     if named := _named_list(without_unit):
         return {name: f"{each!r}{unit}" if unit else each for name, each in named.items()}
     raise ArgumentTypeError(

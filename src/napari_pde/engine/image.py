@@ -28,6 +28,7 @@ class CheckedImage:
     mask: Array | None = None  # with an axis for each of the image's, of length 1 where it repeats
     rgb: bool = False
     modality: str | None = None  # what its file says, as DICOM's code: "MR", "CT" or "PT"
+    from_file: bool = False  # if so it may be sampled; any other lazy image may be costly to compute
     # The caller's, for a filter that runs trials to choose its parameters.
     threads: int | None = None
     progress: Progress | None = None
@@ -38,16 +39,13 @@ class CheckedImage:
         cls, image: Any, spacing: Any = None, axes: Any = None, channel_axis: Any = None, mask: Any = None
     ) -> "CheckedImage":
         """Validate an array and the common keywords that describe it."""
-        hidden = (
-            np.ma.getmask(image) if isinstance(image, np.ma.MaskedArray) and np.ma.is_masked(image) else None
-        )
-        image = as_array(image, "the image")
+        image, visible = _split_masked(as_image(image))
         shape = tuple(image.shape)
         grid = Grid.of(shape, spacing, axes, channel_axis)
         if 0 in shape:
             raise ValueError(f"the image is empty (shape {shape}); it needs at least one voxel on every axis")
         if mask is not None:
-            mask = as_array(mask, "mask")
+            mask = as_mask(mask)
             aligned = grid.aligned_shape(tuple(mask.shape))
             if aligned is None:
                 raise ValueError(
@@ -55,8 +53,8 @@ class CheckedImage:
                     + (f" or that of its spatial axes {grid.spatial_shape}" if grid.ndim < len(shape) else "")
                 )
             mask = with_unit_axes(mask, aligned)
-        if hidden is not None:
-            mask = ~np.asarray(hidden) if mask is None else ~np.asarray(hidden) & (mask[...] != 0)
+        if visible is not None:
+            mask = visible if mask is None else visible & (reshapable(mask) != 0)
         return cls(image, grid, mask)
 
     @property
@@ -87,7 +85,42 @@ def is_lazy(array: object) -> bool:
 
 
 def as_array(given: Any, name: str) -> Array:
-    """Convert to a NumPy array of real numbers, but leave a chunked array unread."""
+    """Convert as `as_image` does, with zero for the voxels that a masked array hides."""
+    data, visible = _split_masked(as_image(given, name))
+    return data if visible is None else np.where(visible, data, data.dtype.type(0))
+
+
+def as_mask(given: Any) -> Array:
+    """Convert to an array that is non-zero inside the mask. NaN and hidden voxels are outside."""
+    mask = as_array(given, "mask")
+    if mask.dtype.kind != "f":
+        return mask
+    mask = reshapable(mask)
+    return (mask > 0) | (mask < 0)
+
+
+def is_masked_type(array: Any) -> bool:
+    """Tell whether an array is a masked array, or a dask array that declares its chunks to be."""
+    if is_dask(array):
+        from dask.array.utils import meta_from_array
+
+        array = meta_from_array(array)
+    return isinstance(array, np.ma.MaskedArray)
+
+
+def _split_masked(array: Any) -> tuple[Array, Array | None]:
+    """Return an array's plain values and, if it is a masked array, which of them are not hidden."""
+    if not is_masked_type(array):
+        return array, None
+    if not is_dask(array):
+        return np.asarray(array), ~np.ma.getmaskarray(array) if np.ma.is_masked(array) else None
+    empty = np.empty((0,) * array.ndim, array.dtype)
+    hidden = array.map_blocks(np.ma.getmaskarray, meta=empty.astype(bool))
+    return array.map_blocks(np.asarray, meta=empty), ~hidden
+
+
+def as_image(given: Any, name: str = "the image") -> Array:
+    """Convert to a NumPy array of real numbers, but leave a chunked array unread and a masked one masked."""
     if any(kind.__name__ == "MultiScaleData" for kind in type(given).__mro__):
         given = given[0]  # a napari pyramid would convert to its coarsest level
     if hasattr(given, "dims") and hasattr(given, "data"):
@@ -95,7 +128,7 @@ def as_array(given: Any, name: str) -> Array:
     chunked = getattr(given, "chunks", None) is not None and isinstance(
         getattr(given, "dtype", None), np.dtype
     )
-    array = given if chunked else np.asarray(given)
+    array = given if chunked or is_masked_type(given) else np.asarray(given)
     if array.dtype.kind == "c":
         raise ValueError(f"{name} is complex; give real numbers, such as its magnitude, abs(image)")
     if array.dtype.kind not in "biuf":

@@ -12,9 +12,11 @@ from napari_pde.engine.block import Block, advance_block
 from napari_pde.engine.grid import Grid
 from napari_pde.engine.image import Array, as_dask, is_lazy
 from napari_pde.engine.job import Job
+from napari_pde.engine.precision import chunk_warnings
 from napari_pde.engine.progress import Progress
 from napari_pde.engine.scheme import Scheme
 from napari_pde.engine.tiling import edges, piece_counts
+from napari_pde.messages import warn
 
 Chunks = tuple[tuple[int, ...], ...]
 
@@ -129,8 +131,14 @@ class _ChunkFilter:
             slice(start := ghosts if index else 0, start + sizes[index])
             for index, ghosts, sizes in zip(block_id, self.depth, self.chunks, strict=True)
         )
+        if any(map(np.ma.is_masked, (values, *extras))):
+            raise ValueError(
+                "a chunk is a masked array, though its dask array does not declare that; wrap the dask array "
+                "in dask.array.ma.masked_array, so that the hidden voxels are left out"
+            )
         values = np.asarray(values)
         mask = extras[-1] if len(extras) > self.components else None
+        warn(*chunk_warnings(values, mask, self.scheme, self.dtype))
         origin = tuple(
             sum(sizes[:index]) - part.start
             for index, sizes, part in zip(block_id, self.chunks, core, strict=True)

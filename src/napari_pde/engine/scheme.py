@@ -44,6 +44,11 @@ class Scheme:
         return False
 
     @property
+    def squares_differences(self) -> bool:
+        """Whether it squares differences and has no parameter in grey levels, so that it is rescaled."""
+        return False
+
+    @property
     def reads_source(self) -> bool:
         """Whether later steps also read the unfiltered image."""
         return False

@@ -91,6 +91,10 @@ class Removed(Wrapper):
         return True
 
     @property
+    def squares_differences(self) -> bool:
+        return self.inner.squares_differences
+
+    @property
     def streams(self) -> bool:
         return self.inner.streams
 

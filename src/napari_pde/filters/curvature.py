@@ -80,6 +80,8 @@ class CurvatureFlow(Scheme):
 
     dt: float
 
+    squares_differences = True
+
     @property
     def step_cost(self) -> float:
         return float(self.ndim)

@@ -237,6 +237,8 @@ class Morphology(Scheme):
     steps_per_sign: int
     sharp: bool
 
+    squares_differences = True
+
     @property
     def step_reach(self) -> tuple[int, ...]:
         return (3 if self.sharp else 1,) * self.ndim

@@ -12,6 +12,7 @@ from napari_pde.engine.jit import kernel
 from napari_pde.engine.job import Job
 from napari_pde.engine.lanes import WIDTH, filled, fma, load, or_zero, sqrt, store
 from napari_pde.engine.lattice import Lattice, Span
+from napari_pde.engine.precision import can_be_squared
 from napari_pde.engine.progress import Progress
 from napari_pde.engine.scheme import Scheme
 from napari_pde.numerics.flux import (
@@ -165,7 +166,7 @@ def _plan_perona_malik(
     def scheme_for(kappa: float) -> Scheme:
         if plain and channels == 1:
             return PlainDiffusion(**common, kappa=kappa)
-        if plain and (channels, grid.ndim) == (3, 2):
+        if plain and (channels, grid.ndim) == (3, 2) and can_be_squared(kappa, image.dtype):
             return ColourDiffusion(**common, kappa=kappa)
         kind = FixedEdgeMap if fixed_diffusivity else EdgeMapDiffusion
         return kind(**common, kappa=kappa, full_gradient=gradient == "full", presmooth=presmooth)
@@ -199,6 +200,9 @@ class EdgeMapDiffusion(Scheme):
         out, fluxes = lattice.new(len(u)), lattice.buffer(sum(lattice.strides))
         rates = tuple(self.dt / h**2 for h in self.spacing)
         gains = slope_gains(self.kappa * math.sqrt(len(u)), self.spacing, u.dtype)  # for a mean over channels
+        # If differences of about kappa cannot be squared, the gain on the finest axis is applied before that.
+        prescale = None if can_be_squared(self.kappa, u.dtype) else max(gains)
+        remaining = gains if prescale is None else tuple(1 / h for h in self.spacing)
         conductances, magnitude = lattice.new(self.ndim), lattice.new(int(self.full_gradient))
         blurred, slabs = (
             (lattice.new(len(u)), blur_buffers(lattice, u.dtype, blur_reach(self.presmooth, self.spacing)))
@@ -217,7 +221,9 @@ class EdgeMapDiffusion(Scheme):
                     _gradient_magnitude(image, magnitude[0], span, strides, gains)
                     _conductances_of_magnitude(magnitude[0], conductances, span, strides, self.law)
                 else:
-                    _conductances_of_differences(image, conductances, span, strides, gains, self.law)
+                    _conductances_of_differences(
+                        image, conductances, span, strides, prescale, remaining, self.law
+                    )
             diffuse(u, out, lattice.span(ghosts), strides, rates, gains, LINEAR, conductances, fluxes)
             u, out = out, u
         return u
@@ -257,12 +263,20 @@ def _conductances_of_magnitude(
 
 @kernel
 def _conductances_of_differences(
-    u: np.ndarray, out: np.ndarray, span: Span, strides: tuple[int, ...], gains: tuple[float, ...], law: Law
+    u: np.ndarray,
+    out: np.ndarray,
+    span: Span,
+    strides: tuple[int, ...],
+    prescale: float | None,
+    gains: tuple[float, ...],
+    law: Law,
 ) -> None:
     for i in range(span[0], span[1], WIDTH):
         for axis in range(len(strides)):
             total = filled(load(u[0], i), 0.0)
             for channel in range(len(u)):
                 difference = or_zero(load(u[channel], i + strides[axis]) - load(u[channel], i))
+                if prescale is not None:
+                    difference = difference * prescale
                 total = fma(difference, difference, total)
             store(out[axis], i, times_diffusivity(law, filled(total, 1.0), total * gains[axis] * gains[axis]))

@@ -3,12 +3,12 @@
 import numpy as np
 
 from napari_pde.engine.grid import Region
-from napari_pde.engine.image import Array, as_array, cut, read, reshapable
+from napari_pde.engine.image import Array, as_image, cut, read, reshapable
 from napari_pde.io.volume import Volume
 
 
 def split_alpha(volume: Volume) -> tuple[Array, Array | None]:
-    data = as_array(volume.data, "the image")
+    data = as_image(volume.data)
     if not volume.rgb or volume.lengths["c"] == 3:
         return data, None
     data, before = reshapable(data), (slice(None),) * volume.axes.index("c")

@@ -18,6 +18,7 @@ Frame = tuple[int, ...]  # an index for each axis that is neither space nor chan
 _ENOUGH_VOXELS = 30_000
 _DENSITIES = (1, 4, 16)  # the denser grids are for images that are mostly blank
 _PATCHES_PER_READ = 32
+_GREY_RANGE = (1e-140, 1e140)
 _CUBES, _CUBE_VOXELS, _CUBE_FRAMES = 64, 30**3, 16
 
 
@@ -45,8 +46,20 @@ def sample_of(
         voxels = _varying_voxels(sample.patches)
         if density * count >= most or voxels.sum() >= min(_ENOUGH_VOXELS, count * math.prod(shape) // 8):
             break
+    _check_range(sample.patches)
     fullest = voxels >= np.sort(voxels)[-2 * count :][:1]
     return Sample(sample.patches[fullest], sample.corners[fullest]) if len(voxels) else sample
+
+
+def _check_range(patches: np.ndarray) -> None:
+    """Refuse grey levels whose variance even float64 cannot hold."""
+    sizes = np.abs(patches)
+    largest, (low, high) = np.fmax.reduce(sizes, axis=None, initial=0), _GREY_RANGE
+    if 0 < largest < low or (largest > high and np.median(sizes[sizes > 0] > high)):
+        raise ValueError(
+            f"the image has grey levels of about {largest:.0e}, and its noise can be estimated only between "
+            f"{low:g} and {high:g}; rescale it, and leave out any fill value with a mask"
+        )
 
 
 def cubes_of(image: CheckedImage, channel: int) -> np.ndarray:

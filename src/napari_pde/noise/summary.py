@@ -7,6 +7,7 @@ from typing import Any, Literal, overload
 import numpy as np
 from numpy.typing import ArrayLike
 
+from napari_pde.engine.axis_checks import default_axes_warnings
 from napari_pde.engine.image import CheckedImage
 from napari_pde.messages import warn
 from napari_pde.noise.estimate import noise_profiles
@@ -80,7 +81,10 @@ def estimate_noise(
     >>> round(pde.estimate_noise(np.random.default_rng(0).normal(100, 5, (64, 64, 64))))
     5
     """
-    profiles = noise_profiles(CheckedImage.of(image, spacing, axes, channel_axis, mask))
+    checked = CheckedImage.of(image, spacing, axes, channel_axis, mask)
+    if axes is None:
+        warn(*default_axes_warnings(image, checked.grid))
+    profiles = noise_profiles(checked)
     warn(*noise_warnings(profiles))
     return [each.to_dict() for each in profiles] if details else overall([each.level for each in profiles])
 

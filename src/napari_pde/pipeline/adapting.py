@@ -36,7 +36,7 @@ def resolve_on(
     if recorded.among(volume.spatial_axes) and step.fields:
         raise ValueError("this image lies otherwise than the one that the direction field is for")
     mask = align_mask(volume, step.mask) if step.mask else None
-    image = check_volume(volume, mask, orientation, **_grid_keywords(step, volume))
+    image = replace(check_volume(volume, mask, orientation, **_grid_keywords(step, volume)), from_file=True)
     as_recorded = image.grid.with_orientation(recorded).reoriented
     parameters = _in_units_of(step, volume, image.grid.finest)
     step = replace(

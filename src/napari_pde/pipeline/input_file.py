@@ -40,6 +40,10 @@ class InputFile:
         return cls(volume, given_path and given_path.resolve(), given_path, series, size_warnings)
 
     @property
+    def is_npy(self) -> bool:
+        return self.path is not None and self.path.suffix.lower() == ".npy"
+
+    @property
     def lacks_spacing(self) -> bool:
         return bool(self.size_warnings) or (self.volume.unit is None and set(self.volume.spacing) == {1})
 

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from napari_pde.engine.image import Array, reshapable
+from napari_pde.engine.image import Array, as_mask, reshapable
 from napari_pde.io import Volume
 from napari_pde.io.axes import flipped, rearranged, transposed
 from napari_pde.messages import warn
@@ -15,11 +15,11 @@ _TOLERANCE_VOXELS = 0.1
 
 def align_mask(image: Volume, given: InputFile) -> Array:
     """Return the mask with an axis for each of the image's, and no channel for alpha."""
-    mask = given.volume
+    mask = given.volume.with_data(as_mask(given.volume.data))
     data = reshapable(mask.data)
     layouts, warning = [(names, data) for names in _candidate_axes(image)], None
     # An array and a .npy have no names for their axes, so they are taken in the image's order.
-    if given.path and given.path.suffix.lower() != ".npy":
+    if given.path and not given.is_npy:
         if mask.rgb:  # a mask that was painted in an image editor
             colours = data[(slice(None),) * mask.axes.index("c") + (slice(3),)]
             names = [name for name in mask.axes if name != "c"]

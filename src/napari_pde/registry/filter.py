@@ -7,10 +7,12 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from napari_pde.engine.axis_checks import default_axes_warnings
 from napari_pde.engine.grid import Grid
 from napari_pde.engine.image import Array, CheckedImage, is_lazy
 from napari_pde.engine.job import Job
 from napari_pde.engine.lazy import result_of
+from napari_pde.engine.precision import with_checked_range
 from napari_pde.engine.threads import thread_count
 from napari_pde.engine.wrappers import Removed
 from napari_pde.messages import warn
@@ -82,6 +84,7 @@ class Filter:
         orientation = image.grid.orientation
         upright = replace(image.reoriented, threads=threads, progress=progress)
         job = self.planner(upright, **reoriented(self.parameters, own, image.grid, orientation))
+        job = with_checked_range(job)
         chosen = own | reoriented(self.parameters, job.parameters, upright.grid, orientation.inverse)
         for parameter in self.parameters:
             if parameter.measured and chosen[parameter.name] is None:
@@ -142,7 +145,11 @@ def check_progress(progress: Any) -> None:
 
 def check_image(data: Any, keywords: dict[str, Any]) -> CheckedImage:
     """Check an array with the keywords that describe it, and remove those from `keywords`."""
-    return CheckedImage.of(data, *(keywords.pop(name, None) for name in IMAGE_KEYWORDS))
+    has_default_axes = keywords.get("axes") is None
+    image = CheckedImage.of(data, *(keywords.pop(name, None) for name in IMAGE_KEYWORDS))
+    if has_default_axes:
+        warn(*default_axes_warnings(data, image.grid))
+    return image
 
 
 def mask_warnings(image: CheckedImage) -> tuple[str, ...]:

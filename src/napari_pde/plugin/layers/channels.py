@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from napari.layers import Image, Layer
 
-from napari_pde.engine.image import Array, as_array, reshapable
+from napari_pde.engine.image import Array, as_dask, as_image, is_lazy, is_masked_type, reshapable
 from napari_pde.io import Volume
 from napari_pde.io.details import Channel
 from napari_pde.io.units import LENGTHS
@@ -57,9 +57,7 @@ def split_channels(layer: Image) -> list[Image]:
     # Channels that the file shows all alike, as in grey, could not be told apart.
     is_coloured = len({(each.colour, each.lut) for each in channels}) > 1
     blending = "minimum" if is_coloured and all(map(display.is_inverted, channels)) else "additive"
-    levels = [
-        reshapable(as_array(each, "the image")) for each in (layer.data if layer.multiscale else [layer.data])
-    ]
+    levels = [reshapable(as_image(each)) for each in (layer.data if layer.multiscale else [layer.data])]
     source, token, layers = geometry.source, secrets.token_hex(8), []
     for index, channel in enumerate(channels):
         data = [level[(slice(None),) * axis + (index,)] for level in levels]
@@ -174,6 +172,8 @@ def _channel(attributes: Attributes) -> Channel:
 def _stack(arrays: list[Any]) -> Array:
     """Stack arrays, without a copy if they are evenly spaced views of one array."""
     first = arrays[0]
+    if any(map(is_masked_type, arrays)):  # np.stack would drop the masks
+        return np.stack(list(map(as_dask, arrays))) if any(map(is_lazy, arrays)) else np.ma.stack(arrays)
     if isinstance(first, np.ndarray) and first.base is not None:
         layouts = {
             (id(getattr(each, "base", None)), getattr(each, "strides", ()), each.dtype) for each in arrays

@@ -8,7 +8,7 @@ import numpy as np
 from napari.layers import Layer, Shapes
 
 from napari_pde.engine.grid import Grid
-from napari_pde.engine.image import Array, as_array, reshapable
+from napari_pde.engine.image import Array, as_mask, reshapable
 from napari_pde.plugin.layers.geometry import Geometry, finest_level
 
 _ELLIPSE_CORNERS = 256
@@ -25,7 +25,7 @@ def layer_mask(geometry: Geometry, mask: Layer | Array, through: Sequence[str] =
     if isinstance(mask, Shapes):
         voxels = _rasterize(mask, geometry, carried)
     else:
-        voxels = as_array(finest_level(mask) if isinstance(mask, Layer) else mask, "mask")
+        voxels = as_mask(finest_level(mask) if isinstance(mask, Layer) else mask)
         own = tuple(voxels.shape)
         channel = names.index("c") if "c" in names else None
         aligned = Grid.of(shape, None, geometry.space, channel).aligned_shape(own)

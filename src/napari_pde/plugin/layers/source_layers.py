@@ -8,7 +8,7 @@ import numpy as np
 from napari.layers import Image, Labels, Layer
 
 from napari_pde.engine.grid import GRID_KEYWORDS, Grid
-from napari_pde.engine.image import Array, CheckedImage, as_array
+from napari_pde.engine.image import Array, CheckedImage, as_image
 from napari_pde.engine.orientation import Reorientation
 from napari_pde.io import Volume
 from napari_pde.pipeline.volumes import check_volume
@@ -96,7 +96,7 @@ class SourceLayers:
 
 def whole_image(layers: Sequence[Layer]) -> tuple[Array, Attributes]:
     """Return the finest data and the attributes of a layer, or of several as the channels of one image."""
-    parts = [(as_array(finest_level(layer), "the image"), attributes_of(layer)) for layer in layers]
+    parts = [(as_image(finest_level(layer)), attributes_of(layer)) for layer in layers]
     if len(parts) == 1:
         return parts[0]
     for layer, (_, attributes) in zip(layers, parts, strict=True):

@@ -8,7 +8,7 @@ import numpy as np
 
 from napari_pde.engine.image import CheckedImage
 from napari_pde.noise.fitting import Fit, fit
-from napari_pde.noise.outliers import lone_voxels
+from napari_pde.noise.outliers import find_outliers
 from napari_pde.noise.padding import solid_values
 from napari_pde.noise.profile import NoiseProfile, Point, measured_frames
 from napari_pde.noise.sample import Channel, Frame, patches_at, sample_of, spread_frames
@@ -26,6 +26,7 @@ from napari_pde.noise.windows import (
 Transform = Callable[[np.ndarray], np.ndarray]
 
 _CELLS = 17_000  # in the sample: all of an image of 512²
+_VAST_VOXELS, _VAST_WINDOWS = 2**28, 27  # each window of such a volume costs the read of a chunk
 _FRAMES = 6  # that are sampled. If their noise differs, the others are looked at too
 _CELLS_FOR_A_FACTOR = 1_000
 _CANCELLED = 0.03  # of the range of grey levels, which the differences of true repeats stay under
@@ -105,7 +106,7 @@ def profile_of(image: CheckedImage, channel: Channel, transform: Transform | Non
             "correlation": (correlation.round(2) + 0.0).tolist(),
         }
     )
-    return replace(profile, lone_voxels=len(lone_voxels(_stacked(noisy[0].patches), profile)[1]))
+    return replace(profile, lone_voxels=len(find_outliers(_stacked(noisy[0].patches), profile)[1]))
 
 
 def _frame_noise(
@@ -114,6 +115,8 @@ def _frame_noise(
     if image.progress:
         image.progress(0.0)  # nothing is done yet, but the caller may cancel
     grid, shapes = image.grid, window_shapes(image.grid)
+    if grid.ndim == 3 and math.prod(grid.spatial_shape) > _VAST_VOXELS:
+        shapes, cells = shapes[:1], min(cells, _VAST_WINDOWS * cells_in(*shapes[0]))
     samples = [
         sample_of(image, channel, frame, shape, max(cells // len(shapes) // cells_in(shape, across), 1))
         for shape, across in shapes

@@ -119,9 +119,7 @@ def cell_noise(
     believed, likely = (np.array([each, 1 - each, 0]) for each in (caution, min(caution, 1)))
     by_axis = np.zeros(grid.ndim)
     deep = across is not None and patches.shape[1 + across] > 1
-    for own, value in zip(
-        (across if deep else None, *plane), weights @ (correlation @ likely), strict=True
-    ):
+    for own, value in zip((across if deep else None, *plane), weights @ (correlation @ likely), strict=True):
         if own is not None and grid.spatial_shape[own] > 1:
             by_axis[own] = value
     return CellNoise(

@@ -10,16 +10,16 @@ from napari_pde.noise.profile import NoiseProfile
 from napari_pde.noise.sample import cubes_of
 
 _USUAL_WIDTHS = (0.3, 4.0)  # in finest voxels
-_WIDEST_CHOSEN = 6.5
+_WIDEST_WITH_KAPPA = 15.0
 _MOST_NEGATIVE = 0.01  # of the voxels; interpolation leaves a few below zero
 
 
 def sigma_warnings(sigma: float | None, kappa: float | None, grid: Grid) -> tuple[str, ...]:
     """Warn of a `sigma` that is implausible as a width, as other libraries give the noise level that name.
 
-    With `kappa` too, the call is likely to repeat what was chosen, which has a wider range.
+    With `kappa` too, the caller is likely to know what it means, or to repeat what was chosen.
     """
-    least, most = _USUAL_WIDTHS if kappa is None else (0.0, _WIDEST_CHOSEN)
+    least, most = _USUAL_WIDTHS if kappa is None else (0.0, _WIDEST_WITH_KAPPA)
     if not sigma or least <= sigma / grid.finest <= most:
         return ()
     return (

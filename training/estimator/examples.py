@@ -12,9 +12,9 @@ from napari_pde.noise.features import cell_means, describe
 from training.estimator import instruments
 from training.estimator.bodies import Body, body
 from training.estimator.instruments import Recording, smooth_field
-from training.scenes import F, Slab, log_uniform, scene
+from training.scenes import Canvas, F, Slab, log_uniform, scene
 
-Kind = Literal["plain", "deep", "apart", "stripped"]
+Kind = Literal["plain", "deep", "apart", "stripped", "texture"]
 
 SHAPES = ((2, 68, 68), (1, 100, 100), (3, 60, 52), (2, 68, 68))  # windows, rows and columns
 _USES = 4  # of each clean image, which is slower to draw than its noise
@@ -28,11 +28,17 @@ def examples(seed: int, count: int, kind: Kind = "plain") -> dict[str, np.ndarra
     "deep" ones are cut from volumes of twice as many slices, whose noise is often correlated across them.
     "apart" ones are deep, and their windows differ in noise, as distant parts of a large scan do.
     "stripped" ones are coarse MRI of a head, mostly with no air to show the noise.
+    "texture" ones are nothing but a smooth random texture, with little noise or none.
     """
     deep = kind in ("deep", "apart")
     rng, shape = np.random.default_rng([19, seed]), SHAPES[seed % len(SHAPES)]
     found: list[dict[str, np.ndarray]] = []
     while len(found) < count:
+        if kind == "texture":
+            is_volume = rng.random() < 0.5
+            recording = _texture(rng, (shape[0] + 2 * is_volume, *shape[1:]), is_volume)
+            found += filter(None, [_example(rng, recording, is_volume, kind)])
+            continue
         is_scan = rng.random() < 0.45 or kind == "stripped"
         is_volume = is_scan or rng.random() < 0.42 or deep
         slices = shape[0] + 2 * is_volume
@@ -62,6 +68,20 @@ def _scenes(rng: np.random.Generator, shape: tuple[int, ...], is_volume: bool) -
         spacing = np.array([rng.choice([1, log_uniform(rng, 1, 8)]), 1, 1])
         return scene(rng, (shape[0] + 2, *shape[1:]), spacing, is_specimen, Slab)[1:-1]
     return scene(rng, (shape[0] * shape[1], shape[2]), np.ones(2), is_specimen).reshape(shape)
+
+
+def _texture(rng: np.random.Generator, shape: tuple[int, ...], is_volume: bool) -> Recording:
+    """Draw a texture that is smoother than any instrument's noise, and perhaps add white noise."""
+    width, stretch = log_uniform(rng, 1.5, 5), rng.choice([1, 1, 1.5])
+    power = None if rng.random() < 0.75 else rng.uniform(3, 8)
+    if is_volume:
+        clean = Canvas(rng, (16, *shape[1:]), np.ones(3)).field(width, stretch, power)[: shape[0]]
+    else:
+        clean = np.array(
+            [Canvas(rng, shape[1:], np.ones(2)).field(width, stretch, power) for _ in range(shape[0])]
+        )
+    level = F(rng.choice([1e-5, log_uniform(rng, 1e-3, 0.3)], p=[0.7, 0.3]))
+    return Recording(clean, level * rng.standard_normal(shape, F), np.full(shape, level**2))
 
 
 def _processed(rng: np.random.Generator, recording: Recording) -> Recording:

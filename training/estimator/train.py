@@ -15,10 +15,11 @@ from training.train import rate_at
 STEPS = 31_000
 # For each kind of example: its number of files, and its share of the steps.
 _MIXTURE: dict[Kind, tuple[int, float]] = {
-    "plain": (180, 0.48),
-    "deep": (70, 0.2),
+    "plain": (180, 0.45),
+    "deep": (70, 0.19),
     "apart": (40, 0.2),
     "stripped": (30, 0.12),
+    "texture": (4, 0.04),
 }
 _KINDS = [kind for kind, (files, _) in _MIXTURE.items() for _ in range(files)]
 _SHARD, _BATCH = 500, 16  # examples

@@ -14,6 +14,7 @@ from napari_pde.noise.profile import NoiseProfile, Point, measured_frames
 from napari_pde.noise.sample import Channel, Frame, patches_at, sample_of, spread_frames
 from napari_pde.noise.windows import (
     LOST,
+    MOST_CORRELATION,
     SURE,
     UNSURE,
     CellNoise,
@@ -88,7 +89,7 @@ def profile_of(image: CheckedImage, channel: Channel, transform: Transform | Non
     table = _table(found)
     dark, bright = _line(parts, found)
     weights = [np.count_nonzero(part.foreground) for part in parts]
-    correlation = np.average([part.correlation for part in parts], axis=0, weights=weights).clip(-0.4, 0.92)
+    correlation = np.average([part.correlation for part in parts], axis=0, weights=weights).clip(-0.4, MOST_CORRELATION)
     profile = NoiseProfile.from_dict(
         blank.to_dict()
         | {
@@ -234,7 +235,7 @@ def _line(parts: list[CellNoise], found: Fit) -> tuple[Point, Point]:
         instruments = np.array([np.ones_like(shares), beside]) / (0.2 + beside / beside.mean())
         design = np.c_[np.ones_like(shares), shares]
         start, slope = np.linalg.lstsq(instruments @ design, instruments @ variances)[0]
-        least = max(start, float(np.quantile(variances, 0.01)) / 2)
+        least = max(start, float(np.quantile(noise, 0.05) / level) ** 2)
         if start + slope > 1.2 * least:
             dark = low + span * (least - start) / slope
             return (float(dark), level * math.sqrt(least)), (low + span, level * math.sqrt(start + slope))

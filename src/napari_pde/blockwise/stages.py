@@ -127,7 +127,7 @@ def _best_stage(job: Job, steps: int, is_first: bool, unit: Shape) -> Stage:
     extras = job.side_inputs if steps else []
     source_chunks = _chunk_shape(job.image.data) if is_first else unit
     lengths = [_candidate_lengths(*axis) for axis in zip(shape, reach, unit, source_chunks, strict=True)]
-    for axis in set(range(len(shape))) - set(job.grid.axes):  # No ghosts here, so a few lengths will do.
+    for axis in set(range(len(shape))) - set(job.grid.tile_axes):  # No ghosts here, so a few lengths will do.
         lengths[axis] = (
             [shape[axis]] if axis == job.joined_axis else sorted({*lengths[axis][::4], shape[axis]})
         )

@@ -129,6 +129,9 @@ def _print_plan(arguments: Namespace, run: FileRun) -> None:
         print(format_call(step.filter, each["parameters"] | files), flush=True)
     if profiles := run.jobs[0].image.measured.get("noise"):
         print(f"found {in_words(profiles, run.jobs[0].image.modality)}", flush=True)
+    for job in run.jobs:
+        if job.summary:
+            print(job.summary, flush=True)
     for hint in _hints(run):
         print_message(hint)
 

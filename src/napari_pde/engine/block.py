@@ -80,15 +80,15 @@ class _BlockRunner:
     """Cuts a block into tiles and the steps into stages, and runs the tiles of each stage on threads.
 
     Its arrays are views with the independent axes (such as time) first, then one channel axis, then the
-    spatial axes.
+    grid's `tile_axes`.
     """
 
     def __init__(self, block: Block, scheme: Scheme, grid: Grid, out: np.ndarray, threads: int) -> None:
         joined = [grid.channel_axis] if scheme.joins_channels and grid.channel_axis is not None else []
-        independent = [axis for axis in range(out.ndim) if axis not in (*joined, *grid.axes)]
+        independent = [axis for axis in range(out.ndim) if axis not in (*joined, *grid.tile_axes)]
 
         def reordered(array: np.ndarray) -> np.ndarray:
-            view = array.transpose(*independent, *joined, *grid.axes)
+            view = array.transpose(*independent, *joined, *grid.tile_axes)
             return view if joined else np.expand_dims(view, len(independent))
 
         def broadcast(array: np.ndarray) -> np.ndarray:
@@ -98,11 +98,11 @@ class _BlockRunner:
         self.values, self.source, self.out = reordered(block.values), reordered(block.source), reordered(out)
         self.mask = None if block.mask is None else broadcast(block.mask)
         self.field = tuple(broadcast(component) for component in block.field)
-        self.core = tuple(block.core[axis] for axis in grid.axes)
-        self.origin = tuple(block.origin[axis] for axis in grid.axes)
+        self.core = tuple(block.core[axis] for axis in grid.tile_axes)
+        self.origin = tuple(block.origin[axis] for axis in grid.tile_axes)
         self.channel_axis = grid.channel_axis
         self.first_indices = {axis: block.origin[axis] for axis in independent}
-        self.shape = self.values.shape[-grid.ndim :]
+        self.shape = self.values.shape[-len(grid.tile_axes) :]
         itemsize = 4 if scheme.keeps_dtype else out.itemsize
         self.voxel_bytes = scheme.working_arrays * self.values.shape[len(independent)] * itemsize
         self.independent_indices = list(np.ndindex(self.values.shape[: len(independent)]))

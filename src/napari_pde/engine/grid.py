@@ -10,7 +10,7 @@ from napari_pde.engine.orientation import Reorientation
 
 Region = tuple[slice, ...]  # a box: each slice has a start and a stop
 
-GRID_KEYWORDS = ("axes", "spacing", "channel_axis")
+GRID_KEYWORDS = ("axes", "spacing", "channel_axis", "time_axis")
 
 
 @dataclass(frozen=True)
@@ -24,21 +24,33 @@ class Grid:
     # To the orientation in which the array is filtered, so that a layer and its file get the same bits.
     orientation: Reorientation = field(default_factory=Reorientation)
     uncut_shape: tuple[int, ...] = ()  # with an orientation: of the whole image, if this is a part
+    # Of frames that are filtered together. A job whose frames are independent has none.
+    time_axis: int | None = None
 
     @classmethod
     def of(
-        cls, shape: tuple[int, ...], spacing: Any = None, axes: Any = None, channel_axis: Any = None
+        cls,
+        shape: tuple[int, ...],
+        spacing: Any = None,
+        axes: Any = None,
+        channel_axis: Any = None,
+        time_axis: Any = None,
     ) -> "Grid":
         """Validate the user's keywords against an image's shape, and build the grid."""
         channel = None if channel_axis is None else _axis(channel_axis, len(shape), "channel_axis")
-        spatial = _spatial_axes(axes, shape, channel)
+        time = None if time_axis is None else _axis(time_axis, len(shape), "time_axis")
+        if time is not None and time == channel:
+            raise ValueError(f"time_axis and channel_axis are both {time}; give two different axes")
+        spatial = _spatial_axes(axes, shape, {"channel_axis": channel, "time_axis": time})
         ordered = sorted(zip(spatial, _spacing(spacing, spatial), strict=True))
-        return cls(shape, tuple(axis for axis, _ in ordered), tuple(size for _, size in ordered), channel)
+        rising, sizes = zip(*ordered, strict=True)
+        return cls(shape, rising, sizes, channel, time_axis=time)
 
     @property
     def keywords(self) -> dict[str, Any]:
         """The keyword arguments of a filter that give this grid."""
-        return {"spacing": self.spacing, "axes": self.axes, "channel_axis": self.channel_axis}
+        in_time = {} if self.time_axis is None else {"time_axis": self.time_axis}
+        return {"spacing": self.spacing, "axes": self.axes, "channel_axis": self.channel_axis, **in_time}
 
     def with_orientation(self, orientation: Reorientation) -> "Grid":
         return replace(self, orientation=orientation, uncut_shape=self.shape)
@@ -50,8 +62,17 @@ class Grid:
             return self
         order, spatial = self.orientation.order, self.orientation.among(self.axes)
         axes = tuple(sorted(map(order.index, self.axes)))
-        channel = None if self.channel_axis is None else order.index(self.channel_axis)
-        return Grid(self.orientation.reorder(self.shape), axes, spatial.reorder(self.spacing), channel)
+        channel, time = (
+            None if each is None else order.index(each) for each in (self.channel_axis, self.time_axis)
+        )
+        return Grid(
+            self.orientation.reorder(self.shape), axes, spatial.reorder(self.spacing), channel, time_axis=time
+        )
+
+    @property
+    def tile_axes(self) -> tuple[int, ...]:
+        """The axes along which a scheme has a reach: time, if frames are filtered together, and then space."""
+        return self.axes if self.time_axis is None else (self.time_axis, *self.axes)
 
     @property
     def ndim(self) -> int:
@@ -84,12 +105,10 @@ class Grid:
         # Rounded, so that a change from mm to µm leaves the bits alone.
         return tuple(float(f"{size / self.finest:.13g}") for size in self.spacing)
 
-    def per_array_axis(self, spatial: tuple[int, ...]) -> tuple[int, ...]:
-        """Expand a scheme's number for each spatial axis to one for each array axis, 0 on the others."""
-        numbers = dict(
-            zip(self.axes, self.orientation.among(self.axes).inverse.reorder(spatial), strict=True)
-        )
-        return tuple(numbers.get(axis, 0) for axis in range(len(self.shape)))
+    def per_array_axis(self, own: tuple[int, ...]) -> tuple[int, ...]:
+        """Expand a scheme's number for each of `tile_axes` to one for each array axis, 0 on the others."""
+        numbers = dict(zip(self.reoriented.tile_axes, own, strict=True))
+        return self.orientation.inverse.reorder([numbers.get(axis, 0) for axis in range(len(self.shape))])
 
     def aligned_shape(self, shape: tuple[int, ...]) -> tuple[int, ...] | None:
         """Return the shape in which a mask or field broadcasts against the image, or None if it cannot."""
@@ -134,15 +153,16 @@ def _axis(axis: Any, ndim: int, name: str) -> int:
     return int(axis) % ndim
 
 
-def _spatial_axes(axes: Any, shape: tuple[int, ...], channel: int | None) -> list[int]:
-    free = [axis for axis in range(len(shape)) if axis != channel]
+def _spatial_axes(axes: Any, shape: tuple[int, ...], others: dict[str, int | None]) -> list[int]:
+    free = [axis for axis in range(len(shape)) if axis not in others.values()]
     if len(free) < 2:
-        beside = "" if channel is None else " beside channel_axis"
+        named = " and ".join(name for name, axis in others.items() if axis is not None)
+        beside = named and f" beside {named}"
         raise ValueError(f"the image has shape {shape}; it needs at least 2 dimensions{beside}")
     if axes is None:
         return free[-3:]
     chosen = [_axis(axis, len(shape), "axes") for axis in (axes if np.iterable(axes) else [axes])]
-    if len(chosen) not in (2, 3) or len(set(chosen)) < len(chosen) or channel in chosen:
+    if len(chosen) not in (2, 3) or len(set(chosen)) < len(chosen) or not set(chosen) <= set(free):
         raise ValueError(f"axes is {axes!r}; give two or three different axes out of {tuple(free)}")
     return chosen
 

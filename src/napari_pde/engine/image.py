@@ -36,12 +36,18 @@ class CheckedImage:
 
     @classmethod
     def of(
-        cls, image: Any, spacing: Any = None, axes: Any = None, channel_axis: Any = None, mask: Any = None
+        cls,
+        image: Any,
+        spacing: Any = None,
+        axes: Any = None,
+        channel_axis: Any = None,
+        mask: Any = None,
+        time_axis: Any = None,
     ) -> "CheckedImage":
         """Validate an array and the common keywords that describe it."""
         image, visible = _split_masked(as_image(image))
         shape = tuple(image.shape)
-        grid = Grid.of(shape, spacing, axes, channel_axis)
+        grid = Grid.of(shape, spacing, axes, channel_axis, time_axis)
         if 0 in shape:
             raise ValueError(f"the image is empty (shape {shape}); it needs at least one voxel on every axis")
         if mask is not None:
@@ -67,6 +73,13 @@ class CheckedImage:
         return replace(
             self, data=orientation.apply(reshapable(self.data)), grid=self.grid.reoriented, mask=mask
         )
+
+    @property
+    def frame_by_frame(self) -> "CheckedImage":
+        """The same image with independent frames."""
+        if self.grid.time_axis is None:
+            return self
+        return replace(self, grid=replace(self.grid, time_axis=None))
 
     @property
     def dtype(self) -> np.dtype:

@@ -28,6 +28,7 @@ class Job:
     threads: int = 1
     corner: tuple[int, ...] = ()  # where the image begins, if it is cut from the one that was planned on
     warnings: tuple[str, ...] = ()  # about how the parameters were chosen
+    summary: str = ""  # what it does with the frames of a series, in plain words
     review: Review | None = None  # returns warnings about the whole result, for whoever computes that
 
     @property

@@ -24,7 +24,8 @@ Span = tuple[int, int]  # the flat indices that a kernel covers, in whole rows
 class Tile:
     """Holds the part of an image that one thread filters at a time.
 
-    Arrays have a channel axis and then the spatial axes, and include the ghost cells.
+    Arrays have a channel axis and then the spatial axes, and include the ghost cells. If frames are filtered
+    together, time counts as the first spatial axis.
     """
 
     values: np.ndarray  # after the earlier steps

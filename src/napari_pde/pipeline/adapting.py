@@ -54,7 +54,7 @@ def resolve_on(
 
 def check_noise(step: Step, job: Job) -> None:
     """Warn if the step's values were chosen for other noise than the job's image has."""
-    if not step.noise:
+    if not step.noise or job.grid.time_axis is not None:  # a series finds its noise level as it goes
         return
     grid = job.image.reoriented.grid
     measured = [each.reoriented(grid, job.grid.orientation.inverse) for each in noise_profiles(job.image)]

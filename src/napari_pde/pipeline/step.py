@@ -147,6 +147,7 @@ class Step:
             "parameters": json.loads(json.dumps(self.keywords, default=describe)),
             "version": _our_version(),
             "layout": layout_record(volume, job.grid.orientation),
+            **({"summary": job.summary} if job.summary else {}),
         }
 
 

@@ -52,6 +52,10 @@ class Filter:
         return tuple(each for each in self.parameters if not each.measured)
 
     @property
+    def takes_time_axis(self) -> bool:
+        return "time_axis" in inspect.signature(self.function).parameters
+
+    @property
     def input_name(self) -> str:
         return "labels" if self.on_labels else "image"
 
@@ -82,6 +86,7 @@ class Filter:
             )
         # A planner sees the image in the orientation in which it is filtered, and its caller as it came.
         orientation = image.grid.orientation
+        image = image if self.takes_time_axis else image.frame_by_frame
         upright = replace(image.reoriented, threads=threads, progress=progress)
         job = self.planner(upright, **reoriented(self.parameters, own, image.grid, orientation))
         job = with_checked_range(job)
@@ -92,13 +97,14 @@ class Filter:
         if removed:
             job, chosen["removed"] = replace(job, scheme=Removed.by(job.scheme)), True
         field = tuple(map(orientation.inverse.apply, job.field))
+        image = image.frame_by_frame if job.grid.time_axis is None else image
         return replace(job, image=image, parameters=chosen, field=field, threads=threads)
 
     def _bind(self, *arguments: Any, **keywords: Any) -> dict[str, Any]:
         try:
             call = inspect.signature(self.function).bind(*arguments, **keywords)
         except TypeError as error:
-            names = ", ".join([*(parameter.name for parameter in self.parameters), *COMMON_KEYWORDS])
+            names = ", ".join(list(inspect.signature(self.function).parameters)[1:])
             raise TypeError(f"{self.name}: {error}; it takes {self.input_name}, {names}") from None
         call.apply_defaults()
         return call.arguments
@@ -114,7 +120,8 @@ def register(function: Callable[..., Any], title: str, /, **about: About) -> Cal
 
     def decorate(planner: Planner) -> Planner:
         on_labels = next(iter(inspect.signature(function).parameters)) == "labels"
-        parameters = declared_by(function, about, COMMON_KEYWORDS)
+        in_time = {"time_axis"} & inspect.signature(function).parameters.keys()
+        parameters = declared_by(function, about, (*COMMON_KEYWORDS, *in_time))
         _REGISTERED[function] = Filter(function, title, parameters, planner, on_labels)
         fill_in_docstring(function, on_labels)
         return planner
@@ -146,7 +153,7 @@ def check_progress(progress: Any) -> None:
 def check_image(data: Any, keywords: dict[str, Any]) -> CheckedImage:
     """Check an array with the keywords that describe it, and remove those from `keywords`."""
     has_default_axes = keywords.get("axes") is None
-    image = CheckedImage.of(data, *(keywords.pop(name, None) for name in IMAGE_KEYWORDS))
+    image = CheckedImage.of(data, *(keywords.pop(name, None) for name in (*IMAGE_KEYWORDS, "time_axis")))
     if has_default_axes:
         warn(*default_axes_warnings(data, image.grid))
     return image

@@ -9,6 +9,7 @@ from napari_pde.engine.job import Job
 from napari_pde.engine.progress import Progress
 from napari_pde.filters.denoise import checks
 from napari_pde.filters.denoise.repair import OutlierRepair
+from napari_pde.filters.denoise.series import planning as series
 from napari_pde.filters.denoise.settings import Settings
 from napari_pde.noise.profile import NoiseProfile
 from napari_pde.registry.filter import in_voxels, register, run_filter
@@ -26,7 +27,7 @@ def denoise(
     strength: float = 1.0,
     noise_model: Literal["gaussian", "rician", "poisson"] = "gaussian",
     repair_outliers: bool = False,
-    method: Literal["auto", "trained", "coherence_enhancing", "perona_malik"] = "auto",
+    method: Literal["auto", "trained", "series", "coherence_enhancing", "perona_malik"] = "auto",
     kappa: float | None = None,
     sigma: float | None = None,
     scale: float | None = None,
@@ -39,6 +40,7 @@ def denoise(
     spacing: Spacing | None = None,
     axes: Axes | None = None,
     channel_axis: int | None = None,
+    time_axis: int | None = None,
     mask: Mask | None = None,
     progress: Progress | None = None,
     threads: int | None = None,
@@ -50,6 +52,9 @@ def denoise(
     from a small convolutional network that was trained on generated images. The mean is kept, and no value
     leaves the input's range. The less sure the estimate is, the less is removed; where the noise cannot be
     told from the anatomy, next to nothing is, with a warning. `choose_parameters` tells what was found.
+
+    With `time_axis`, frames that share their structure are denoised together: PCA along time in small windows,
+    and then the network on the noise that is left. That may leave the input's range a little.
 
     Parameters
     ----------
@@ -66,7 +71,8 @@ def denoise(
     method : str
         ``"trained"``; or ``"coherence_enhancing"`` or ``"perona_malik"``, tuned on a sample by Monte-Carlo
         SURE. ``"auto"`` is the first, or the better of the other two if you give `kappa`, `sigma` or `scale`
-        or if other than three channels share their edges.
+        or if other than three channels share their edges. ``"series"`` denoises the frames along `time_axis`
+        together, and ``"auto"`` chooses it for eight or more if a sample shows that to be better.
     kappa : float, optional
         The method's threshold: in grey levels or, for ``"poisson"``, in units of the count's root. For
         ``"trained"``, the noise level that it removes.
@@ -89,6 +95,8 @@ def denoise(
         From ``estimate_noise(details=True)``, in place of measuring this image.
     weights : int, optional
         The version of the trained weights. Default: the newest.
+    time_axis : int, optional
+        The axis of time, or of diffusion directions. By default, `axes` are the last three others.
     spacing, axes, channel_axis, mask, progress, threads, removed
         Common to all filters.
 
@@ -96,6 +104,9 @@ def denoise(
     ----------
     Chen Y, Pock T (2017). Trainable nonlinear reaction diffusion. IEEE Trans Pattern Anal Mach Intell 39,
     1256–1272.
+
+    Veraart J, Novikov DS, Christiaens D, Ades-aron B, Sijbers J, Fieremans E (2016). Denoising of diffusion
+    MRI using random matrix theory. NeuroImage 142, 394–406.
 
     Examples
     --------
@@ -126,7 +137,10 @@ def denoise(
         "Replace each lone voxel that is far outside its neighbours. A real spot of one voxel goes too.",
     ),
     method=About(
-        "choice", "Method", "trained is the most faithful, and perona_malik the quickest.", expert=True
+        "choice",
+        "Method",
+        "trained is the most faithful for one image, series takes frames together, and perona_malik is the quickest.",
+        expert=True,
     ),
     kappa=About(
         "grey",
@@ -178,6 +192,7 @@ def _plan_denoise(
         in_voxels(length or 0, image.grid, name)  # refuse before the search, not after
     shares = shared_edges and image.grid.channels > 1
     is_colour = image.grid.channels == 3 and noise_model == "gaussian" and not repair_outliers
+    is_automatic = method == "auto"
     if method == "auto" and (kappa, sigma, scale) == (None, None, None) and (is_colour or not shares):
         method = "trained"
     channel_factors, warnings = fitting_factors(image, channel_factors, shares and method != "trained")
@@ -203,14 +218,22 @@ def _plan_denoise(
         warnings += (
             "noise_profile was left out: it is of an image with other channels, dimensions or frames",
         )
-    chosen, scheme = given.trained(image) if method == "trained" else given.hand_made(image)
+    if is_automatic and series.is_better_together(image, given):
+        given = replace(given, method="series")
+    if given.method == "series":
+        chosen, scheme, about_noise = series.plan_series(image, given)
+    else:
+        chosen, scheme = given.trained(image) if method == "trained" else given.hand_made(image)
+        about_noise = given.warnings(image) + (series.repeats_warnings(image) if is_automatic else ())
     if noise_model == "rician":
-        checks.check_magnitude(image, chosen.noise or 0.0)
+        checks.check_magnitude(image, chosen.noise or max(each.level for each in chosen.profiles(image)))
     if repair_outliers:
         scheme = OutlierRepair.preceding(scheme, tuple(chosen.profiles(image)))
-    warnings += given.warnings(image)
+    warnings += about_noise
     if method == "trained" and shares and not given.in_colour(image):
         warnings += (
             "the trained method takes these channels one by one; choose another to share their edges",
         )
-    return Job(image, scheme, asdict(chosen), warnings=warnings)
+    summary = series.summary(image, chosen.method)
+    image = image if chosen.method == "series" else image.frame_by_frame
+    return Job(image, scheme, asdict(chosen), warnings=warnings, summary=summary)

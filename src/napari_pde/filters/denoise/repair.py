@@ -33,8 +33,9 @@ class OutlierRepair(Wrapper):
             for channel, own, noise in zip(values, inside, self.noise[tile.channel :], strict=False):
                 if noise.level:
                     valid = np.where(own & (channel != noise.padding), channel, np.nan)
-                    places, means = find_outliers(valid, noise)
-                    channel[places] = means
+                    for frame in np.ndindex(channel.shape[: -self.ndim]):  # of a series, one at a time
+                        places, means = find_outliers(valid[frame], noise)
+                        channel[frame][places] = means
             tile = replace(tile, values=values)
         if self.inner.steps:
             self.inner.advance(tile, steps)

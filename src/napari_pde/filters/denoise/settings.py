@@ -41,6 +41,15 @@ class Settings:
     noise_profile: list[dict[str, Any]] | None
     weights: int | None
 
+    @property
+    def version(self) -> int:
+        """The version of the trained weights."""
+        if self.weights not in (None, *VERSIONS):
+            raise ValueError(
+                f"weights is {self.weights}, and this release has {VERSIONS}; upgrade napari-pde"
+            )
+        return self.weights or VERSIONS[-1]
+
     def in_colour(self, image: CheckedImage) -> bool:
         """Tell whether the channels are taken together, which most options rule out."""
         by_itself = self.noise_model != "gaussian" or self.repair_outliers or self.channel_factors
@@ -86,10 +95,6 @@ class Settings:
 
     def trained(self, image: CheckedImage) -> tuple[Self, Scheme]:
         grid, profiles = image.grid, self.profiles(image)
-        if self.weights not in (None, *VERSIONS):
-            raise ValueError(
-                f"weights is {self.weights}, and this release has {VERSIONS}; upgrade napari-pde"
-            )
         figure, offset = self._figures(profiles)
         own = self.with_figures(profiles)
         assert own.noise is not None
@@ -109,7 +114,7 @@ class Settings:
             scheme: Scheme = TrainedDiffusion(
                 steps=int(amount > 0 and any(each.level for each in profiles)),
                 spacing=grid.relative_spacing,
-                version=self.weights or VERSIONS[-1],
+                version=self.version,
                 shape=grid.spatial_shape,
                 frame_shape=grid.frame_shape,
                 noise=profile.scaled(louder * factor, shift),
@@ -121,7 +126,7 @@ class Settings:
             schemes.append(scheme)
         plain = [each.to_dict() for each in profiles]
         lengths: dict[str, Any] = {"kappa": kappa, "sigma": sigma, "scale": scale}
-        own = replace(own, noise_profile=plain, weights=self.weights or VERSIONS[-1], **lengths)
+        own = replace(own, noise_profile=plain, weights=self.version, **lengths)
         if all(each.colour for each in profiles):
             return own, colour.InColour.of(cast("tuple[TrainedDiffusion, ...]", tuple(schemes)))
         return own, ByChannel.of(schemes)

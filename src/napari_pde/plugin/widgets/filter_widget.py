@@ -122,7 +122,8 @@ class FilterWidget(Container):
     def show_plan(self, call: LayerRun) -> None:
         """Show the values that the filter chose for a call, and its warnings."""
         self.parameters.show_chosen(call.step.parameters)
-        self._suggest(*(each for each in call.warnings if each not in noise_warnings(self.noise)))
+        warnings = (each for each in call.warnings if each not in noise_warnings(self.noise))
+        self._suggest(*warnings, summary=call.jobs[0].summary)
 
     def suggestions(self) -> list[str]:
         return []
@@ -277,8 +278,9 @@ class FilterWidget(Container):
         self._suggest()
         self.preview.resume()
 
-    def _suggest(self, *warnings: str) -> None:
-        self.advice.show_text(sentences([*warnings, *self.suggestions()]), warning=bool(warnings))
+    def _suggest(self, *warnings: str, summary: str = "") -> None:
+        parts = [*filter(None, [summary]), *warnings, *self.suggestions()]
+        self.advice.show_text(sentences(parts), warning=bool(warnings))
 
     def _clear_plans(self) -> None:
         self._run_cache = self._run_cache and RunCache(self._run_cache.source)

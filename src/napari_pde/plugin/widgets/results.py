@@ -82,6 +82,8 @@ def show(viewer: ViewerModel, outcome: Outcome) -> str:
     added = layers[0].name if len(layers) == 1 else f"{len(layers)} channels"
     message = f"Added {added}" if store is None else f"Saved {store.name} and added {added}"
     message += f", in place of the {'layers' if hidden[1:] else 'layer'} now hidden." if hidden else "."
+    if summary := call.jobs[-1].summary:
+        message += f" {summary}."
     if call.sweep:
         values = [format_number(value) for value in call.sweep[1]]
         listed = values if len(values) <= 12 else [*values[:3], "…", values[-1]]

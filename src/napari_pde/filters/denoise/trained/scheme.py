@@ -87,7 +87,7 @@ class TrainedDiffusion(Scheme):
             u[u == self.noise.padding] = np.nan
             lattice.has_walls = True
         level, gates, strides = *spare[:2], self._strides(lattice)
-        self._noise_levels(lattice, u, strides, level, spare[2:])
+        self.noise_levels(lattice, u, strides, level, spare[2:])
         flux = lattice.new(len(strides))
         ask, tile = partial(self._ask_network, lattice, u, level, gates, flux), lattice.tile
         if tile.cache:  # the network's answer is the same for any share
@@ -117,7 +117,7 @@ class TrainedDiffusion(Scheme):
     def _strides(self, lattice: Lattice) -> tuple[int, ...]:
         return tuple(lattice.strides[axis] for axis in self._axes)
 
-    def _noise_levels(
+    def noise_levels(
         self,
         lattice: Lattice,
         u: np.ndarray,

@@ -38,9 +38,11 @@ lint: $(VENV)/.installed
 
 bench: $(VENV)/.peers
 	$(BIN)/python benchmarks/speed.py $(ARGS)
+	$(if $(ARGS),,$(BIN)/python benchmarks/series.py speed)
 
 bench-quality: $(VENV)/.peers
 	PYTHONPATH=. $(BIN)/python benchmarks/quality.py $(ARGS)
+	$(if $(ARGS),,$(BIN)/python benchmarks/series.py quality)
 
 bench-preview: $(VENV)/.installed
 	scripts/with-display $(BIN)/python benchmarks/preview.py $(ARGS)

@@ -41,7 +41,9 @@ def dipy(series: np.ndarray, spacing: object = None) -> np.ndarray:
     """Run MP-PCA in the smallest window that has as many voxels as there are frames."""
     radius = max(math.ceil((len(series) ** (1 / (series.ndim - 1)) - 1) / 2), 2)
     radii = np.array([radius, radius, radius * (series.ndim == 4)])
-    return mppca(_as_volumes(series).copy(), patch_radius=radii, suppress_warning=True).T.reshape(series.shape)
+    return mppca(_as_volumes(series).copy(), patch_radius=radii, suppress_warning=True).T.reshape(
+        series.shape
+    )
 
 
 def mrtrix(series: np.ndarray, spacing: object = None) -> np.ndarray:
@@ -145,7 +147,10 @@ def quality() -> None:
         row("mean, dB", means, f"{least:.2f}", means[0] >= least)
     clean = diffusion_series(31, (12, 32, 32))
     noisy = with_noise(clean, 4)
-    row("generated diffusion, dB", [decibels(noisy - clean, each(noisy, None) - clean) for each in METHODS.values()])
+    row(
+        "generated diffusion, dB",
+        [decibels(noisy - clean, each(noisy, None) - clean) for each in METHODS.values()],
+    )
     for shape in (64, 64), (12, 24, 24):
         what_survives(shape)
 
@@ -159,7 +164,9 @@ def what_survives(shape: tuple[int, ...]) -> None:
     def results(signal: np.ndarray) -> list[np.ndarray]:
         return [method(with_noise(still + signal), None) - still for method in METHODS.values()]
 
-    heights = [each[:, spot].mean(axis=1) / 6 for each in results(np.multiply.outer(np.arange(60) == 30, 6 * spot))]
+    heights = [
+        each[:, spot].mean(axis=1) / 6 for each in results(np.multiply.outer(np.arange(60) == 30, 6 * spot))
+    ]
     kept, leaked = [each[30] for each in heights], [np.abs(np.delete(each, 30)).max() for each in heights]
     row(f"{name} event: kept", kept, "0.8", kept[0] >= 0.8)
     row(f"{name} event: in another frame", leaked, "under 0.15", leaked[0] < 0.15)
@@ -200,7 +207,9 @@ def movie(lengths: list[int], edge: int) -> None:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
     parser.add_argument("section", choices=["quality", "speed", "movie"])
     parser.add_argument("--shape", type=int, nargs=4, default=[64, 44, 90, 90], help="for speed")
     parser.add_argument("--frames", type=int, nargs="+", default=[500, 2000], help="of the movies")

@@ -8,7 +8,7 @@ import napari_pde as pde
 from napari_pde.cli import main
 from napari_pde.filters.denoise.series import local_pca
 from napari_pde.io import lazy
-from tests.batch.support import assert_same_bits, cancel_at, CancelledByTestError, values_in
+from tests.batch.support import CancelledByTestError, assert_same_bits, cancel_at, values_in
 from tests.series import still_series
 
 
@@ -48,7 +48,10 @@ def test_a_long_movie_goes_in_blocks_and_resumes(tmp_path, monkeypatch, rng):
     monkeypatch.setattr(lazy, "LAZY_ABOVE_BYTES", 0)
     monkeypatch.setattr(local_pca, "_MOST_AT_ONCE", 8)
     monkeypatch.setattr(local_pca, "_RUN_FRAMES", {2: 8})
-    movie, paths = rng.poisson(still_series(200, (20, 24))).astype("u2"), (tmp_path / "in.zarr", tmp_path / "out.zarr")
+    movie, paths = (
+        rng.poisson(still_series(200, (20, 24))).astype("u2"),
+        (tmp_path / "in.zarr", tmp_path / "out.zarr"),
+    )
     pde.write(paths[0], pde.Volume(movie, "tyx"))
     with pytest.raises(CancelledByTestError):
         pde.filter_file(pde.denoise, *paths, method="series", progress=cancel_at(0.5))

@@ -38,7 +38,9 @@ def plain_mp_pca(series, edge):
         u, s, v = np.linalg.svd(window - mean, full_matrices=False)
         values, n = s**2 / window.shape[1], window.shape[1]
         rank = next(
-            p for p in range(len(s)) if values[p] - values[-1] < 4 * np.sqrt((len(s) - p) / n) * values[p:].mean()
+            p
+            for p in range(len(s))
+            if values[p] - values[-1] < 4 * np.sqrt((len(s) - p) / n) * values[p:].mean()
         )
         total[box] += ((u[:, :rank] * s[:rank]) @ v[:rank] + mean).reshape(series[box].shape)
         count[box] += 1
@@ -52,7 +54,7 @@ def test_a_window_is_projected_on_the_components_that_numpy_finds(frames, rank, 
     window = 7 + 12 * size * u @ v.T + rng.normal(size=(frames, 125))
     series = window.reshape(frames, 5, 5, 5)
     pca = LocalPCA(series.shape, NoiseProfile.even(3.0, 3))
-    found = pca.project(series.__getitem__, whole(series.shape), lambda: None)
+    found = pca.project(series.__getitem__, whole(series.shape))
     mean = window.mean(axis=1, keepdims=True)
     u, s, v = np.linalg.svd(window - mean, full_matrices=False)
     assert_allclose(found.values.reshape(frames, -1), (u[:, :rank] * s[:rank]) @ v[:rank] + mean, atol=1e-5)
@@ -137,9 +139,15 @@ def test_auto_goes_frame_by_frame_where_frames_share_little(kind, rng):
 
 
 def test_series_on_unrelated_frames_warns(rng):
-    noisy = rng.normal([5 * anatomy((64, 64), seed, 0.9) for seed in range(12)], 0.3)
+    noisy = rng.normal([5 * anatomy((64, 64), seed, 2) for seed in range(12)], 0.1)
     with pytest.warns(UserWarning, match="real detail is likely to be removed"):
         plan(noisy, time_axis=0, method="series")
+
+
+def test_noise_that_neighbours_share_warns(rng):
+    noise = ndimage.gaussian_filter(rng.normal(size=(30, 48, 48)), (0, 0.7, 0.7))
+    with pytest.warns(UserWarning, match="either the series was resampled"):
+        plan(still_series(30, (48, 48)) + noise, time_axis=0, method="series")
 
 
 def test_repeats_without_a_time_axis_stay_independent_with_a_warning(rng):
@@ -160,7 +168,9 @@ def short_runs(monkeypatch):
 def test_any_region_has_the_bits_of_the_whole(shape, cut, rng):
     noisy = rng.poisson(still_series(34, shape)).astype("f4")
     noisy[9], noisy[20, ..., 30:34], noisy[..., -8:] = np.nan, np.nan, 0
-    job = plan(noisy, time_axis=0, method="series", noise_model="rician", mask=rng.random(shape) > 0.05, threads=1)
+    job = plan(
+        noisy, time_axis=0, method="series", noise_model="rician", mask=rng.random(shape) > 0.05, threads=1
+    )
     expected = job.compute()
     assert rms((expected - noisy)[:8]) > 5
     for frames, last in (slice(17, 18), slice(cut, cut + 3)), (slice(0, 11), slice(0, 9)):

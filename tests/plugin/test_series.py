@@ -8,7 +8,9 @@ import napari_pde as pde
 from tests.series import still_series
 
 
-def test_a_series_is_previewed_and_denoised_as_its_file_is(viewer, dock, apply, assert_previews, tmp_path, rng):
+def test_a_series_is_previewed_and_denoised_as_its_file_is(
+    viewer, dock, apply, assert_previews, tmp_path, rng
+):
     series = rng.normal(still_series(10, (6, 20, 24)), 3).astype("f4")
     sagittal = np.array([[0, 0, -3, 0], [-2, 0, 0, 0], [0, 2, 0, 0], [0, 0, 0, 1.0]])
     nibabel.Nifti1Image(series.T, sagittal).to_filename(tmp_path / "bold.nii")

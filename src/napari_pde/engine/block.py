@@ -160,6 +160,7 @@ class _BlockRunner:
             scratch=scratch,
             checkpoint=pool.checkpoint,
             cache=self.cache,
+            progress=pool.report,
         )
         self.scheme.advance(tile, stage)
 

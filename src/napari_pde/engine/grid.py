@@ -71,7 +71,7 @@ class Grid:
 
     @property
     def tile_axes(self) -> tuple[int, ...]:
-        """The axes along which a scheme has a reach: time, if frames are filtered together, and then space."""
+        """The axes on which a scheme has a reach: time, if frames are filtered together, and then space."""
         return self.axes if self.time_axis is None else (self.time_axis, *self.axes)
 
     @property

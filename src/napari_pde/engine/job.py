@@ -67,7 +67,10 @@ class Job:
     def cost(self, region: Region) -> float:
         """Estimate the work for a region, in heat steps of one voxel; a core does a few billion a second."""
         halfway = self.needed_for(region, -(-self.scheme.steps // 2))
-        return math.prod(extent(halfway)) * self.scheme.steps * self.scheme.step_cost
+        time, scheme = self.grid.time_axis, self.scheme
+        own = 1 if time is None else extent(region)[time] / extent(halfway)[time]
+        each = own * scheme.step_cost + (1 - own) * scheme.ghost_frame_cost
+        return math.prod(extent(halfway)) * scheme.steps * each
 
     def compute(
         self,

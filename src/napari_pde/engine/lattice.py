@@ -16,6 +16,7 @@ from napari_pde.engine.copying import load_with_walls, store_result
 from napari_pde.engine.grid import Region
 from napari_pde.engine.lanes import WIDTH, whole_lanes
 from napari_pde.engine.memory import ArrayCache, Scratch
+from napari_pde.engine.progress import Progress, unreported
 
 Span = tuple[int, int]  # the flat indices that a kernel covers, in whole rows
 
@@ -40,6 +41,7 @@ class Tile:
     scratch: Scratch
     checkpoint: Callable[[], None]  # raises once the run is cancelled
     cache: ArrayCache | None = None
+    progress: Progress = unreported  # for a slow scheme: takes the fraction done, and is a checkpoint too
 
     @property
     def whole_core(self) -> Region:

@@ -78,6 +78,11 @@ class Scheme:
         return 1.0
 
     @property
+    def ghost_frame_cost(self) -> float:
+        """Like `step_cost`, for a frame that is only read, if frames are filtered together."""
+        return self.step_cost
+
+    @property
     def tile_bytes(self) -> int | None:
         """The preferred size in bytes of a tile's working arrays, or None to let the engine choose."""
         return None

@@ -64,6 +64,7 @@ class ThreadPool:
     def __init__(self, threads: int) -> None:
         self._scratches = [_idle_scratch() for _ in range(threads)]
         self._stopped = threading.Event()
+        self._under_way: dict[int, float] = {}  # by thread: the fraction of its task that is done
 
     def __enter__(self) -> Self:
         return self
@@ -76,6 +77,11 @@ class ThreadPool:
     def checkpoint(self) -> None:
         if self._stopped.is_set():
             raise _CancelledError
+
+    def report(self, fraction: float) -> None:
+        """Note how much of this thread's task is done."""
+        self.checkpoint()
+        self._under_way[threading.get_ident()] = fraction
 
     def run(
         self, work: Callable[[Task, Scratch], None], tasks: Sequence[Task], progress: Progress | None
@@ -90,6 +96,7 @@ class ThreadPool:
                     for task in waiting:
                         scratch.release_all()
                         work(task, scratch)
+                        self._under_way.pop(threading.get_ident(), None)
                         finished.append(task)
             finally:
                 deque(waiting, maxlen=0)  # after a failure, the other threads start nothing new
@@ -100,9 +107,11 @@ class ThreadPool:
         running = {_executor(os.getpid()).submit(run_tasks, scratch) for scratch in scratches}
         for scratch in on_this_thread:
             run_tasks(scratch)
+        done = 0.0
         while running:
             ended, running = wait(running, _REPORT_SECONDS, FIRST_EXCEPTION)
             for future in ended:
                 future.result()
             if progress:
-                progress(len(finished) / len(tasks))
+                done = max(done, len(finished) + sum(self._under_way.copy().values()))
+                progress(done / len(tasks))

@@ -41,6 +41,10 @@ class Wrapper(Scheme):
         return self.inner.step_cost
 
     @property
+    def ghost_frame_cost(self) -> float:
+        return self.inner.ghost_frame_cost
+
+    @property
     def tile_bytes(self) -> int | None:
         return self.inner.tile_bytes
 

@@ -53,8 +53,8 @@ def denoise(
     leaves the input's range. The less sure the estimate is, the less is removed; where the noise cannot be
     told from the anatomy, next to nothing is, with a warning. `choose_parameters` tells what was found.
 
-    With `time_axis`, frames that share their structure are denoised together: PCA along time in small windows,
-    and then the network on the noise that is left. That may leave the input's range a little.
+    With `time_axis`, frames that share their structure are denoised together: PCA along time in small
+    windows, and then the network on the noise that is left. That may leave the input's range.
 
     Parameters
     ----------
@@ -139,7 +139,7 @@ def denoise(
     method=About(
         "choice",
         "Method",
-        "trained is the most faithful for one image, series takes frames together, and perona_malik is the quickest.",
+        "trained is the most faithful, series takes frames together, and perona_malik is the quickest.",
         expert=True,
     ),
     kappa=About(

@@ -11,7 +11,7 @@ from napari_pde.engine.image import CheckedImage, cut, read
 from napari_pde.engine.memory import Scratch
 from napari_pde.filters.denoise.series.local_pca import LocalPCA, Projection
 from napari_pde.filters.denoise.series.scheme import SeriesDenoising
-from napari_pde.noise.profile import NoiseProfile, Point, measured_frames
+from napari_pde.noise.profile import NoiseProfile, Point
 from napari_pde.noise.sample import cube_shape, sample_of, spread_frames
 
 _PATCH_VOXELS = {2: 34**2, 3: 11**3}  # by the number of spatial axes
@@ -21,6 +21,7 @@ _MOSTLY_REMOVED = 0.5  # where PCA keeps more of the noise than this, the residu
 _KNOTS = (0, 0.1, 0.25, 0.4, 0.55, 0.7, 0.8, 0.9, 0.96, 0.99, 1)  # quantiles of brightness
 _FEWEST_RESIDUALS = 200
 _WORTH_FACTORS = 1.2  # from the quietest frame to the noisiest
+_AS_ROUGH = 0.05  # the difference in the correlation of neighbours
 _TRIED_FRAMES = 6
 _PROBE = 0.3  # of the noise
 
@@ -60,11 +61,17 @@ class SeriesSample:
             starts.append(begins[time])
         return cls(image, patches, starts)
 
+    @property
+    def _has_every_frame(self) -> bool:
+        return self.image.grid.frame_shape == (len(self.patches[0]),)
+
     def noise(self) -> NoiseProfile:
         """Fit the noise by brightness and by frame, to what local PCA removes."""
         grid = self.image.grid
         size = max((_span(each) for each in self.patches), default=0.0)
         profile = NoiseProfile.even(size, grid.ndim)
+        if size and self._has_every_frame:
+            profile = replace(profile, by_frame=_noisier_frames([each / size for each in self.patches]))
         for _ in range(_ROUNDS):
             profile = self._refitted(profile) if profile.level else profile
         return NoiseProfile.from_dict(replace(profile, evidence="series", contrast=size).to_dict())
@@ -108,9 +115,9 @@ class SeriesSample:
         if usable.sum() < _FEWEST_RESIDUALS or not residuals[usable].any():
             return NoiseProfile.even(0.0, grid.ndim)
         squares, greys, frames = residuals[usable] ** 2, greys[usable].astype(float), frames[usable]
-        factors = np.ones(frames.max() + 1)
-        has_factors = measured_frames(grid) == grid.frame_shape == factors.shape
-        # A frame's factor is fitted first, as frames that differ in noise often differ in brightness too.
+        has_factors = self._has_every_frame
+        factors = np.ones(len(self.patches[0]) + max(self.starts))
+        # The two are fitted in turn, as frames that differ in noise often differ in brightness too.
         for _ in range(3 if has_factors else 1):
             table = _table(greys, squares / factors[frames] ** 2)
             expected = np.interp(greys, *np.transpose(table)) ** 2
@@ -135,7 +142,7 @@ class SeriesSample:
     def _project(self, pca: LocalPCA, patch: np.ndarray) -> Projection:
         self._checkpoint()
         with np.errstate(all="ignore"):
-            return pca.project(patch.__getitem__, whole(patch.shape), lambda: None)
+            return pca.project(patch.__getitem__, whole(patch.shape))
 
     def _checkpoint(self) -> None:
         if self.image.progress:
@@ -143,7 +150,7 @@ class SeriesSample:
 
 
 def _table(greys: np.ndarray, squares: np.ndarray) -> list[Point]:
-    """List grey levels with the root mean square there. Noise that is still rising goes on in a straight line."""
+    """List grey levels with the root mean square there. A variance that still rises is extrapolated."""
     knots = _KNOTS if len(greys) >= _FEWEST_RESIDUALS / (1 - _KNOTS[-2]) else (0, 0.25, 0.5, 0.75, 1)
     bins = np.searchsorted(np.quantile(greys, knots[1:-1]), greys)
     counts = np.bincount(bins)
@@ -155,6 +162,30 @@ def _table(greys: np.ndarray, squares: np.ndarray) -> list[Point]:
     if variances[-1] > 1.5 * variances[half]:
         middles, variances = (np.append(each, 5 * each[-1] - 4 * each[half]) for each in (middles, variances))
     return list(zip(middles.tolist(), np.sqrt(variances).tolist(), strict=True))
+
+
+def _noisier_frames(patches: list[np.ndarray]) -> tuple[float, ...]:
+    """Guess a factor for each frame, above 1 if it is so noisy that PCA would take its noise for a component.
+
+    What the other frames cannot predict of a frame is noise only if it is as rough as in the others.
+    """
+    sizes, smoothness = [], []
+    for patch in patches:
+        inside = np.isfinite(patch).all(axis=0)
+        if inside.sum() < 4 * len(patch):
+            continue
+        centred = np.where(inside, (patch.T - patch[:, inside].mean(axis=1, dtype=float)).T, 0)
+        inverse = np.linalg.pinv(centred[:, inside] @ centred[:, inside].T, hermitian=True)
+        with np.errstate(all="ignore"):
+            own = np.tensordot(inverse / np.diag(inverse)[:, None], centred, 1)
+        if np.isfinite(own).all() and (size := np.median(np.abs(own[:, inside]), axis=1)).all():
+            sizes.append(size / np.median(size))
+            smoothness.append([max(_correlation(each, axis) for axis in range(each.ndim)) for each in own])
+    if not sizes:
+        return ()
+    factors, smooth = np.median(sizes, axis=0), np.median(smoothness, axis=0)
+    is_noise = (factors > _WORTH_FACTORS) & (smooth < np.median(smooth) + _AS_ROUGH)
+    return tuple(np.where(is_noise, factors, 1).round(1).tolist())
 
 
 def _frame_factors(frames: np.ndarray, squares: np.ndarray, length: int) -> np.ndarray:

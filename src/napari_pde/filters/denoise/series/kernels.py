@@ -29,12 +29,12 @@ def add_window(
     matrices: np.ndarray,
     work: np.ndarray,
 ) -> None:
-    """Project a window on its components, and add the weighted outcome to `sums` and `totals`.
+    """Project a window on its components, and add the outcome to `sums` and `totals`.
 
     `series` holds the values and their expected noise variance, each by voxel and frame. `sums` gets what is
-    removed, and the variance that is left over the expected one. `totals` gets each voxel's weight, and the
-    variance that was found over the expected one. A frame is NaN in all `voxels` or in none, and `frames`
-    counts the others. The last three arrays are scratch; `window` has one more column than there are frames.
+    removed, and the variance that is left over the expected one. `totals` counts each voxel's windows, and
+    gets the variance that was found over the expected one. A frame is NaN in all `voxels` or in none, and
+    `frames` counts the others. The last three arrays are scratch; `window` has a column more than `series`.
     """
     count, length = len(voxels), series.shape[2]
     gram, vectors = matrices[0], matrices[1]
@@ -48,7 +48,6 @@ def add_window(
         for s in range(t):
             gram[s, t] = gram[t, s]
     rank, variance = _components(gram, vectors, shares, frames, count - 1, spread, is_known, work[4:])
-    weight = 1 / (1 + rank)
     kept[:] = 1 / count  # of each frame's mean
     for k in range(rank):
         for t in range(length):
@@ -58,12 +57,12 @@ def add_window(
             row[t] = window[i, t]
         for k in range(rank):
             _add(row, -shares[k] * _dot(vectors[k], window[i], length), vectors[k], length)
-        removed, left, scale = sums[0, voxels[i]], sums[1, voxels[i]], weight * window[i, length]
+        removed, left, scale = sums[0, voxels[i]], sums[1, voxels[i]], window[i, length]
         for t in range(length):
             removed[t] += scale * scales[t] * row[t]
-        _add(left, weight * variance, kept, length)
-        totals[0, voxels[i]] += weight
-        totals[1, voxels[i]] += weight * variance
+        _add(left, variance, kept, length)
+        totals[0, voxels[i]] += 1
+        totals[1, voxels[i]] += variance
 
 
 @inline
@@ -102,7 +101,7 @@ def _components(
     is_known: bool,
     work: np.ndarray,
 ) -> tuple[int, float]:
-    """Take eigenvectors until the rest fits the Marchenko–Pastur law. Return their number, and its variance."""
+    """Take eigenvectors until the rest fits the Marchenko–Pastur law; return their count and its variance."""
     length, diagonal, beside = len(gram), work[0], work[1]
     _tridiagonalise(gram, diagonal, beside, work[2])
     trace = 0.0
@@ -134,8 +133,8 @@ def _components(
         rest -= shares[rank]
         rank += 1
     for k in range(rank):
-        # A component fades in above the noise, so that no small change of the input makes the result jump.
-        shares[k] = max(1 - (edge / shares[k]) ** 4, 0.0)
+        # A component fades in just above the noise. Shrinking it further would weaken real activations.
+        shares[k] = max(1 - (edge / shares[k]) ** 32, 0.0)
         for t in range(2, length):
             _add(vectors[k], -_dot(gram[t], vectors[k], t), gram[t], t)
     return rank, variance

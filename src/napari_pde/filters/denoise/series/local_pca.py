@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from napari_pde.engine.grid import Region, extent, relative_to
+from napari_pde.engine.progress import Progress, part_of, unreported
 from napari_pde.filters.denoise.series.kernels import WORK_ROWS, add_window
 from napari_pde.noise.profile import NoiseProfile
 from napari_pde.noise.sample import cube_shape
@@ -53,47 +54,57 @@ class LocalPCA:
         starts = [*range(0, size - edge, stride), size - edge]
         return [slice(start, start + edge) for start in starts if wanted.start - edge < start < wanted.stop]
 
-    def levels(self, brightness: np.ndarray, frames: slice) -> np.ndarray:
-        """Return the profile's noise for the grey levels of a range of frames."""
-        levels = self.noise.at_brightness(brightness)
-        if self.noise.by_frame:
-            shape = self.shape[:1]
-            for frame, level in enumerate(levels, frames.start):
-                level *= self.noise.at_frame((frame,), shape)
-        return levels
+    def levels(self, brightness: np.ndarray, frame: int) -> np.ndarray:
+        """Return the profile's noise for the grey levels of one frame."""
+        factor = self.noise.at_frame((frame,), self.shape[:1]) if self.noise.by_frame else 1.0
+        return self.noise.at_brightness(brightness) * factor
 
     def project(
-        self, read: Callable[[Region], np.ndarray], wanted: Region, checkpoint: Callable[[], object]
+        self, read: Callable[[Region], np.ndarray], wanted: Region, progress: Progress = unreported
     ) -> Projection:
-        """Compute a region. `read` returns any part of the series within a window of it, with NaN as walls."""
+        """Compute a region. `read` gives any part of the series within a window of it, with NaN as walls."""
         runs, *windows = (self.windows(axis, part) for axis, part in enumerate(wanted))
         box = tuple(slice(each[0].start, each[-1].stop) for each in windows)
         places = [relative_to(each, box) for each in itertools.product(*windows)]
-        values, frames = read(wanted), wanted[0]
-        sums, weights = np.zeros((3, *values.shape), values.dtype), np.zeros(len(values), values.dtype)
-        for run in runs:
-            outcome = self._project_run(read((run, *box)), run, places, checkpoint)
+        frames, space, inner = wanted[0], wanted[1:], relative_to(wanted[1:], box)
+        dtype = read((slice(frames.start, frames.start + 1), *space)).dtype
+        sums, weights = np.zeros((3, *extent(wanted)), dtype), np.zeros(extent((frames,)), dtype)
+        for index, run in enumerate(runs):
+            outcome = self._project_run(
+                self._by_voxel(read, run, box, dtype),
+                extent(box),
+                places,
+                part_of(progress, index, len(runs)),
+            )
             for frame in range(max(run.start, frames.start), min(run.stop, frames.stop)):
                 fade = min(frame + 1 - run.start, run.stop - frame)  # so that no run ends in a step
                 weights[frame - frames.start] += fade
                 for total, part in zip(sums, outcome, strict=True):
-                    total[frame - frames.start] += (
-                        fade * part[frame - run.start][relative_to(wanted[1:], box)]
-                    )
+                    total[frame - frames.start] += fade * part[(*inner, frame - run.start)]
         sums /= weights.reshape(-1, *(1,) * len(box))
-        np.subtract(values, sums[0] * self.noise.level, out=sums[0])
+        sums[0] *= -self.noise.level
+        sums[0] += read(wanted)
         return Projection(*sums)
 
+    def _by_voxel(
+        self, read: Callable[[Region], np.ndarray], run: slice, box: Region, dtype: np.dtype
+    ) -> np.ndarray:
+        """Read the values and their expected variance, with a row for each voxel.
+
+        They are in units of the noise level, so that no grey scale overflows when it is squared.
+        """
+        series = np.empty((2, math.prod(extent(box)), run.stop - run.start), dtype)
+        for index, frame in enumerate(range(run.start, run.stop)):
+            values = read((slice(frame, frame + 1), *box)).ravel()
+            series[0, :, index] = values / self.noise.level
+            series[1, :, index] = (self.levels(values, frame) / self.noise.level) ** 2
+        return series
+
     def _project_run(
-        self, values: np.ndarray, run: slice, places: list[Region], checkpoint: Callable[[], object]
+        self, series: np.ndarray, space: tuple[int, ...], places: list[Region], progress: Progress
     ) -> list[np.ndarray]:
-        """Return what is removed, in noise levels, and the variances that are left and found."""
-        length, space = len(values), values.shape[1:]
-        series = np.empty((2, math.prod(space), length), values.dtype)
-        series[0] = values.reshape(length, -1).T
-        series[1] = self.levels(values, run).reshape(length, -1).T
-        series /= self.noise.level  # so that no grey scale overflows when it is squared
-        series[1] **= 2
+        """Return what is removed, in noise levels, and the variances that are left and found, by voxel."""
+        length = series.shape[2]
         # Padding and saturated voxels have no noise, and would make the others' seem less.
         varies = np.fmax.reduce(series[0], axis=1) > np.fmin.reduce(series[0], axis=1)
         has_gaps = bool((varies & np.isnan(series[0]).any(axis=1)).any())
@@ -103,8 +114,8 @@ class LocalPCA:
         # Noise that neighbours share gives fewer independent samples, and so larger eigenvalues by chance.
         spread = math.prod(1 + 2 * each * each for each in self.noise.correlation)
         numbers = np.arange(len(varies)).reshape(space)
-        for place in places:
-            checkpoint()
+        for index, place in enumerate(places):
+            progress(index / len(places))
             voxels, frames = numbers[place].ravel(), length
             voxels = voxels[varies[voxels]]
             if has_gaps:
@@ -118,7 +129,5 @@ class LocalPCA:
         totals[:, alone] = sums[1, alone] = 1
         sums[1, ~varies] = np.nan
         sums /= totals[0, :, None]
-        found = np.broadcast_to(
-            (totals[1] / totals[0]).astype(values.dtype).reshape(space), extent((run,)) + space
-        )
-        return [*(each.T.reshape(values.shape) for each in sums), found]
+        found = np.broadcast_to((totals[1] / totals[0]).astype(series.dtype)[:, None], sums[0].shape)
+        return [each.reshape(*space, length) for each in (*sums, found)]

@@ -13,6 +13,7 @@ from napari_pde.noise.estimate import noise_profiles
 from napari_pde.noise.profile import NoiseProfile
 
 _ENOUGH_FRAMES = 8  # for "auto"; fewer leave too little of the spectrum to the noise
+_CORRELATED = 0.25  # along two axes; partial Fourier gives as much along one
 _MORE_THAN_NOISE = 1.5  # times the most that single frames show
 
 
@@ -39,7 +40,8 @@ def plan_series(image: CheckedImage, given: Settings) -> tuple[Settings, Scheme,
         )
     if _frames(image) < FEWEST_FRAMES:
         raise ValueError(
-            f'method="series" needs at least {FEWEST_FRAMES} frames, and this image has {_frames(image)}; use method="auto"'
+            f'method="series" needs at least {FEWEST_FRAMES} frames, and this image has {_frames(image)}; '
+            'use method="auto"'
         )
     if refused := _refused(given, image):
         raise ValueError(f'method="series" takes no {refused[0]}; leave it out, or use method="trained"')
@@ -52,6 +54,11 @@ def plan_series(image: CheckedImage, given: Settings) -> tuple[Settings, Scheme,
         warnings.append(
             "the frames differ by much more than their noise, so real detail is likely to be removed; "
             'use method="trained"'
+        )
+    elif given.noise_profile is None and any(sorted(each.correlation)[-2] > _CORRELATED for each in profiles):
+        warnings.append(
+            "what changes from frame to frame is shared between neighbouring voxels, so either the series was "
+            "resampled and some noise stays, or real changes are taken for noise; look at what is removed"
         )
     chosen = replace(given, noise_profile=[each.to_dict() for each in profiles], weights=given.version)
     return chosen, ByChannel.of(schemes), tuple(warnings)

@@ -9,6 +9,7 @@ import numpy as np
 from napari_pde.engine.grid import Region, relative_to, with_ghosts
 from napari_pde.engine.lattice import Lattice, Tile
 from napari_pde.engine.memory import Scratch
+from napari_pde.engine.progress import phase
 from napari_pde.engine.scheme import Scheme
 from napari_pde.filters.denoise.noise_models import Rician
 from napari_pde.filters.denoise.series.local_pca import LocalPCA, Projection
@@ -16,6 +17,8 @@ from napari_pde.filters.denoise.trained.scheme import TrainedDiffusion
 from napari_pde.noise.profile import NoiseProfile
 
 _AFTER_AVERAGING = 0.75  # of the noise that one window leaves, as overlapping windows keep different noise
+_FAINT_SIGNAL = 0.05  # the share that is given back of what PCA removed, which holds some signal too
+_PCA_TIME = 0.25  # its share of the work
 _LEAST_NOISE = 1e-4  # of the profile's; the network divides by it
 _CLEAR_OF_THE_FLOOR = 5.0  # in noise levels: from here up, a magnitude varies as much as the signal did
 
@@ -85,11 +88,15 @@ class SeriesDenoising(Scheme):
 
     @property
     def working_arrays(self) -> int:
-        return 4
+        return 2  # it holds more, but with smaller tiles most of the work would be on ghost cells
 
     @property
     def step_cost(self) -> float:
-        return 1.5 * self.diffusion.step_cost
+        return self.diffusion.step_cost / (1 - _PCA_TIME)
+
+    @property
+    def ghost_frame_cost(self) -> float:
+        return _PCA_TIME * self.step_cost
 
     def frames(self, count: int) -> list[Self]:
         strengths = np.linspace(0, self.strength, count).tolist() if self.steps else [0.0]
@@ -113,13 +120,15 @@ class SeriesDenoising(Scheme):
             )
             return values
 
-        projection = self.pca.project(read, wanted, tile.checkpoint)
+        projection = self.pca.project(read, wanted, phase(tile.progress, 0, _PCA_TIME))
         core, origin = relative_to(tile.core, around)[1:], tuple(part.start for part in wanted[1:])
         for index, frame in enumerate(range(wanted[0].start, wanted[0].stop)):
+            tile.progress(_PCA_TIME + (1 - _PCA_TIME) * index / len(out))
             own = Projection(*(each[index] for each in projection))
             result = self.diffusion.run(
                 own.values, self.levels_left(own, frame), core, origin, tile.scratch, tile.checkpoint
             )
+            result += _FAINT_SIGNAL * (original[index] - own.values[core])
             if self.rician:
                 result = self._without_bias(result, own.found[core], frame)
             if self.strength < 1:
@@ -133,7 +142,7 @@ class SeriesDenoising(Scheme):
 
     def levels(self, brightness: np.ndarray, variance: np.ndarray, frame: int) -> np.ndarray:
         """Convert a frame's relative variance to a noise level in grey levels."""
-        expected = self.pca.levels(brightness[None], slice(frame, frame + 1))[0]
+        expected = self.pca.levels(brightness, frame)
         return expected * np.maximum(np.sqrt(variance), _LEAST_NOISE)
 
     def _without_bias(self, mean: np.ndarray, variance: np.ndarray, frame: int) -> np.ndarray:

@@ -12,7 +12,7 @@ from napari_pde.engine.jit import inline, kernel
 
 WORK_ROWS = 7
 _NOISE_FREE = 1e-12  # of a window's variance: less than this is rounding
-_EIGENVALUE_PRECISION = 1e-8
+_EIGENVALUE_PRECISION = 1e-6
 _TINY_PIVOT = 1e-30
 
 
@@ -40,13 +40,7 @@ def add_window(
     gram, vectors = matrices[0], matrices[1]
     means, scales, kept, shares, row = work[0], work[1], work[2], work[3], work[4]
     _whiten(series, voxels, window, means, scales)
-    gram[:] = 0
-    for i in range(count):
-        for t in range(length):
-            _add(gram[t], window[i, t], window[i], t + 1)
-    for t in range(length):
-        for s in range(t):
-            gram[s, t] = gram[t, s]
+    _gram_matrix(window, count, gram)
     rank, variance = _components(gram, vectors, shares, frames, count - 1, spread, is_known, work[4:])
     kept[:] = 1 / count  # of each frame's mean
     for k in range(rank):
@@ -88,6 +82,25 @@ def _whiten(
             value = (values[t] - means[t]) / (scale * scales[t])
             window[i, t] = 0.0 if math.isnan(value) else value
         window[i, length] = scale
+
+
+@inline
+def _gram_matrix(window: np.ndarray, count: int, gram: np.ndarray) -> None:
+    """Sum the products of each pair of frames, four voxels at a time to save loads and stores."""
+    length = len(gram)
+    gram[:] = 0
+    for i in range(0, count - 3, 4):
+        a, b, c, d = window[i], window[i + 1], window[i + 2], window[i + 3]
+        for t in range(length):
+            line, at, bt, ct, dt = gram[t], a[t], b[t], c[t], d[t]
+            for s in range(min((t | 15) + 1, length)):  # past the diagonal, to fill whole vector registers
+                line[s] += (at * a[s] + bt * b[s]) + (ct * c[s] + dt * d[s])
+    for i in range(count - count % 4, count):
+        for t in range(length):
+            _add(gram[t], window[i, t], window[i], t + 1)
+    for t in range(length):
+        for s in range(t):
+            gram[s, t] = gram[t, s]
 
 
 @inline
@@ -204,7 +217,11 @@ def _add(target: np.ndarray, factor: float, source: np.ndarray, length: int) -> 
 
 @inline
 def _dot(one: np.ndarray, other: np.ndarray, length: int) -> float:
-    total = 0.0
-    for t in range(length):
-        total += one[t] * other[t]
-    return total
+    a = b = c = d = 0.0  # four sums, so that no addition waits for the one before
+    for quarter in range(length // 4):
+        t = 4 * quarter
+        a, b = a + one[t] * other[t], b + one[t + 1] * other[t + 1]
+        c, d = c + one[t + 2] * other[t + 2], d + one[t + 3] * other[t + 3]
+    for t in range(length - length % 4, length):
+        a += one[t] * other[t]
+    return (a + b) + (c + d)

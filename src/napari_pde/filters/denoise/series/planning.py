@@ -57,8 +57,8 @@ def plan_series(image: CheckedImage, given: Settings) -> tuple[Settings, Scheme,
         )
     elif given.noise_profile is None and any(sorted(each.correlation)[-2] > _CORRELATED for each in profiles):
         warnings.append(
-            "what changes from frame to frame is shared between neighbouring voxels, so either the series was "
-            "resampled and some noise stays, or real changes are taken for noise; look at what is removed"
+            "what changes from frame to frame is shared between neighbouring voxels, so either the series "
+            "was resampled and some noise stays, or real changes are taken for noise; look at what is removed"
         )
     chosen = replace(given, noise_profile=[each.to_dict() for each in profiles], weights=given.version)
     return chosen, ByChannel.of(schemes), tuple(warnings)

@@ -40,14 +40,15 @@ class SeriesSample:
         assert time is not None
         shape, length = cube_shape(grid.spatial_shape, _PATCH_VOXELS[grid.ndim]), grid.shape[time]
         run = LocalPCA((length, *shape), NoiseProfile.even(1.0, grid.ndim)).window[0]
-        frames, corners = spread_frames(grid, _PATCHES), np.empty(0)
+        frames, corners = spread_frames(grid, _PATCHES), np.empty((0, grid.ndim), int)
         for frame in (frames[len(frames) // 2], *frames):  # some may be blank
             if len(corners := sample_of(image, channel, frame, shape, _PATCHES).corners):
                 break
         arrays, patches, starts = [image.data] if image.mask is None else [image.data, image.mask], [], []
-        for index, corner in enumerate(corners.tolist()):
+        for index, corner in enumerate(corners):
             frame = frames[index * (len(frames) - 1) // max(len(corners) - 1, 1)]
-            begins = dict(zip((*grid.frame_axes, *grid.axes), (*frame, *corner), strict=True))
+            begins = dict(zip(grid.frame_axes, frame, strict=True))
+            begins.update(zip(grid.axes, corner, strict=True))
             begins[time] = min(max(begins[time] - run // 2, 0), length - run)
             edges = dict(zip(grid.tile_axes, (run, *shape), strict=True))
             region = tuple(

@@ -113,11 +113,11 @@ class SeriesDenoising(Scheme):
         wanted = tuple(slice(a.start + b, a.stop + b) for a, b in zip(around, tile.origin, strict=True))
 
         def read(region: Region) -> np.ndarray:
-            index = (0, *relative_to(region, place))
-            values = tile.values[index].astype(out.dtype, order="C")
-            values[np.isinf(values) if tile.mask is None else np.isinf(values) | (tile.mask[index] == 0)] = (
-                np.nan
-            )
+            index = relative_to(region, place)
+            values = tile.values[0][index].astype(out.dtype, order="C")
+            values[
+                np.isinf(values) if tile.mask is None else np.isinf(values) | (tile.mask[0][index] == 0)
+            ] = np.nan
             return values
 
         projection = self.pca.project(read, wanted, phase(tile.progress, 0, _PCA_TIME))

@@ -198,7 +198,7 @@ def test_lone_voxels_are_repaired_on_request_and_spots_are_not(shape, rng):
 
 def test_rough_anatomy_is_filtered_gently_and_with_a_warning(rng):
     clean = rough_anatomy((48, 56, 56))
-    image = np.hypot(clean + rng.normal(0, 4, clean.shape), rng.normal(0, 4, clean.shape))
+    image = np.where(clean > 0, clean + rng.normal(0, 4, clean.shape), 0)  # no air shows the noise
     with pytest.warns(UserWarning, match="cannot be told from the anatomy"):
         result = pde.denoise(image)
     tissue = clean > 100

@@ -4,7 +4,7 @@ They share no code with the generators that the estimator was trained on.
 """
 
 import numpy as np
-from scipy import fft, ndimage
+from scipy import fft, ndimage, stats
 from skimage.transform import iradon, radon
 
 from tests.cases import correlated_noise, radii
@@ -27,7 +27,9 @@ def coarse_mri(rng, snr=80):
     kept = np.r_[:32, -32:0]
     signal = fft.ifft2(fft.fft2(head)[:, kept][:, :, kept]) / 4
     noise = rng.normal(0, 1000 / snr, (2, *signal.shape))
-    return np.abs(signal + noise[0] + 1j * noise[1]), np.hypot(np.abs(signal), 1000 / snr)
+    ratios = np.linspace(0, 20, 201)  # beyond those, the mean of a magnitude is the signal
+    bias = np.interp(np.abs(signal) * snr / 1000, ratios, stats.rice.mean(ratios) - ratios, right=0)
+    return np.abs(signal + noise[0] + 1j * noise[1]), np.abs(signal) + bias * 1000 / snr
 
 
 def pet(rng, size=72):

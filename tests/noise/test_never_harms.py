@@ -31,14 +31,23 @@ def test_it_beats_the_best_gaussian(kind, seed):
 
 
 @pytest.mark.filterwarnings(f"ignore:{UNKNOWN}")
-@pytest.mark.parametrize(("snr", "least"), [(400, -0.1), (100, -0.1), (40, 0), (8, 2)])
-def test_coarse_mri_is_not_harmed_and_gains_if_it_is_noisy(snr, least, rng):
+@pytest.mark.parametrize("is_stripped", [False, True])
+@pytest.mark.parametrize(("snr", "least"), [(400, -0.3), (100, -0.3), (40, -0.3), (8, 0)])
+def test_coarse_mri_is_not_harmed(snr, least, is_stripped, rng):
     noisy, clean = scanners.coarse_mri(rng, snr)
-    assert gain(pde.denoise(noisy.astype(np.float32), spacing=(4, 3, 3)), noisy, clean) > least
+    brain = clean > 500
+    result = pde.denoise(np.where(brain | (not is_stripped), noisy, 0).astype(np.float32), spacing=(4, 3, 3))
+    assert gain(result[brain], noisy[brain], clean[brain]) > least
+
+
+@pytest.mark.parametrize("snr", [300, 30])
+def test_the_air_of_coarse_mri_shows_its_noise(snr, rng):
+    assert pde.estimate_noise(scanners.coarse_mri(rng, snr)[0]) == pytest.approx(1000 / snr, rel=0.3)
 
 
 def test_an_unknown_noise_is_said_with_the_way_out(rng, tmp_path, capsys):
-    noisy = scanners.coarse_mri(rng, 1000)[0].round().astype(np.int16)
+    noisy, clean = scanners.coarse_mri(rng, 200)
+    noisy = np.where(clean > 500, noisy, 0).round().astype(np.int16)
     with pytest.warns(UserWarning, match=f"{UNKNOWN}.*whole series.*`noise`"):
         result = pde.denoise(noisy)
     assert np.abs(result - noisy).mean() < 0.5

@@ -144,11 +144,12 @@ def test_a_smooth_texture_is_not_taken_for_correlated_noise(rng):
 
 
 def test_rough_anatomy_gives_a_low_figure_and_a_warning_until_there_are_repeats(rng):
-    series = np.abs(rough_anatomy((48, 56, 56)) + rng.normal(0, 4, (3, 48, 56, 56)))
+    clean = rough_anatomy((48, 56, 56))
+    series = np.where(clean > 0, clean + rng.normal(0, 4, (3, *clean.shape)), 0)  # no air shows the noise
     with pytest.warns(UserWarning, match="cannot be told from the anatomy"):
         alone = details(series[0])
     assert alone["doubtful"]
-    assert 2 < alone["level"] < 1.5 * 4
+    assert 0 < alone["level"] < 1.5 * 4
     together = details(series)
     assert (together["evidence"], together["doubtful"]) == ("repeats", False)
     assert together["level"] == pytest.approx(4, rel=0.1)

@@ -14,7 +14,6 @@ from napari_pde.noise.profile import NoiseProfile, Point, measured_frames
 from napari_pde.noise.sample import Channel, Frame, patches_at, sample_of, spread_frames
 from napari_pde.noise.windows import (
     LOST,
-    MOST_CORRELATION,
     SURE,
     UNSURE,
     CellNoise,
@@ -28,6 +27,8 @@ Transform = Callable[[np.ndarray], np.ndarray]
 
 _CELLS = 17_000  # in the sample: all of an image of 512²
 _VAST_VOXELS, _VAST_WINDOWS = 2**28, 27  # each window of such a volume costs the read of a chunk
+_CORRELATIONS = (-0.4, 0.92)  # of neighbours: the range that the denoiser was trained on
+_WHITE = 0.1  # a correlation under this is as likely to be the image's, and counts as none
 _FRAMES = 6  # that are sampled. If their noise differs, the others are looked at too
 _CELLS_FOR_A_FACTOR = 1_000
 _CANCELLED = 0.03  # of the range of grey levels, which the differences of true repeats stay under
@@ -86,10 +87,12 @@ def profile_of(image: CheckedImage, channel: Channel, transform: Transform | Non
             frame = tuple((node * strides).round().astype(int).tolist())
             own = frames.get(frame) or _frame_noise(image, channel, frame, _CELLS_FOR_A_FACTOR, transform)
             by_frame[node] = _offsets(found, own)[0]
-    table = _table(found)
     dark, bright = _line(parts, found)
+    is_photons = found.nodes is None and not by_frame.size and _follows(found, dark, bright, brightness)
     weights = [np.count_nonzero(part.foreground) for part in parts]
-    correlation = np.average([part.correlation for part in parts], axis=0, weights=weights).clip(-0.4, MOST_CORRELATION)
+    correlation = np.average([part.correlation for part in parts], axis=0, weights=weights).clip(
+        *_CORRELATIONS
+    )
     profile = NoiseProfile.from_dict(
         blank.to_dict()
         | {
@@ -101,10 +104,10 @@ def profile_of(image: CheckedImage, channel: Channel, transform: Transform | Non
             else "one frame",
             "dark": dark,
             "bright": bright,
-            "by_brightness": table,
+            "by_brightness": [] if is_photons else _table(found),
             "by_position": [] if found.nodes is None else _factors(found.nodes),
             "by_frame": _factors(by_frame),
-            "correlation": (correlation.round(2) + 0.0).tolist(),
+            "correlation": np.where(abs(correlation) < _WHITE, 0.0, correlation.round(2)).tolist(),
         }
     )
     return replace(profile, lone_voxels=len(find_outliers(_stacked(noisy[0].patches), profile)[1]))
@@ -180,12 +183,13 @@ def _repeats_are_better(alone: CellNoise | None, between: CellNoise | None) -> b
 
 def _level(parts: list[CellNoise], contrast: float) -> float:
     """Return one figure for the foreground. Where the anatomy cancels between repeats, it is what is left."""
-    log_noise, power = (
+    log_noise, power, brightness = (
         np.concatenate([getattr(each, name)[each.foreground] for each in parts])
-        for name in ("log_noise", "power")
+        for name in ("log_noise", "power", "brightness")
     )
     believed = float(root_mean_square(log_noise))
-    # The network leaves out the places that pulse or move, but to a user they are noise too.
+    # The network leaves out the tissue that pulses or moves, but to a user that is noise too.
+    power = power[brightness >= np.median(brightness)]
     measured = math.sqrt(np.minimum(power, np.quantile(power, 0.99)).mean())
     return measured if believed < measured < min(2 * believed, _CANCELLED * contrast) else believed
 
@@ -227,9 +231,8 @@ def _line(parts: list[CellNoise], found: Fit) -> tuple[Point, Point]:
         for each in (brightness.mean(), math.sqrt(np.mean(noise**2)), brightness.min(), np.ptp(brightness))
     )
     if len(found.greys) > 1:
-        fitted = np.concatenate([found.at(each.brightness, each.places) for each in parts])
-        own = np.concatenate([each.log_noise for each in parts]) - fitted
-        variances, shares = (noise * np.exp(own) / level) ** 2, (brightness - low) / span
+        variances = np.concatenate([np.exp(2 * (each.log_noise - math.log(level))) for each in parts])
+        shares = (brightness - low) / span
         # A cell's own noise in its brightness would flatten the line, so its neighbours' is the instrument.
         beside = np.roll(shares, 1) + np.roll(shares, -1)
         instruments = np.array([np.ones_like(shares), beside]) / (0.2 + beside / beside.mean())
@@ -240,6 +243,13 @@ def _line(parts: list[CellNoise], found: Fit) -> tuple[Point, Point]:
             dark = low + span * (least - start) / slope
             return (float(dark), level * math.sqrt(least)), (low + span, level * math.sqrt(start + slope))
     return (mean, level), (mean, level)
+
+
+def _follows(found: Fit, dark: Point, bright: Point, brightness: np.ndarray) -> bool:
+    """Tell whether a steep line says as much as the table, for nearly all cells."""
+    variances = np.interp(brightness, (dark[0], bright[0]), (1, (bright[1] / dark[1]) ** 2))
+    misfit = np.log(variances) / 2 + math.log(dark[1]) - np.interp(brightness, found.greys, found.table)
+    return bright[1] > 2 * dark[1] and bool(np.quantile(np.abs(misfit), 0.95) < 0.15)
 
 
 def _stacked(patches: np.ndarray) -> np.ndarray:

@@ -13,8 +13,6 @@ from napari_pde.noise.features import BLOCK, CELL
 # and from the third the noise counts as unknown: the figure then lies twice as far below the median.
 SURE, UNSURE, LOST = 1.6, 2.3, 3.0
 
-MOST_CORRELATION = 0.92  # of neighbours, that the denoiser was trained on
-
 _EDGE, _LARGEST_EDGE = 68, 100  # of a window, as in training
 _FEWEST_SLICES = 3
 
@@ -116,8 +114,6 @@ def cell_noise(
     foreground |= foreground.mean() < 0.03
     weights = foreground * noise / (foreground * noise).sum()
     spread = math.exp(weights @ (quantiles[:, 2] - quantiles[:, 0]))
-    if (weights @ correlation[:, 1:, 1]).min() > MOST_CORRELATION:
-        spread = math.inf  # so smooth a texture is as likely to be the image itself
     # Too high a figure erases anatomy and too low a one only leaves noise, so doubt lowers it.
     caution = np.interp(math.log(spread), np.log([SURE, UNSURE, LOST]), [0, 1, 2])
     believed, likely = (np.array([each, 1 - each, 0]) for each in (caution, min(caution, 1)))

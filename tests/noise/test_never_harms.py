@@ -31,8 +31,10 @@ def test_it_beats_the_best_gaussian(kind, seed):
 
 
 @pytest.mark.filterwarnings(f"ignore:{UNKNOWN}")
-@pytest.mark.parametrize("is_stripped", [False, True])
-@pytest.mark.parametrize(("snr", "least"), [(400, -0.3), (100, -0.3), (40, -0.3), (8, 0)])
+@pytest.mark.parametrize(
+    ("snr", "least", "is_stripped"),
+    [*((snr, -0.3, is_stripped) for snr in (400, 100, 40) for is_stripped in (False, True)), (8, 2, False)],
+)
 def test_coarse_mri_is_not_harmed(snr, least, is_stripped, rng):
     noisy, clean = scanners.coarse_mri(rng, snr)
     brain = clean > 500

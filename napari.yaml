@@ -36,6 +36,39 @@ contributions:
     - id: napari-pde.smooth_labels
       title: Smooth labels
       python_name: napari_pde.plugin.widgets:SmoothLabelsWidget
+    - id: napari-pde.open_denoise
+      title: Denoise (automatic)
+      python_name: napari_pde.plugin.menu:denoise
+    - id: napari-pde.open_heat
+      title: Heat (Gaussian blur)
+      python_name: napari_pde.plugin.menu:heat
+    - id: napari-pde.open_perona_malik
+      title: Perona-Malik
+      python_name: napari_pde.plugin.menu:perona_malik
+    - id: napari-pde.open_edge_enhancing
+      title: Edge-enhancing diffusion
+      python_name: napari_pde.plugin.menu:edge_enhancing
+    - id: napari-pde.open_coherence_enhancing
+      title: Coherence-enhancing diffusion
+      python_name: napari_pde.plugin.menu:coherence_enhancing
+    - id: napari-pde.open_bilateral
+      title: Bilateral
+      python_name: napari_pde.plugin.menu:bilateral
+    - id: napari-pde.open_directional_blur
+      title: Directional blur
+      python_name: napari_pde.plugin.menu:directional_blur
+    - id: napari-pde.open_curvature_flow
+      title: Curvature flow
+      python_name: napari_pde.plugin.menu:curvature_flow
+    - id: napari-pde.open_morphology
+      title: Morphology and top-hat
+      python_name: napari_pde.plugin.menu:morphology
+    - id: napari-pde.open_label_morphology
+      title: Morphology of labels
+      python_name: napari_pde.plugin.menu:label_morphology
+    - id: napari-pde.open_smooth_labels
+      title: Smooth labels
+      python_name: napari_pde.plugin.menu:smooth_labels
     - id: napari-pde.split_channels
       title: Split channels into layers
       python_name: napari_pde.plugin.widgets.layer_list:split_selected
@@ -186,18 +219,15 @@ contributions:
     napari/layers/filter:
       - submenu: napari-pde.filters
     napari-pde.filters:
-      - command: napari-pde.denoise
-      - command: napari-pde.heat
-      - command: napari-pde.perona_malik
-      - command: napari-pde.edge_enhancing
-      - command: napari-pde.coherence_enhancing
-      - command: napari-pde.bilateral
-      - command: napari-pde.directional_blur
-      - command: napari-pde.curvature_flow
-      - command: napari-pde.morphology
-      - command: napari-pde.label_morphology
-        group: with_labels
-      - command: napari-pde.smooth_labels
-        group: with_labels
-      - command: napari-pde.split_channels
-        group: channels
+      - {command: napari-pde.open_denoise, group: 1_denoise}
+      - {command: napari-pde.open_heat, group: 2_images@1}
+      - {command: napari-pde.open_perona_malik, group: 2_images@2}
+      - {command: napari-pde.open_edge_enhancing, group: 2_images@3}
+      - {command: napari-pde.open_coherence_enhancing, group: 2_images@4}
+      - {command: napari-pde.open_bilateral, group: 2_images@5}
+      - {command: napari-pde.open_directional_blur, group: 2_images@6}
+      - {command: napari-pde.open_curvature_flow, group: 2_images@7}
+      - {command: napari-pde.open_morphology, group: 2_images@8}
+      - {command: napari-pde.open_label_morphology, group: 3_labels@1}
+      - {command: napari-pde.open_smooth_labels, group: 3_labels@2}
+      - {command: napari-pde.split_channels, group: 4_channels}

@@ -30,13 +30,14 @@ viewer.window.resize(1280, 700)
 viewer.add_image((data + noise).astype(np.float32), **attributes | look)
 _, widget = viewer.window.add_plugin_dock_widget("napari-pde", "Denoise (automatic)")
 viewer.dims.set_current_step(0, 104)
-viewer.canvas.grid.enabled = True  # the source beside its preview
-viewer.canvas.grid.shape = (1, 2)
+widget.preview.compare.value = "Wipe"
 while widget.busy:
     QTest.qWait(100)
 viewer.reset_view()
-viewer.scene.camera.zoom *= 1.3
+viewer.scene.camera.zoom *= 1.15
 QTest.qWait(1000)
+while widget.busy:
+    QTest.qWait(100)
 window = Image.fromarray(viewer.window.screenshot(flash=False)).convert("RGB")
 window.quantize(256, Image.Quantize.MAXCOVERAGE, kmeans=3, dither=Image.Dither.NONE).save(
     PICTURE, optimize=True

@@ -1,4 +1,4 @@
-"""Open a widget with its controls set, ready to tune by eye."""
+"""Set a widget's controls and apply it from a script, and leave it open to tune by eye."""
 
 import napari
 
@@ -6,8 +6,14 @@ viewer = napari.Viewer()
 viewer.open_sample("napari-pde", "phantom")
 
 _, widget = viewer.window.add_plugin_dock_widget("napari-pde", "Perona-Malik")
-widget.parameters["kappa"].value = 20
-widget.parameters["diffusivity"].value = "exponential"
-widget.preview.compare.value = "Removed"
+widget.kappa.changed.connect(lambda value: print("The edge threshold is now", value))
+widget.kappa.value = 21
+widget.update(diffusivity="exponential", iterations=15)
+print(widget.asdict())
+
+layer = widget()  # applies, waits, and returns the layer that it added
+print("Added", layer.name)
+
+widget.preview.compare.value = "Wipe"
 
 napari.run()

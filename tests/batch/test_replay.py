@@ -125,14 +125,14 @@ def test_a_layers_record_as_a_command(command):
         "a.nii", "directional_blur", direction=[1, 2], sigma=2.0, spacing=[1.5, 1.0], axes=[1, 2]
     )
     volume = pde.read("in.nii")
-    line = as_command(record, volume, Path("in.nii"), on_file=volume)
+    line = as_command([record], volume, Path("in.nii"), on_file=volume)
     assert "--spacing" not in line
     command(line.removeprefix("napari-pde"))
     wanted = pde.directional_blur(on_screen(noise(SHAPE)), (1, 2), 2, axes=(1, 2), spacing=(1.5, 1))
     np.testing.assert_allclose(on_screen(values_in("in_directional_blur.nii")), wanted, rtol=1e-5)
     record["parameters"] |= {"axes": [0, 2], "spacing": [2.0, 1.0]}
     with pytest.raises(ValueError, match="napari-pde replay"):
-        as_command(record, volume, Path("in.nii"))
+        as_command([record], volume, Path("in.nii"))
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,7 @@ from PIL import Image
 EXAMPLES = Path(__file__).parents[2] / "examples"
 LAYERS = {
     "denoise_and_save.py": ["MRI", "MRI Denoise", "MRI Denoise removed"],
-    "drive_a_widget.py": ["phantom", "Perona–Malik preview"],
+    "drive_a_widget.py": ["phantom", "phantom Perona–Malik", "Perona–Malik preview"],
     "evolution_and_sweep.py": [
         "phantom",
         "phantom Perona–Malik evolution",

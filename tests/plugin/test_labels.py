@@ -52,12 +52,16 @@ def test_the_widgets_preview_and_apply(
     with pytest.warns(UserWarning, match="vanished"):
         expected = pde.filter_layer(source, getattr(pde, operation), **widget.parameters.read(None))
     assert_previews(widget, expected)
-    assert not source.visible
+    assert (source.visible, source.contour, widget.preview.shown.layer.contour) == (True, 1, 0)
+    assert "would vanish: 200" in widget.advice.text()
+    source.mode = "paint"
+    assert source.mode == "paint"
     assert_array_equal(widget.preview.shown.layer.get_color(7), source.get_color(7))
     result = apply(widget)
     assert_array_equal(result.data, expected.data, strict=True)
     assert "vanished" in widget.run.note.text()
     assert (viewer.layers.index(result), source.visible) == (1, False)
+    assert (source.contour, result.contour) == (0, 0)
 
 
 @pytest.mark.parametrize("suffix", [".nii.gz", ".nrrd", ".ome.tif", ".tif", ".ome.zarr"])

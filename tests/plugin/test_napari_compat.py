@@ -30,7 +30,8 @@ def test_a_viewer_without_the_private_canvas_still_works():
     viewer = SimpleNamespace(window=object(), layers=["layer"])
     assert napari_compat.canvas_widget(viewer) is None
     assert min(napari_compat.canvas_size(viewer)) > 1000
-    napari_compat.remove_layer(viewer, "layer")
+    napari_compat.guard_layer_removal(viewer)
+    viewer.layers.remove("layer")
     assert viewer.layers == []
 
 

@@ -115,6 +115,10 @@ def test_denoise_applies_strength_and_updates_its_suggestions(viewer, volume, do
     widget.inputs.image.value = viewer.add_image(rough_anatomy((40, 48, 48)))
     settle(widget)
     assert "cannot be told from the anatomy" in widget.noise_note.text()
+    assert "Expert settings > Noise level" in widget.noise_note.text()
+    assert (widget.noise_note.is_warning, "`" in widget.noise_note.text()) == (True, False)
+    widget.noise.value = 5
+    assert not widget.noise_note.is_warning
 
 
 def test_magnitude_dicom_suggests_the_rician_model(viewer, dock, tmp_path):
@@ -123,9 +127,9 @@ def test_magnitude_dicom_suggests_the_rician_model(viewer, dock, tmp_path):
     image.save_as(tmp_path / "a.dcm")
     viewer.open(tmp_path / "a.dcm", plugin="napari-pde")
     widget = dock(WIDGETS[0], preview=False)
-    assert "rician" in widget.advice.text()
+    assert "Rician" in widget.advice.text()
     widget.parameters["noise_model"].value = "rician"
-    assert "rician" not in widget.advice.text()
+    assert "Rician" not in widget.advice.text()
 
 
 def test_a_threshold_follows_each_channel(viewer, volume, dock, apply):

@@ -83,7 +83,7 @@ def test_a_short_evolution_says_so_and_a_sweep_names_its_values(viewer, volume, 
     widget.output.last.display(0.37)
     sweep = apply(widget)
     viewer.dims.set_current_step(0, 3)
-    assert (viewer.dims.axis_labels[0], sweep.axis_labels[0]) == ("sigma 0.262 µm", "sigma")
+    assert (viewer.dims.axis_labels[0], sweep.axis_labels[0]) == ("blur width 0.262 µm", "sigma")
     viewer.add_image(
         np.zeros((6, *volume.shape)), scale=(1, 0.3, 0.1, 0.1), units=("pixel", "um", "um", "um")
     )
@@ -99,7 +99,7 @@ def test_the_removed_part_can_be_a_layer_or_a_file(
     widget.output.kind.value = "removed"
     settle(widget)
     sigma = widget.parameters["sigma"].value
-    assert widget.preview.note.text().startswith("Exactly what Apply will give.")
+    assert widget.preview.note.text().startswith("What the filter removes.")
     assert_previews(widget, pde.filter_layer(source, pde.heat, sigma=sigma, removed=True))
     result = apply(widget)
     assert_array_equal(result.data, volume - pde.heat(volume, sigma))

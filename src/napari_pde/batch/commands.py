@@ -3,7 +3,7 @@
 import math
 import re
 import shlex
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -34,17 +34,34 @@ def format_call(definition: Filter, parameters: Mapping[str, Any]) -> str:
 
 
 def as_command(
-    record: dict[str, Any],
+    records: Sequence[dict[str, Any]],
     volume: "Volume",
     source: Path | None,
     series: int | None = None,
     on_file: "Volume | None" = None,
 ) -> str:
-    """Return the command that repeats a layer's record on its file, or raise if the flags cannot express it.
+    """Return the commands that repeat a layer's records on its file; raise if no flags can.
 
     ``volume`` is the layer as it would be saved, and ``on_file`` what the file itself gives, if known.
     """
     from napari_pde.batch.discovery import result_name
+
+    commands, previous, ending = [], str(source or "INPUT"), ""
+    for number, record in enumerate(records, 1):
+        words = _record_flags(record, volume, on_file)
+        if series is not None and number == 1:
+            words += ["--series", str(series)]
+        if "--spacing" in words:
+            on_file = None  # the next step's file has that voxel size
+        ending += f"_{record['filter']}"
+        placeholder = "OUTPUT" if number == len(records) else f"STEP{number}.EXTENSION"
+        result = str(source.with_name(result_name(source, ending))) if source else placeholder
+        commands.append(_join_for_shell(["napari-pde", dashed(record["filter"]), previous, result, *words]))
+        previous = result
+    return " && ".join(commands)
+
+
+def _record_flags(record: dict[str, Any], volume: "Volume", on_file: "Volume | None") -> list[str]:
     from napari_pde.pipeline.step import Step
 
     if "mask" in record["parameters"]:
@@ -74,14 +91,7 @@ def as_command(
     own = on_file.sizes if on_file else {}
     if not all(math.isclose(size, own.get(name, 0), rel_tol=1e-6) for name, size in sizes.items()):
         words += ["--spacing", ",".join(f"{name}={_format_value(size)}" for name, size in sizes.items())]
-    if series is not None:
-        words += ["--series", str(series)]
-    files = (
-        [str(source), str(source.with_name(result_name(source, f"_{step.filter.name}")))]
-        if source
-        else ["INPUT", "OUTPUT"]
-    )
-    return _join_for_shell(["napari-pde", dashed(step.filter.name), *files, *words])
+    return words
 
 
 def _flag_words(definition: Filter, parameters: Mapping[str, Any]) -> list[str]:

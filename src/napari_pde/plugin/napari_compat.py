@@ -7,7 +7,7 @@ import os
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from typing import Any, NoReturn
-from weakref import WeakSet
+from weakref import WeakSet, ref
 
 from napari.components import ViewerModel
 from napari.layers import Layer
@@ -62,20 +62,23 @@ def forbid_saving(layer: Layer, message: str) -> None:
     layer.as_layer_data_tuple = refuse
 
 
-def remove_layer(viewer: ViewerModel, layer: Layer) -> None:
-    """Remove a layer with the canvas's OpenGL context current.
+def guard_layer_removal(viewer: ViewerModel) -> None:
+    """Have napari free a removed layer's textures with the canvas's OpenGL context current, from now on.
 
-    Newer napari frees textures in the current context. After a click that is Qt's own, and a later draw can
-    crash the process.
+    Newer napari frees them in whichever context is current. After a click that is Qt's own, and a later draw
+    can crash the process.
     """
-    with ExitStack() as patch:
-        with suppress(AttributeError):
-            canvas = viewer.window._qt_viewer.canvas
-            context, make_current = canvas._scene_canvas.context, canvas.native.makeCurrent
-            finish = context.finish
-            context.finish = lambda: (make_current(), finish())
-            patch.callback(vars(context).pop, "finish", None)
-        viewer.layers.remove(layer)
+    with suppress(AttributeError):
+        canvas = viewer.window._qt_viewer.canvas
+        context, widget = ref(canvas._scene_canvas.context), ref(canvas.native)
+
+        def finish() -> None:
+            if (found := context()) is not None and (native := widget()) is not None:
+                with suppress(RuntimeError):  # Qt has deleted the canvas
+                    native.makeCurrent()
+                    type(found).finish(found)
+
+        canvas._scene_canvas.context.finish = finish
 
 
 def with_async_slicing(viewer: ViewerModel, make_layers: Callable[[], list[Layer]]) -> list[Layer]:

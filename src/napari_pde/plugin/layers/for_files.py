@@ -1,43 +1,71 @@
-"""Carry what was done to a layer over to files, as a command or as a pipeline."""
+"""Carry all that was done to a layer over to files, as a command or as a pipeline."""
 
-from collections.abc import Collection
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
+from typing import Any, NamedTuple
 
 from napari_pde.batch.commands import as_command
 from napari_pde.io import Volume
 from napari_pde.pipeline.pipeline import Pipeline
-from napari_pde.pipeline.step import Step
 from napari_pde.plugin.layers.file_metadata import read_metadata
 from napari_pde.plugin.layers.layer_run import LayerRun
 from napari_pde.plugin.layers.layer_to_volume import to_volume
 from napari_pde.plugin.layers.metadata import channel_in, filters_in
+from napari_pde.plugin.layers.source_layers import SourceLayers
 
 
-def command_of(call: LayerRun) -> str:
-    """Write the run as a command, which names the layer's file if the layer is that file as it was read."""
-    metadata, source = call.source.geometries[0].attributes["metadata"], call.source.geometries[0].source
-    saved, path, on_file = _as_saved(call), None, None
-    if source.path is not None and len(filters_in(metadata)) == len(source.filters):
-        path = source.path
+class AppliedStep(NamedTuple):
+    record: dict[str, Any]
+    given: frozenset[str]  # the parameters that were not chosen on the image
+
+
+def applied_steps(source: SourceLayers, call: LayerRun | None = None) -> list[AppliedStep]:
+    """List the steps that made the layers since they were read, and then the call's."""
+    histories = []
+    for geometry in source.geometries:
+        records, given = filters_in(geometry.attributes["metadata"]), geometry.source.given
+        histories.append(list(map(AppliedStep, records[len(records) - len(given) :], given)))
+    if any(each != histories[0] for each in histories):
+        raise ValueError("the channels were filtered in different ways, which cannot be done to files")
+    return histories[0] + ([AppliedStep(call.record, call.given)] if call else [])
+
+
+def command_of(source: SourceLayers, steps: Sequence[AppliedStep]) -> str:
+    """Write the steps as commands, of which the first names the file that the layer was read from."""
+    metadata, origin = source.geometries[0].attributes["metadata"], source.geometries[0].source
+    saved, path, on_file = _as_saved(source), origin.path, None
+    if path is not None:
         with suppress(OSError, ValueError):
-            on_file = read_metadata(path, source.series)[0]
+            on_file = read_metadata(path, origin.series)[0]
     if channel_in(metadata) and on_file and on_file.lengths != saved.lengths:
         path = on_file = None  # only some of the file's channels
-    return as_command(call.record, saved, path, source.series if path else None, on_file)
+    return as_command([each.record for each in steps], saved, path, origin.series if path else None, on_file)
 
 
-def pipeline_of(call: LayerRun, kept: Collection[str] | None = None) -> Pipeline:
-    """Make the pipeline for a study. Parameters that are not in `kept` are chosen for each image."""
-    if call.source.mask is not None:
+def pipeline_of(source: SourceLayers, steps: Sequence[AppliedStep], choose_again: bool) -> Pipeline:
+    """Make the pipeline for a study, which may choose the automatic parameters again for each image."""
+    if "mask" in steps[-1].record["parameters"] and source.mask is not None:
         raise ValueError("a mask fits one image; set Mask to (whole image) to apply this to files")
-    step = Step.from_record(call.record, _as_saved(call))
-    if kept is not None:
-        parameters = {name: step.parameters[name] for name in kept if name in step.parameters}
-        step = replace(step, parameters=parameters, noise=())
-    return Pipeline((step,))
+    for record, _ in steps:
+        if "mask" in record["parameters"]:
+            raise ValueError(
+                f"the step {record['filter']} had a mask, which fits one image; untick that step"
+            )
+    pipeline = Pipeline.from_records([each.record for each in steps], _as_saved(source))
+    if not choose_again:
+        return pipeline
+    return Pipeline(
+        tuple(
+            replace(
+                step,
+                parameters={key: step.parameters[key] for key in given & step.parameters.keys()},
+                noise=(),
+            )
+            for step, (_, given) in zip(pipeline.steps, steps, strict=True)
+        )
+    )
 
 
-def _as_saved(call: LayerRun) -> Volume:
-    geometry = call.source.geometry
-    return to_volume(geometry.volume.data, geometry.attributes)
+def _as_saved(source: SourceLayers) -> Volume:
+    return to_volume(source.geometry.volume.data, source.geometry.attributes)

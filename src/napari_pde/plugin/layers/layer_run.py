@@ -16,6 +16,7 @@ from napari_pde.io.alpha import with_alpha
 from napari_pde.io.details import AxisContent
 from napari_pde.pipeline.step import Step
 from napari_pde.plugin.layers import display
+from napari_pde.plugin.layers.diffusion_time import TIME_AXIS, frame_times
 from napari_pde.plugin.layers.directions import as_direction
 from napari_pde.plugin.layers.layer_to_volume import matches_source
 from napari_pde.plugin.layers.metadata import (
@@ -27,6 +28,7 @@ from napari_pde.plugin.layers.metadata import (
     register_source,
     source_in,
 )
+from napari_pde.plugin.layers.script import remember_call
 from napari_pde.plugin.layers.source_layers import SourceLayers
 from napari_pde.registry.explore import evolution_jobs, stacked, sweep_values
 from napari_pde.registry.filter import Filter, result_warnings
@@ -56,6 +58,8 @@ class LayerRun:
     source: SourceLayers
     step: Step  # with its keywords `filter_layer` makes these jobs again
     jobs: list[Job]  # one, or one for each frame of an evolution or a sweep
+    given: frozenset[str]  # the parameters that were not chosen on the image
+    title: str = ""  # for the result's name, in place of the filter's
 
     @classmethod
     def plan(
@@ -88,7 +92,8 @@ class LayerRun:
             raise ValueError("give sweep as (parameter name, values), and not together with evolution")
         options = {"mask": source.mask, "mask_through": source.mask_through or None}
         options |= {"evolution": evolution, "sweep": sweep}
-        return cls(source, replace(step, options=options).with_choices(jobs), jobs)
+        given = frozenset(name for name, value in step.parameters.items() if value is not None)
+        return cls(source, replace(step, options=options).with_choices(jobs), jobs, given)
 
     @property
     def evolution(self) -> int | None:
@@ -151,15 +156,19 @@ class LayerRun:
                     f"{name} in {self.source.unit}" if kind == "length" else name, tuple(values)
                 )
                 details = replace(details, contents={**details.contents, name: content})
+        elif self.evolution:
+            times = frame_times(self.step, self.jobs, self.source.unit)
+            details = replace(details, contents={**details.contents, TIME_AXIS: times})
         if self.gives_removed:
             details = details.of_difference()
         dtype = self.source.image.data.dtype if origin.dtype is None else origin.dtype
-        origin = replace(origin, filters=filters_in(metadata), details=details, dtype=dtype)
+        given = (*origin.given, self.given)
+        origin = replace(origin, filters=filters_in(metadata), given=given, details=details, dtype=dtype)
         return metadata | {SOURCE_KEY: register_source(origin), RECORD_KEY: self.record}
 
     def layers(self, data: Array | list[Array], new_display: list[dict[str, Any]]) -> list[Layer]:
         """Make a layer over each source layer, from the result or from a list of its pyramid's levels."""
-        ending = f" {short_title(self.step.filter)}" + " removed" * self.gives_removed
+        ending = " " + (self.title or short_title(self.step.filter) + " removed" * self.gives_removed)
         ending += f" {self.sweep[0]} sweep" if self.sweep else " evolution" if self.evolution else ""
         token, layers = secrets.token_hex(8), []
         for index, (source, geometry) in enumerate(
@@ -174,9 +183,10 @@ class LayerRun:
                 metadata[CHANNEL_KEY] = replace(channel, image=channel.image + ending, token=token)
             placement = geometry.placement
             if self.is_stack:
-                placement = geometry.stack_placement(self.sweep[0] if self.sweep else "diffusion time")
+                placement = geometry.stack_placement(self.sweep[0] if self.sweep else TIME_AXIS)
             keywords = {"name": source.name + ending, "metadata": metadata, **placement, **new_display[index]}
             layers.append(layer_like(source, own, self.step.filter.on_labels, **keywords))
+        remember_call(self.source.layers, self.step, layers)
         return layers
 
 

@@ -68,7 +68,9 @@ def source_on_same_grid(shape: tuple[int, ...], attributes: Attributes) -> Sourc
             and np.allclose(attributes["translate"][last], source.translate, rtol=1e-7)
         ):
             details = Details(uneven_gaps=source.details.uneven_gaps)
-            return replace(source, filters=(), channel_names=(), details=details, dtype=None, series=None)
+            return replace(
+                source, filters=(), given=(), channel_names=(), details=details, dtype=None, series=None
+            )
     return None
 
 

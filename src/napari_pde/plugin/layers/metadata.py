@@ -40,6 +40,8 @@ class Source:
     path: Path | None = None
     series: int | None = None
     dtype: np.dtype | None = None  # before any filter
+    # For each filter since the layer was read: the parameters that were given, and not chosen on the image.
+    given: tuple[frozenset[str], ...] = ()
 
     @property
     def layer_axes(self) -> tuple[str, ...]:

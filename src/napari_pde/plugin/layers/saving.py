@@ -58,6 +58,12 @@ def written_formats() -> list[tuple[str, str]]:
     ]
 
 
+def fitting_suffixes(source: Source) -> list[str]:
+    """List the source's own format, and then the usual ones for a scan or for a micrograph."""
+    usual = (".ome.tif", ".tif", ".ome.zarr") if source.affine is None else (".nii.gz", ".nii", ".nrrd")
+    return list(dict.fromkeys([_suggested_suffix(source), *usual]))
+
+
 def check_not_source(source: Source, path: Path) -> None:
     """Raise an error if writing to the path would change the file that the result came from."""
     if source.path and would_change(path, source.path, source.details.files):

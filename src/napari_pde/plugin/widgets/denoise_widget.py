@@ -3,21 +3,33 @@
 from napari_pde.io.formats.dicom.image_type import is_magnitude_mr
 from napari_pde.plugin.layers.metadata import source_in
 from napari_pde.plugin.widgets.filter_widget import FilterWidget
+from napari_pde.plugin.widgets.wording import choice_label
 
 
 class DenoiseWidget(FilterWidget):
     filter_names = ("denoise",)
 
+    def advice_for_unknown_noise(self) -> str:
+        if self.parameters["noise"].is_set:
+            return ""
+        return (
+            "If there are repeats, open the whole series. If you know the noise's standard deviation, type "
+            "it under Expert settings > Noise level."
+        )
+
     def suggestions(self) -> list[str]:
         advice, layer = [], self.inputs.image.value
-        if any(each.lone_voxels for each in self.noise) and not self.parameters["repair_outliers"].value:
+        source = source_in(layer.metadata if layer is not None else None)
+        is_scan = source.affine is not None or source.details.modality is not None  # which has no camera
+        has_lone_voxels = any(each.lone_voxels for each in self.noise_profiles) and not is_scan
+        if has_lone_voxels and not self.parameters["repair_outliers"].value:
             advice.append(
                 "Some lone voxels lie far outside their neighbours. If they are a camera's hot pixels and "
                 "not anatomy, try Repair hot voxels."
             )
-        is_raw_magnitude = layer is not None and is_magnitude_mr(source_in(layer.metadata).header)
-        if is_raw_magnitude and self.parameters["noise_model"].value != "rician":
+        if is_magnitude_mr(source.header) and self.parameters["noise_model"].value != "rician":
             advice.append(
-                "This is magnitude MRI: rician also removes the brightness that noise lends the dark."
+                "Noise brightens the dark parts of a magnitude MRI. To undo that too, set Kind of noise to "
+                f"{choice_label('rician')}."
             )
         return advice

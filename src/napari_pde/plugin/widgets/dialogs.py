@@ -1,10 +1,12 @@
 """These dialogs open from a widget's "Save result…" and "Apply to files…" buttons."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+from magicgui.types import Separator
 from napari.layers import Layer
 from qtpy.QtWidgets import (
     QCheckBox,
@@ -24,8 +26,14 @@ from napari_pde.io.formats import split_name
 from napari_pde.io.writer import check_output
 from napari_pde.pipeline.pipeline import Pipeline
 from napari_pde.plugin.layers.geometry import finest_level
-from napari_pde.plugin.layers.metadata import source_in
-from napari_pde.plugin.layers.saving import check_not_source, suggested_path, with_suffix, written_formats
+from napari_pde.plugin.layers.metadata import Source, source_in
+from napari_pde.plugin.layers.saving import (
+    check_not_source,
+    fitting_suffixes,
+    suggested_path,
+    with_suffix,
+    written_formats,
+)
 from napari_pde.plugin.widgets.qt.controls import DropDown, MessageLabel, Panel, hbox
 from napari_pde.plugin.widgets.qt.text import error_message
 
@@ -75,6 +83,13 @@ def typed_path(text: str) -> str:
     return text[1:-1] if len(text) > 1 and text[0] == text[-1] == '"' else text
 
 
+def _format_choices(source: Source) -> list[Any]:
+    """List the formats that suit an image, and below a line all the others."""
+    titles = {suffix: title for title, suffix in written_formats()}
+    first = [(titles.pop(suffix), suffix) for suffix in fitting_suffixes(source) if suffix in titles]
+    return [*first, Separator, *((title, suffix) for suffix, title in titles.items())]
+
+
 class SaveDialog(FormDialog):
     def __init__(self, parent: QWidget, layers: list[Layer]) -> None:
         super().__init__(parent, "Save result", "Save")
@@ -85,7 +100,7 @@ class SaveDialog(FormDialog):
         dtypes = [(f"{own}, as computed", "")]
         if self._source.dtype is not None and (before := self._source.dtype.newbyteorder("=")) != own:
             dtypes.append((f"{before}, as the source" + " (rounded)" * (before.kind in "biu"), before.name))
-        self.format, self.dtype = DropDown(written_formats()), DropDown(dtypes)
+        self.format, self.dtype = DropDown(_format_choices(self._source)), DropDown(dtypes)
         self.rows.add_row(
             "Layers" if layers[1:] else "Layer", MessageLabel("\n".join(each.name for each in layers)), ""
         )
@@ -143,10 +158,12 @@ class SaveDialog(FormDialog):
 
 
 class FilesDialog(FormDialog):
-    def __init__(self, parent: QWidget, example: Path | None) -> None:
-        """Start browsing beside ``example``, the file that the image on screen was read from."""
+    def __init__(self, parent: QWidget, example: Source) -> None:
+        """Start browsing beside the file that the image on screen was read from."""
         super().__init__(parent, "Apply to files", "Start")
-        self._start_folder = str(example.parent if example else Path.cwd())
+        self._start_folder = str(example.path.parent if example.path else Path.cwd())
+        self.steps: list[QCheckBox] = []
+        self._step_list = Panel()
         self.sources, self.folder, self.suffix = QPlainTextEdit(), QLineEdit(), QLineEdit()
         self.sources.setPlaceholderText(
             "One to a line: files, folders, or patterns such as /study/sub-*/anat/*.nii.gz"
@@ -156,12 +173,15 @@ class FilesDialog(FormDialog):
         self.sources.setTabChangesFocus(True)
         self.sources.setStyleSheet("QPlainTextEdit { border: 1px solid gray; }")  # napari's theme has none
         self.values = DropDown([("Choose for each image", "each"), ("As shown now, the same for all", "all")])
-        self.format = DropDown([("As each file came, where it can be written", ""), *written_formats()])
+        self.format = DropDown(
+            [("As each file came, where it can be written", ""), *_format_choices(example)]
+        )
         self.dtype = DropDown([("As computed", ""), ("Rounded to each source's type", "source")])
         self.report = QCheckBox("Write a page with each file before and after")
         self.overwrite = QCheckBox("Replace them")
         browse = _button("Choose…", self._choose_folder)
         add = self.rows.add_row
+        add("Steps", self._step_list, "What made the picture, in its order. Untick a step to leave it out.")
         add("Inputs", self.sources, "A folder is searched with its subfolders. No input is ever changed.")
         add("", hbox(_button("Add files…", self._add_files), _button("Add a folder…", self._add_folder)), "")
         add(
@@ -181,11 +201,24 @@ class FilesDialog(FormDialog):
         add("Report", self.report, "One HTML page, in the output folder.")
         add("Earlier results", self.overwrite, "Those made with the same settings are skipped anyway.")
 
+    def list_steps(self, titles: Sequence[str]) -> None:
+        for box in self.steps:
+            box.hide()
+            box.deleteLater()
+        self.steps = []
+        for number, title in enumerate(titles, 1):
+            self.steps.append(QCheckBox(f"{number}. {title}".replace("&", "&&")))
+            self.steps[-1].setChecked(True)
+            self._step_list.column.addWidget(self.steps[-1])
+        self.note.show_text("")
+
     def propose_suffix(self, suffix: str) -> None:
         if not self.suffix.isModified():
             self.suffix.setText(suffix)
 
     def check(self) -> None:
+        if not any(box.isChecked() for box in self.steps):
+            raise ValueError("tick at least one step")
         if not self._listed:
             raise ValueError("add the files to filter, or their folder")
         if not self.folder.text().strip():

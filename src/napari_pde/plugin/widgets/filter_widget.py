@@ -2,24 +2,29 @@
 
 import weakref
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar
 
-from magicgui.widgets import Container
+from magicgui.widgets import Container, PushButton
 from napari.components import ViewerModel
+from napari.layers import Layer
+from psygnal import Signal
+from qtpy.QtCore import QEventLoop, QTimer
 from qtpy.QtWidgets import QApplication
 
 from napari_pde.catalogue import FILTERS
 from napari_pde.engine.image import CheckedImage
 from napari_pde.engine.progress import Progress
+from napari_pde.messages import warn
 from napari_pde.noise.estimate import noise_profiles
 from napari_pde.noise.profile import NoiseProfile
 from napari_pde.noise.summary import NoiseScale, in_words, noise_warnings
 from napari_pde.pipeline.step import Step
 from napari_pde.plugin.layers.layer_run import LayerRun
-from napari_pde.plugin.layers.metadata import filters_in
+from napari_pde.plugin.layers.metadata import filters_in, source_in
 from napari_pde.plugin.layers.source_layers import SourceLayers
-from napari_pde.plugin.napari_compat import unwrap_viewer
+from napari_pde.plugin.napari_compat import guard_layer_removal, unwrap_viewer
 from napari_pde.plugin.widgets import results
 from napari_pde.plugin.widgets.compilation import precompile, stay_responsive_while_compiling
 from napari_pde.plugin.widgets.exports import Exports
@@ -36,37 +41,58 @@ from napari_pde.plugin.widgets.qt.text import error_message, sentences
 from napari_pde.plugin.widgets.qt.worker import Worker
 from napari_pde.plugin.widgets.run_cache import RunCache
 from napari_pde.plugin.widgets.slider_labels import label_sliders
+from napari_pde.plugin.widgets.wording import TOP_HAT, in_widget_words
+from napari_pde.registry.filter import Filter
+
+_TOP_HAT = "top_hat"
+_TOP_HAT_SUMMARY = "Subtract an uneven background. Bright things narrower than the ball are kept."
+_POLL_MILLISECONDS = 10
 
 
 class FilterWidget(Container):
-    """This dock widget previews and applies a filter, or one of several with the same parameters."""
+    """This dock widget previews and applies a filter, or one of several with the same parameters.
+
+    As in any magicgui container, each parameter is a widget with a ``value``, such as ``widget.kappa``.
+    """
 
     filter_names: ClassVar[tuple[str, ...]]
+    offers_top_hat: ClassVar[bool] = False
+    instances: ClassVar[weakref.WeakSet["FilterWidget"]] = weakref.WeakSet()
+    called = Signal(object)  # with the new layer, or the list of its channels
 
     def __init__(self, napari_viewer: ViewerModel) -> None:
         super().__init__(labels=False)
         stay_responsive_while_compiling()
         definition = FILTERS[self.filter_names[0]]
-        self.operation = DropDown([(FILTERS[name].title, name) for name in self.filter_names])
+        top_hat = [(f"{TOP_HAT} (subtract background)", _TOP_HAT)] * self.offers_top_hat
+        self.operation = DropDown([*((FILTERS[name].title, name) for name in self.filter_names), *top_hat])
         self.viewer = viewer = unwrap_viewer(napari_viewer)
+        guard_layer_removal(viewer)
+        self.shows_input = False  # whether the input is a result of this filter, and is only being looked at
+        self._warnings: tuple[str, ...] = ()  # about the parameters
+        self._plan_summary = ""
+        self._checked_labels: tuple[LayerRun, tuple[str, ...]] | None = None  # and the warnings about those
         self._run_cache: RunCache | None = None
         self._current_layers: list[weakref.ref[Any]] = []  # the layers that the controls are scaled to
-        self._noise_worker, self._compile_worker = Worker(viewer.layers), Worker(viewer.layers)
-        self.noise: list[NoiseProfile] = []  # of each channel, once it is known
+        self._noise_worker, self._compile_worker, self._label_worker = (
+            Worker(viewer.layers) for _ in range(3)
+        )
+        self.noise_profiles: list[NoiseProfile] = []  # of each channel, once it is known
         self.inputs = InputPanel(viewer, definition.on_labels)
-        self.parameters = ParameterPanel(viewer, definition.controlled)
+        self.parameters = ParameterPanel(viewer, definition.controlled, self)
         self.output = OutputPanel(self.parameters, definition.on_labels)
         self.preview = PreviewPanel(viewer, self._preview_step, definition.on_labels)
         self.run = RunPanel(viewer.layers)
-        self.exports = Exports(
-            viewer.layers, self.run, self.output, self.step, self.start, self.user_set_names
-        )
+        self._reword = partial(in_widget_words, parameters=definition.controlled)
+        self.run.reword = self.preview.reword = self._reword
+        self.exports = Exports(self)
         self.summary, self.noise_note, self.advice, self.memory_note = (MessageLabel() for _ in range(4))
         self.noise_row: Any = hbox(self.noise_note, stretch=self.noise_note)
         self._list_events, self._layer_events = EventConnections(), EventConnections()
         self._lay_out()
         self._connect()
         DockWatcher(self.native, self._set_hidden, self._on_close, self._disconnect)
+        self.instances.add(self)
         label_sliders(viewer)
         self._on_layers()
         self._on_input()
@@ -75,11 +101,49 @@ class FilterWidget(Container):
     @property
     def busy(self) -> bool:
         """Tell whether anything is still being measured, previewed or run."""
-        return self._noise_worker.busy or self.preview.busy or self.run.busy
+        return any(each.busy for each in (self._noise_worker, self._label_worker, self.preview, self.run))
+
+    @property
+    def image(self) -> DropDown:
+        return self.inputs.image
+
+    @property
+    def call_button(self) -> PushButton:
+        return self.run.apply_button
+
+    @property
+    def is_top_hat(self) -> bool:
+        return self.operation.value == _TOP_HAT
+
+    @property
+    def filter(self) -> Filter:
+        return FILTERS["opening" if self.is_top_hat else self.operation.value]
+
+    @property
+    def gives_removed(self) -> bool:
+        """Tell whether Apply gives what the operation removes."""
+        return self.output.removed or self.preview.compare.value == "Removed"
+
+    def __call__(self, **parameters: Any) -> Any:
+        """Apply the filter, wait, and return the layer that was added, or a list for split channels.
+
+        Keywords take the place of the controls' values for this call. Returns None if it is cancelled.
+        """
+        added: list[Layer] = []
+        _wait_while(lambda: self._noise_worker.busy)
+        self.start("Filtering…", partial(self._prepare_apply, added.extend, parameters))
+        _wait_while(lambda: self.run.busy)
+        if self.run.error is not None:
+            raise self.run.error
+        warn(*self.run.warnings, *noise_warnings(self.noise_profiles))
+        return added if added[1:] else next(iter(added), None)
 
     def apply(self) -> None:
         """Start filtering the whole image, as the button does."""
-        self.start("Filtering…", self._prepare_apply)
+        self.apply_then(id)
+
+    def apply_then(self, on_added: Callable[[list[Layer]], object]) -> None:
+        self.start("Filtering…", partial(self._prepare_apply, on_added, {}))
 
     def copy_as_python(self) -> None:
         self.exports.copy_as_python()
@@ -102,28 +166,46 @@ class FilterWidget(Container):
     def step(self, whole: bool = False) -> tuple[RunCache, Step]:
         """Read the controls into a step for the preview or, if `whole`, for Apply; with the input's cache."""
         runs, output = self._require_run_cache(), self.output
-        values = self.read_parameters(runs.source) | ({"removed": True} if whole and output.removed else {})
+        removed = whole and self.gives_removed != self.is_top_hat  # a top-hat is what an opening removes
+        values = self.read_parameters(runs.source) | ({"removed": True} if removed else {})
         options = {"evolution": output.evolution, "sweep": output.sweep} if whole else {}
-        return runs, Step(FILTERS[self.operation.value], values, options)
+        return runs, Step(self.filter, values, options)
 
-    def user_set_names(self, values: dict[str, Any]) -> set[str]:
+    def user_set_names(self, values: dict[str, Any]) -> frozenset[str]:
         """Name the parameters whose values are not just derived from this image's noise."""
         following = {name for name in self.parameters.numbers if self.parameters.follows_noise(name)}
-        return values.keys() - following - ({"channel_factors"} if following & values.keys() else set())
+        return frozenset(values) - following - ({"channel_factors"} if following & values.keys() else set())
 
     def read_parameters(self, source: SourceLayers) -> dict[str, Any]:
         """Read the filter's keywords from the controls. A threshold is scaled to each channel's noise."""
         values = self.parameters.read(source)
-        if len(self.noise) == source.grid.channels > 1 and values.keys() & {"kappa", "sigma_range"}:
-            factors = NoiseScale.of(self.noise, values.get("shared_edges", False)).factors
+        if len(self.noise_profiles) == source.grid.channels > 1 and values.keys() & {"kappa", "sigma_range"}:
+            factors = NoiseScale.of(self.noise_profiles, values.get("shared_edges", False)).factors
             values |= {"channel_factors": factors} if factors and values.get("method") != "trained" else {}
         return values
 
     def show_plan(self, call: LayerRun) -> None:
         """Show the values that the filter chose for a call, and its warnings."""
         self.parameters.show_chosen(call.step.parameters)
-        warnings = (each for each in call.warnings if each not in noise_warnings(self.noise))
-        self._suggest(*warnings, summary=call.jobs[0].summary)
+        self._plan_summary = call.jobs[0].summary
+        self._warnings = tuple(
+            each for each in call.warnings if each not in noise_warnings(self.noise_profiles)
+        )
+        if self.filter.on_labels and (self._checked_labels is None or self._checked_labels[0] is not call):
+            self._checked_labels = call, ()
+            # Errors are ignored here, as the preview meets and reports the same ones.
+            self._label_worker.submit(
+                partial(results.vanishing_labels, call), partial(self._on_labels, call), id
+            )
+        self._suggest()
+
+    def advice_for_unknown_noise(self) -> str:
+        """Say what to do if the noise cannot be measured; empty if the user has done that."""
+        greys = {name: each for name, each in self.parameters.numbers.items() if each.kind == "grey"}
+        unset = [
+            self.parameters.declared[name].about.label for name, each in greys.items() if not each.is_set
+        ]
+        return f"Set {unset[0]} by eye." if unset else ""
 
     def suggestions(self) -> list[str]:
         return []
@@ -144,7 +226,7 @@ class FilterWidget(Container):
             *(heading, self.inputs, separator(), self.parameters, self.noise_row, self.advice, *expert),
             *(separator(), self.output, self.memory_note),
         )
-        self.output.kind.changed.connect(settings.scroll_to_end)
+        self.output.kind.native.activated.connect(settings.scroll_to_end)
         self.margins = (6, 2, 6, 4)
         # Preview and Apply stay in sight however small the screen.
         for part in (settings, separator(), self.preview.note, self.run.note, self.preview, self.run):
@@ -154,10 +236,16 @@ class FilterWidget(Container):
     def _connect(self) -> None:
         self.operation.changed.connect(self._on_setting)
         self.inputs.changed.connect(self._on_input)
-        self.inputs.redrawn.connect(self.preview.recompute)
+        self.inputs.redrawn.connect(self._on_redraw)
+        self.operation.changed.connect(self._emit_changed)
+        self.inputs.changed.connect(self._emit_changed)
         self.inputs.split_button.changed.connect(self.split_channels)
         self.parameters.changed.connect(self._on_setting)
         self.output.changed.connect(self._on_output)
+        self.output.kind.changed.connect(self._on_output_kind)
+        self.preview.compare.changed.connect(self._on_compare)
+        self.preview.switch.changed.connect(self._on_preview_switch)
+        self.preview.updated.connect(self._update_buttons)
         self.preview.planned.connect(self.show_plan)
         self.run.apply_button.changed.connect(self.apply)
         self.run.save_button.changed.connect(self.exports.save_result)
@@ -172,32 +260,90 @@ class FilterWidget(Container):
         image = self._run_cache and self._run_cache.source.image
         ndims, dtype = ((image.grid.ndim,), image.data.dtype) if image else ((3, 2), None)
         # Errors are ignored here, as the preview meets and reports the same ones.
-        self._compile_worker.submit(partial(precompile, FILTERS[self.operation.value], ndims, dtype), id, id)
+        self._compile_worker.submit(partial(precompile, self.filter, ndims, dtype), id, id)
 
     def _require_run_cache(self) -> RunCache:
         return self._run_cache or RunCache(self.inputs.read())  # `read` raises if the input is invalid
 
     def _preview_step(self) -> tuple[RunCache, Step] | None:
-        if self.inputs.image.value is None or (self._noise_worker.busy and not self.noise):
+        if self.inputs.image.value is None or (self._noise_worker.busy and not self.noise_profiles):
             return None
         return self.step()
 
-    def _prepare_apply(self, _: RunCache) -> tuple[Work, Finish]:
+    def _prepare_apply(
+        self, on_added: Callable[[list[Layer]], object], overrides: dict[str, Any], _: RunCache
+    ) -> tuple[Work, Finish]:
         (runs, step), store = self.step(whole=True), self.output.store
+        given = self.user_set_names(dict(step.parameters)).union(overrides)
+        step = replace(step, parameters={**step.parameters, **overrides})
+        title = ("Background" if self.gives_removed else TOP_HAT) if self.is_top_hat else ""
 
         def work(progress: Progress) -> results.Outcome:
-            call = runs.plan(step, progress)
+            # The cache takes only what the controls can give.
+            call = (
+                LayerRun.plan(runs.source, step, None, progress) if overrides else runs.plan(step, progress)
+            )
             progress(0.0)
-            return results.compute(call, store, progress, shown_already=noise_warnings(self.noise))
+            call = replace(call, given=given, title=title)
+            return results.compute(call, store, progress, shown_already=noise_warnings(self.noise_profiles))
 
         def finish(outcome: results.Outcome) -> str:
+            self.shows_input = False
             self.preview.pause()
-            self.preview.shown.remove()  # now, or it would later show what the result is about to hide
+            self.preview.clear()  # now, or it would later show what the result is about to hide
             self.parameters.show_chosen(outcome.call.step.parameters)
             with self.inputs.ignoring_selection():
-                return results.show(self.viewer, outcome)
+                layers, message = results.show(self.viewer, outcome)
+            self._clear_warnings()
+            on_added(layers)
+            self.called.emit(layers if layers[1:] else layers[0])
+            return message
 
         return work, finish
+
+    def _emit_changed(self) -> None:
+        self.changed.emit(self)
+
+    def _on_redraw(self) -> None:
+        self._checked_labels = None
+        self.preview.recompute()
+
+    def _on_labels(self, call: LayerRun, warnings: tuple[str, ...]) -> None:
+        self._checked_labels = call, warnings
+        self._suggest()
+
+    def _on_compare(self, comparison: str) -> None:
+        self.output.set_removed(comparison == "Removed")
+        self._on_preview_switch()
+
+    def _on_preview_switch(self) -> None:
+        self.shows_input = False
+        self._update_buttons()
+
+    def _on_output_kind(self) -> None:
+        compare = self.preview.compare
+        if not self.output.is_stack and self.output.removed != (compare.value == "Removed"):
+            with compare.changed.blocked():
+                compare.value = "Removed" if self.output.removed else "Filtered"
+            self.shows_input = False
+            self.preview.resume()
+        self._update_buttons()
+
+    def _update_buttons(self) -> None:
+        """Say on Apply and Save what they will act on, wherever that could be mistaken."""
+        if self.gives_removed:
+            self.run.apply_button.text = "Apply, and keep what is removed"
+        elif self.shows_input:
+            self.run.apply_button.text = "Apply again, to this result"
+        else:
+            self.run.apply_button.text = (
+                "Apply the filter" if self.preview.compare.value == "Original" else "Apply"
+            )
+        applies_first = self.preview.is_showing and not self.output.to_disk
+        self.run.save_button.text = "Apply and save…" if applies_first else "Save result…"
+        self.run.save_button.enabled = applies_first or bool(
+            self.exports.result and not self.preview.is_showing
+        )
 
     def _on_layers(self) -> None:
         layers, layer = self.viewer.layers, self.inputs.image.value
@@ -208,10 +354,10 @@ class FilterWidget(Container):
             self._layer_events.add(each, ("name",), self._update_layer_choices)
             self._layer_events.add(each, ("visible", "opacity", "blending"), self.preview.update_caption)
         self._update_layer_choices()
-        self.run.save_button.enabled = bool(self.exports.result)
         self.preview.update_caption()
         if layer is not None and layer not in layers:
             self.preview.pause()
+        self._update_buttons()
 
     def _update_layer_choices(self) -> None:
         self.inputs.update_layers()
@@ -221,8 +367,8 @@ class FilterWidget(Container):
     def _on_input(self) -> None:
         self._run_cache = None
         self._noise_worker.cancel()
-        self.noise_note.show_text("")
         self._on_setting()
+        self.noise_note.show_text("")
         try:
             source = self.inputs.read()
         except ValueError as error:
@@ -238,6 +384,7 @@ class FilterWidget(Container):
         made_by = next((each.get("filter") for each in reversed(filters_in(source.layer.metadata))), None)
         if new_layer and self._current_layers and made_by in self.filter_names:
             self.preview.pause()  # a result is selected to be looked at, not to be filtered twice
+            self.shows_input = bool(source_in(source.layer.metadata).given)
         self._current_layers = [weakref.ref(each) for each in source.layers]
         self.parameters.adapt_to(source, new_layer)
         self.output.suggest_range()
@@ -249,7 +396,7 @@ class FilterWidget(Container):
             self._noise_worker.submit(lambda _: self._measure(source), self._on_noise, self._on_noise_error)
 
     def _clear_analysis(self) -> None:
-        self.noise = []
+        self.noise_profiles = []
         self.show_analysis(None)
         self._suggest()
 
@@ -257,36 +404,54 @@ class FilterWidget(Container):
         return noise_profiles(source.image), self.analyse_image(source.image)
 
     def _on_noise(self, measured: tuple[list[NoiseProfile], Any]) -> None:
-        self.noise, analysis = measured
-        warnings, modality = noise_warnings(self.noise), self._require_run_cache().source.image.modality
-        text = sentences([f"found {in_words(self.noise, modality)}", *warnings])
-        self.noise_note.show_text(text, warning=bool(warnings))
+        self.noise_profiles, analysis = measured
+        self._describe_noise()
         self._suggest()
-        self.parameters.set_noise(NoiseScale.of(self.noise).level)
+        self.parameters.set_noise(NoiseScale.of(self.noise_profiles).level)
         self.output.suggest_range()
         self.show_analysis(analysis)
         self.preview.refresh()
+
+    def _describe_noise(self) -> None:
+        if not self.noise_profiles or self._run_cache is None:
+            return
+        found = f"found {in_words(self.noise_profiles, self._run_cache.source.image.modality)}"
+        advice = self.advice_for_unknown_noise()
+        # The library's own advice, after the semicolon, is for scripts.
+        warnings = [each.partition(";")[0] for each in noise_warnings(self.noise_profiles) if advice]
+        self.noise_note.show_text(
+            sentences([found, *warnings, advice * bool(warnings)]), warning=bool(warnings)
+        )
 
     def _on_noise_error(self, error: Exception) -> None:
         self.noise_note.show_text(error_message(error), error=True)
         self.preview.refresh()
 
     def _on_setting(self) -> None:
-        self.summary.show_text(FILTERS[self.operation.value].summary)
+        self.summary.show_text(_TOP_HAT_SUMMARY if self.is_top_hat else self.filter.summary)
         if not self.run.busy:
             self.run.note.show_text("")
-        self._suggest()
+        if not self._noise_worker.busy:
+            self._describe_noise()
+        self.shows_input = False
+        self._clear_warnings()
+        self.preview.set_top_hat(self.is_top_hat)
         self.preview.resume()
 
-    def _suggest(self, *warnings: str, summary: str = "") -> None:
-        parts = [*filter(None, [summary]), *warnings, *self.suggestions()]
+    def _clear_warnings(self) -> None:
+        self._label_worker.cancel()
+        self._warnings, self._checked_labels, self._plan_summary = (), None, ""
+        self._suggest()
+
+    def _suggest(self) -> None:
+        warnings = [*map(self._reword, self._warnings), *(self._checked_labels or (None, ()))[1]]
+        parts = [self._plan_summary, *warnings, *self.suggestions()]
         self.advice.show_text(sentences(parts), warning=bool(warnings))
 
     def _clear_plans(self) -> None:
         self._run_cache = self._run_cache and RunCache(self._run_cache.source)
 
     def _on_output(self) -> None:
-        self.preview.set_output_removed(self.output.removed)
         cache = None if self.output.to_disk else self._run_cache
         advice = results.memory_advice(cache.source, self.output.frame_count) if cache else ""
         self.memory_note.show_text(advice)
@@ -302,7 +467,9 @@ class FilterWidget(Container):
         self.preview.shut_down()
 
     def _disconnect(self) -> None:
+        self.instances.discard(self)
         self._noise_worker.cancel()
+        self._label_worker.cancel()
         self.run.cancel_worker()
         self._compile_worker.cancel()
         self._list_events.clear()
@@ -311,3 +478,13 @@ class FilterWidget(Container):
         self.preview.disconnect_viewer()
         if self.parameters.direction is not None:
             self.parameters.direction.disconnect_layers()
+
+
+def _wait_while(condition: Callable[[], bool]) -> None:
+    """Keep the window going meanwhile."""
+    loop, poll = QEventLoop(), QTimer()
+    poll.timeout.connect(lambda: None if condition() else loop.quit())
+    poll.start(_POLL_MILLISECONDS)
+    if condition():
+        loop.exec()
+    poll.stop()

@@ -10,7 +10,7 @@ from napari.layers import Image, Layer
 
 from napari_pde.plugin.layers.channels import split_channels
 from napari_pde.plugin.layers.geometry import Geometry
-from napari_pde.plugin.napari_compat import remove_layer, unwrap_viewer
+from napari_pde.plugin.napari_compat import guard_layer_removal, unwrap_viewer
 
 PREVIEW_LAYERS: WeakSet[Layer] = WeakSet()  # of all widgets; none is ever offered as an input
 SOURCE_LAYERS: WeakKeyDictionary[Layer, ref[Layer]] = WeakKeyDictionary()  # of previews and results
@@ -31,7 +31,7 @@ def add_result(viewer: ViewerModel, result: Layer, source: Layer) -> list[Layer]
 def index_above(layers: LayerList, source: Layer) -> int:
     """Return the index just above a source and its results, so other channels and labels stay on top."""
     index = layers.index(source) + 1 if source in layers else len(layers)
-    while index < len(layers) and _is_derived_from(layers[index], source):
+    while index < len(layers) and is_derived_from(layers[index], source):
         index += 1
     return index
 
@@ -40,7 +40,7 @@ def blended_layers(layers: LayerList, new: Layer, source: Layer) -> list[Layer]:
     """List the source and its earlier results, if they would blend with the new layer."""
     if is_opaque(new):
         return []
-    return [each for each in layers if each.visible and each is not new and _is_derived_from(each, source)]
+    return [each for each in layers if each.visible and each is not new and is_derived_from(each, source)]
 
 
 def covering_layer(layers: LayerList, layer: Layer) -> Layer | None:
@@ -63,7 +63,7 @@ def is_opaque(layer: Layer) -> bool:
     return isinstance(layer, Image) and covers and (layer.opacity == 1 or layer.blending == "opaque")
 
 
-def _is_derived_from(layer: Layer | None, source: Layer) -> bool:
+def is_derived_from(layer: Layer | None, source: Layer) -> bool:
     while layer is not None and layer is not source:
         layer = SOURCE_LAYERS[layer]() if layer in SOURCE_LAYERS else None
     return layer is source
@@ -92,6 +92,7 @@ def split_selected(viewer: napari.viewer.Viewer) -> None:
     viewer = unwrap_viewer(viewer)
     if not isinstance(layer := viewer.layers.selection.active, Image):
         raise ValueError("select the image whose channels are to be split")
+    guard_layer_removal(viewer)
     split_in_place(viewer, layer)
 
 
@@ -102,8 +103,8 @@ def split_in_place(viewer: ViewerModel, layer: Image) -> None:
     for preview in [
         each for each in viewer.layers if each in PREVIEW_LAYERS and SOURCE_LAYERS[each]() is layer
     ]:
-        remove_layer(viewer, preview)  # it has the old axes and units
-    remove_layer(viewer, layer)
+        viewer.layers.remove(preview)  # it has the old axes and units
+    viewer.layers.remove(layer)
     for offset, channel in enumerate(channels):
         viewer.layers.insert(index + offset, channel)
     viewer.layers.selection.active = channels[0]

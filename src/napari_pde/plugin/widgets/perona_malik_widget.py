@@ -25,6 +25,7 @@ class PeronaMalikWidget(FilterWidget):
         self.noise_row.layout().addWidget(self.auto_button.native)
         self.parameters.column.addWidget(self.plot)
         self.parameters.changed.connect(self._update_plot)
+        self.plot.kappa_dragged.connect(self.parameters["kappa"].set_value)
 
     def choose_automatically(self) -> None:
         def prepare(run_cache: RunCache) -> tuple[Work, Finish]:

@@ -7,8 +7,10 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from napari.components import ViewerModel
+from napari.layers import Layer
 
 from napari_pde.engine import memory
+from napari_pde.engine.grid import whole
 from napari_pde.engine.image import Array, is_lazy
 from napari_pde.engine.progress import Progress
 from napari_pde.messages import warn
@@ -17,6 +19,7 @@ from napari_pde.plugin.layers.source_layers import SourceLayers
 from napari_pde.plugin.napari_compat import with_async_slicing
 from napari_pde.plugin.widgets.layer_list import add_result
 from napari_pde.plugin.widgets.panels.output import ON_DISK
+from napari_pde.plugin.widgets.preview.tile import PARTIAL_COST
 from napari_pde.plugin.widgets.qt.text import format_number
 
 _WORKING_COPIES = 2
@@ -70,8 +73,16 @@ def compute(
     return Outcome(call, data, call.new_display(finest), store)
 
 
-def show(viewer: ViewerModel, outcome: Outcome) -> str:
-    """Add the result's layers to the viewer, and return a message that says so."""
+def vanishing_labels(call: LayerRun, progress: Progress) -> tuple[str, ...]:
+    """Warn of the labels that Apply would remove, if filtering the whole image is quick."""
+    (job,) = call.jobs
+    if is_lazy(job.image.data) or job.cost(whole(job.grid.shape)) > PARTIAL_COST:
+        return ("small labels may vanish; Apply will say which",) * (job.review is not None)
+    return tuple(each.replace("vanished", "would vanish") for each in call.review(call.run(progress)))
+
+
+def show(viewer: ViewerModel, outcome: Outcome) -> tuple[list[Layer], str]:
+    """Add the result's layers to the viewer, and return them with a message that says so."""
     call, data, display_settings, store = outcome
     make = partial(call.layers, data, display_settings)
     layers = with_async_slicing(viewer, make) if is_lazy(data) else make()
@@ -90,4 +101,4 @@ def show(viewer: ViewerModel, outcome: Outcome) -> str:
         message += f" Its slider goes through {', '.join(listed)}."
     elif call.evolution:  # frame 0 is the original
         viewer.dims.set_point(viewer.dims.ndim - layers[0].ndim, len(call.jobs) - 1)
-    return message + (" It is computed as you look at it." if is_lazy(data) and not store else "")
+    return layers, message + (" It is computed as you look at it." if is_lazy(data) and not store else "")

@@ -5,8 +5,9 @@ from weakref import WeakKeyDictionary, ref
 from napari.components import ViewerModel
 from napari.layers import Layer
 
+from napari_pde.catalogue import FILTERS
 from napari_pde.plugin.layers.geometry import finest_level
-from napari_pde.plugin.layers.metadata import source_in
+from napari_pde.plugin.layers.metadata import filters_in, source_in
 from napari_pde.plugin.widgets.qt.text import format_number
 
 _LABELLERS: WeakKeyDictionary[ViewerModel, "_SliderLabeller"] = WeakKeyDictionary()
@@ -47,6 +48,17 @@ class _SliderLabeller:
             dims.axis_labels = tuple(labels)
 
 
+def _swept_labels(layer: Layer) -> dict[str, str]:
+    """Map the name of each parameter that a layer sweeps to the label of its control."""
+    return {
+        each.name: each.about.label.lower()
+        for record in filters_in(layer.metadata)
+        if record.get("filter") in FILTERS
+        for each in FILTERS[record["filter"]].parameters
+        if each.name in record.get("parameters", {}).get("sweep", ())[:1]
+    }
+
+
 def _captions(layer: Layer, point: tuple[float, ...]) -> dict[int, str]:
     source, captions = source_in(layer.metadata), {}
     known: dict[str, tuple[str, tuple[float | str, ...]]] = {"c": ("", source.channel_names)}
@@ -58,6 +70,7 @@ def _captions(layer: Layer, point: tuple[float, ...]) -> dict[int, str]:
             index = round(layer.world_to_data(point)[axis])
             if 0 <= index < len(values):
                 value, (what, _, unit) = values[index], holds.partition(" in ")
+                what = _swept_labels(layer).get(what, what)
                 captions[axis] = (
                     value if isinstance(value, str) else f"{what} {format_number(value)} {unit}".strip()
                 )

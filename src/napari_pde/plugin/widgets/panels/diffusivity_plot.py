@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from qtpy.QtCore import QPointF, QRectF, Qt
+from qtpy.QtCore import QPointF, QRectF, Qt, Signal
 from qtpy.QtGui import QColor, QPainter, QPen, QPolygonF
 from qtpy.QtWidgets import QWidget
 
@@ -43,16 +43,20 @@ class PlotData:
 
 
 class DiffusivityPlot(QWidget):
+    kappa_dragged = Signal(float)
+
     def __init__(self) -> None:
         super().__init__()
         self.data: PlotData | None = None
         self.kappa: float | None = None
         self._diffusivity = self._gradient = ""
+        self._dragged_end: float | None = None  # the axis stays as it is during a drag
         self.setFixedHeight(104)
+        self.setCursor(Qt.CursorShape.SplitHCursor)
         self.setToolTip(
             wrap_tooltip(
                 "Grey: how common each brightness step between neighbours is in this image. Blue: how freely "
-                "such a step is smoothed. Orange: how much brightness flows across it. Put the edge "
+                "such a step is smoothed. Orange: how much brightness flows across it. Drag the edge "
                 "threshold (κ) above the noise, which is the grey hump, and below the edges to keep."
             )
         )
@@ -61,13 +65,35 @@ class DiffusivityPlot(QWidget):
         self.kappa, self._diffusivity, self._gradient = kappa, diffusivity, gradient
         self.update()
 
-    def paintEvent(self, event: Any) -> None:
+    @property
+    def end(self) -> float | None:
+        """Return the gradient at the right end of the axis, or None if there is nothing to plot."""
         if self.data is None or self.kappa is None or self.kappa <= 0:
-            return
+            return None
         gradients = self.data.gradients[self._gradient]
-        end = max(gradients[int(0.98 * len(gradients))] if len(gradients) else 0, 1e-30)
+        end = max(float(gradients[int(0.98 * len(gradients))]) if len(gradients) else 0, 1e-30)
         while end < 1.3 * self.kappa:  # in jumps, so that the line moves and not the histogram
             end *= 2
+        return self._dragged_end or end
+
+    def mousePressEvent(self, event: Any) -> None:
+        if event.button() == Qt.MouseButton.LeftButton:
+            self._dragged_end = self.end
+            self.mouseMoveEvent(event)
+
+    def mouseMoveEvent(self, event: Any) -> None:
+        if self._dragged_end is not None:
+            share = min(max(event.pos().x() - 1, 1) / (self.width() - 2), 1)
+            self.kappa_dragged.emit(float(f"{share * self._dragged_end:.3g}"))
+
+    def mouseReleaseEvent(self, event: Any) -> None:
+        self._dragged_end = None
+        self.update()
+
+    def paintEvent(self, event: Any) -> None:
+        if (end := self.end) is None or self.data is None or self.kappa is None:
+            return
+        gradients = self.data.gradients[self._gradient]
         text_colour, line = self.palette().windowText().color(), self.fontMetrics().height()
         area = QRectF(1, line + 2, self.width() - 2, self.height() - 2 * line - 4)
         steps = np.linspace(0, end, 120)
@@ -87,8 +113,8 @@ class DiffusivityPlot(QWidget):
         painter.drawPolygon(points(np.repeat(edges, 2), np.pad(np.repeat(counts, 2), 1)))
         right = float(self.width() - 2)
         for name, colour, curve in (
-            ("flux", _FLUX_COLOUR, flux),
-            ("diffusivity", _DIFFUSIVITY_COLOUR, diffusivity),
+            ("flow", _FLUX_COLOUR, flux),
+            ("smoothing", _DIFFUSIVITY_COLOUR, diffusivity),
         ):
             painter.setPen(QPen(colour, 2))
             painter.drawPolyline(points(steps, curve))

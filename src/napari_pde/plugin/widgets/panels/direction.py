@@ -1,14 +1,16 @@
 """The direction panel holds the controls for a parameter of the kind "direction"."""
 
+from contextlib import suppress
 from typing import Any
 
 from magicgui.widgets import Slider
 from napari.components import ViewerModel
-from napari.layers import Image, Shapes, Vectors
-from qtpy.QtCore import Signal
+from napari.layers import Image, Layer, Shapes, Vectors
+from qtpy.QtCore import QSignalBlocker, Signal
 
+from napari_pde.engine.grid import Grid
 from napari_pde.plugin.layers.directions import PRESETS, from_angles, from_line
-from napari_pde.plugin.layers.geometry import PLACEMENT
+from napari_pde.plugin.layers.geometry import PLACEMENT, Geometry
 from napari_pde.plugin.layers.source_layers import SourceLayers
 from napari_pde.plugin.widgets.layer_list import layer_choices
 from napari_pde.plugin.widgets.qt.controls import DropDown, EventConnections, Panel
@@ -30,6 +32,8 @@ class DirectionPanel(Panel):
         super().__init__()
         self._viewer, self._ndim = viewer, 3
         self._layer_events = EventConnections()
+        self._image: tuple[Geometry, Grid] | None = None
+        self._vector: tuple[float, ...] = ()  # as a script gave it
         self.kind, self.guide = DropDown(_KINDS), DropDown()
         self.angle, self.tilt = Slider(min=0, max=180), Slider(min=-90, max=90, value=0)
         self.add_row(about.label, self.kind, f"{about.help} Swirl and radial are about the image's centre.")
@@ -47,21 +51,49 @@ class DirectionPanel(Panel):
         self.tilt.changed.connect(self.emit_changed)
         self._on_kind()
 
+    @property
+    def value(self) -> Any:
+        """Return the direction as `filter_layer` takes it, or None if its layer or line is missing."""
+        with suppress(ValueError):
+            return self._read()
+        return None
+
+    @value.setter
+    def value(self, value: Any) -> None:
+        with QSignalBlocker(self):
+            if isinstance(value, Layer):
+                self.kind.value = "line" if isinstance(value, Shapes) else "field"
+                self.guide.value = value
+            elif isinstance(value, str):
+                self.kind.value = value
+            elif value is not None:
+                self._vector = tuple(map(float, value))
+                self.kind.set_entries(
+                    [*_KINDS, (", ".join(f"{each:.3g}" for each in self._vector), "vector")]
+                )
+                self.kind.value = "vector"
+        self.changed.emit()
+
     def read(self, source: SourceLayers) -> Any:
-        """Return the direction as `filter_layer` takes it."""
+        self.adapt_to(source)
+        return self._read()
+
+    def _read(self) -> Any:
         kind, guide = self.kind.value, self.guide.value
         if kind in PRESETS:
             return kind
+        if kind == "vector":
+            return self._vector
         if kind == "angles":
-            return from_angles(self.angle.value, self.tilt.value, source.grid.ndim)
-        if guide is None:
+            return from_angles(self.angle.value, self.tilt.value, self._ndim)
+        if guide is None or self._image is None:
             needed = "a Shapes layer and draw a line in it" if kind == "line" else "a Vectors or Image layer"
             raise ValueError(f"for the direction, add {needed}")
-        return from_line(guide, source.geometry, source.grid) if kind == "line" else guide
+        return from_line(guide, *self._image) if kind == "line" else guide
 
-    def set_ndim(self, ndim: int) -> None:
-        self._ndim = ndim
-        self.show_row(self.tilt, self.kind.value == "angles" and ndim == 3)
+    def adapt_to(self, source: SourceLayers) -> None:
+        self._image, self._ndim = (source.geometry, source.grid), source.grid.ndim
+        self._show_tilt()
 
     def update_layers(self) -> None:
         before, layers = self.guide.value, self._viewer.layers
@@ -76,10 +108,13 @@ class DirectionPanel(Panel):
     def disconnect_layers(self) -> None:
         self._layer_events.clear()
 
+    def _show_tilt(self) -> None:
+        self.show_row(self.tilt, self.kind.value == "angles" and self._ndim == 3)
+
     def _on_kind(self) -> None:
         self.show_row(self.angle, self.kind.value == "angles")
         self.show_row(self.guide, self.kind.value in ("line", "field"))
-        self.set_ndim(self._ndim)
+        self._show_tilt()
         self.update_layers()
         self.changed.emit()
 

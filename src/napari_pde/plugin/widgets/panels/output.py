@@ -41,8 +41,7 @@ class OutputPanel(Panel):
             "Output",
             self.kind,
             "An evolution has a slider from the original to the result, and a sweep a slider over one "
-            "setting. On disk, a result can be larger than memory. Removed is the original minus the result: "
-            "after an opening, that is the image with its background flattened.",
+            "setting. On disk, a result can be larger than memory. Removed is the original minus the result.",
         )
         self.add_row("Vary", self.swept, "The setting that changes along the new slider.")
         self.add_row("From", self._ends, "Its first and last value.")
@@ -55,11 +54,21 @@ class OutputPanel(Panel):
 
     @property
     def frame_count(self) -> int:
-        return self.frames.value if self.kind.value in ("evolution", "sweep") else 1
+        return self.frames.value if self.is_stack else 1
 
     @property
     def removed(self) -> bool:
         return self.kind.value in ("removed", "removed to disk")
+
+    @property
+    def is_stack(self) -> bool:
+        return self.kind.value in ("evolution", "sweep")
+
+    def set_removed(self, removed: bool) -> None:
+        """Switch between the result and what was removed, as a layer or on disk as before."""
+        if not self.is_stack and removed != self.removed:
+            kinds = ("removed", "removed to disk") if removed else ("layer", "disk")
+            self.kind.value = kinds[self.to_disk]
 
     @property
     def to_disk(self) -> bool:

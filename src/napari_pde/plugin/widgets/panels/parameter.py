@@ -4,16 +4,18 @@ from collections.abc import Callable, Mapping
 from typing import Any
 from weakref import WeakKeyDictionary, ref
 
-from magicgui.widgets import CheckBox
+from magicgui.widgets import CheckBox, Container, Widget
 from napari.components import ViewerModel
 from napari.layers import Layer
 from qtpy.QtCore import QSignalBlocker
 
 from napari_pde.plugin.layers.source_layers import SourceLayers
 from napari_pde.plugin.widgets.panels.direction import DirectionPanel
-from napari_pde.plugin.widgets.qt.controls import CollapseButton, DropDown, Panel
+from napari_pde.plugin.widgets.qt.controls import CollapseButton, DropDown, Panel, native, wrap_tooltip
 from napari_pde.plugin.widgets.qt.number_control import NumberControl
 from napari_pde.plugin.widgets.qt.text import format_number
+from napari_pde.plugin.widgets.qt.value_widget import ValueWidget
+from napari_pde.plugin.widgets.wording import choice_label, tooltip_of
 from napari_pde.registry.parameters import Parameter
 
 _AUTOMATIC = "auto"
@@ -22,7 +24,8 @@ _AUTOMATIC = "auto"
 class ParameterPanel(Panel):
     """``panel[name]`` is a parameter's control, which has a ``value``. ``expert`` holds the expert ones."""
 
-    def __init__(self, viewer: ViewerModel, parameters: tuple[Parameter, ...]) -> None:
+    def __init__(self, viewer: ViewerModel, parameters: tuple[Parameter, ...], owner: Container) -> None:
+        """Add a magicgui widget for each parameter to `owner`, and then lay them out here."""
         super().__init__()
         self.declared = {parameter.name: parameter for parameter in parameters}
         self.direction: DirectionPanel | None = None
@@ -35,16 +38,22 @@ class ParameterPanel(Panel):
         )
         self._controls: dict[str, Any] = {}
         for parameter in parameters:
-            about = parameter.about
-            panel = self.expert if about.expert else self
-            if about.kind == "direction":
-                control = self.direction = DirectionPanel(viewer, about)
-                panel.column.addWidget(control)
+            if parameter.about.kind == "direction":
+                control = self.direction = DirectionPanel(viewer, parameter.about)
             else:
                 control = _control_for(parameter)
-                panel.add_row(about.label, control, about.help)
+                native(control).setToolTip(wrap_tooltip(tooltip_of(parameter)))
             control.changed.connect(self.emit_changed)
             self._controls[parameter.name] = control
+            widget = control if isinstance(control, Widget) else ValueWidget(control)
+            widget.name = parameter.name
+            owner.append(widget)
+        for parameter, widget in zip(parameters, owner, strict=True):
+            panel = self.expert if parameter.about.expert else self
+            if parameter.about.kind == "direction":
+                panel.column.addWidget(widget.native)
+            else:
+                panel.add_row(parameter.about.label, widget, tooltip_of(parameter))
         if not any(parameter.about.expert for parameter in parameters):
             self.expert_toggle.hide()
 
@@ -82,6 +91,8 @@ class ParameterPanel(Panel):
                 continue
             if isinstance(self[name], NumberControl):
                 value = f"{format_number(value)} {self[name].unit.text()}".strip()
+            else:
+                value = f"“{choice_label(value)}”"
             parts.append(f"{self.declared[name].about.label.lower()} {value}")
         return ", ".join(parts)
 
@@ -110,7 +121,7 @@ class ParameterPanel(Panel):
                     number.set_scale(None)
                     number.set_value(self._grey_levels.get(source.layer, {}).get(name))
             if self.direction is not None:
-                self.direction.set_ndim(source.grid.ndim)
+                self.direction.adapt_to(source)
             if (shared := self._controls.get("shared_edges")) is not None:
                 self.expert.show_row(shared, source.grid.channel_axis is not None)
                 if new_layer:
@@ -130,7 +141,9 @@ def _control_for(parameter: Parameter) -> Any:
     if parameter.about.kind not in ("choice", "flag"):
         return NumberControl(parameter)
     if parameter.optional:
-        return DropDown([_AUTOMATIC, *(parameter.choices or (True, False))])
+        return DropDown(
+            [(choice_label(each), each) for each in (_AUTOMATIC, *(parameter.choices or (True, False)))]
+        )
     if parameter.about.kind == "flag":
         return CheckBox(value=parameter.default, text="")
-    return DropDown(parameter.choices, value=parameter.default)
+    return DropDown([(choice_label(each), each) for each in parameter.choices], value=parameter.default)

@@ -23,26 +23,27 @@ class RunPanel(Panel):
         self._worker = Worker(layers)
         self.note, self.bar = MessageLabel(), QProgressBar()
         self._cancelled = ""
+        self.error: Exception | None = None  # of the last task
+        self.warnings: list[str] = []
+        self.reword: Callable[[str], str] = str  # for the library's messages
         self.depends_on: Sequence[Layer] = ()  # removing one of these cancels the task
         self.apply_button = button("Apply", "Filter the whole image.")
         self.apply_button.native.setStyleSheet("font-weight: bold;")
         self.save_button = button(
-            "Save result…", "After Apply: save the result as a file, with its geometry."
+            "Save result…", "Save the result that you see as a file, with its geometry."
         )
         self.files_button = button(
-            "Apply to files…", "Filter many files, or a whole study, with these settings."
+            "Apply to files…", "Run all the steps that made this picture on many files, or a whole study."
         )
         self.copy_button = button("Copy as Python", "Copy a script that gives exactly this result.")
         self.command_button = button(
-            "Copy as command", "Copy a command that filters the file with these settings."
+            "Copy as command", "Copy a command that takes the file through the same steps."
         )
         self.cancel_button = button("Cancel", "Stop.")
         self.cancel_button.changed.connect(self._on_cancel)
-        self._idle_row = hbox(
-            self.apply_button, self.save_button, self.files_button, stretch=self.apply_button
-        )
+        self._idle_row = hbox(self.apply_button, self.save_button, stretch=self.apply_button)
         self._busy_row = hbox(self.bar, self.cancel_button, stretch=self.bar)
-        self._copy_row = hbox(self.copy_button, self.command_button)
+        self._copy_row = hbox(self.files_button, self.copy_button, self.command_button)
         for part in (self._idle_row, self._busy_row, self._copy_row):
             self.column.addWidget(part)
         self._set_idle("")
@@ -60,6 +61,7 @@ class RunPanel(Panel):
     ) -> None:
         """Run a task in the background. Its errors and warnings are shown in the panel's message."""
         self._cancelled, self.depends_on = cancelled, depends_on
+        self.error, self.warnings = None, []
         try:
             work, finish = prepare()
         except Exception as error:
@@ -71,10 +73,10 @@ class RunPanel(Panel):
                 return work(progress), messages
 
         def on_result(outcome: tuple[Any, list[str]]) -> None:
-            result, messages = outcome
+            result, self.warnings = outcome
             try:
-                text = f"{finish(result)} {sentences(messages)}".replace("\n ", "\n").strip()
-                self._set_idle(text, warning=bool(messages))
+                text = f"{finish(result)} {sentences(map(self.reword, self.warnings))}"
+                self._set_idle(text.replace("\n ", "\n").strip(), warning=bool(self.warnings))
             except Exception as error:
                 self.fail(error)
 
@@ -102,7 +104,8 @@ class RunPanel(Panel):
             self.bar.setValue(int(100 * fraction))
 
     def fail(self, error: Exception) -> None:
-        self._set_idle(error_message(error), error=True)
+        self.error = error
+        self._set_idle(self.reword(error_message(error)), error=True)
 
     def _set_idle(self, message: str, error: bool = False, warning: bool = False) -> None:
         self._worker.cancel()

@@ -11,21 +11,24 @@ from napari.layers import Image, Labels, Layer
 from napari_pde.plugin.layers.channels import sibling_channels
 from napari_pde.plugin.layers.display import copy_label_colormap
 from napari_pde.plugin.layers.layer_run import short_title
-from napari_pde.plugin.layers.metadata import channel_in
-from napari_pde.plugin.napari_compat import forbid_saving, is_grid_enabled, remove_layer
+from napari_pde.plugin.layers.metadata import channel_in, filters_in
+from napari_pde.plugin.napari_compat import forbid_saving, is_grid_enabled
 from napari_pde.plugin.widgets.layer_list import (
     PREVIEW_LAYERS,
     SOURCE_LAYERS,
     blended_layers,
     covering_layer,
     index_above,
+    is_derived_from,
     is_opaque,
 )
 from napari_pde.plugin.widgets.preview.tile import Tile
 from napari_pde.plugin.widgets.qt.controls import EventConnections
+from napari_pde.plugin.widgets.wording import TOP_HAT
 
 _IMAGE_DISPLAY_KEYS = ("colormap", "contrast_limits", "gamma", "interpolation2d", "projection_mode")
-DISPLAY_KEYS = (*_IMAGE_DISPLAY_KEYS, "blending", "opacity", "contour")
+_DISPLAY_KEYS = (*_IMAGE_DISPLAY_KEYS, "blending", "opacity", "contour")
+_CONTRAST_KEYS = ("contrast_limits", "gamma", "colormap")
 
 
 class PreviewLayers:
@@ -70,10 +73,6 @@ class PreviewLayers:
             self._crops.append(_PreviewLayer(self._viewer, tile, index, self._on_source_shown))
             self._crops[-1].add()
 
-    def sync_display(self) -> None:
-        for crop in self._crops:
-            crop.sync_display()
-
     def bring_forward(self) -> None:
         """Move the preview above earlier results and the previews of other widgets."""
         for crop in self._crops:
@@ -97,6 +96,9 @@ class _PreviewLayer:
         self.hidden: list[Layer] = []  # the layers that would blend with this one
         self._hidden_events = EventConnections()
         self._colours: Any = None  # the source's label colours that were last copied
+        self._display_events, self._is_updating = EventConnections(), False
+        self._outlined: Labels | None = None  # the source, while we have it drawn as outlines
+        self._reset_contrast()
         image, keywords = tile.layer_images[index].copy(), {"name": self._name, **self._placement}
         if isinstance(self._source, Labels):
             self.layer = Labels(image, **keywords)
@@ -116,16 +118,16 @@ class _PreviewLayer:
         self._list.insert(self._list_index, self.layer)
         self._list.selection = selected  # the user may be painting a mask or drawing a line
         self.layer.events.visible.connect(self._hide_source)
-        self.sync_display()
+        self._follow_display()
+        self._sync_display()
 
     def can_show(self, tile: Tile) -> bool:
         source = tile.call.source.layers[self._index]
-        return (source.ndim, getattr(source, "rgb", None)) == (
-            self.layer.ndim,
-            getattr(self.layer, "rgb", None),
-        )
+        kinds = {(each.ndim, getattr(each, "rgb", None)) for each in (source, self.layer)}
+        return self.layer in self._list and len(kinds) == 1
 
     def show(self, tile: Tile) -> None:
+        self._display_events.clear()  # napari may adjust the contrast to the new data
         before, name, self._tile = self._tile, self._name, tile
         placement = self._placement
         if before.call.source is not tile.call.source:
@@ -142,13 +144,53 @@ class _PreviewLayer:
         is_other_source = before.call.source.layers[self._index] is not self._source
         if is_other_source:
             self._restore_hidden()
+        if is_other_view := is_other_source or before.comparison != tile.comparison:
+            self._reset_contrast()
         if not self.layer.visible:
             self.layer.visible = True
-        self.sync_display()
-        if is_other_source or before.comparison != tile.comparison:
+        self._follow_display()
+        self._sync_display()
+        if is_other_view:
             self.bring_forward()
 
-    def sync_display(self) -> None:
+    def _reset_contrast(self) -> None:
+        # What was removed has its own contrast, which the user may change on it or by way of the source's.
+        self._own_contrast: dict[str, Any] = {}
+        self._first_limits = tuple(getattr(self._source, "contrast_limits", ()))
+
+    def _follow_display(self) -> None:
+        """Follow the source's display, and its results' contrast, as any of them may be selected."""
+        self._display_events.add(self._source, _DISPLAY_KEYS, self._on_display)
+        for layer in self._list:
+            is_result = layer not in PREVIEW_LAYERS and layer is not self._source
+            if (
+                isinstance(layer, Image)
+                and (layer is self.layer or is_result)
+                and is_derived_from(layer, self._source)
+            ):
+                self._display_events.add(layer, _CONTRAST_KEYS, self._on_display)
+
+    def _on_display(self, event: Any) -> None:
+        layer, key = event.source, event.type
+        if self._is_updating:
+            return
+        if layer is self._source:
+            self._own_contrast.pop(key, None)
+        elif self._tile.display_settings and (layer is self.layer or _is_removed_part(layer)):
+            self._own_contrast[key] = getattr(layer, key)
+        elif layer is self.layer or (layer in self._list.selection and not _is_removed_part(layer)):
+            setattr(self._source, key, getattr(layer, key))  # so that Apply's result looks the same
+        self._sync_display()
+
+    def _sync_display(self) -> None:
+        self._is_updating = True
+        try:
+            self._copy_display()
+            self._hide_source()
+        finally:
+            self._is_updating = False
+
+    def _copy_display(self) -> None:
         for key, value in self._display_settings.items():
             present = getattr(self.layer, key)
             if present is not value and present != value:
@@ -156,7 +198,6 @@ class _PreviewLayer:
         if isinstance(self.layer, Labels) and self._colours is not self._source.colormap:
             self._colours = self._source.colormap
             self.layer.colormap = copy_label_colormap(self._colours)
-        self._hide_source()
 
     def bring_forward(self) -> None:
         if self.layer in self._list and (index := self._list.index(self.layer)) + 1 != self._list_index:
@@ -164,9 +205,10 @@ class _PreviewLayer:
 
     def remove(self) -> None:
         self.layer.events.visible.disconnect(self._hide_source)
+        self._display_events.clear()
         self._restore_hidden()
         if self.layer in self._list:
-            remove_layer(self._viewer, self.layer)
+            self._list.remove(self.layer)
 
     @property
     def _source(self) -> Layer:
@@ -175,9 +217,10 @@ class _PreviewLayer:
     @property
     def _name(self) -> str:
         channel = channel_in(self._source.metadata)
-        return f"{short_title(self._tile.call.step.filter)} preview" + (
-            f" of {channel.name}" if channel else ""
-        )
+        definition = self._tile.call.step.filter
+        is_top_hat = definition.name == "opening" and self._tile.comparison == "Removed"
+        name = f"{TOP_HAT if is_top_hat else short_title(definition)} preview"
+        return f"{name} of {channel.name}" if channel else name
 
     @property
     def _placement(self) -> dict[str, Any]:
@@ -189,8 +232,14 @@ class _PreviewLayer:
     def _display_settings(self) -> dict[str, Any]:
         keys = ("contour",) if isinstance(self._source, Labels) else _IMAGE_DISPLAY_KEYS
         settings = {key: getattr(self._source, key) for key in (*keys, "blending", "opacity")}
-        overrides = self._tile.display_settings
-        return settings | overrides[self._index] if overrides else settings
+        if self._outlined is self._source and settings["contour"] == 1:
+            return settings | {"contour": 0}
+        if not self._tile.display_settings:
+            return settings
+        own = self._tile.display_settings[self._index]
+        (start, end), (low, high) = self._first_limits, own["contrast_limits"]
+        limits = [low + (high - low) * (each - start) / (end - start) for each in settings["contrast_limits"]]
+        return settings | own | {"contrast_limits": limits} | self._own_contrast
 
     @property
     def _list_index(self) -> int:
@@ -205,12 +254,20 @@ class _PreviewLayer:
             self._restore_hidden()
             return
         for layer in blended_layers(self._list, self.layer, self._source):
+            if layer is self._source and isinstance(layer, Labels):  # hidden labels cannot be painted
+                if not layer.contour:
+                    self._outlined, layer.contour = layer, 1
+                continue
             self.hidden.append(layer)
             layer.visible = False
             self._hidden_events.add(layer, ("visible",), self._on_shown_again)
 
     def _restore_hidden(self) -> None:
         self._hidden_events.clear()
+        if (outlined := self._outlined) is not None:
+            self._outlined = None
+            with outlined.events.contour.blocker(self._on_display):
+                outlined.contour = 0 if outlined.contour == 1 else outlined.contour
         while self.hidden:
             self.hidden.pop().visible = True
 
@@ -218,6 +275,10 @@ class _PreviewLayer:
         if event.source.visible and (on_source_shown := self._on_source_shown()) is not None:
             self.hidden = []  # the user has chosen what to see
             on_source_shown()
+
+
+def _is_removed_part(layer: Layer) -> bool:
+    return any(record["parameters"].get("removed") for record in filters_in(layer.metadata)[-1:])
 
 
 def _replace_data(layer: Layer, image: np.ndarray) -> None:

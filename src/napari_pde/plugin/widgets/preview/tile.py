@@ -16,8 +16,6 @@ from napari_pde.io.alpha import with_alpha
 from napari_pde.plugin.layers.display import difference_settings
 from napari_pde.plugin.layers.layer_run import LayerRun
 
-COMPARISONS = ("Filtered", "Original", "Removed")
-
 PARTIAL_COST, MAX_COST = 2.5e9, 2.5e10  # as `Job.cost` counts them: well under a second, and several
 MIN_PARTIAL_SECONDS = 0.12  # a partial tile that is ready sooner would only flicker
 _MAX_VOXELS_READ = 2**26
@@ -34,6 +32,7 @@ class Tile:
     image: np.ndarray
     display_settings: tuple[dict[str, Any], ...] = ()  # for each layer, when it shows what was removed
     is_partial: bool = False  # only the centre, with the rest to follow
+    original: np.ndarray | None = None  # for a wipe
 
     @property
     def layer_images(self) -> list[np.ndarray]:
@@ -99,6 +98,27 @@ def _tile(call: LayerRun, region: Region, filtered: np.ndarray, comparison: str)
             settings = tuple(difference_settings(each, call.source.is_joined) for each in tile.layer_images)
             tile = replace(tile, display_settings=settings)
     return replace(tile, image=np.asarray(with_alpha(call.source.volume, tile.image, region)))
+
+
+def with_original(tile: Tile) -> Tile:
+    if tile.original is not None:
+        return tile
+    return replace(tile, original=_tile(tile.call, tile.region, tile.filtered, "Original").image)
+
+
+def wiped(tile: Tile, shows_original: np.ndarray) -> Tile:
+    """Put the original in place of the image where an array, which spans the layer's axes, is true."""
+    assert tile.original is not None
+    source, original = tile.call.source, tile.original
+    if tile.display_settings:  # the layer has a top-hat's contrast, in which the original would be white
+        parts = []
+        for layer, settings, part in zip(
+            source.layers, tile.display_settings, original if source.is_joined else [original], strict=True
+        ):
+            parts.append(np.interp(part, layer.contrast_limits, settings["contrast_limits"]))
+        original = (np.stack(parts) if source.is_joined else parts[0]).astype(tile.image.dtype)
+    where = shows_original[..., None] if source.geometry.volume.rgb else shows_original
+    return replace(tile, image=np.where(where, original, tile.image))
 
 
 def contains(outer: Region, inner: Region) -> bool:

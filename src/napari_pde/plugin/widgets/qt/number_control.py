@@ -2,6 +2,7 @@
 
 import math
 from contextlib import suppress
+from numbers import Real
 
 from qtpy.QtCore import QSignalBlocker, Qt, Signal
 from qtpy.QtWidgets import QCheckBox, QHBoxLayout, QLabel, QLineEdit, QSlider, QWidget
@@ -114,7 +115,9 @@ class NumberControl(QWidget):
 
     def set_value(self, value: float | None) -> None:
         """Set the value. None restores the automatic or default one."""
-        self._user_value = value if value is None or self.kind != "count" else round(value)
+        if value is not None and not (isinstance(value, Real) and math.isfinite(value)):
+            raise ValueError(f"{value!r} is not a finite number")
+        self._user_value = None if value is None else round(value) if self.kind == "count" else float(value)
         with QSignalBlocker(self.auto):
             self.auto.setChecked(value is None and self.can_be_automatic)
         self._display()
@@ -126,6 +129,11 @@ class NumberControl(QWidget):
             self._user_value = float(f"{self._user_value * scale / self._scale:.12g}")
         self._scale = scale
         self.unit.setText(unit)
+        self._display()
+
+    def set_typical(self, multiple: float | None) -> None:
+        """Change the starting value and with it the slider's range, in voxels or noise levels."""
+        self._multiple = multiple
         self._display()
 
     def show_chosen(self, value: float | None) -> None:

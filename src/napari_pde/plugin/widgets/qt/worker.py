@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 
 from napari.components import LayerList
 from qtpy.QtCore import QObject, Qt, QTimer, Signal, Slot
+from qtpy.QtWidgets import QApplication, QListView
 
 from napari_pde.engine.progress import Progress
 
@@ -26,14 +27,22 @@ class Worker:
         self._thread = ThreadPoolExecutor(1, "napari-pde-widget")
         self._dispatcher = _dispatcher()
         self._current_task: object | None = None
-        # napari runs the event loop halfway through adding a layer, when the list must be left alone.
-        self.is_adding_layer = False
+        self._is_adding_layer = False
         layers.events.inserting.connect(self._on_inserting)
         layers.events.inserted.connect(self._on_inserted, position="last")
 
     @property
     def busy(self) -> bool:
         return self._current_task is not None
+
+    @property
+    def is_list_in_use(self) -> bool:
+        """Tell whether a layer is being added or dragged. The event loop runs meanwhile."""
+        focus: Any = QApplication.focusWidget()
+        with suppress(RuntimeError):  # PyQt tells the state only of lists that were made in Python
+            if isinstance(focus, QListView) and focus.state() == QListView.State.DraggingState:
+                return True
+        return self._is_adding_layer
 
     def cancel(self) -> None:
         self._current_task = None
@@ -50,7 +59,7 @@ class Worker:
 
         def post(callback: Callable[[Any], object], value: Any, last: bool = True) -> None:
             def deliver() -> None:
-                if self._current_task is task_id and self.is_adding_layer:
+                if self._current_task is task_id and self.is_list_in_use:
                     QTimer.singleShot(RETRY_MILLISECONDS, deliver)
                 elif self._current_task is task_id:
                     self._current_task = None if last else task_id
@@ -80,10 +89,10 @@ class Worker:
         self._thread.submit(task)
 
     def _on_inserting(self) -> None:
-        self.is_adding_layer = True
+        self._is_adding_layer = True
 
     def _on_inserted(self) -> None:
-        self.is_adding_layer = False
+        self._is_adding_layer = False
 
 
 class _CancelledError(Exception):

@@ -1,0 +1,18 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+
+@pytest.mark.parametrize("task", ["layer-list", "random"])
+def test_no_click_crashes_raises_or_leaves_a_stray_layer(task, tmp_path):
+    done = subprocess.run(
+        [sys.executable, Path(__file__).with_name("clicking.py"), task],
+        env=os.environ | {"NAPARI_CONFIG": str(tmp_path / "settings.yaml")},
+        capture_output=True,
+        text=True,
+        timeout=900,
+    )
+    assert (done.returncode, done.stdout.split()[-1:]) == (0, ["finished"]), done.stdout[-1000:] + done.stderr

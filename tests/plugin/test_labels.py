@@ -53,7 +53,7 @@ def test_the_widgets_preview_and_apply(
         expected = pde.filter_layer(source, getattr(pde, operation), **widget.parameters.read(None))
     assert_previews(widget, expected)
     assert (source.visible, source.contour, widget.preview.shown.layer.contour) == (True, 1, 0)
-    assert "would vanish: 200" in widget.advice.text()
+    assert "2 of 4 labels would vanish: 3, 200" in widget.advice.text()
     source.mode = "paint"
     assert source.mode == "paint"
     assert_array_equal(widget.preview.shown.layer.get_color(7), source.get_color(7))

@@ -103,7 +103,7 @@ def test_save_takes_the_preview_and_not_an_older_result(viewer, volume, heat, cl
     assert widget.run.save_button.text == "Apply and save…"
     click(widget, widget.run.save_button)
     dialog = widget.exports.save_dialog
-    assert dialog.format.choices[:3] == (".ome.tif", ".tif", ".ome.zarr")
+    assert dialog.format.choices[:3] == (".ome.tif", ".tif", ".zarr")
     dialog.name.setText(str(tmp_path / "out.tif"))
     click(widget, dialog.ok_button)
     assert_array_equal(tifffile.imread(tmp_path / "out.tif"), pde.heat(volume, 3))

@@ -133,7 +133,7 @@ def test_the_menu_leads_with_denoise_and_never_hides_a_widget(make_napari_viewer
     menu = viewer.window.layers_menu
     for title in ("Filter", "PDE filters"):
         menu = next(action.menu() for action in menu.actions() if action.text() == title)
-    actions = {action.text(): action for action in menu.actions()}
+    actions = {action.text().removesuffix(" (PDE filters)"): action for action in menu.actions()}
     assert next(iter(actions)) == "Denoise (automatic)"
     heat, morphology = ("Heat (Gaussian blur)", "Heat"), ("Morphology and top-hat", "Dilation")
     for title, name in (heat, heat, morphology, heat):

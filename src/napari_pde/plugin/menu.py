@@ -1,6 +1,6 @@
 """The commands of Layers > Filter > PDE filters open a widget, or bring it to the front.
 
-napari's own command for a widget would hide one that is open, and adds the plugin's name to its title.
+napari's own command for a widget would hide one that is open.
 """
 
 from collections.abc import Callable

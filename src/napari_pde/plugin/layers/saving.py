@@ -60,7 +60,7 @@ def written_formats() -> list[tuple[str, str]]:
 
 def fitting_suffixes(source: Source) -> list[str]:
     """List the source's own format, and then the usual ones for a scan or for a micrograph."""
-    usual = (".ome.tif", ".tif", ".ome.zarr") if source.affine is None else (".nii.gz", ".nii", ".nrrd")
+    usual = (".ome.tif", ".tif", ".zarr") if source.affine is None else (".nii.gz", ".nii", ".nrrd")
     return list(dict.fromkeys([_suggested_suffix(source), *usual]))
 
 

@@ -87,7 +87,7 @@ def _format_choices(source: Source) -> list[Any]:
     """List the formats that suit an image, and below a line all the others."""
     titles = {suffix: title for title, suffix in written_formats()}
     first = [(titles.pop(suffix), suffix) for suffix in fitting_suffixes(source) if suffix in titles]
-    return [*first, ("", Separator), *((title, suffix) for suffix, title in titles.items())]
+    return [*first, ("-", Separator), *((title, suffix) for suffix, title in titles.items())]
 
 
 class SaveDialog(FormDialog):

@@ -24,6 +24,7 @@ from napari_pde.plugin.layers.layer_to_volume import to_volume
 from napari_pde.plugin.layers.metadata import SOURCE_KEY, Source, channel_in, source_in
 
 _MAX_STEM_LENGTH = 120
+_TITLES = {".ome.tif": "OME-TIFF", ".ome.tiff": "OME-TIFF", ".zarr": "OME-Zarr", ".npy": "NumPy array"}
 
 
 def with_suffix(path: Path, suffix: str) -> Path:
@@ -52,7 +53,7 @@ def _suggested_suffix(source: Source) -> str:
 def written_formats() -> list[tuple[str, str]]:
     """List the title and suffix of each format that can be written."""
     return [
-        (f"{'OME-' * suffix.startswith('.ome')}{each.title.partition(',')[0]} ({suffix})", suffix)
+        (f"{_TITLES.get(suffix, each.title.partition(',')[0])} ({suffix})", suffix)
         for each in FORMATS
         for suffix in each.writers
     ]

@@ -3,10 +3,8 @@
 from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-from magicgui.types import Separator
 from napari.layers import Layer
 from qtpy.QtWidgets import (
     QCheckBox,
@@ -83,11 +81,14 @@ def typed_path(text: str) -> str:
     return text[1:-1] if len(text) > 1 and text[0] == text[-1] == '"' else text
 
 
-def _format_choices(source: Source) -> list[Any]:
-    """List the formats that suit an image, and below a line all the others."""
+def _format_list(source: Source, *leading: tuple[str, str]) -> DropDown:
+    """List the formats that suit an image, and under a heading all the others."""
     titles = {suffix: title for title, suffix in written_formats()}
-    first = [(titles.pop(suffix), suffix) for suffix in fitting_suffixes(source) if suffix in titles]
-    return [*first, ("-", Separator), *((title, suffix) for suffix, title in titles.items())]
+    first = [*leading, *((titles.pop(each), each) for each in fitting_suffixes(source) if each in titles)]
+    others = [(f"    {title}", suffix) for suffix, title in titles.items()]
+    formats = DropDown([*first, ("Other formats:", "heading"), *others])
+    formats.native.model().item(len(first)).setEnabled(False)
+    return formats
 
 
 class SaveDialog(FormDialog):
@@ -100,7 +101,7 @@ class SaveDialog(FormDialog):
         dtypes = [(f"{own}, as computed", "")]
         if self._source.dtype is not None and (before := self._source.dtype.newbyteorder("=")) != own:
             dtypes.append((f"{before}, as the source" + " (rounded)" * (before.kind in "biu"), before.name))
-        self.format, self.dtype = DropDown(_format_choices(self._source)), DropDown(dtypes)
+        self.format, self.dtype = _format_list(self._source), DropDown(dtypes)
         self.rows.add_row(
             "Layers" if layers[1:] else "Layer", MessageLabel("\n".join(each.name for each in layers)), ""
         )
@@ -173,9 +174,7 @@ class FilesDialog(FormDialog):
         self.sources.setTabChangesFocus(True)
         self.sources.setStyleSheet("QPlainTextEdit { border: 1px solid gray; }")  # napari's theme has none
         self.values = DropDown([("Choose for each image", "each"), ("As shown now, the same for all", "all")])
-        self.format = DropDown(
-            [("As each file came, where it can be written", ""), *_format_choices(example)]
-        )
+        self.format = _format_list(example, ("As each file came, where it can be written", ""))
         self.dtype = DropDown([("As computed", ""), ("Rounded to each source's type", "source")])
         self.report = QCheckBox("Write a page with each file before and after")
         self.overwrite = QCheckBox("Replace them")

@@ -347,6 +347,8 @@ def _caption(tile: Tile, wanted: Region, comparison: str, hides_source: bool) ->
         return f"To stay quick, only the outlined middle {size} voxels are previewed; around them {around}."
     if comparison == "Original":
         return "The original, unfiltered."
+    if tile.call.step.filter.on_labels and comparison == "Filtered" and tile.call.source.layer.visible:
+        return "Filled is what Apply will give. The outlines are the original."
     if comparison == "Wipe":
         return "Drag the line. On its right is exactly what Apply will give."
     low, high = tile.display_settings[0]["contrast_limits"] if len(tile.display_settings) == 1 else (0, 0)

@@ -98,7 +98,7 @@ def test_three_slices_are_rgb_only_if_the_layer_says_so(rng):
         grey = pde.filter_layer(Image(image, rgb=False), pde.perona_malik, kappa=1)
     colour = pde.filter_layer(Image(image, rgb=True), pde.perona_malik, kappa=1)
     assert (grey.rgb, colour.rgb) == (False, True)
-    assert_array_equal(grey.data, pde.perona_malik(image, 1))
+    assert_array_equal(grey.data, pde.perona_malik(image, 1, axes=(0, 1, 2)))
     assert_array_equal(colour.data, pde.perona_malik(image, 1, channel_axis=2, shared_edges=True))
 
 

@@ -11,6 +11,8 @@ import napari_pde as pde
 from napari_pde.engine import block, memory
 from tests.cases import every_case, every_label_case, for_cases, noisy, same_bits, segmented
 
+pytestmark = pytest.mark.filterwarnings("ignore:the last axis, of length")  # shapes are drawn at random
+
 
 @pytest.fixture(autouse=True, scope="module")
 def dirty_scratch():

@@ -105,7 +105,8 @@ def test_automatic_parameters_scale_with_the_grey_levels(case, shape):
     image, keywords = noisy(shape).astype(float), case.keywords(shape, automatic=True)
     result = case.definition.function(image, **keywords)
     assert np.abs(result - image).mean() > 1
-    np.testing.assert_allclose(case.definition.function(1000 * image, **keywords), 1000 * result, rtol=1e-7)
+    scaled = case.definition.function(1000 * image, **keywords)
+    np.testing.assert_allclose(scaled, 1000 * result, rtol=1e-6)  # the networks compute in float32
 
 
 @every_case
@@ -235,6 +236,7 @@ def test_an_image_with_nothing_inside_is_unchanged(case):
 
 @every_case
 @pytest.mark.parametrize("shape", [(1, 1), (1, 9), (9, 1), (2, 2, 2), (1, 7, 16), (15, 1, 1)])
+@pytest.mark.filterwarnings("ignore:the noise cannot be told")
 def test_tiny_images(case, shape):
     image = noisy(shape)
     result = case.definition.function(image, **case.keywords(shape, automatic=True))

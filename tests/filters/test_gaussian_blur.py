@@ -22,7 +22,9 @@ def blurred_between_walls(line, weights):
 def test_the_blur_goes_axis_by_axis_and_repeats_the_voxel_before_a_wall(shape, sigma, walls, rng):
     image = np.where(rng.random(shape) < walls, np.nan, rng.normal(size=shape)).astype(np.float32)[None]
     spacing = (1.0, 1.3, 1.0)[-len(shape) :]
-    tile = Tile(image, image, None, (), whole(shape), np.empty_like(image), (), 0, Scratch(), lambda: None)
+    tile = Tile(
+        image, image, None, (), whole(shape), np.empty_like(image), (), 0, (), Scratch(), lambda: None
+    )
     lattice = Lattice(tile, (1,) * len(shape))
     slabs = blur_buffers(lattice, image.dtype, blur_reach(sigma, spacing))
     result = gaussian_blur(lattice, lattice.load(image), lattice.new(1), slabs, sigma, spacing, 0)

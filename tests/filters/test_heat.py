@@ -96,4 +96,6 @@ def test_streamed_steps_have_no_seams_between_slabs_and_bands(seed, monkeypatch)
     for _ in range(steps):
         fluxes = [np.nan_to_num(np.diff(expected, axis=axis)) for axis in range(3)]
         expected = expected + 0.1 * sum(np.diff(f, axis=a, prepend=0, append=0) for a, f in enumerate(fluxes))
-    np.testing.assert_allclose(pde.heat(image, iterations=steps, dt=0.1), expected, atol=1e-12)
+    np.testing.assert_allclose(
+        pde.heat(image, iterations=steps, dt=0.1, axes=(0, 1, 2)), expected, atol=1e-12
+    )

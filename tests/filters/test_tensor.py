@@ -86,6 +86,7 @@ def test_a_sheet_is_smoothed_within_itself(rng):
 
 @pytest.mark.parametrize("name", ["FingerPrint.png", "xy_16bit__microtubules.tif"])
 @pytest.mark.filterwarnings("ignore:.*has no voxel size")
+@pytest.mark.filterwarnings("ignore:the noise cannot be told")
 def test_real_ridges_keep_more_contrast_than_under_a_blur_of_the_same_length(name, real_data):
     image = np.asarray(pde.read(real_data / "2d" / name).data, np.float32)
     image = image[..., 0] if image.ndim == 3 else image

@@ -21,7 +21,9 @@ def fibres(shape, rng):
 
 def stepped(image, tensors, dt):
     out, selling = np.empty_like(image[None]), _selling((1.0,) * image.ndim)
-    tile = Tile(image[None], image[None], None, (), whole(image.shape), out, (), 0, Scratch(), lambda: None)
+    tile = Tile(
+        image[None], image[None], None, (), whole(image.shape), out, (), 0, (), Scratch(), lambda: None
+    )
     lattice = Lattice(tile, selling.longest)
     u = lattice.load(image[None])
     VariableStencil(lattice, selling, *lattice.new(2)).diffuse(

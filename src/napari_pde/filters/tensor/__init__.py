@@ -187,7 +187,7 @@ def coherence_enhancing(
     --------
     >>> line = np.zeros((21, 41))
     >>> line[10], line[10, 19:22] = 1, 0
-    >>> bool(pde.coherence_enhancing(line)[10, 20] > 0.4)
+    >>> bool(pde.coherence_enhancing(line, kappa=0.001)[10, 20] > 0.4)
     True
     """
     return run_filter(coherence_enhancing, locals())

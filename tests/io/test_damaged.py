@@ -17,6 +17,7 @@ import pytest
 import SimpleITK as sitk
 
 from napari_pde.io import Volume, read, write
+from napari_pde.io.errors import file_errors
 from tests.io.microscope_files import leica_image, write_czi, write_ims, write_lif, write_nd2, zeiss_planes
 
 SAMPLES = Path(nibabel.__file__).parent / "tests/data"
@@ -82,6 +83,13 @@ def test_a_truncated_file_is_named_in_one_line(sound, tmp_path, name, kept):
     path = damaged(sound, tmp_path, name, lambda stored: stored[: int(len(stored) * kept)])
     with pytest.raises(ValueError, match=rf"^{name} is truncated or damaged [^\n]*$"):
         read(path, lazy=True)
+
+
+def test_a_seek_to_an_impossible_offset_counts_as_damage(tmp_path):
+    path = tmp_path / "a.mnc"
+    path.write_bytes(b"abc")
+    with pytest.raises(ValueError, match="truncated or damaged"), file_errors(path), path.open("rb") as file:
+        file.seek(-1)
 
 
 @pytest.mark.parametrize("name", NAMES)

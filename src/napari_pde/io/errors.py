@@ -1,5 +1,6 @@
 """Errors and warnings about files that are damaged, unsupported or implausible."""
 
+import errno
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -92,7 +93,8 @@ def file_errors(path: Path) -> Iterator[None]:
     except (FileError, FileNotFoundError, ConnectionError, MemoryError, Warning):
         raise
     except Exception as error:
-        if isinstance(error, OSError) and error.errno is not None:
+        # A library that seeks to an offset from a damaged header gets EINVAL, with no file's name.
+        if isinstance(error, OSError) and error.errno and (error.filename or error.errno != errno.EINVAL):
             raise  # The system's own error, such as a denied permission, is already clear.
         detail = " ".join(str(error).split())[:200] or type(error).__name__
         if _is_library_error(error):

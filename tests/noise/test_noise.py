@@ -27,9 +27,9 @@ def test_is_within_15_percent(shape, width, trouble, rng):
         image[rng.random(shape) < 0.01] = image[:9] = np.nan
     elif trouble == "whole numbers":
         image = (image + 50).round().astype(np.uint8)
-    found = details(image)
-    assert found["quantiles"][1] == pytest.approx(6, rel=0.15)
-    assert 0.8 * 6 < found["level"] < 1.15 * 6  # doubt lowers it
+    # With no air, and only one slice, the smoothest noise is partly taken for texture.
+    is_hardest = (trouble, width, len(shape)) == ("stripped", 1.0, 2)
+    assert (0.8 if is_hardest else 0.85) * 6 <= pde.estimate_noise(image) <= 1.15 * 6
 
 
 def test_finds_a_small_object_in_a_large_blank_volume(rng):

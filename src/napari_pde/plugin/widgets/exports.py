@@ -2,38 +2,59 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, cast
+from typing import Any, Protocol, cast
 from weakref import proxy
 
+from napari.components import ViewerModel
 from napari.layers import Layer
 from qtpy.QtCore import QObject
 from qtpy.QtWidgets import QApplication
 
 from napari_pde.engine.progress import Progress
 from napari_pde.messages import collect_warnings, warn
+from napari_pde.pipeline.step import Step
 from napari_pde.plugin.layers.channels import sibling_channels
 from napari_pde.plugin.layers.layer_run import LayerRun
 from napari_pde.plugin.layers.layer_to_volume import to_volume
 from napari_pde.plugin.layers.script import Call, as_python, call_that_made, calls_up_to
 from napari_pde.plugin.layers.source_layers import SourceLayers, whole_image
 from napari_pde.plugin.widgets.layer_list import PREVIEW_LAYERS, SOURCE_LAYERS, covering_layer
-from napari_pde.plugin.widgets.panels.run import Finish, Work
+from napari_pde.plugin.widgets.panels.input import InputPanel
+from napari_pde.plugin.widgets.panels.output import OutputPanel
+from napari_pde.plugin.widgets.panels.run import Finish, RunPanel, Work
+from napari_pde.plugin.widgets.preview.panel import PreviewPanel
+from napari_pde.plugin.widgets.run_cache import RunCache
 from napari_pde.plugin.widgets.wording import step_description, step_title
-
-if TYPE_CHECKING:
-    from napari_pde.plugin.widgets.filter_widget import FilterWidget
 
 _STUDY_STOPPED = "Stopped. The files that are finished are kept, and are skipped if you start again."
 
 Plan = Callable[[Progress], LayerRun | None]
 
 
+class Widget(Protocol):
+    """The part of a `FilterWidget` that its exports use."""
+
+    viewer: ViewerModel
+    inputs: InputPanel
+    output: OutputPanel
+    preview: PreviewPanel
+    run: RunPanel
+    shows_input: bool
+
+    @property
+    def gives_removed(self) -> bool: ...
+    def apply_then(self, on_added: Callable[[list[Layer]], object]) -> None: ...
+    def start(self, status: str, prepare: Callable[[RunCache], tuple[Work, Finish]]) -> None: ...
+    def step(self, whole: bool = False) -> tuple[RunCache, Step]: ...
+    def user_set_names(self, values: dict[str, Any]) -> frozenset[str]: ...
+
+
 class Exports(QObject):
     """These actions import the code for files on first use, so that a widget opens sooner."""
 
-    def __init__(self, widget: "FilterWidget") -> None:
+    def __init__(self, widget: Widget) -> None:
         super().__init__()
-        self._widget = cast("FilterWidget", proxy(widget))
+        self._widget = cast(Widget, proxy(widget))
         self._layers, self._run = widget.viewer.layers, widget.run
         self.save_dialog: Any = None
         self.files_dialog: Any = None

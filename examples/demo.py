@@ -18,6 +18,7 @@ def wait_until(condition):
     poll.timeout.connect(lambda: condition() and loop.quit())
     poll.start()
     loop.exec()
+    poll.stop()
 
 
 def main():

@@ -34,6 +34,14 @@ def require_memory(size: int, what: str, way_out: str) -> None:
         )
 
 
+def aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """Return an uninitialised array that starts at a cache line."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    buffer = np.empty(size + _CACHE_LINE, np.uint8)
+    start = -buffer.ctypes.data % _CACHE_LINE
+    return buffer[start : start + size].view(dtype).reshape(shape)
+
+
 class Scratch:
     """Holds one thread's working memory, reused from tile to tile because fresh pages are slow."""
 
@@ -46,12 +54,11 @@ class Scratch:
         size = math.prod(shape) * np.dtype(dtype).itemsize
         if self._in_use == len(self._buffers):
             self._buffers.append(np.empty(0, np.uint8))
-        if self._buffers[self._in_use].size < size + _CACHE_LINE:
-            self._buffers[self._in_use] = np.empty(size + _CACHE_LINE, np.uint8)
+        if self._buffers[self._in_use].size < size:
+            self._buffers[self._in_use] = aligned((size,), np.uint8)
         buffer = self._buffers[self._in_use]
         self._in_use += 1
-        start = -buffer.ctypes.data % _CACHE_LINE
-        return buffer[start : start + size].view(dtype).reshape(shape)
+        return buffer[:size].view(dtype).reshape(shape)
 
     @property
     def nbytes(self) -> int:

@@ -1,4 +1,4 @@
-"""Compute a layer of the network: a voxel's new features are a weighted sum of those of a few voxels.
+"""Compute a voxel's new features as a weighted sum of the features of a few voxels.
 
 Features are float32 arrays with a row for each voxel. Tables of row numbers, the taps, say which voxels are
 mixed, and point to a row of zeros where a wall is in the way.
@@ -8,6 +8,7 @@ import numpy as np
 
 from napari_pde.engine.jit import inline, kernel
 from napari_pde.engine.lanes import WIDTH, Lanes, fma, larger, load, store
+from napari_pde.engine.memory import aligned
 
 _ROWS = 6  # at a time: with their weights they fill the sixteen registers of AVX2
 
@@ -15,8 +16,9 @@ _ROWS = 6  # at a time: with their weights they fill the sixteen registers of AV
 def packed(weights: np.ndarray) -> np.ndarray:
     """Reorder weights from taps × inputs × outputs to the layout that `mix` reads."""
     taps, inputs, outputs = weights.shape
-    groups = weights.reshape(taps, inputs, outputs // WIDTH, WIDTH)
-    return np.ascontiguousarray(groups.transpose(2, 0, 1, 3), np.float32)
+    groups = aligned((outputs // WIDTH, taps, inputs, WIDTH), np.float32)
+    groups[...] = weights.reshape(taps, inputs, -1, WIDTH).transpose(2, 0, 1, 3)
+    return groups
 
 
 @kernel

@@ -11,21 +11,25 @@ from dataclasses import dataclass
 import numpy as np
 
 from napari_pde.engine.grid import Region, with_ghosts
-from napari_pde.engine.jit import inline, kernel
+from napari_pde.engine.jit import kernel
+from napari_pde.engine.memory import aligned
+from napari_pde.filters.denoise.trained.convolution import BATCH, convolve, find_pairs
 from napari_pde.filters.denoise.trained.mixing import mix, packed
 from napari_pde.filters.denoise.trained.weights import Layer, Level
 
-_LINEAR, _RELU = np.float32(-np.inf), np.float32(0)
+_LINEAR = np.float32(-np.inf)
+
+Slices = dict[int, np.ndarray]
 
 
-class LazySlices(dict[int, np.ndarray]):
+class LazySlices(Slices):
     """Computes each slice when it is first asked for, in rising order, and keeps it until `forget`."""
 
-    def __init__(self, compute: Callable[[int], np.ndarray]) -> None:
-        self._compute = compute
+    def __init__(self, compute: Callable[[int], Slices]) -> None:
+        self._compute = compute  # may give the next or the previous slice too
 
     def __missing__(self, z: int) -> np.ndarray:
-        self[z] = self._compute(z)
+        self.update(self._compute(z))
         return self[z]
 
     def forget(self, last: int) -> None:
@@ -41,7 +45,7 @@ class Cells:
     """Describes the grid of one level of the network: which of its cells are inside, and which are walls."""
 
     inside: np.ndarray
-    is_padding: np.ndarray  # padding up to whole cells of the coarsest grid
+    is_padding: np.ndarray  # padding up to whole pairs of cells of the coarsest grid
     edges: tuple[int, ...]  # the size of a cell of the next coarser grid
     checkpoint: Callable[[], None]
 
@@ -57,23 +61,31 @@ class Cells:
     def around(self, box: Region, axis: int) -> Region:
         return with_ghosts(box, tuple(int(each == axis) for each in range(3)), self.inside.shape)
 
-    def taps(self, z: int, box: Region, axis: int) -> np.ndarray:
-        """Return the rows before, at and after each voxel of a slice that is in the box and not a wall."""
-        self.checkpoint()
-        _, rows, columns = box
-        table = np.empty(3 * (rows.stop - rows.start) * (columns.stop - columns.start), np.uint32)
-        count = _fill_taps(
-            self.inside, z, (rows.start, rows.stop), (columns.start, columns.stop), axis, table
-        )
-        return table[: 3 * count].reshape(3, count)
-
     def rows(self, z: int, box: Region) -> np.ndarray:
-        return self.taps(z, box, 2)[1]
+        """Return the rows of the voxels of a slice that are in the box and are not walls."""
+        self.checkpoint()
+        rows = np.empty(self.inside[0].size, np.uint32)
+        return rows[: _find_rows(self.inside[z], _corners(box), rows)]
 
     def features(self, width: int) -> np.ndarray:
-        features = np.empty((self.inside[0].size + 1, width), np.float32)
+        features = aligned((self.inside[0].size + 1, width), np.float32)
         features[-1] = 0
         return features
+
+    def convolve(
+        self, layer: Layer, sources: list[np.ndarray], z: int, box: Region, outs: list[np.ndarray], adds: bool
+    ) -> None:
+        """Convolve a slice, or for axis 0 the pair that starts at it, from the slices that it reads."""
+        self.checkpoint()
+        taps = np.empty((self.inside[0].size + BATCH, 4), np.uint32)
+        count = find_pairs(self.inside, z, _corners(box), layer.axis, taps)
+        scratch = aligned((4, BATCH * len(layer.bias)), np.float32)
+        four = tuple(sources * (4 // len(sources)))
+        convolve(four, taps, count, layer.weights, layer.bias, adds, (outs[0], outs[-1]), scratch)
+
+
+def _corners(box: Region) -> tuple[int, ...]:
+    return box[1].start, box[1].stop, box[2].start, box[2].stop
 
 
 def run_network(level: Level, cells: Cells, hints: np.ndarray, inputs: Source, box: Region) -> LazySlices:
@@ -83,11 +95,11 @@ def run_network(level: Level, cells: Cells, hints: np.ndarray, inputs: Source, b
     def pointwise(source: Source, weights: np.ndarray, bias: np.ndarray, box: Region) -> LazySlices:
         given = source(box)
 
-        def compute(z: int) -> np.ndarray:
+        def compute(z: int) -> Slices:
             features, rows, out = given[z], cells.rows(z, box), cells.features(len(bias))
             mix((features,) * 3, rows[None], weights, bias, _LINEAR, None, out, rows)
             given.forget(z)
-            return out
+            return {z: out}
 
         return LazySlices(compute)
 
@@ -113,24 +125,39 @@ def _run_level(level: Level, cells: Cells, hints: np.ndarray, source: Source) ->
 
 
 def _residual(cells: Cells, first: Layer, second: Layer, source: Source) -> Source:
-    def apply(layer: Layer, given: LazySlices, z: int, box: Region, base: LazySlices | None) -> np.ndarray:
-        last, step = len(cells.inside) - 1, int(layer.axis == 0)
-        near = (given[max(z - step, 0)], given[z], given[min(z + step, last)])
-        taps, out = cells.taps(z, box, layer.axis), cells.features(len(layer.bias))
-        floor, added = (_RELU, None) if base is None else (_LINEAR, base[z])
-        mix(near, taps, layer.weights, layer.bias, floor, added, out, taps[1])
-        return out
+    """Add second(relu(first(v))) to the features v, in place."""
+
+    def written(layer: Layer, z: int) -> range:
+        return range(z - z % 2, z - z % 2 + 2) if layer.axis == 0 else range(z, z + 1)
+
+    def read(layer: Layer, given: LazySlices, own: range, box: Region) -> list[np.ndarray]:
+        # A slice beyond the box is a wall, or is read only for a slice that nobody asks for.
+        near = range(own.start - 1, own.stop + 1) if layer.axis == 0 else own
+        return [given[min(max(z, box[0].start), box[0].stop - 1)] for z in near]
 
     def slices(box: Region) -> LazySlices:
         wider = cells.around(box, second.axis)
-        v = source(cells.around(wider, first.axis))
-        hidden = LazySlices(lambda z: apply(first, v, z, wider, None))
+        widest = cells.around(wider, first.axis)
+        v = source(widest)
 
-        def compute(z: int) -> np.ndarray:
-            out = apply(second, hidden, z, box, v)
-            hidden.forget(z - (second.axis == 0))
-            v.forget(z - (first.axis == 0))
-            return out
+        def compute_hidden(z: int) -> Slices:
+            own = written(first, z)
+            sources, outs = read(first, v, own, widest), [cells.features(len(first.bias)) for _ in own]
+            cells.convolve(first, sources, own.start, wider, outs, adds=False)
+            return dict(zip(own, outs, strict=True))
+
+        hidden = LazySlices(compute_hidden)
+
+        def compute(z: int) -> Slices:
+            own = written(second, z)
+            sources = read(second, hidden, own, wider)
+            if first.axis == 0 and own.stop < wider[0].stop:
+                hidden[own.stop]  # is computed now, as it reads the slice that is about to change
+            outs = [v[each] for each in own]
+            cells.convolve(second, sources, own.start, box, outs, adds=True)
+            hidden.forget(own[-1] - (second.axis == 0))
+            v.forget(own[-1])
+            return dict(zip(own, outs, strict=True))
 
         return LazySlices(compute)
 
@@ -157,7 +184,7 @@ def _add_coarser_level(level: Level, cells: Cells, hints: np.ndarray, source: So
             )
             found.append(v)
 
-            def compute(z: int) -> np.ndarray:
+            def compute(z: int) -> Slices:
                 rows, out = coarse.rows(z, cell_box), coarse.features(len(bias))
                 taps = voxels_of(rows)
                 for half, weights in enumerate(input_weights):
@@ -165,14 +192,14 @@ def _add_coarser_level(level: Level, cells: Cells, hints: np.ndarray, source: So
                     kept = np.where(cells.inside[fine].reshape(-1)[taps], taps, np.uint32(len(v[fine]) - 1))
                     start, base = (zeros, out) if half else (bias, None)
                     mix((v[fine],) * 3, kept, weights, start, _LINEAR, base, out, rows)
-                return out
+                return {z: out}
 
             return LazySlices(compute)
 
         cell_box = tuple(slice(a.start // n, -(-a.stop // n)) for a, n in zip(box, cells.edges, strict=True))
         coarse_result, (v,) = _run_level(level, coarse, hints, projected)(cell_box), found
 
-        def compute(z: int) -> np.ndarray:
+        def compute(z: int) -> Slices:
             cell, half = divmod(z, depth)
             features, out, rows = coarse_result[cell], v[z], coarse.rows(cell, cell_box)
             for weights, targets in zip(
@@ -181,7 +208,7 @@ def _add_coarser_level(level: Level, cells: Cells, hints: np.ndarray, source: So
                 mix((features,) * 3, rows[None], weights, zeros, _LINEAR, out, out, targets)
             coarse_result.forget(cell - (half < depth - 1))
             v.forget(z)
-            return out
+            return {z: out}
 
         return LazySlices(compute)
 
@@ -189,41 +216,10 @@ def _add_coarser_level(level: Level, cells: Cells, hints: np.ndarray, source: So
 
 
 @kernel
-def _fill_taps(
-    inside: np.ndarray, z: int, rows: tuple[int, int], columns: tuple[int, int], axis: int, table: np.ndarray
-) -> int:
-    depth, height, width = inside.shape
-    dz, dy, dx = int(axis == 0), int(axis == 1), int(axis == 2)
-    count, wall, step = 0, np.uint32(height * width), dy * width + dx
-    for y in range(rows[0], rows[1]):
-        for x in range(np.uintp(columns[0]), np.uintp(columns[1])):
-            count += inside[z, y, x]
-    j = 0
-    for y in range(rows[0], rows[1]):
-        has_back, has_next = z >= dz and y >= dy, z + dz < depth and y + dy < height
-        here, x = inside[z, y], columns[0]
-        while x < columns[1]:
-            start = x
-            while x < columns[1] and here[np.uintp(x)]:
-                x += 1
-            # First as if the run met no wall, which is vector code.
-            for tap in range(3):
-                first, own = y * width + start + (tap - 1) * step, table[tap * count + j :]
-                for n in range(np.uintp(x - start)):
-                    own[n] = np.uint32(first) + np.uint32(n)
-            if x > start:
-                back, ahead = table[j : j + x - start], table[2 * count + j : 2 * count + j + x - start]
-                if dx:
-                    back[0] = back[0] if start > 0 and here[start - 1] else wall
-                    ahead[-1] = ahead[-1] if x < width and here[x] else wall
-                else:
-                    _wall_off(back, inside[z - dz * has_back, y - dy * has_back, start:], has_back, wall)
-                    _wall_off(ahead, inside[z + dz * has_next, y + dy * has_next, start:], has_next, wall)
-            j, x = j + x - start, x + 1
+def _find_rows(inside: np.ndarray, box: tuple[int, ...], rows: np.ndarray) -> int:
+    count = 0
+    for y in range(box[0], box[1]):
+        for x in range(box[2], box[3]):
+            rows[np.uintp(count)] = y * inside.shape[1] + x
+            count += inside[np.uintp(y), np.uintp(x)]
     return count
-
-
-@inline
-def _wall_off(taps: np.ndarray, inside: np.ndarray, exists: bool, wall: np.uint32) -> None:
-    for n in range(np.uintp(len(taps))):
-        taps[n] = taps[n] if exists & inside[n] else wall

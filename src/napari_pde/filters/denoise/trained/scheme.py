@@ -12,7 +12,7 @@ from napari_pde.engine.lattice import Lattice
 from napari_pde.engine.scheme import Scheme
 from napari_pde.filters.denoise.trained import faces
 from napari_pde.filters.denoise.trained.limiter import move_within_range
-from napari_pde.filters.denoise.trained.network import Cells, LazySlices, run_network
+from napari_pde.filters.denoise.trained.network import Cells, LazySlices, Slices, run_network
 from napari_pde.filters.denoise.trained.weights import Level, network
 from napari_pde.noise.profile import NoiseProfile
 
@@ -147,7 +147,7 @@ class TrainedDiffusion(Scheme):
         def arranged(values: tuple, first: object) -> list:
             return [first] * lead + [values[axis] for axis in order]
 
-        # Cells lie at fixed places in the image, so that it does not matter where the tile was cut.
+        # Cells and their pairs lie at fixed places in the image, so that it does not matter where the tile was cut.
         periods = [1] * (3 - len(axes)) + [self._network.period] * len(axes)
         sizes, strides = arranged(lattice.shape, 1), arranged(lattice.strides, 0)
         offsets = [start % period for start, period in zip(arranged(tile.origin, 0), periods, strict=True)]
@@ -166,10 +166,10 @@ class TrainedDiffusion(Scheme):
             return corner + z * strides[0], cells.inside.shape[2], strides[1], strides[2]
 
         def inputs(box: Region) -> LazySlices:
-            def compute(z: int) -> np.ndarray:
+            def compute(z: int) -> Slices:
                 fields = cells.features(3 * len(axes) + 1)
                 faces.read_differences(u, level, own_strides, place(z), cells.rows(z, box), fields, gates)
-                return fields
+                return {z: fields}
 
             return LazySlices(compute)
 

@@ -6,7 +6,7 @@ from importlib.resources import files
 
 import numpy as np
 
-from napari_pde.filters.denoise.trained.mixing import packed
+from napari_pde.filters.denoise.trained.convolution import transformed
 
 VERSIONS = (1,)
 
@@ -40,8 +40,8 @@ class Level:
 
     @property
     def period(self) -> int:
-        """The side of the coarsest level's cells, in voxels of this level."""
-        return 2 * self.coarser.period if self.coarser else 1
+        """The length of a pair of the coarsest level's cells, in voxels of this level."""
+        return 2 * self.coarser.period if self.coarser else 2
 
 
 @cache
@@ -51,7 +51,7 @@ def network(version: int, ndim: int) -> Level:
 
     def layers(part: str) -> tuple[Layer, ...]:
         return tuple(
-            Layer(int(axis) + 3 - ndim, packed(arrays[f"{part}.weights"][i]), arrays[f"{part}.biases"][i])
+            Layer(int(axis) + 3 - ndim, transformed(arrays[f"{part}.weights"][i]), arrays[f"{part}.biases"][i])
             for i, axis in enumerate(arrays[f"{part}.axes"])
         )
 

@@ -77,6 +77,27 @@ def test_the_kernels_match_the_network_in_numpy(shape, rng, monkeypatch):
     np.testing.assert_allclose(result, wanted, atol=2e-3)
 
 
+@pytest.mark.parametrize("shape", [(330, 321), (61, 66, 71)], ids=["2d", "3d"])
+def test_skipping_a_constant_background_changes_no_bit(shape, rng, monkeypatch):
+    image, middle = np.full(shape, 80, np.float32), tuple(slice(n // 2 - 7, n // 2 + 6) for n in shape)
+    image[middle] = noisy(shape)[middle]
+    image[(1,) * len(shape)] += 30
+    profile = [{"level": 20, "dark": (0, 20), "bright": (0, 20), "correlation": (0,) * len(shape)}]
+    marked, near_variation = [], scheme._near_variation
+
+    def run(mark):
+        monkeypatch.setattr(
+            scheme, "_near_variation", lambda *given: marked.append(mark(*given)) or marked[-1]
+        )
+        return pde.denoise(image, noise_profile=profile, threads=1)
+
+    skipped = run(near_variation)
+    assert np.mean([each.mean() for each in marked]) < 0.5
+    same_bits(skipped, run(lambda values, reaches: np.ones(values.shape, bool)))
+    too_little = run(lambda values, reaches: near_variation(values, dict.fromkeys(reaches, 8)))
+    assert not np.array_equal(skipped, too_little)
+
+
 def test_the_weights_are_small():
     assert sum(len(each.read_bytes()) for each in WEIGHTS.iterdir() if each.name.endswith(".npz")) < 10**6
 

@@ -46,7 +46,9 @@ def find_pairs(inside: np.ndarray, z: int, box: tuple[int, ...], axis: int, taps
             own[0] = row - step if has_before and x >= dx and before[np.uintp(x - dx)] else wall
             own[1] = row if is_first else wall
             own[2] = row + step if is_second else wall
-            own[3] = row + 2 * step if has_after and x + 2 * dx < width and after[np.uintp(x + 2 * dx)] else wall
+            own[3] = (
+                row + 2 * step if has_after and x + 2 * dx < width and after[np.uintp(x + 2 * dx)] else wall
+            )
             count += is_first | is_second
     for j in range(count, count + BATCH):  # to make the last batch whole
         taps[j, 0] = taps[j, 1] = taps[j, 2] = taps[j, 3] = wall

@@ -34,6 +34,22 @@ def network_axes(shape: tuple[int, ...], spacing: tuple[float, ...]) -> tuple[in
     return tuple(axes)
 
 
+def _near_variation(values: np.ndarray, reaches: dict[int, int]) -> np.ndarray:
+    """Mark the voxels within reach, on each of these axes, of a voxel that differs from the next."""
+    near = np.zeros_like(values, bool)
+    for axis in reaches:
+        own, line = np.moveaxis(near, axis, 0), np.moveaxis(values, axis, 0)
+        own[:-1] |= line[:-1] != line[1:]
+    for axis, reach in reaches.items():
+        own, done = np.moveaxis(near, axis, 0), 0
+        while done < reach and not near.all():  # doubling is many times as quick as scipy's maximum filter
+            shift = min(done + 1, reach - done)
+            own[:-shift] |= own[shift:]
+            own[shift:] |= own[:-shift]
+            done += shift
+    return near
+
+
 @dataclass(frozen=True, kw_only=True)
 class TrainedDiffusion(Scheme):
     version: int
@@ -78,18 +94,23 @@ class TrainedDiffusion(Scheme):
     def evolve(self, lattice: Lattice, u: np.ndarray, steps: range) -> np.ndarray:
         if self.noise.level:
             spare = list(lattice.new(4))
-            self.apply_flux(lattice, u[0], self.flux(lattice, u[0], spare), spare)
+            self.apply_flux(lattice, u[0], self.flux(lattice, u[0], spare, skips_constant=True), spare)
         return u
 
-    def flux(self, lattice: Lattice, u: np.ndarray, spare: list[np.ndarray]) -> np.ndarray:
-        """Return the network's flux along each of its axes, overwriting four `spare` arrays."""
+    def flux(
+        self, lattice: Lattice, u: np.ndarray, spare: list[np.ndarray], skips_constant: bool = False
+    ) -> np.ndarray:
+        """Return the network's flux along each of its axes, overwriting four `spare` arrays.
+
+        Where ``u`` is constant, the limiter lets no flux change it, so that part can be skipped.
+        """
         if self.noise.padding is not None:
             u[u == self.noise.padding] = np.nan
             lattice.has_walls = True
         level, gates, strides = *spare[:2], self._strides(lattice)
         self.noise_levels(lattice, u, strides, level, spare[2:])
         flux = lattice.new(len(strides))
-        ask, tile = partial(self._ask_network, lattice, u, level, gates, flux), lattice.tile
+        ask, tile = partial(self._ask_network, lattice, u, level, gates, flux, skips_constant), lattice.tile
         if tile.cache:  # the network's answer is the same for any share
             core = tuple((part.start, part.stop) for part in tile.core)
             key = (
@@ -100,6 +121,7 @@ class TrainedDiffusion(Scheme):
                 lattice.shape,
                 core,
                 u.dtype,
+                skips_constant,
             )
             tile.cache.fill([gates, flux], ask, key, u)
         else:
@@ -137,7 +159,13 @@ class TrainedDiffusion(Scheme):
             lattice.voxels(out[None])[0] *= self.noise.at_places(places, self.shape, out.dtype)
 
     def _ask_network(
-        self, lattice: Lattice, u: np.ndarray, level: np.ndarray, gates: np.ndarray, flux: np.ndarray
+        self,
+        lattice: Lattice,
+        u: np.ndarray,
+        level: np.ndarray,
+        gates: np.ndarray,
+        flux: np.ndarray,
+        skips_constant: bool,
     ) -> None:
         flux[...] = 0
         axes, tile = self._axes, lattice.tile
@@ -147,12 +175,18 @@ class TrainedDiffusion(Scheme):
         def arranged(values: tuple, first: object) -> list:
             return [first] * lead + [values[axis] for axis in order]
 
-        # Cells and their pairs lie at fixed places in the image, so that it does not matter where the tile was cut.
+        # Cells and their pairs lie at fixed places in the image, wherever the tile was cut.
         periods = [1] * (3 - len(axes)) + [self._network.period] * len(axes)
         sizes, strides = arranged(lattice.shape, 1), arranged(lattice.strides, 0)
         offsets = [start % period for start, period in zip(arranged(tile.origin, 0), periods, strict=True)]
         padding = [(a, -(a + size) % period) for a, size, period in zip(offsets, sizes, periods, strict=True)]
-        inside = ~np.isnan(lattice.voxels(u[None])[0].transpose(order).reshape(sizes))
+        values = lattice.voxels(u[None])[0].transpose(order).reshape(sizes)
+        inside = ~np.isnan(values)
+        if skips_constant:
+            radius = _RANGE_RADIUS[len(axes)] + 1
+            inside &= _near_variation(
+                values, {axis: radius + self._network.reach(axis) for axis in range(3 - len(axes), 3)}
+            )
         cells = Cells(
             inside=np.pad(np.ascontiguousarray(inside), padding),
             is_padding=np.pad(np.zeros(sizes, bool), padding, constant_values=True),

@@ -51,7 +51,9 @@ def network(version: int, ndim: int) -> Level:
 
     def layers(part: str) -> tuple[Layer, ...]:
         return tuple(
-            Layer(int(axis) + 3 - ndim, transformed(arrays[f"{part}.weights"][i]), arrays[f"{part}.biases"][i])
+            Layer(
+                int(axis) + 3 - ndim, transformed(arrays[f"{part}.weights"][i]), arrays[f"{part}.biases"][i]
+            )
             for i, axis in enumerate(arrays[f"{part}.axes"])
         )
 

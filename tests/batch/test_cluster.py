@@ -14,6 +14,7 @@ from napari_pde.blockwise.tasks import Task
 from napari_pde.catalogue import FILTERS
 from napari_pde.cli import main
 from tests.batch.support import CancelledByTestError, assert_same_bits, cancel_at, names_in, noise, values_in
+from tests.series import still_series
 
 distributed = pytest.importorskip("distributed")
 pytestmark = pytest.mark.usefixtures("small_blocks")
@@ -60,6 +61,22 @@ def test_an_image_in_memory_is_sent_to_the_workers(tmp_path):
     job = FILTERS["perona_malik"].plan(noise(SHAPE), **PARAMETERS)
     job_to_store(job, pde.Volume(job.image.data), tmp_path / "out.zarr")
     assert_same_bits(values_in(tmp_path / "out.zarr"), job.compute())
+
+
+@pytest.mark.usefixtures("client")
+def test_a_series_is_denoised_together_in_blocks(tmp_path, rng, monkeypatch):
+    movie, paths = (
+        rng.poisson(still_series(300, (20, 24))).astype("u2"),
+        (tmp_path / "in.zarr", tmp_path / "out.npy"),
+    )
+    pde.write(paths[0], pde.Volume(movie, "tyx"))
+    submitted, submit = [], workers.ClusterWorkers.submit
+    monkeypatch.setattr(
+        workers.ClusterWorkers, "submit", lambda *given: submitted.append(given[1]) or submit(*given)
+    )
+    pde.filter_file(pde.denoise, *paths, method="series")
+    assert sum(bool(task.steps) for task in submitted) > 1
+    assert_same_bits(values_in(paths[1]), pde.denoise(movie, time_axis=0, method="series"))
 
 
 def test_the_command_takes_an_address_and_relative_paths(cluster, source, monkeypatch):

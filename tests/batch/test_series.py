@@ -1,10 +1,13 @@
 """Test that files with a time axis are denoised as a series, in memory, in blocks and on replay."""
 
+import dask.array as da
 import nibabel
 import numpy as np
 import pytest
 
 import napari_pde as pde
+from napari_pde.blockwise.stages import plan_stages
+from napari_pde.catalogue import FILTERS
 from napari_pde.cli import main
 from napari_pde.filters.denoise.series import local_pca
 from napari_pde.io import lazy
@@ -57,3 +60,15 @@ def test_a_long_movie_goes_in_blocks_and_resumes(tmp_path, monkeypatch, rng):
         pde.filter_file(pde.denoise, *paths, method="series", progress=cancel_at(0.5))
     pde.filter_file(pde.denoise, *paths, method="series")
     assert_same_bits(values_in(paths[1]), pde.denoise(movie, time_axis=0, method="series"))
+
+
+@pytest.mark.parametrize("shape", [(100, 80, 128, 128), (1200, 72, 90, 104), (2000, 512, 512)])
+def test_blocks_of_an_ordinary_series_take_at_most_twice_the_work(shape):
+    space = shape[1:]
+    profile = [{"level": 20, "dark": (0, 20), "bright": (0, 20), "correlation": (0,) * len(space)}]
+    series = da.zeros(shape, dtype="u2", chunks=(1, *space))
+    job = FILTERS["denoise"].plan(series, time_axis=0, method="series", noise_profile=profile)
+    (stage,) = (each for each in plan_stages(job) if each.steps)
+    assert stage.ghost_factor <= 2
+    assert np.prod(stage.block[1:]) >= np.prod(space) / 2
+    assert stage.task_bytes <= (2**31 if len(space) == 3 else 300 * 2**20)

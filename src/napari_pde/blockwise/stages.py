@@ -38,7 +38,7 @@ class Stage:
     shape: Shape
     block: Shape
     task_bytes: int
-    ghost_factor: float  # the size of all blocks with their ghost cells, divided by the image's
+    ghost_factor: float  # the work on all blocks with their ghost cells, divided by that on the image
     cost: float  # for each voxel
 
     def regions(self) -> list[Region]:
@@ -95,10 +95,14 @@ def _plan_passes(job: Job, target_chunks: Shape | None) -> list[Stage]:
     return min((stages([*copy_in, *passes, *copy_out]) for copy_in, copy_out in copies), key=_ranking)
 
 
+def _most_bytes(scheme: Scheme, steps: int) -> int:
+    return (scheme.block_bytes if steps else None) or TASK_BYTES
+
+
 def _ranking(plan: list[Stage]) -> tuple[float, ...]:
     """Return a sort key for a plan: first excess memory, then excess ghost cells, then cost."""
     return (
-        max(TASK_BYTES, *(each.task_bytes for each in plan)),
+        max(0, *(each.task_bytes - _most_bytes(each.scheme, len(each.steps)) for each in plan)),
         max(MAX_GHOST_FACTOR, *(each.ghost_factor for each in plan)),
         sum(each.cost for each in plan),
     )
@@ -126,7 +130,10 @@ def _best_stage(job: Job, steps: int, is_first: bool, unit: Shape) -> Stage:
     inputs = [job.image.data] if is_first or (steps and job.scheme.reads_source) else []
     extras = job.side_inputs if steps else []
     source_chunks = _chunk_shape(job.image.data) if is_first else unit
-    lengths = [_candidate_lengths(*axis) for axis in zip(shape, reach, unit, source_chunks, strict=True)]
+    # Of a series, the frames beyond a block's own are only read, which takes less memory and less work.
+    time, frame_cost = job.grid.time_axis, job.scheme.ghost_frame_cost / job.scheme.step_cost
+    shortest = [int(ghosts * frame_cost) if axis == time else ghosts for axis, ghosts in enumerate(reach)]
+    lengths = [_candidate_lengths(*axis) for axis in zip(shape, shortest, unit, source_chunks, strict=True)]
     for axis in set(range(len(shape))) - set(job.grid.tile_axes):  # No ghosts here, so a few lengths will do.
         lengths[axis] = (
             [shape[axis]] if axis == job.joined_axis else sorted({*lengths[axis][::4], shape[axis]})
@@ -138,19 +145,20 @@ def _best_stage(job: Job, steps: int, is_first: bool, unit: Shape) -> Stage:
 
     mesh = np.ix_(*lengths)
     blocks = math.prod(np.ceil(size / length) for length, size in zip(mesh, shape, strict=True))
-    ghosted = _outer(
-        [np.minimum(np.add(n, 2.0 * r), size) for n, r, size in zip(lengths, reach, shape, strict=True)]
-    )
+    ghosted = [np.minimum(n + 2.0 * r, size) for n, r, size in zip(mesh, reach, shape, strict=True)]
+    own = 1 if time is None else mesh[time] / ghosted[time]
+    work = own + (1 - own) * frame_cost
     # The input, two arrays between steps and the result; a mask or field is held twice while it is read.
-    task_bytes = ghosted * (4 * job.dtype.itemsize + 2 * sum(each.dtype.itemsize for each in extras))
-    ghost_factor = read_factor(reach, unchunked)
-    cost = read_factor(job.reach(-(-steps // 2)), unchunked) * steps * job.scheme.step_cost
+    voxel_bytes = (1 + 3 * own) * job.dtype.itemsize + 2 * sum(each.dtype.itemsize for each in extras)
+    task_bytes = math.prod(ghosted) * voxel_bytes
+    ghost_factor = read_factor(reach, unchunked) * work
+    cost = read_factor(job.reach(-(-steps // 2)), unchunked) * steps * job.scheme.step_cost * work
     cost += (ghost_factor + 1) * _SCRATCH_COST + blocks * _TASK_COST / math.prod(shape)
     for array in filter(is_lazy, (*inputs, *extras)):
         cost += read_factor(reach, _chunk_shape(array)) * array.dtype.itemsize * _DECODE_COST
     cost *= (1 + _ROW_COST / mesh[job.grid.axes[-1]]) * (1 + _SPARE_WORKERS / blocks)
 
-    allowed = task_bytes <= max(TASK_BYTES, task_bytes.min())
+    allowed = task_bytes <= max(_most_bytes(job.scheme, steps), task_bytes.min())
     allowed &= ghost_factor <= max(MAX_GHOST_FACTOR, ghost_factor[allowed].min())
     index = np.unravel_index(np.where(allowed, cost, np.inf).argmin(), cost.shape)
     block = tuple(each[position] for each, position in zip(lengths, index, strict=True))
@@ -159,9 +167,9 @@ def _best_stage(job: Job, steps: int, is_first: bool, unit: Shape) -> Stage:
     )
 
 
-def _candidate_lengths(size: int, reach: int, unit: int, source_chunk: int) -> list[int]:
-    """List the block lengths to try on an axis. None is below the reach, which would be far too slow."""
-    shortest = min(max(reach, 1), size)
+def _candidate_lengths(size: int, shortest: int, unit: int, source_chunk: int) -> list[int]:
+    """List the block lengths to try on an axis. Any below ``shortest`` would be far too slow."""
+    shortest = min(max(shortest, 1), size)
     wanted = {shortest}
     for number in _ROUND_NUMBERS:
         wanted |= {number, number * source_chunk, -(-size // number)}

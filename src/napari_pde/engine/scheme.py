@@ -88,6 +88,11 @@ class Scheme:
         return None
 
     @property
+    def block_bytes(self) -> int | None:
+        """The most memory in bytes for a block of a large file, or None for the usual limit."""
+        return None
+
+    @property
     def streams(self) -> bool:
         """Whether `advance` holds only ``working_arrays`` slices for each step, and not whole tiles."""
         return False

@@ -48,6 +48,10 @@ class Wrapper(Scheme):
     def tile_bytes(self) -> int | None:
         return self.inner.tile_bytes
 
+    @property
+    def block_bytes(self) -> int | None:
+        return self.inner.block_bytes
+
     def frames(self, count: int) -> list[Self]:
         return [replace(self, inner=each, steps=each.steps) for each in self.inner.frames(count)]
 

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -20,6 +20,8 @@ _MOST_AT_ONCE = 128  # frames; a longer series goes in overlapping runs
 _RUN_FRAMES = {2: 64, 3: 128}
 _FEWEST_VOXELS = 20
 FEWEST_FRAMES = 4  # below which noise cannot be told from components
+
+Read = Callable[[Region], np.ndarray]
 
 
 class Projection(NamedTuple):
@@ -56,78 +58,114 @@ class LocalPCA:
 
     def levels(self, brightness: np.ndarray, frame: int) -> np.ndarray:
         """Return the profile's noise for the grey levels of one frame."""
-        factor = self.noise.at_frame((frame,), self.shape[:1]) if self.noise.by_frame else 1.0
-        return self.noise.at_brightness(brightness) * factor
+        return self.noise.at_brightness(brightness) * self._factor(frame)
 
-    def project(
-        self, read: Callable[[Region], np.ndarray], wanted: Region, progress: Progress = unreported
-    ) -> Projection:
+    def _factor(self, frame: int) -> float:
+        return self.noise.at_frame((frame,), self.shape[:1]) if self.noise.by_frame else 1.0
+
+    def project(self, read: Read, wanted: Region, progress: Progress = unreported) -> Projection:
         """Compute a region. `read` gives any part of the series within a window of it, with NaN as walls."""
         runs, *windows = (self.windows(axis, part) for axis, part in enumerate(wanted))
-        box = tuple(slice(each[0].start, each[-1].stop) for each in windows)
-        places = [relative_to(each, box) for each in itertools.product(*windows)]
-        frames, space, inner = wanted[0], wanted[1:], relative_to(wanted[1:], box)
-        dtype = read((slice(frames.start, frames.start + 1), *space)).dtype
-        sums, weights = np.zeros((3, *extent(wanted)), dtype), np.zeros(extent((frames,)), dtype)
+        frames = np.arange(wanted[0].start, wanted[0].stop)
+        dtype = read((slice(frames[0], frames[0] + 1), *wanted[1:])).dtype
+        # Overlapping runs fade into each other, so that none ends in a step.
+        fades = np.array(
+            [np.minimum(frames + 1 - run.start, run.stop - frames).clip(0) for run in runs], dtype
+        )
+        fades = fades.reshape(*fades.shape, *(1,) * len(windows))
+        sums = np.zeros((3, *extent(wanted)), dtype)
         for index, run in enumerate(runs):
-            outcome = self._project_run(
-                self._by_voxel(read, run, box, dtype),
-                extent(box),
-                places,
-                part_of(progress, index, len(runs)),
-            )
-            for frame in range(max(run.start, frames.start), min(run.stop, frames.stop)):
-                fade = min(frame + 1 - run.start, run.stop - frame)  # so that no run ends in a step
-                weights[frame - frames.start] += fade
-                for total, part in zip(sums, outcome, strict=True):
-                    total[frame - frames.start] += fade * part[(*inner, frame - run.start)]
-        sums /= weights.reshape(-1, *(1,) * len(box))
+            for box, outcome in self._slabs(read, run, windows, dtype, part_of(progress, index, len(runs))):
+                shared = tuple(
+                    slice(max(a.start, b.start), min(a.stop, b.stop))
+                    for a, b in zip(box, wanted, strict=True)
+                )
+                if min(extent(shared)) > 0:
+                    target = relative_to(shared, wanted)
+                    for total, part in zip(sums, outcome, strict=True):
+                        total[target] += fades[index, target[0]] * part[relative_to(shared, box)]
+        sums /= fades.sum(axis=0)
         sums[0] *= -self.noise.level
-        sums[0] += read(wanted)
+        for values, frame in zip(sums[0], frames, strict=True):
+            values += read((slice(frame, frame + 1), *wanted[1:]))[0]
         return Projection(*sums)
 
-    def _by_voxel(
-        self, read: Callable[[Region], np.ndarray], run: slice, box: Region, dtype: np.dtype
-    ) -> np.ndarray:
-        """Read the values and their expected variance, with a row for each voxel.
+    def _slabs(
+        self, read: Read, run: slice, windows: list[list[slice]], dtype: np.dtype, progress: Progress
+    ) -> Iterator[tuple[Region, list[np.ndarray]]]:
+        """Yield regions with what is removed, in noise levels, and the variances that are left and found.
+
+        The windows move along the first spatial axis, and only the planes that they cover are in memory.
+        """
+        rows, *others = windows
+        plane = tuple(slice(each[0].start, each[-1].stop) for each in others)
+        length, area = run.stop - run.start, math.prod(extent(plane))
+        numbers = np.arange(self.window[1] * area).reshape(-1, *extent(plane))
+        places = [numbers[:, *relative_to(each, plane)].ravel() for each in itertools.product(*others)]
+        factors = np.array([self._factor(frame) for frame in range(run.start, run.stop)], dtype)
+        series, sums, totals = (
+            np.empty((2, 0, length), dtype),
+            np.empty((2, 0, length), dtype),
+            np.empty((2, 0)),
+        )
+        for index, row in enumerate(rows):
+            progress(index / len(rows))
+            new = self._by_voxel(
+                read((run, slice(row.start + totals.shape[1] // area, row.stop), *plane)), factors
+            )
+            series = np.concatenate([series, new], axis=1)
+            sums, totals = (_extended(each, len(new[0])) for each in (sums, totals))
+            # Padding and saturated voxels have no noise, and would make the others' seem less.
+            varies = np.fmax.reduce(series[0], axis=1) > np.fmin.reduce(series[0], axis=1)
+            self._add_windows(series, sums, totals, varies, places)
+
+            finished = slice(row.start, rows[index + 1].start if row is not rows[-1] else row.stop)
+            count = (finished.stop - finished.start) * area
+            outcome = _averaged(sums[:, :count], totals[:, :count], varies[:count])
+            yield (run, finished, *plane), [each.T.reshape(length, -1, *extent(plane)) for each in outcome]
+            series, sums, totals = series[:, count:], sums[:, count:], totals[:, count:]
+
+    def _by_voxel(self, values: np.ndarray, factors: np.ndarray) -> np.ndarray:
+        """Return the values and their expected variance, with a row for each voxel.
 
         They are in units of the noise level, so that no grey scale overflows when it is squared.
         """
-        series = np.empty((2, math.prod(extent(box)), run.stop - run.start), dtype)
-        for index, frame in enumerate(range(run.start, run.stop)):
-            values = read((slice(frame, frame + 1), *box)).ravel()
-            series[0, :, index] = values / self.noise.level
-            series[1, :, index] = (self.levels(values, frame) / self.noise.level) ** 2
-        return series
+        values = np.ascontiguousarray(values.reshape(len(values), -1).T)
+        levels = self.noise.at_brightness(values) * factors
+        return np.array([values / self.noise.level, (levels / self.noise.level) ** 2])
 
-    def _project_run(
-        self, series: np.ndarray, space: tuple[int, ...], places: list[Region], progress: Progress
-    ) -> list[np.ndarray]:
-        """Return what is removed, in noise levels, and the variances that are left and found, by voxel."""
+    def _add_windows(
+        self,
+        series: np.ndarray,
+        sums: np.ndarray,
+        totals: np.ndarray,
+        varies: np.ndarray,
+        places: list[np.ndarray],
+    ) -> None:
         length = series.shape[2]
-        # Padding and saturated voxels have no noise, and would make the others' seem less.
-        varies = np.fmax.reduce(series[0], axis=1) > np.fmin.reduce(series[0], axis=1)
         has_gaps = bool((varies & np.isnan(series[0]).any(axis=1)).any())
-        sums, totals = np.zeros_like(series), np.zeros((2, len(varies)))
         window = np.empty((math.prod(self.window[1:]), length + 1))
         scratch = window, np.empty((2, length, length)), np.empty((WORK_ROWS, length))
         # Noise that neighbours share gives fewer independent samples, and so larger eigenvalues by chance.
         spread = math.prod(1 + 2 * each * each for each in self.noise.correlation)
-        numbers = np.arange(len(varies)).reshape(space)
-        for index, place in enumerate(places):
-            progress(index / len(places))
-            voxels, frames = numbers[place].ravel(), length
-            voxels = voxels[varies[voxels]]
+        for place in places:
+            voxels, frames = place[varies[place]], length
             if has_gaps:
                 gaps = np.isnan(series[0, voxels])
                 present = ~gaps.all(axis=0)
                 voxels, frames = voxels[~gaps[:, present].any(axis=1)], int(present.sum())
             if len(voxels) >= _FEWEST_VOXELS and frames >= FEWEST_FRAMES:
                 add_window(series, sums, totals, voxels, frames, spread, self.is_known, *scratch)
-        # A voxel that is in no window keeps all its noise.
-        alone = totals[0] == 0
-        totals[:, alone] = sums[1, alone] = 1
-        sums[1, ~varies] = np.nan
-        sums /= totals[0, :, None]
-        found = np.broadcast_to((totals[1] / totals[0]).astype(series.dtype)[:, None], sums[0].shape)
-        return [each.reshape(*space, length) for each in (*sums, found)]
+
+
+def _extended(array: np.ndarray, voxels: int) -> np.ndarray:
+    return np.concatenate([array, np.zeros((2, voxels, *array.shape[2:]), array.dtype)], axis=1)
+
+
+def _averaged(sums: np.ndarray, totals: np.ndarray, varies: np.ndarray) -> list[np.ndarray]:
+    """Divide each voxel's sums by the number of its windows. One that is in none keeps all its noise."""
+    alone = totals[0] == 0
+    totals[:, alone] = sums[1, alone] = 1
+    sums[1, ~varies] = np.nan
+    sums /= totals[0, :, None]
+    return [*sums, np.broadcast_to((totals[1] / totals[0]).astype(sums.dtype)[:, None], sums[0].shape)]

@@ -19,6 +19,7 @@ from napari_pde.noise.profile import NoiseProfile
 _AFTER_AVERAGING = 0.75  # of the noise that one window leaves, as overlapping windows keep different noise
 _FAINT_SIGNAL = 0.05  # the share that is given back of what PCA removed, which holds some signal too
 _PCA_TIME = 0.25  # its share of the work
+_TILE_BYTES = {2: 2**29, 3: 2**31}  # by spatial axes; in smaller tiles most of the work is on ghost cells
 _LEAST_NOISE = 1e-4  # of the profile's; the network divides by it
 _CLEAR_OF_THE_FLOOR = 5.0  # in noise levels: from here up, a magnitude varies as much as the signal did
 
@@ -88,7 +89,15 @@ class SeriesDenoising(Scheme):
 
     @property
     def working_arrays(self) -> int:
-        return 2  # it holds more, but with smaller tiles most of the work would be on ghost cells
+        return 2  # the projection has three, but only of the frames and voxels near the core
+
+    @property
+    def tile_bytes(self) -> int:
+        return _TILE_BYTES[self.diffusion.ndim]
+
+    @property
+    def block_bytes(self) -> int | None:
+        return self.tile_bytes if self.diffusion.ndim == 3 else None
 
     @property
     def step_cost(self) -> float:

@@ -7,6 +7,7 @@ voxel, and then a row of zeros. Only the rows that a later layer reads are fille
 import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from napari_pde.engine.jit import kernel
 from napari_pde.engine.memory import aligned
 from napari_pde.filters.denoise.trained.convolution import BATCH, convolve, find_pairs
 from napari_pde.filters.denoise.trained.mixing import mix, packed
-from napari_pde.filters.denoise.trained.weights import Layer, Level
+from napari_pde.filters.denoise.trained.weights import MOST_FEATURES, Layer, Level
 
 _LINEAR = np.float32(-np.inf)
 
@@ -77,11 +78,17 @@ class Cells:
     ) -> None:
         """Convolve a slice, or for axis 0 the pair that starts at it, from the slices that it reads."""
         self.checkpoint()
-        taps = np.empty((self.inside[0].size + BATCH, 4), np.uint32)
-        count = find_pairs(self.inside, z, _corners(box), layer.axis, taps)
-        scratch = aligned((4, BATCH * len(layer.bias)), np.float32)
+        count = find_pairs(self.inside, z, _corners(box), layer.axis, self._taps)
         four = tuple(sources * (4 // len(sources)))
-        convolve(four, taps, count, layer.weights, layer.bias, adds, (outs[0], outs[-1]), scratch)
+        convolve(four, self._taps, count, layer.weights, layer.bias, adds, (outs[0], outs[-1]), self._scratch)
+
+    @cached_property
+    def _taps(self) -> np.ndarray:
+        return np.empty((self.inside[0].size + BATCH, 4), np.uint32)
+
+    @cached_property
+    def _scratch(self) -> np.ndarray:
+        return aligned((4, BATCH * MOST_FEATURES), np.float32)
 
 
 def _corners(box: Region) -> tuple[int, ...]:

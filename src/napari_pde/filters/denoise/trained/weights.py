@@ -9,6 +9,7 @@ import numpy as np
 from napari_pde.filters.denoise.trained.convolution import transformed
 
 VERSIONS = (1,)
+MOST_FEATURES = 64  # of any layer
 
 
 @dataclass(frozen=True, eq=False)

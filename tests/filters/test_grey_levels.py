@@ -3,10 +3,12 @@
 import dask.array as da
 import numpy as np
 import pytest
+import zarr
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import napari_pde as pde
+from napari_pde.catalogue import FILTERS
 from tests.cases import CASES, Case, noisy, same_bits
 
 SHAPE = (37, 45)
@@ -75,9 +77,59 @@ def test_a_sparse_image_is_rescaled_although_the_sample_is_blank():
 
 
 @squaring
-@pytest.mark.parametrize("gain", [1e-22, 1e18])
-def test_a_lazy_array_warns_as_it_is_computed(function, keywords, gain):
-    result = function(da.from_array(noisy(SHAPE) * gain, chunks=20), **keywords)
+@pytest.mark.parametrize(("dtype", "gain"), [("f4", 1e-22), ("f4", 1e20), ("f8", 1e-200), ("f8", 1e200)])
+def test_a_lazy_array_is_rescaled_as_one_in_memory_is(function, keywords, dtype, gain):
+    plain, mask = noisy((150, 160)).astype(dtype), noisy((150, 160), 1) > 60
+    image = plain * gain
+    for lazy, more in (
+        (da.from_array(image, chunks=50), {}),
+        (zarr.array(image, chunks=(40, 70)), {"mask": mask, "removed": True}),
+    ):
+        result = function(lazy, **keywords, **more).compute()
+        same_bits(result, function(image, **keywords, **more))
+        np.testing.assert_allclose(result / gain, function(plain, **keywords, **more), atol=0.01)
+
+
+@pytest.mark.parametrize("gain", [1e-22, 1e20])
+def test_a_lazy_image_is_rescaled_although_its_middle_is_blank(gain, tmp_path, monkeypatch):
+    monkeypatch.setattr("napari_pde.engine.precision._SLAB_VOXELS", 1)
+    plain = np.pad(noisy(SHAPE), ((200, 0), (200, 0)))
+    image = plain * np.float32(gain)
+    result = pde.dilation(da.from_array(image, chunks=60), 3).compute()
+    np.testing.assert_allclose(result / gain, pde.dilation(plain, 3), atol=0.01)
+    pde.write(tmp_path / "in.zarr", pde.Volume(image, unit="mm"))
+    pde.filter_file(pde.dilation, tmp_path / "in.zarr", tmp_path / "out.zarr", radius=3)
+    same_bits(pde.read(tmp_path / "out.zarr").data, result)
+
+
+@pytest.mark.parametrize(("middle", "most_reads"), [(5.0, 4), (0.0, 5), (1e-25, 5)])
+def test_an_ordinary_lazy_image_is_read_only_until_it_shows_its_range(middle, most_reads, monkeypatch):
+    monkeypatch.setattr("napari_pde.engine.precision._SLAB_VOXELS", 1)
+    image, reads = noisy((400, 400)), []
+    image[100:300, 100:300] *= middle
+    lazy = da.from_array(image, chunks=50).map_blocks(lambda chunk: reads.append(1) or chunk, meta=image[:0])
+    result = pde.dilation(lazy, 2)
+    assert len(reads) <= most_reads
+    same_bits(result, pde.dilation(image, 2))
+
+
+@squaring
+@pytest.mark.parametrize("value", [1e20, -1e20])
+def test_a_huge_value_that_the_sample_misses_is_an_error_unless_it_is_masked(function, keywords, value):
+    image = noisy((150, 160))
+    image[3, 5] = value
+    lazy, mask = da.from_array(image, chunks=50), abs(image) < 1e20
+    message = r"above 2e\+18 in places, where this filter goes wrong in float32; convert it to float64"
+    with pytest.raises(ValueError, match=message):
+        function(lazy, **keywords).compute()
+    with pytest.raises(ValueError, match=message):  # as a preview or a block of a large file is computed
+        FILTERS[function.__name__].plan(lazy, **keywords).compute(np.s_[0:20, 0:20])
+    same_bits(function(lazy, **keywords, mask=mask), function(image, **keywords, mask=mask))
+
+
+@pytest.mark.parametrize("gain", [1e-38, 1e36])
+def test_a_lazy_array_warns_as_it_is_computed(gain):
+    result = pde.heat(da.from_array(noisy(SHAPE) * gain, chunks=20), 1)
     with pytest.warns(UserWarning, match="goes wrong in float32; convert it to float64"):
         result.compute(scheduler="synchronous")
 

@@ -28,7 +28,7 @@ class CheckedImage:
     mask: Array | None = None  # with an axis for each of the image's, of length 1 where it repeats
     rgb: bool = False
     modality: str | None = None  # what its file says, as DICOM's code: "MR", "CT" or "PT"
-    from_file: bool = False  # if so it may be sampled; any other lazy image may be costly to compute
+    from_file: bool = False  # if so it is cheap to sample; any other lazy image may be costly to compute
     # The caller's, for a filter that runs trials to choose its parameters.
     threads: int | None = None
     progress: Progress | None = None

@@ -4,12 +4,13 @@ Multiplying by a power of two is exact, so a scheme that squares differences can
 """
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from napari_pde.engine.grid import Region, whole
-from napari_pde.engine.image import CheckedImage, cut, is_lazy, read
+from napari_pde.engine.image import Array, CheckedImage, as_dask, cut, is_lazy, read
 from napari_pde.engine.job import Job
 from napari_pde.engine.lattice import Lattice
 from napari_pde.engine.scheme import Scheme
@@ -38,6 +39,16 @@ class Rescaled(Wrapper):
         return u
 
 
+class RangeChecked(Wrapper):
+    """Raises on grey levels that are too large to square, which the sample of a lazy image may miss."""
+
+    def evolve(self, lattice: Lattice, u: np.ndarray, steps: range) -> np.ndarray:
+        high = _safe_range(u.dtype, squared=True)[1]
+        if steps.start == 0 and max(np.fmax.reduce(u, axis=None), -np.fmin.reduce(u, axis=None)) > high:
+            raise ValueError(_out_of_range_message(f"above {high:.0e} in places", u.dtype))
+        return self.inner.evolve(lattice, u, steps)
+
+
 def can_be_squared(magnitude: float, dtype: np.dtype) -> bool:
     """Tell whether differences between values of about this size can be squared, with a wide margin."""
     return abs(math.frexp(magnitude)[1]) <= np.finfo(dtype).maxexp // 3
@@ -46,13 +57,13 @@ def can_be_squared(magnitude: float, dtype: np.dtype) -> bool:
 def with_checked_range(job: Job) -> Job:
     """Rescale a job's grey levels if its scheme needs that, and add warnings of what would still go wrong.
 
-    A lazy image is sampled only if it is read from a file, and if the job is likely to need it.
+    A lazy image is sampled only for a scheme that squares differences, or if it is a file of integers.
     """
     image, scheme = job.image, job.scheme
     is_float = image.data.dtype.kind == "f"
     if not _may_be_out_of_range(image.data.dtype, scheme):
         return job
-    if is_lazy(image.data) and not (image.from_file and (scheme.squares_differences or not is_float)):
+    if is_lazy(image.data) and not (scheme.squares_differences if is_float else image.from_file):
         return job
     if "magnitudes" not in image.measured:
         image.measured["magnitudes"] = _median_and_largest(image)
@@ -61,6 +72,8 @@ def with_checked_range(job: Job) -> Job:
     if scheme.squares_differences and not any(can_be_squared(each, job.dtype) for each in (median, largest)):
         scheme = Rescaled.around(scheme, exponent=np.finfo(job.dtype).maxexp // 3 - math.frexp(largest)[1])
     warnings = _range_warnings(largest, image.data.dtype, scheme, job.dtype)
+    if is_lazy(image.data) and is_float and scheme.squares_differences and not warnings:
+        scheme = RangeChecked.around(scheme)
     return replace(job, scheme=scheme, warnings=job.warnings + warnings)
 
 
@@ -88,22 +101,29 @@ def _range_warnings(largest: float, given: np.dtype, scheme: Scheme, dtype: np.d
             f"the image has integers beyond {_LARGEST_EXACT_INTEGER:,}, which float32 cannot tell from their "
             "neighbours, so they are rounded; convert it to float64 first, or subtract its offset",
         ) * (largest > _LARGEST_EXACT_INTEGER)
-    limits = np.finfo(dtype)
-    low, high = float(limits.tiny / limits.eps), float(limits.max / 16)
-    if scheme.squares_differences:
-        low, high = math.sqrt(low), math.sqrt(high) / 2
+    low, high = _safe_range(dtype, scheme.squares_differences)
     if largest == 0 or low <= largest <= high:
         return ()
-    size = f"all below {low:.0e}" if largest < low else f"above {high:.0e}"
+    return (_out_of_range_message(f"all below {low:.0e}" if largest < low else f"above {high:.0e}", dtype),)
+
+
+def _safe_range(dtype: np.dtype, squared: bool) -> tuple[float, float]:
+    """Return the limits for an image's largest grey level."""
+    limits = np.finfo(dtype)
+    low, high = float(limits.tiny / limits.eps), float(limits.max / 16)
+    return (math.sqrt(low), math.sqrt(high) / 2) if squared else (low, high)
+
+
+def _out_of_range_message(size: str, dtype: np.dtype) -> str:
     return (
         f"the image has grey levels {size}, where this filter goes wrong in {dtype}; "
         + "convert it to float64, or " * (dtype == np.float32)
-        + "rescale it, and leave out any fill value with a mask",
+        + "rescale it, and leave out any fill value with a mask"
     )
 
 
 def _median_and_largest(image: CheckedImage) -> tuple[float, float]:
-    """Estimate the median and the largest non-zero magnitude. If those are extreme, the largest is exact."""
+    """Estimate the median and the largest non-zero magnitude. If both are extreme, the largest is exact."""
     data, shape = image.data, image.grid.shape
     in_memory = not is_lazy(data)
     if in_memory and image.mask is not None and is_lazy(image.mask):  # leave it unread if all is well
@@ -121,12 +141,30 @@ def _median_and_largest(image: CheckedImage) -> tuple[float, float]:
         is_settled = largest > _LARGEST_EXACT_INTEGER or not in_memory
         is_settled = is_settled or max(-int(data.min()), int(data.max())) <= _LARGEST_EXACT_INTEGER
     else:
-        is_settled = can_be_squared(largest, image.dtype) if sample.size else not in_memory
+        is_settled = largest > 0 and can_be_squared(largest, image.dtype)
     if is_settled:
         return 1.0, largest
+    median = float(np.sort(sample)[sample.size // 2]) if sample.size else 0.0
+    for slab in _slabs(data):
+        if not in_memory and any(each and can_be_squared(each, image.dtype) for each in (median, largest)):
+            break  # it will not be rescaled, whatever else it holds
+        if not in_memory and image.progress:
+            image.progress(0.0)  # nothing is done yet, but the caller may cancel
+        largest = max(largest, float(magnitudes_in(slab).max(initial=0)))
+    return median or largest, largest
+
+
+def _slabs(data: Array) -> Iterable[Region]:
+    """Cut an image into parts that fit in memory; a lazy one along the borders of its chunks."""
+    if is_lazy(data):
+        from dask.array.core import slices_from_chunks
+
+        chunked = as_dask(data)
+        limit = max(_SLAB_VOXELS, math.prod(chunked.chunksize)) * data.dtype.itemsize
+        return slices_from_chunks(chunked.rechunk("auto", block_size_limit=limit).chunks)
+    shape = data.shape
     counts = tuple(min(-(-math.prod(shape[axis:]) // _SLAB_VOXELS), size) for axis, size in enumerate(shape))
-    largest = max(float(magnitudes_in(slab).max(initial=0)) for slab in pieces(whole(shape), counts))
-    return float(np.sort(sample)[sample.size // 2]) if sample.size else largest, largest
+    return pieces(whole(shape), counts)
 
 
 def _magnitudes(values: np.ndarray, mask: np.ndarray | None) -> np.ndarray:

@@ -33,6 +33,38 @@ def test_a_cached_kernel_with_the_wrong_signature_is_recompiled(tmp_path, monkey
     assert (loaded(), loaded()) == (1, 2)
 
 
+_HEAT = "import napari_pde as pde; [pde.heat([[0, 8], [0, 0]], iterations=n) for n in (1, 2)]"
+_COMMAND = ["-m", "napari_pde", "heat", "in.npy", "out.npy", "--iterations=1", "--spacing=1", "--overwrite"]
+
+
+def stderr_of(words, folder):
+    """Run Python with warnings as errors, and a kernel cache of its own."""
+    np.save(folder / "in.npy", np.eye(4))
+    environment = {**os.environ, "NUMBA_CACHE_DIR": str(folder / "cache")}
+    words = [sys.executable, "-W", "error", *words]
+    ended = subprocess.run(words, capture_output=True, text=True, check=True, cwd=folder, env=environment)
+    assert "compiling" not in ended.stdout
+    return ended.stderr
+
+
+@pytest.mark.parametrize("words", [["-c", _HEAT], _COMMAND], ids=["script", "command"])
+def test_compiling_is_announced_once_and_loading_from_the_cache_is_not(words, tmp_path):
+    first, second = (stderr_of(words, tmp_path) for _ in range(2))
+    (line,) = (each for each in first.splitlines() if "compiling" in each)
+    assert line.startswith("napari-pde: compiling this filter")
+    assert "compiling" not in second
+
+
+def test_a_quiet_command_does_not_announce_compiling(tmp_path):
+    assert stderr_of([*_COMMAND, "--quiet"], tmp_path) == ""
+    assert any(tmp_path.rglob("*.nbc"))
+
+
+def test_compiling_the_users_own_function_is_not_announced(tmp_path):
+    script = "import numba, napari_pde.engine.jit; assert numba.njit(lambda: 1)() == 1"
+    assert stderr_of(["-c", script], tmp_path) == ""
+
+
 def test_this_numba_has_the_private_options_that_make_kernels_fast():
     assert {"_nrt", "forceinline", "no_cpython_wrapper", "no_cfunc_wrapper"} <= {
         *jit._OPTIONS,

@@ -4,6 +4,8 @@ numba's private cache class and compiler options are used only here. If a versio
 still run, but take longer to compile or are compiled again in every process.
 """
 
+import logging
+import sys
 import zlib
 from collections.abc import Callable
 from contextlib import suppress
@@ -12,6 +14,7 @@ from typing import Any
 
 import numba
 import numba.extending
+from numba.core import event
 
 try:
     from numba.core.caching import FunctionCache
@@ -72,6 +75,31 @@ class _DiskCache(FunctionCache):
                     super().save_overload(sig, data)
             except NotImplementedError:  # some file systems have no locks
                 super().save_overload(sig, data)
+
+
+class _CompileNotice(event.Listener):
+    """Tells the user why the first run waits. numba sends no event for a kernel that is in the cache."""
+
+    is_due = True
+
+    def on_start(self, started: event.Event) -> None:
+        if not (self.is_due and str(started.data["dispatcher"].py_func.__module__).startswith("napari_pde.")):
+            return
+        self.is_due = False
+        message = (
+            "compiling this filter for your computer, which takes some seconds; later runs start at once"
+        )
+        log = logging.getLogger("napari_pde")
+        if log.handlers:  # such as the command's, which keeps clear of the progress bar and obeys --quiet
+            log.info(message)
+        elif sys.stderr:
+            print(f"napari-pde: {message}", file=sys.stderr, flush=True)
+
+    def on_end(self, ended: event.Event) -> None:
+        pass
+
+
+event.register("numba:compile", _CompileNotice())
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:

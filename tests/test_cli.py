@@ -12,12 +12,12 @@ import pytest
 import tifffile
 
 import napari_pde as pde
-from napari_pde.batch.commands import dashed
 from napari_pde.catalogue import FILTERS
 from napari_pde.cli import main
 from napari_pde.cli import progress as progress_module
 from napari_pde.cli.arguments import parse
 from napari_pde.engine.job import Job
+from napari_pde.registry.parameters import dashed
 from tests.batch.support import assert_same_bits, names_in, noise, values_in
 from tests.cases import rough_anatomy, segmented
 

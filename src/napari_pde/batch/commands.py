@@ -5,47 +5,33 @@ import re
 import shlex
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+from napari_pde.batch.discovery import result_name
+from napari_pde.catalogue import FILTERS
+from napari_pde.engine.grid import Grid
+from napari_pde.io import Volume, windows
+from napari_pde.pipeline.step import Step
 from napari_pde.registry.filter import Filter
-from napari_pde.registry.parameters import REMOVED, Parameter
-
-if TYPE_CHECKING:  # --help imports this module, and must not load the file libraries
-    from napari_pde.io import Volume
+from napari_pde.registry.parameters import dashed
 
 
-def dashed(name: str) -> str:
-    return name.replace("_", "-")
-
-
-def flag_parameters(definition: Filter) -> list[Parameter]:
-    """List the parameters that have a flag. A noise profile has none, as it is too long to type."""
-    own = [each for each in definition.parameters if each.about.kind != "profile"]
-    return own if definition.on_labels else [*own, REMOVED]
-
-
-def flag_of(parameter: Parameter) -> str:
-    return f"--{dashed(parameter.name)}"
-
-
-def format_call(definition: Filter, parameters: Mapping[str, Any]) -> str:
+def format_call(name: str, parameters: Mapping[str, Any]) -> str:
     """Return the subcommand and flags that give exactly these parameters."""
-    return _join_for_shell([dashed(definition.name), *_flag_words(definition, parameters)])
+    return _join_for_shell([dashed(name), *_flag_words(FILTERS[name], parameters)])
 
 
 def as_command(
     records: Sequence[dict[str, Any]],
-    volume: "Volume",
+    volume: Volume,
     source: Path | None,
     series: int | None = None,
-    on_file: "Volume | None" = None,
+    on_file: Volume | None = None,
 ) -> str:
     """Return the commands that repeat a layer's records on its file; raise if no flags can.
 
     ``volume`` is the layer as it would be saved, and ``on_file`` what the file itself gives, if known.
     """
-    from napari_pde.batch.discovery import result_name
-
     commands, previous, ending = [], str(source or "INPUT"), ""
     for number, record in enumerate(records, 1):
         words = _record_flags(record, volume, on_file)
@@ -61,31 +47,24 @@ def as_command(
     return " && ".join(commands)
 
 
-def _record_flags(record: dict[str, Any], volume: "Volume", on_file: "Volume | None") -> list[str]:
-    from napari_pde.pipeline.step import Step
-
+def _record_flags(record: dict[str, Any], volume: Volume, on_file: Volume | None) -> list[str]:
     if "mask" in record["parameters"]:
         raise ValueError(
             "a command cannot name a mask layer; save the mask, copy the command without it, and add --mask"
         )
     step = Step.from_record(record, volume)
     assert step.layout is not None
-    names, flipped = step.layout.match(volume)
+    names = step.layout.match(volume)[0]
     filtered = [names[name] for name in step.layout.filtered]
     space = list(volume.sizes)
     is_slice_by_slice = len(space) == 3 and set(filtered) == set(space) - {"z"}
-    if not (is_slice_by_slice or set(filtered) == set(space)) or (
-        on_file and on_file.lengths != volume.lengths
-    ):
+    has_other_shape = on_file is not None and on_file.lengths != volume.lengths
+    if has_other_shape or not (is_slice_by_slice or set(filtered) == set(space)):
         raise ValueError(
             "no flag takes the axes in this way; save the result, and give it to napari-pde replay"
         )
-    parameters = dict(step.parameters)
-    if "direction" in parameters:
-        components = dict(zip(filtered, parameters["direction"], strict=True))
-        parameters["direction"] = [
-            0.0 + components[name] * (-1 if name in flipped else 1) for name in space if name in components
-        ]
+    grid = Grid.of(volume.data.shape, axes=[volume.axes.index(name) for name in filtered])
+    parameters = step.reoriented(grid, step.layout.reorientations(volume)[0]).parameters
     words = [*_flag_words(step.filter, parameters), *["--slice-by-slice"] * is_slice_by_slice]
     sizes = dict(zip(filtered, step.layout.spacing, strict=True))
     own = on_file.sizes if on_file else {}
@@ -96,27 +75,26 @@ def _record_flags(record: dict[str, Any], volume: "Volume", on_file: "Volume | N
 
 def _flag_words(definition: Filter, parameters: Mapping[str, Any]) -> list[str]:
     words = []
-    for each in flag_parameters(definition):
-        value, flag = parameters.get(each.name), flag_of(each)
-        if isinstance(value, bool):
-            words += [flag] if value else [f"--no-{flag[2:]}"] if each.default is not False else []
-        elif value is not None:
-            listed = (
-                value
-                if isinstance(value, list | tuple)
-                else [value.get("file", "FILE") if isinstance(value, dict) else value]
-            )
-            words += [flag, ",".join(map(_format_value, listed))]
+    for each in definition.with_flags:
+        value = parameters.get(each.name)
+        if value is True:
+            words.append(each.flag)
+        elif value is False and each.default is not False:
+            words.append(f"--no-{dashed(each.name)}")
+        elif value is not None and value is not False:
+            words += [each.flag, _format_value(value)]
     return words
 
 
 def _format_value(value: Any) -> str:
+    if isinstance(value, list | tuple):
+        return ",".join(map(_format_value, value))
+    if isinstance(value, dict):  # a direction field
+        return value.get("file", "FILE")
     return str(value).removesuffix(".0") if isinstance(value, float) else str(value)
 
 
 def _join_for_shell(words: list[str]) -> str:
-    from napari_pde.io import windows
-
     if not windows.RULES_APPLY:
         return shlex.join(words)
     # Not `subprocess.list2cmdline`, which leaves & ( ; ^ bare for the shell to act on.

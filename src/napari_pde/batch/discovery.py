@@ -51,14 +51,10 @@ def find_items(
         if is_tree and _is_one_stack(each):
             is_tree = False
             warn(f"{each.name} is taken as one stack of slices; give {each.name}/* to filter each on its own")
-        images = [
-            image
-            for image in (_images_below(each, folder) if is_tree else [each])
-            if image not in own_outputs
-        ]
-        found |= dict.fromkeys(
-            image for image in images if not image.name.lower().endswith(_NON_IMAGE_SUFFIXES)
-        )
+        images = list(_images_below(each, folder)) if is_tree else [each]
+        for image in images:
+            if image not in own_outputs and not image.name.lower().endswith(_NON_IMAGE_SUFFIXES):
+                found[image] = None
         roots += [each if is_tree else each.parent] * any(image in found for image in images)
     names = {str(each).lower() for each in found}
     paths = [each for each in found if not _has_header_among(str(each).lower(), names)]

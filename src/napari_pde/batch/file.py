@@ -150,13 +150,8 @@ class FileRun:
             as_started = Pipeline((resuming.with_recorded_values(unfinished, pipeline.steps[0]),))
             with suppress(ValueError):
                 with collect_warnings() as warnings:
-                    run = cls._resolve(
-                        as_started,
-                        resuming.with_first_release_files(unfinished, source),
-                        target,
-                        options,
-                        progress,
-                    )
+                    files = resuming.with_first_release_files(unfinished, source)
+                    run = cls._resolve(as_started, files, target, options, progress)
                 if (run := replace(run, earlier_run=unfinished))._identity() == unfinished:
                     log.info("the unfinished run keeps the automatic values that it was started with")
                     warn(*warnings)
@@ -179,11 +174,8 @@ class FileRun:
             )
         for each in (source, *(other for step in steps for other in step.sources)):
             each.check_not_overwritten_by(target)
-        dtype = (
-            volume.data.dtype
-            if isinstance(options.dtype, str) and options.dtype == "source"
-            else options.dtype
-        )
+        keeps_dtype = isinstance(options.dtype, str) and options.dtype == "source"
+        dtype = volume.data.dtype if keeps_dtype else options.dtype
         expected_dtype = volume.data.dtype if steps[-1].filter.on_labels else np.float32
         Output(target, volume, expected_dtype if dtype is None else dtype, options.overwrite).check()
         if source.given_path and target.exists():

@@ -39,13 +39,8 @@ def fingerprint(paths: Iterable[Path], *, strict: bool = False) -> str:
             Path(folder, name) for folder, _, names in os.walk(path) for name in names if name != ".DS_Store"
         )
         for file in sorted(below) if path.is_dir() else [path] * path.exists():
-            status = file.stat()
-            properties = (
-                str(file.relative_to(path.parent)),
-                status.st_size,
-                status.st_mtime_ns,
-                strict and status.st_ctime_ns,
-            )
+            name, status = str(file.relative_to(path.parent)), file.stat()
+            properties = (name, status.st_size, status.st_mtime_ns, strict and status.st_ctime_ns)
             digest.update(repr(properties).encode())
     return digest.hexdigest()
 
@@ -62,9 +57,7 @@ class StudyLog:
         self.folder = folder
         self.finished: dict[str, Entry] = {}  # by output name
         self.started: set[str] = set()  # outputs that a killed run may have finished
-        self.chosen: dict[
-            str, Any
-        ] = {}  # by settings digest: the values that were chosen once for all images
+        self.chosen: dict[str, Any] = {}  # by settings digest: what was chosen once for all images
         self.reload()
 
     def reload(self) -> None:

@@ -19,6 +19,7 @@ from napari_pde.messages import cause_of, collect_warnings
 from napari_pde.pipeline.layout import Layout
 
 _MAX_PIXELS, _MAX_CHANNELS = 512, 4
+_ADVICE = "What was removed should look like noise. Anatomy in it has been lost from the result."
 _DISPLAY_LAYOUT = Layout(SPATIAL_NAMES, "IPL", SPATIAL_NAMES, None, (), None, own_spacing=False)
 _HEAD = """<!doctype html>
 <html lang="en"><head><meta charset="utf-8"><meta name="generator" content="napari-pde">
@@ -76,30 +77,17 @@ class Report:
             atomic_write(self.path, overwrite=True) as temporary,
             temporary.open("w", encoding="utf-8", errors="replace") as page,
         ):
-            page.write(f"{_HEAD}<h1>napari-pde report</h1>{_paragraph(summary)}")
-            page.write(
-                _paragraph(
-                    "What was removed should look like noise. Anatomy in it has been lost from the result."
-                )
-            )
+            page.write(f"{_HEAD}<h1>napari-pde report</h1>{_paragraph(summary)}{_paragraph(_ADVICE)}")
             page.write(f"<p>Look first at: {', '.join(links)}</p>\n" if links else "")
             page.writelines(self._section(index, row) for index, row in enumerate(rows))
             page.write("</body></html>\n")
 
     def _section(self, index: int, row: Row) -> str:
-        facts = [] if row.error else [f"{row.summary}; written as {row.output}"]
-        return (
-            f'<section id="f{index}"><h2>{escape(row.input)}</h2>'
-            + "".join(map(_paragraph, facts))
-            + "".join(f"<p><code>{escape(each)}</code></p>" for each in row.commands)
-            + "".join(_paragraph(each, "warning") for each in row.warnings)
-            + (
-                _paragraph(f"Failed: {row.error}", "error")
-                if row.error
-                else self._pictures.get(row.output, "")
-            )
-            + "</section>\n"
-        )
+        parts = [] if row.error else [_paragraph(f"{row.summary}; written as {row.output}")]
+        parts += [f"<p><code>{escape(each)}</code></p>" for each in row.commands]
+        parts += [_paragraph(each, "warning") for each in row.warnings]
+        end = _paragraph(f"Failed: {row.error}", "error") if row.error else self._pictures.get(row.output, "")
+        return f'<section id="f{index}"><h2>{escape(row.input)}</h2>{"".join(parts)}{end}</section>\n'
 
 
 def _paragraph(text: str, kind: str = "fact") -> str:
@@ -127,26 +115,20 @@ def _pictures(before: Volume, after: Volume, is_removed: bool) -> str:
         low, high = _percentiles(old, 0.5, 99.8)
         spread = _percentiles(np.abs(removed[removed != 0]), 0, 99)[1]
         size = float(np.sqrt(np.mean(np.square(np.nan_to_num(removed, posinf=0, neginf=0)))))
-        name = f"{before.channel_names[channel] if before.channel_names else f'channel {channel}'}, " * (
-            count > 1
-        )
+        if count > 1:
+            name = before.channel_names[channel] if before.channel_names else f"channel {channel}"
+            where = f"{name}, {where}"
+        after_text = f"After: both from {_format_number(low)} to {_format_number(high)}"
+        removed_text = f"Removed: ±{_format_number(spread)}, root mean square {_format_number(size)}"
         figures = [
-            _figure(old, low, high, aspect, f"Before: {name}{where}"),
-            _figure(
-                new, low, high, aspect, f"After: both from {_format_number(low)} to {_format_number(high)}"
-            ),
-            _figure(
-                removed,
-                -spread,
-                spread,
-                aspect,
-                f"Removed: ±{_format_number(spread)}, root mean square {_format_number(size)}",
-            ),
+            _figure(old, low, high, aspect, f"Before: {where}"),
+            _figure(new, low, high, aspect, after_text),
+            _figure(removed, -spread, spread, aspect, removed_text),
         ]
         parts.append(f'<div class="slices">{"".join(figures)}</div>')
-    return "".join(parts) + _paragraph(f"The first {_MAX_CHANNELS} of {count} channels.") * (
-        count > _MAX_CHANNELS
-    )
+    if count > _MAX_CHANNELS:
+        parts.append(_paragraph(f"The first {_MAX_CHANNELS} of {count} channels."))
+    return "".join(parts)
 
 
 def _middle_slice(volume: Volume, channel: int) -> tuple[np.ndarray, float, str]:

@@ -3,15 +3,13 @@
 import csv
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any, Self
 
 from napari_pde.batch.commands import format_call
+from napari_pde.batch.file import FileRun
 from napari_pde.io.atomic import atomic_write
 from napari_pde.noise.estimate import noise_profiles
 from napari_pde.noise.summary import in_words
-
-if TYPE_CHECKING:
-    from napari_pde.batch.file import FileRun
 
 
 @dataclass(frozen=True)
@@ -34,21 +32,17 @@ class Row:
     def summary(self) -> str:
         return f"{self.found}; " * bool(self.found) + f"{self.seconds:.1f} s"
 
-
-def with_run_details(row: Row, run: "FileRun") -> Row:
-    """Add the image's noise and the parameters of its run to a row."""
-    steps = run.pipeline.steps
-    profiles = [] if steps[0].filter.on_labels else noise_profiles(run.jobs[0].image)
-    return replace(
-        row,
-        noise=[each.level for each in profiles],
-        found=in_words(profiles, run.jobs[0].image.modality) if profiles else "",
-        records=run.records,
-        commands=[
-            format_call(step.filter, each["parameters"])
-            for step, each in zip(steps, run.records, strict=True)
-        ],
-    )
+    def with_run(self, run: FileRun) -> Self:
+        """Add the image's noise and the parameters of its run."""
+        image = run.jobs[0].image
+        profiles = [] if run.pipeline.steps[0].filter.on_labels else noise_profiles(image)
+        return replace(
+            self,
+            noise=[each.level for each in profiles],
+            found=in_words(profiles, image.modality) if profiles else "",
+            records=run.records,
+            commands=[format_call(each["filter"], each["parameters"]) for each in run.records],
+        )
 
 
 @dataclass(frozen=True)
@@ -76,9 +70,8 @@ class StudyResult:
     def summary(self) -> str:
         lines = [self.headline]
         lines += [f"failed: {row.input}" for row in self.failed[:10]] + ["…"] * (len(self.failed) > 10)
-        return "\n".join(
-            [*lines, f"table: {self.table}", *([f"report: {self.report}"] if self.report else [])]
-        )
+        lines += [f"table: {self.table}"] + [f"report: {self.report}"] * bool(self.report)
+        return "\n".join(lines)
 
 
 def write_csv(path: Path, rows: list[Row]) -> None:

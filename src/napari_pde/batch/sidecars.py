@@ -21,11 +21,8 @@ def check_replaceable(source: Path, target: Path) -> None:
     """Raise before the work starts if `copy` could not replace a sidecar of the target."""
     for each in find(source):
         destination = _sidecar(target, each.suffix)
-        if (
-            destination.is_file()
-            and not destination.is_symlink()
-            and destination.read_bytes() != each.read_bytes()
-        ):
+        is_plain_file = destination.is_file() and not destination.is_symlink()
+        if is_plain_file and destination.read_bytes() != each.read_bytes():
             windows.check_replaceable(destination)
 
 

@@ -17,7 +17,7 @@ from napari_pde.batch.file import FileRun, Options, PathLike
 from napari_pde.batch.log import Entry, StudyLog, fingerprint, input_fingerprint
 from napari_pde.batch.prefetch import Prefetched, prefetch
 from napari_pde.batch.report import Report
-from napari_pde.batch.results import Row, StudyResult, with_run_details
+from napari_pde.batch.results import Row, StudyResult
 from napari_pde.blockwise.workers import connected
 from napari_pde.engine.image import Array
 from napari_pde.engine.progress import Progress, part_of, unreported
@@ -221,12 +221,11 @@ class Study:
                 if loaded.image is None:
                     raise loaded.error or AssertionError
                 files = list(dict.fromkeys(map(str, (item.source, *loaded.image.volume.details.files))))
-                before = (
-                    input_fingerprint(files) if input_fingerprint(files[:1]) == loaded.fingerprint else ""
-                )
+                is_unchanged = input_fingerprint(files[:1]) == loaded.fingerprint
+                before = input_fingerprint(files) if is_unchanged else ""
                 run = self._plan(item, loaded.image, progress)
                 on_plan(run)
-                row = with_run_details(replace(row, values=self._values), run)
+                row = replace(row, values=self._values).with_run(run)
                 self._log.append(started=row.output)
                 result = run.execute(client, progress)
             except BaseException as error:
@@ -259,11 +258,8 @@ class Study:
         check_output(item.target, overwrite=options.overwrite)
         if self._must_choose:  # Planned again below, or only this image would keep its own noise map.
             first = FileRun.plan(self.pipeline, image, item.target, options, lambda _: progress(0.0))
-            chosen = {
-                "on": item.name,
-                "step": self.pipeline.first_choices(first.jobs[0], first.output.volume),
-            }
-            self._log.append(chosen=chosen, settings=self._settings)
+            step = self.pipeline.first_choices(first.jobs[0], first.output.volume)
+            self._log.append(chosen={"on": item.name, "step": step}, settings=self._settings)
             self._use_choices(self._log.chosen[self._settings])
         return FileRun.plan(self.pipeline, image, item.target, options, lambda _: progress(0.0))
 

@@ -2,25 +2,29 @@
 
 import argparse
 import difflib
+import re
+from collections.abc import Callable
 from importlib.metadata import version
 from typing import Any, NoReturn
 
-from napari_pde.batch.commands import dashed, flag_of, flag_parameters
 from napari_pde.catalogue import FILTERS
 from napari_pde.cli import numbers
 from napari_pde.cli.paths import assign_paths
 from napari_pde.cli.terminal import UsageError
 from napari_pde.registry.filter import Filter
-from napari_pde.registry.parameters import Parameter
+from napari_pde.registry.parameters import Parameter, dashed
 
-_METAVARS = {
-    "factors": "X,X,...",
-    "version": "N",
-    "length": "LENGTH",
-    "grey": "GREY",
-    "level": "GREY",
-    "count": "N",
-    "direction": "VECTOR|FILE",
+# For each kind of parameter that takes numbers: its placeholder in the help, and its parser.
+_NUMERIC: dict[str, tuple[str, Callable[[str], Any]]] = {
+    "length": ("LENGTH", numbers.length),
+    "grey": ("GREY", numbers.number),
+    "level": ("GREY", numbers.number),
+    "number": ("X", numbers.number),
+    "amount": ("X", numbers.number),
+    "count": ("N", numbers.count),
+    "version": ("N", numbers.number),
+    "direction": ("VECTOR|FILE", numbers.direction),
+    "factors": ("X,X,...", numbers.factors),
 }
 _EXAMPLES = """\
 examples:
@@ -58,18 +62,14 @@ def parse(words: list[str]) -> argparse.Namespace:
     return arguments
 
 
-def _metavar(parameter: Parameter) -> str:
-    return _METAVARS.get(parameter.about.kind, "X")
-
-
 def _join_flag_values(words: list[str]) -> list[str]:
     """Join each flag to its numbers, or argparse would take -1,1 for a flag and files for part of a list."""
-    parameters = [each for definition in FILTERS.values() for each in flag_parameters(definition)]
+    parameters = [each for definition in FILTERS.values() for each in definition.with_flags]
     lists = {
         "--spacing",
-        *(flag_of(each) for each in parameters if each.about.kind in ("direction", "factors")),
+        *(each.flag for each in parameters if each.about.kind in ("direction", "factors")),
     }
-    numeric = lists | {flag_of(each) for each in parameters if each.about.kind not in ("flag", "choice")}
+    numeric = lists | {each.flag for each in parameters if each.about.kind in _NUMERIC}
     joined: list[str] = []
     for index, word in enumerate(words):
         flag, has_value, _ = joined[-1].partition("=") if joined else ("", "", "")
@@ -124,15 +124,15 @@ def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
 
 def _add_filter(command: _Parser, definition: Filter) -> None:
     command.set_defaults(definition=definition)
-    required = (f" {flag_of(each)} {_metavar(each)}" for each in definition.parameters if each.required)
-    _add_paths(command, "", "".join(required))
+    required = (each for each in definition.parameters if each.required)
+    _add_paths(command, "", "".join(f" {each.flag} {_NUMERIC[each.about.kind][0]}" for each in required))
     own = command.add_argument_group(
         "the filter",
         "A LENGTH is in the voxel size's unit, or has its own: 2mm, 300nm, 3px. GREY is in grey levels.",
     )
-    for parameter in flag_parameters(definition):
+    for parameter in definition.with_flags:
         # Left out unless it is typed, so that the default is the filter's own.
-        own.add_argument(flag_of(parameter), default=argparse.SUPPRESS, **_argument_options(parameter))
+        own.add_argument(parameter.flag, default=argparse.SUPPRESS, **_argument_options(parameter))
     _add_common(command, has_parameters=True)
 
 
@@ -201,26 +201,16 @@ def _argument_options(parameter: Parameter) -> dict[str, Any]:
         )
     if not (parameter.required or parameter.optional or kind == "flag"):
         text += f" (default: {parameter.default})"
-    options: dict[str, Any] = {
-        "dest": parameter.name,
-        "help": _escape_percent(text),
-        "required": parameter.required,
-    }
+    options = {"dest": parameter.name, "help": _escape_percent(text), "required": parameter.required}
     if kind == "flag":
         return options | {"action": argparse.BooleanOptionalAction}
     if kind == "choice":
         return options | {
             "choices": parameter.choices,
-            "type": lambda word: word.lower().replace("-", "_").replace("–", "_"),
+            "type": lambda word: re.sub("[-–]", "_", word.lower()),
         }
-    parsers = {
-        "direction": numbers.direction,
-        "factors": numbers.factors,
-        "length": numbers.length,
-        "count": numbers.count,
-    }
-    parse_value = parsers.get(kind, numbers.number)
-    return options | {"metavar": _metavar(parameter), "type": parse_value}
+    metavar, parse_value = _NUMERIC[kind]
+    return options | {"metavar": metavar, "type": parse_value}
 
 
 def _escape_percent(text: str) -> str:

@@ -13,10 +13,10 @@ from typing import TYPE_CHECKING
 
 from tqdm import tqdm
 
-from napari_pde.batch.commands import flag_parameters, format_call
+from napari_pde.batch.commands import format_call
 from napari_pde.batch.file import FileRun, Options, PathLike
 from napari_pde.batch.report import Report
-from napari_pde.batch.results import Row, with_run_details
+from napari_pde.batch.results import Row
 from napari_pde.batch.study import Study
 from napari_pde.blockwise.workers import connected
 from napari_pde.cli.info import shape_text, spacing_text
@@ -86,7 +86,7 @@ def _pipeline(arguments: Namespace) -> Pipeline:
     if arguments.command == "replay":
         return Pipeline.from_result(arguments.result, arguments.mask)
     definition, typed = arguments.definition, vars(arguments)
-    parameters = {each.name: typed[each.name] for each in flag_parameters(definition) if each.name in typed}
+    parameters = {each.name: typed[each.name] for each in definition.with_flags if each.name in typed}
     return Pipeline((Step.for_files(definition, parameters, arguments.slice_by_slice, arguments.mask),))
 
 
@@ -109,10 +109,8 @@ def _run_one(arguments: Namespace, pipeline: Pipeline, options: Options, client:
             progress.expect(run.cost, run.jobs[0].threads)
             result = run.execute(client, progress)
     if report:
-        row = Row(
-            arguments.input, arguments.output, "done", seconds=time.monotonic() - started, warnings=warnings
-        )
-        row = with_run_details(row, run)
+        seconds = time.monotonic() - started
+        row = Row(arguments.input, arguments.output, "done", seconds=seconds, warnings=warnings).with_run(run)
         report.add(row, lambda: run.output.volume, result or target)
         report.write([row], "One image.")
     if not arguments.quiet:
@@ -125,8 +123,8 @@ def _print_plan(arguments: Namespace, run: FileRun) -> None:
     space = ", ".join(volume.axes[axis] for axis in run.jobs[0].grid.axes)
     print(f"{arguments.input}: {shape_text(volume)}, voxel {spacing_text(volume)}, filtered along {space}")
     files = {name: str(value) for name, value in vars(arguments).items() if isinstance(value, Path)}
-    for step, each in zip(run.pipeline.steps, run.records, strict=True):
-        print(format_call(step.filter, each["parameters"] | files), flush=True)
+    for each in run.records:
+        print(format_call(each["filter"], each["parameters"] | files), flush=True)
     if profiles := run.jobs[0].image.measured.get("noise"):
         print(f"found {in_words(profiles, run.jobs[0].image.modality)}", flush=True)
     for job in run.jobs:

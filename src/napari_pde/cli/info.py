@@ -40,10 +40,8 @@ def _facts(volume: Volume) -> Iterator[tuple[str, str]]:
     yield "voxel size", f"{spacing_text(volume)} ({', '.join(spatial)})"
     yield "values", f"{data.dtype}, {size_text(math.prod(data.shape) * data.dtype.itemsize)}"
     if volume.affine is not None:
-        yield (
-            "orientation",
-            ", ".join(f"{name} to {code}" for name, code in zip(spatial, axis_codes(volume), strict=True)),
-        )
+        towards = zip(spatial, axis_codes(volume), strict=True)
+        yield "orientation", ", ".join(f"{name} to {code}" for name, code in towards)
     if volume.rgb or volume.channel_names:
         yield "channels", ", ".join(volume.channel_names) or "RGBA"[: volume.lengths["c"]]
     if volume.time_step:

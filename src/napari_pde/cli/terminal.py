@@ -27,10 +27,8 @@ def print_error(error: BaseException) -> None:
     if isinstance(error, KeyboardInterrupt):
         print_message("; ".join(["interrupted", *getattr(error, "__notes__", ())]))
     else:
-        print_message(
-            f"error: {with_flag_names(cause_of(error))}"
-            + "; --traceback shows where" * (not is_foreseen(error))
-        )
+        advice = "" if is_foreseen(error) else "; --traceback shows where"
+        print_message(f"error: {with_flag_names(cause_of(error))}{advice}")
 
 
 def with_flag_names(message: str) -> str:

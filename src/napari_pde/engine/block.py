@@ -65,9 +65,8 @@ def advance_block(
         progress(0.0)
     if steps:
         block = block.reoriented(grid) if grid.orientation else block
-        _BlockRunner(block, scheme, grid.reoriented, grid.orientation.apply(out), threads).run(
-            steps, progress
-        )
+        runner = _BlockRunner(block, scheme, grid.reoriented, grid.orientation.apply(out), threads)
+        runner.run(steps, progress)
     else:
         with np.errstate(over="ignore"):
             np.copyto(out, block.values[block.core], casting="unsafe")
@@ -112,7 +111,7 @@ class _BlockRunner:
         stages = [steps[part] for (part,) in pieces((slice(0, len(steps)),), (stage_count,))]
         # Stages alternate between two arrays, of which the result is one if it is large enough.
         out_is_usable = self.out.shape == self.values.shape and self.out.flags.c_contiguous
-        buffers = [self.out if out_is_usable and not index else None for index in range(2)]
+        buffers = {0: self.out} if out_is_usable else {}
         state = self.values
         with ThreadPool(self.threads) as pool:
             for index, stage in enumerate(stages):
@@ -121,10 +120,9 @@ class _BlockRunner:
                     target, result = self.out, self.out
                 else:
                     parity = (stage_count - 1 - index) % 2
-                    buffer = buffers[parity]
-                    result = buffers[parity] = (
-                        np.empty(self.values.shape, self.out.dtype) if buffer is None else buffer
-                    )
+                    if parity not in buffers:
+                        buffers[parity] = np.empty(self.values.shape, self.out.dtype)
+                    result = buffers[parity]
                     target = result[(slice(None),) * (result.ndim - len(region)) + region]
                 counts, _ = self._tiling(region, len(stage), tile_bytes)
                 tiles = [(item, core) for item in self.independent_indices for core in pieces(region, counts)]

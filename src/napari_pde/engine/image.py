@@ -138,9 +138,8 @@ def as_image(given: Any, name: str = "the image") -> Array:
         given = given[0]  # a napari pyramid would convert to its coarsest level
     if hasattr(given, "dims") and hasattr(given, "data"):
         given = given.data  # xarray
-    chunked = getattr(given, "chunks", None) is not None and isinstance(
-        getattr(given, "dtype", None), np.dtype
-    )
+    has_dtype = isinstance(getattr(given, "dtype", None), np.dtype)
+    chunked = has_dtype and getattr(given, "chunks", None) is not None
     array = given if chunked or is_masked_type(given) else np.asarray(given)
     if array.dtype.kind == "c":
         raise ValueError(f"{name} is complex; give real numbers, such as its magnitude, abs(image)")

@@ -61,8 +61,7 @@ class Job:
 
     def needed_for(self, region: Region, steps: int | None = None) -> Region:
         """Return the part of the input that a region of the result depends on."""
-        ghosted = with_ghosts(region, self.reach(steps), self.grid.shape)
-        return self._with_all_channels(ghosted)
+        return self._with_all_channels(with_ghosts(region, self.reach(steps), self.grid.shape))
 
     def cost(self, region: Region) -> float:
         """Estimate the work for a region, in heat steps of one voxel; a core does a few billion a second."""
@@ -99,15 +98,14 @@ class Job:
         parts = read([cut(array, needed) for array in (*arrays, *self.side_inputs)])
         # Independent axes have no ghosts, and joined channels are computed together.
         core = self._with_all_channels(region)
+        corner = self.corner or (0,) * len(needed)
         block = Block(
             values=parts[0],
             source=parts[len(arrays) - 1],
             mask=None if mask is None else parts[-1],
             field=tuple(parts[len(arrays) :][: len(self.field)]),
             core=relative_to(core, needed),
-            origin=tuple(
-                part.start + at for part, at in zip(needed, self.corner or (0,) * len(needed), strict=True)
-            ),
+            origin=tuple(part.start + at for part, at in zip(needed, corner, strict=True)),
             cache=cache,
         )
         result = advance_block(block, self.scheme, self.grid, steps, self.dtype, self.threads, progress)

@@ -44,9 +44,7 @@ class Reorientation:
 
     def region(self, region: Sequence[slice], shape: Sequence[int]) -> tuple[slice, ...]:
         """Tell where a region of an array of this shape comes to lie."""
-        return self.reorder(
-            [
-                slice(size - part.stop, size - part.start) if axis in self.flipped else part
-                for axis, (part, size) in enumerate(zip(region, shape, strict=True))
-            ]
-        )
+        parts = list(region)
+        for axis in self.flipped:
+            parts[axis] = slice(shape[axis] - region[axis].stop, shape[axis] - region[axis].start)
+        return self.reorder(parts)

@@ -60,11 +60,9 @@ def piece_counts(
             ),
         )
         if ghost_factor(shape, best, reach) > (2 if voxels <= limit else 8):
-            return (
-                counts
-                if ghost_factor(shape, counts, reach) <= 2
-                else _fewest_ghosts(shape, reach, counts, limit, workers)
-            )
+            if ghost_factor(shape, counts, reach) <= 2:
+                return counts
+            return _fewest_ghosts(shape, reach, counts, limit, workers)
         counts = best
 
 

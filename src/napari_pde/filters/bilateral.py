@@ -31,7 +31,7 @@ from napari_pde.engine.progress import Progress
 from napari_pde.engine.scheme import Scheme
 from napari_pde.registry.filter import in_voxels, register, run_filter
 from napari_pde.registry.parameters import CHANNEL_FACTORS, SHARED_EDGES, About
-from napari_pde.registry.thresholds import Factors, Threshold
+from napari_pde.registry.thresholds import Factors, threshold_job
 from napari_pde.registry.types import ArrayT, Axes, Mask, Spacing
 
 MAX_WINDOW_VOXELS = 250_000
@@ -131,18 +131,21 @@ def _plan_bilateral(
             f"the window would reach {radii} voxels, and may hold {MAX_WINDOW_VOXELS:,} in all; "
             "lower sigma or truncate, or use perona_malik for a wide blur"
         )
-    shares = shared_edges and grid.channels > 1
-    threshold = Threshold.of(image, sigma_range, _AUTOMATIC_RANGE, channel_factors, shares)
-    scheme = Bilateral(
-        steps=int(any(radii)),
-        spacing=grid.relative_spacing,
-        joins_channels=shared_edges and grid.channel_axis is not None,
-        sigma=sigma,
-        sigma_range=threshold.value,
-        radii=radii,
-        ball=window == "ball",
+
+    def scheme_for(sigma_range: float) -> Scheme:
+        return Bilateral(
+            steps=int(any(radii)),
+            spacing=grid.relative_spacing,
+            joins_channels=shared_edges and grid.channel_axis is not None,
+            sigma=sigma,
+            sigma_range=sigma_range,
+            radii=radii,
+            ball=window == "ball",
+        )
+
+    return threshold_job(
+        image, scheme_for, "sigma_range", sigma_range, _AUTOMATIC_RANGE, channel_factors, shared_edges
     )
-    return threshold.job(image, "sigma_range", lambda grey: replace(scheme, sigma_range=grey), {})
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import partial
 from typing import Literal
 
 import numpy as np
@@ -68,11 +69,6 @@ def dilation(
     return run_filter(dilation, locals())
 
 
-@register(dilation, "Dilation", radius=RADIUS, scheme=_SCHEME)
-def _plan_dilation(image: CheckedImage, radius: float, scheme: str) -> Job:
-    return _plan(image, radius, scheme, (1,))
-
-
 def erosion(
     image: ArrayT,
     radius: float,
@@ -112,11 +108,6 @@ def erosion(
     array([7., 7., 7., 7.])
     """
     return run_filter(erosion, locals())
-
-
-@register(erosion, "Erosion", radius=RADIUS, scheme=_SCHEME)
-def _plan_erosion(image: CheckedImage, radius: float, scheme: str) -> Job:
-    return _plan(image, radius, scheme, (-1,))
 
 
 def opening(
@@ -160,11 +151,6 @@ def opening(
     return run_filter(opening, locals())
 
 
-@register(opening, "Opening", radius=RADIUS, scheme=_SCHEME)
-def _plan_opening(image: CheckedImage, radius: float, scheme: str) -> Job:
-    return _plan(image, radius, scheme, (-1, 1))
-
-
 def closing(
     image: ArrayT,
     radius: float,
@@ -206,26 +192,25 @@ def closing(
     return run_filter(closing, locals())
 
 
-@register(closing, "Closing", radius=RADIUS, scheme=_SCHEME)
-def _plan_closing(image: CheckedImage, radius: float, scheme: str) -> Job:
-    return _plan(image, radius, scheme, (1, -1))
-
-
 def _plan(image: CheckedImage, radius: float, scheme: str, signs: tuple[int, ...]) -> Job:
     spacing = image.grid.relative_spacing
     radius = in_voxels(radius, image.grid, "radius")
     steps = math.ceil(radius * math.sqrt(stiffness(spacing)))  # the longest steps that are monotone
-    return Job(
-        image,
-        Morphology(
-            steps=steps * len(signs),
-            spacing=spacing,
-            dt=radius / max(steps, 1),
-            signs=signs,
-            steps_per_sign=steps,
-            sharp=scheme == "sharp",
-        ),
+    morphology = Morphology(
+        steps=steps * len(signs),
+        spacing=spacing,
+        dt=radius / max(steps, 1),
+        signs=signs,
+        steps_per_sign=steps,
+        sharp=scheme == "sharp",
     )
+    return Job(image, morphology)
+
+
+register(dilation, "Dilation", radius=RADIUS, scheme=_SCHEME)(partial(_plan, signs=(1,)))
+register(erosion, "Erosion", radius=RADIUS, scheme=_SCHEME)(partial(_plan, signs=(-1,)))
+register(opening, "Opening", radius=RADIUS, scheme=_SCHEME)(partial(_plan, signs=(-1, 1)))
+register(closing, "Closing", radius=RADIUS, scheme=_SCHEME)(partial(_plan, signs=(1, -1)))
 
 
 @dataclass(frozen=True, kw_only=True)

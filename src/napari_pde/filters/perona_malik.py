@@ -29,7 +29,7 @@ from napari_pde.numerics.gaussian import blur_buffers, blur_reach, central_diffe
 from napari_pde.numerics.plain_diffusion import ColourDiffusion, PlainDiffusion
 from napari_pde.registry.filter import in_voxels, register, run_filter
 from napari_pde.registry.parameters import CHANNEL_FACTORS, SHARED_EDGES, TIME_STEP, About
-from napari_pde.registry.thresholds import Factors, Threshold
+from napari_pde.registry.thresholds import Factors, threshold_job
 from napari_pde.registry.types import ArrayT, Axes, Mask, Spacing
 
 # In noise levels. All give about the same greatest flux, so a change of diffusivity keeps the strength.
@@ -158,7 +158,6 @@ def _plan_perona_malik(
     dt = time_step(dt, grid.relative_spacing)
     presmooth = in_voxels(presmooth, grid, "presmooth")
     channels = grid.channels if shared_edges else 1
-    threshold = Threshold.of(image, kappa, _AUTOMATIC_KAPPA[diffusivity], channel_factors, channels > 1)
     common: dict[str, Any] = {"steps": iterations, "spacing": grid.relative_spacing, "dt": dt}
     common |= {"joins_channels": channels > 1, "law": LAWS[diffusivity]}
     plain = gradient == "face" and not presmooth and not fixed_diffusivity
@@ -171,7 +170,8 @@ def _plan_perona_malik(
         kind = FixedEdgeMap if fixed_diffusivity else EdgeMapDiffusion
         return kind(**common, kappa=kappa, full_gradient=gradient == "full", presmooth=presmooth)
 
-    return threshold.job(image, "kappa", scheme_for, {"dt": dt})
+    levels = _AUTOMATIC_KAPPA[diffusivity]
+    return threshold_job(image, scheme_for, "kappa", kappa, levels, channel_factors, shared_edges, dt=dt)
 
 
 @dataclass(frozen=True, kw_only=True)

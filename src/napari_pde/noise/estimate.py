@@ -90,18 +90,16 @@ def profile_of(image: CheckedImage, channel: Channel, transform: Transform | Non
     dark, bright = _line(parts, found)
     is_photons = found.nodes is None and not by_frame.size and _follows(found, dark, bright, brightness)
     weights = [np.count_nonzero(part.foreground) for part in parts]
-    correlation = np.average([part.correlation for part in parts], axis=0, weights=weights).clip(
-        *_CORRELATIONS
-    )
+    correlation = np.average([part.correlation for part in parts], axis=0, weights=weights)
+    correlation = correlation.clip(*_CORRELATIONS)
+    from_repeats = 2 * sum(each.from_repeats for each in noisy) > len(noisy)
     profile = NoiseProfile.from_dict(
         blank.to_dict()
         | {
             "level": _level(parts, blank.contrast),
             "quantiles": root_mean_square(joined("quantiles")[foreground]).tolist(),
             "doubtful": bool(np.average([part.spread > LOST for part in parts], weights=weights) > 0.5),
-            "evidence": "repeats"
-            if 2 * sum(each.from_repeats for each in noisy) > len(noisy)
-            else "one frame",
+            "evidence": "repeats" if from_repeats else "one frame",
             "dark": dark,
             "bright": bright,
             "by_brightness": [] if is_photons else _table(found),
@@ -147,13 +145,8 @@ def _frame_noise(
         )
     from_repeats = all(map(_repeats_are_better, alone, between))
     parts = [each for each in (between if from_repeats else alone) if each]
-    return _FrameNoise(
-        parts,
-        prepared(samples[0].patches),
-        padding,
-        _contrast([each.patches for each in samples]),
-        from_repeats,
-    )
+    contrast = _contrast([each.patches for each in samples])
+    return _FrameNoise(parts, prepared(samples[0].patches), padding, contrast, from_repeats)
 
 
 def _neighbours(frame: Frame, frame_shape: tuple[int, ...]) -> list[Frame]:
@@ -196,12 +189,10 @@ def _level(parts: list[CellNoise], contrast: float) -> float:
 
 def _offsets(found: Fit, frame: _FrameNoise) -> np.ndarray:
     """Return by how much a frame's log noise exceeds the fit: as believed, at least and at most."""
-    excess = [
-        (np.c_[part.log_noise, part.quantiles[:, ::2]] - found.at(part.brightness, part.places)[:, None])[
-            part.foreground
-        ]
-        for part in frame.parts
-    ]
+    excess = []
+    for part in frame.parts:
+        own, fitted = np.c_[part.log_noise, part.quantiles[:, ::2]], found.at(part.brightness, part.places)
+        excess.append((own - fitted[:, None])[part.foreground])
     return np.concatenate(excess).mean(axis=0) if excess else np.zeros(3)
 
 
@@ -226,10 +217,8 @@ def _line(parts: list[CellNoise], found: Fit) -> tuple[Point, Point]:
     """Fit the variance as a line in the brightness, as for photons; or as level if it does not rise."""
     brightness = np.concatenate([each.brightness for each in parts])
     noise = np.exp(np.interp(brightness, found.greys, found.table))
-    mean, level, low, span = (
-        float(each)
-        for each in (brightness.mean(), math.sqrt(np.mean(noise**2)), brightness.min(), np.ptp(brightness))
-    )
+    mean, level = float(brightness.mean()), math.sqrt(np.mean(noise**2))
+    low, span = float(brightness.min()), float(np.ptp(brightness))
     if len(found.greys) > 1:
         variances = np.concatenate([np.exp(2 * (each.log_noise - math.log(level))) for each in parts])
         shares = (brightness - low) / span

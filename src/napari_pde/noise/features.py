@@ -18,6 +18,7 @@ _LEAST_POWER = 1e-9  # of the squared range of grey levels
 _FINE_BANDS = (0, 1, 2, 2, 3, 3, 4, 4)  # the band of each frequency of a block
 _COARSE_BANDS = (0, 0, 1, 1, 1, 2, 2, 2)
 _CELL_BANDS = (0, 1, 2, 2)
+_HIGH_BANDS = [5 * y + x - 1 for y in (2, 3, 4) for x in (2, 3, 4)]  # of a block: high along both axes
 
 
 @dataclass(frozen=True)
@@ -69,7 +70,7 @@ def describe(windows: np.ndarray, modality: str | None = None) -> Cells:
     varying = inside & (np.fmax.reduce(blocks[1], axis=-1) > np.fmin.reduce(blocks[1], axis=-1))
 
     log_power = np.log(_band_powers(before, own, after) + np.float32(_LEAST_POWER)) / 2
-    fine = log_power[..., _high_bands()].mean(axis=-1)  # the log amplitude of the finest detail
+    fine = log_power[..., _HIGH_BANDS].mean(axis=-1)  # the log amplitude of the finest detail
     typical = np.median(fine[varying if varying.any() else inside])
     shape = (log_power - fine[..., None]).clip(-4, 8)
     ranks = np.searchsorted(np.sort(level[inside]), level).astype(np.float32) / np.count_nonzero(inside)
@@ -136,11 +137,6 @@ def _band_powers(before: np.ndarray, own: np.ndarray, after: np.ndarray) -> np.n
         ],
         axis=-1,
     )
-
-
-def _high_bands() -> list[int]:
-    """List the bands of a block whose frequencies are high along both axes."""
-    return [5 * y + x - 1 for y in (2, 3, 4) for x in (2, 3, 4)]
 
 
 @cache

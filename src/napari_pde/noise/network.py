@@ -4,7 +4,6 @@ Each block of the network tells a cell about its neighbours, by two box filters,
 by attention: so the air of a scan informs its tissue. `training/estimator` makes the weights.
 """
 
-from dataclasses import dataclass
 from functools import cache
 from importlib.resources import files
 
@@ -17,15 +16,12 @@ _BLOCKS = 4
 _RADII = (1, 3)
 
 
-@dataclass(frozen=True)
-class Quantiles:
-    """The 10, 50 and 90 % quantiles, along the last axis, for each cell that is not all NaN."""
+def predict(cells: Cells) -> tuple[np.ndarray, np.ndarray]:
+    """Return the 10, 50 and 90 % quantiles, along the last axis, for each cell that is not all NaN.
 
-    log_noise: np.ndarray  # of the standard deviation, in the unit of the features
-    correlation: np.ndarray  # of neighbours, across slices, rows and columns
-
-
-def predict(cells: Cells) -> Quantiles:
+    The first array is of the log noise, in the unit of the features. The second is of the correlation of
+    neighbours, across slices, rows and columns.
+    """
     weights, inside = _weights(), cells.inside
 
     def dense(name: str, x: np.ndarray) -> np.ndarray:
@@ -55,7 +51,7 @@ def predict(cells: Cells) -> Quantiles:
     middle[:, 0] += fine - excess * (1 + np.tanh(out[:, 12] / 2)) / 2
     below, above = (np.exp(np.minimum(each - 2, 3)) for each in (below, above))
     quantiles = np.stack([middle - below, middle, middle + above], axis=-1)
-    return Quantiles(quantiles[:, 0], quantiles[:, 1:])
+    return quantiles[:, 0], quantiles[:, 1:]
 
 
 @cache

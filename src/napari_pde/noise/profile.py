@@ -39,9 +39,7 @@ class NoiseProfile:
     by_brightness: tuple[Point, ...] = ()
     by_frame: tuple[Any, ...] = ()
     quantiles: tuple[float, ...] = ()
-    colour: tuple[
-        float, ...
-    ] = ()  # the weight of each channel, if it describes a principal component of them
+    colour: tuple[float, ...] = ()  # the channels' weights, if it describes a principal component of them
 
     @classmethod
     def even(cls, level: float, ndim: int) -> Self:
@@ -55,21 +53,10 @@ class NoiseProfile:
         (low, least), (high, most) = profile.dark, profile.bright
         factors, frames = np.array(profile.by_position, float), np.array(profile.by_frame, float)
         greys, noises = np.array(profile.by_brightness, float).reshape(-1, 2).T
-        numbers = [
-            profile.level,
-            low,
-            high,
-            most,
-            profile.padding or 0.0,
-            *factors.flat,
-            *frames.flat,
-            *profile.colour,
-            *greys,
-            *noises,
-        ]
+        figures = (profile.level, low, high, most, profile.padding or 0.0, *profile.colour)
         if not (
             profile.format_version in (1, FORMAT_VERSION)
-            and np.isfinite(numbers).all()
+            and all(np.isfinite(each).all() for each in (figures, factors, frames, greys, noises))
             and low <= high
             and (0 < least <= most if profile.level > 0 else profile.level == least == most == 0)
             and all(abs(each) < 1 for each in profile.correlation)
@@ -150,9 +137,8 @@ class NoiseProfile:
 
     def at_frame(self, frame: tuple[int, ...], frame_shape: tuple[int, ...]) -> float:
         """Interpolate `by_frame` at one frame."""
-        return _interpolated(
-            np.array(self.by_frame), [np.array([each]) for each in frame], frame_shape
-        ).item()
+        places = [np.array([each]) for each in frame]
+        return _interpolated(np.array(self.by_frame), places, frame_shape).item()
 
 
 def measured_frames(grid: Grid) -> tuple[int, ...]:

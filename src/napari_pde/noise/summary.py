@@ -139,14 +139,9 @@ def _channel_in_words(profile: NoiseProfile, modality: str | None) -> str:
         parts = [f"noise of about {_about(profile.level)}"] + ["less in the dark"] * (most > 1.3 * least)
     if max(profile.correlation) > _CORRELATED:
         parts.append("shared between neighbours")
-    if profile.by_position:
-        parts.append(
-            f"up to {np.max(profile.by_position) / np.min(profile.by_position):.1f} times as strong in places"
-        )
-    if profile.by_frame:
-        parts.append(
-            f"up to {np.max(profile.by_frame) / np.min(profile.by_frame):.1f} times as strong in some frames"
-        )
+    for factors, where in ((profile.by_position, "places"), (profile.by_frame, "some frames")):
+        if factors:
+            parts.append(f"up to {np.max(factors) / np.min(factors):.1f} times as strong in {where}")
     return ", ".join(parts + ["measured between frames"] * (profile.evidence == "repeats"))
 
 

@@ -80,9 +80,8 @@ def cell_noise(
     """Estimate the noise of some patches, or of their `differences` from a repeat. None if they have none."""
     if np.isnan(patches).all():
         return None
-    order = np.argsort(
-        np.nansum(np.abs(patches - np.nanmin(patches)), axis=tuple(range(1, patches.ndim))), stable=True
-    )
+    totals = np.nansum(np.abs(patches - np.nanmin(patches)), axis=tuple(range(1, patches.ndim)))
+    order = np.argsort(totals, stable=True)
     patches, corners = patches[order], corners[order]  # so that sums do not depend on how the image lies
     judged = patches if differences is None else differences[order]
     plane = [axis for axis in range(grid.ndim) if axis != across]
@@ -92,23 +91,33 @@ def cell_noise(
     if not _has_fine_detail(windows[:, 1]):
         return None
     cells = features.describe(windows, modality)
-    found = network.predict(cells)
-    quantiles = found.log_noise + math.log(cells.scale)
+    log_noise, correlation = network.predict(cells)
+    quantiles = log_noise + math.log(cells.scale)
     used = cells.varying[cells.inside] & (np.abs(cells.spike[cells.inside]) <= 3 * np.exp(quantiles[:, 2]))
     if not used.any():
         return None
-    quantiles, correlation = quantiles[used], found.correlation[used]
     window, *cell = (each[used] for each in np.nonzero(cells.inside))
-    means = (
-        cells.brightness
-        if differences is None
-        else features.cell_means(_as_windows(patches, across, plane)[:, 1])
-    )
-    brightness = means[(window, *cell)]
+    brightness, power = cells.brightness[(window, *cell)], np.full(len(window), np.nan)
+    if differences is not None:
+        brightness = features.cell_means(_as_windows(patches, across, plane)[:, 1])[(window, *cell)]
+        power = features.cell_means(windows[:, 1] ** 2)[(window, *cell)]
     places = corners[window] + (np.array(patches.shape[1:]) - 1) / 2
     for axis, index, count in zip(plane, cell, cells.inside.shape[1:], strict=True):
         places[:, axis] += CELL * (index - (count - 1) / 2)
+    places = (places / np.maximum(np.array(grid.spatial_shape) - 1, 1)).clip(0, 1)
 
+    believed, foreground, correlations, spread = _weigh(quantiles[used], correlation[used], brightness)
+    by_axis = np.zeros(grid.ndim)
+    for own, value in zip((across, *plane), correlations, strict=True):
+        if own is not None and patches.shape[1 + own] > 1:
+            by_axis[own] = value
+    return CellNoise(believed, quantiles[used], brightness, power, places, foreground, by_axis, spread)
+
+
+def _weigh(
+    quantiles: np.ndarray, correlation: np.ndarray, brightness: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
+    """Return the log noise to believe, the foreground, and its correlations and spread, as in `CellNoise`."""
     noise = np.exp(quantiles[:, 1])
     foreground = brightness > np.quantile(brightness, 0.02) + 3 * np.maximum(noise, np.median(noise))
     foreground |= foreground.mean() < 0.03
@@ -117,23 +126,7 @@ def cell_noise(
     # Too high a figure erases anatomy and too low a one only leaves noise, so doubt lowers it.
     caution = np.interp(math.log(spread), np.log([SURE, UNSURE, LOST]), [0, 1, 2])
     believed, likely = (np.array([each, 1 - each, 0]) for each in (caution, min(caution, 1)))
-    by_axis = np.zeros(grid.ndim)
-    deep = across is not None and patches.shape[1 + across] > 1
-    for own, value in zip((across if deep else None, *plane), weights @ (correlation @ likely), strict=True):
-        if own is not None and grid.spatial_shape[own] > 1:
-            by_axis[own] = value
-    return CellNoise(
-        log_noise=quantiles @ believed,
-        quantiles=quantiles,
-        brightness=brightness,
-        power=features.cell_means(windows[:, 1] ** 2)[(window, *cell)]
-        if differences is not None
-        else noise * np.nan,
-        places=(places / np.maximum(np.array(grid.spatial_shape) - 1, 1)).clip(0, 1),
-        foreground=foreground,
-        correlation=by_axis,
-        spread=spread,
-    )
+    return quantiles @ believed, foreground, weights @ (correlation @ likely), spread
 
 
 def _as_windows(patches: np.ndarray, across: int | None, plane: list[int]) -> np.ndarray:

@@ -21,7 +21,6 @@ from napari_pde.pipeline.masks import align_field, align_mask
 from napari_pde.pipeline.step import Step
 from napari_pde.pipeline.volumes import check_volume
 from napari_pde.registry.filter import mask_warnings
-from napari_pde.registry.parameters import reoriented
 
 _OTHER_NOISE = 1.5  # times as much, or as little, as the values were chosen for
 _OTHER_SPACING = 0.02
@@ -37,11 +36,7 @@ def resolve_on(
         raise ValueError("this image lies otherwise than the one that the direction field is for")
     mask = align_mask(volume, step.mask) if step.mask else None
     image = replace(check_volume(volume, mask, orientation, **_grid_keywords(step, volume)), from_file=True)
-    as_recorded = image.grid.with_orientation(recorded).reoriented
-    parameters = _in_units_of(step, volume, image.grid.finest)
-    step = replace(
-        step, parameters=reoriented(step.filter.parameters, parameters, as_recorded, recorded.inverse)
-    )
+    step = _in_units_of(step, volume, image.grid.finest).reoriented(image.grid, recorded)
     fields = {name: align_field(volume, each, image.grid.ndim) for name, each in step.fields.items()}
     job = step.resolve(image, **fields, threads=threads, progress=progress)
     warn(*job.warnings, *mask_warnings(image))
@@ -128,19 +123,19 @@ def _counts_in_voxels(layout: Layout, volume: Volume) -> bool:
     return bool(layout.spacing) and (layout.own_spacing or had_no_size)
 
 
-def _in_units_of(step: Step, volume: Volume, finest: float) -> dict[str, Any]:
+def _in_units_of(step: Step, volume: Volume, finest: float) -> Step:
     """Convert the step's lengths to the volume's unit."""
     parameters, layout = dict(step.parameters), step.layout
-    ratio = (
-        length_ratio(layout.unit, volume.unit) if layout and not _counts_in_voxels(layout, volume) else 1.0
-    )
+    ratio = 1.0
+    if layout and not _counts_in_voxels(layout, volume):
+        ratio = length_ratio(layout.unit, volume.unit)
     for each in step.filter.parameters:
-        if each.about.kind == "length" and (value := parameters.get(each.name)) is not None:
-            is_text = isinstance(value, str)
-            parameters[each.name] = (
-                to_volume_unit(volume, value, finest, each.name) if is_text else scale_length(value, ratio)
-            )
-    return parameters
+        value = parameters.get(each.name) if each.about.kind == "length" else None
+        if isinstance(value, str):
+            parameters[each.name] = to_volume_unit(volume, value, finest, each.name)
+        elif value is not None:
+            parameters[each.name] = scale_length(value, ratio)
+    return replace(step, parameters=parameters)
 
 
 def _is_spread_otherwise(recorded: dict[str, Any], found: NoiseProfile) -> bool:

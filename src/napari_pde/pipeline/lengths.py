@@ -38,13 +38,11 @@ def scale_length(length: float, ratio: float) -> float:
     return length if ratio == 1 else float(f"{length * ratio:.15g}")
 
 
-def with_spacing(volume: Volume, spacing: Spacing | None) -> Volume:
+def with_spacing(volume: Volume, spacing: Spacing) -> Volume:
     """Set a volume's voxel size from one size, one for each axis, or some by name.
 
     A unit after the last size applies to all.
     """
-    if spacing is None:
-        return volume
     sizes = volume.sizes
     try:
         names = list(spacing) if isinstance(spacing, Mapping) else None

@@ -21,11 +21,9 @@ def align_mask(image: Volume, given: InputFile) -> Array:
     # An array and a .npy have no names for their axes, so they are taken in the image's order.
     if given.path and not given.is_npy:
         if mask.rgb:  # a mask that was painted in an image editor
-            colours = data[(slice(None),) * mask.axes.index("c") + (slice(3),)]
-            names = [name for name in mask.axes if name != "c"]
-            mask = replace(
-                mask, data=colours.max(axis=mask.axes.index("c")), axes=names, rgb=False, channel_names=()
-            )
+            axis, names = mask.axes.index("c"), [name for name in mask.axes if name != "c"]
+            brightest = data[(slice(None),) * axis + (slice(3),)].max(axis=axis)
+            mask = replace(mask, data=brightest, axes=names, rgb=False, channel_names=())
         if (reoriented := _reoriented_like(image, mask)) is None:
             warning = (
                 f"{given.path.name} lies elsewhere in the patient than the image: taking it voxel for voxel"

@@ -25,9 +25,9 @@ class Pipeline:
     def from_records(cls, records: Iterable[Any], result: Volume, mask: Any = None) -> Self:
         """Read the records that `result` carries. The mask is for the steps that had one, or else for all."""
         steps = tuple(Step.from_record(record, result, mask) for record in records)
-        return cls(
-            steps if any(step.mask for step in steps) else tuple(step.with_mask(mask) for step in steps)
-        )
+        if not any(step.mask for step in steps):
+            steps = tuple(step.with_mask(mask) for step in steps)
+        return cls(steps)
 
     @classmethod
     def from_result(cls, path: Any, mask: Any = None) -> Self:
@@ -87,6 +87,5 @@ class Pipeline:
         """Fix the first step's automatic values, to give every image the same treatment."""
         first, *later = self.steps
         parameters, layout = choices["parameters"] | first.fields, Layout.from_dict(choices["frame"])
-        return type(self)(
-            (replace(first, parameters=parameters, layout=layout, noise=tuple(choices["noise"])), *later)
-        )
+        first = replace(first, parameters=parameters, layout=layout, noise=tuple(choices["noise"]))
+        return type(self)((first, *later))

@@ -11,15 +11,16 @@ from typing import Any, Self
 import numpy as np
 
 from napari_pde.catalogue import FILTERS
-from napari_pde.engine.grid import GRID_KEYWORDS
+from napari_pde.engine.grid import GRID_KEYWORDS, Grid
 from napari_pde.engine.image import CheckedImage
 from napari_pde.engine.job import Job
+from napari_pde.engine.orientation import Reorientation
 from napari_pde.io import Volume
 from napari_pde.pipeline.input_file import InputFile
 from napari_pde.pipeline.layout import Layout, layout_record
 from napari_pde.pipeline.lengths import split_length
 from napari_pde.registry.filter import Filter
-from napari_pde.registry.parameters import REMOVED
+from napari_pde.registry.parameters import REMOVED, reoriented
 
 RECORD_VERSION = 1
 
@@ -29,10 +30,8 @@ class Step:
     """One filter and its parameters. Those that are left out, or None, are chosen on the image."""
 
     filter: Filter
-    parameters: Mapping[str, Any]  # the filter's own, and `removed`; a direction field may be a `InputFile`
-    options: Mapping[str, Any] = field(
-        default_factory=dict
-    )  # the other keywords of its record, such as `mask`
+    parameters: Mapping[str, Any]  # the filter's own, and `removed`; a direction field may be an `InputFile`
+    options: Mapping[str, Any] = field(default_factory=dict)  # its record's other keywords, such as `mask`
     slice_by_slice: bool = False
     # Of the image that the parameters were chosen on, if the step comes from a record.
     layout: Layout | None = None
@@ -109,11 +108,15 @@ class Step:
 
     def with_mask(self, mask: Any) -> Self:
         """Add a mask that is given as a path or an array, or none."""
-        return (
-            self
-            if mask is None
-            else replace(self, options={**self.options, "mask": InputFile.of(mask, "mask")})
-        )
+        if mask is None:
+            return self
+        return replace(self, options={**self.options, "mask": InputFile.of(mask, "mask")})
+
+    def reoriented(self, grid: Grid, to_recorded: Reorientation) -> Self:
+        """Convert directions and noise maps to `grid`, given how to reorient that to the recorded image."""
+        recorded = grid.with_orientation(to_recorded).reoriented
+        own = reoriented(self.filter.parameters, self.parameters, recorded, to_recorded.inverse)
+        return replace(self, parameters=own)
 
     def resolve(self, image: CheckedImage, **others: Any) -> Job:
         """Make the job. `others` are ``progress``, ``threads``, and values that take a parameter's place."""

@@ -3,6 +3,7 @@
 import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
@@ -17,7 +18,7 @@ from napari_pde.engine.threads import thread_count
 from napari_pde.engine.wrappers import Removed
 from napari_pde.messages import warn
 from napari_pde.registry.docs import fill_in_docstring
-from napari_pde.registry.parameters import REMOVED, About, Parameter, declared_by, reoriented
+from napari_pde.registry.parameters import REMOVED, About, Parameter, reoriented
 
 Planner = TypeVar("Planner", bound=Callable[..., Job])
 
@@ -52,12 +53,14 @@ class Filter:
         return tuple(each for each in self.parameters if not each.measured)
 
     @property
-    def takes_time_axis(self) -> bool:
-        return "time_axis" in inspect.signature(self.function).parameters
+    def with_flags(self) -> tuple[Parameter, ...]:
+        """The parameters that the command has a flag for. A noise profile is too long to type."""
+        own = tuple(each for each in self.parameters if each.about.kind != "profile")
+        return own if self.on_labels else (*own, REMOVED)
 
-    @property
-    def input_name(self) -> str:
-        return "labels" if self.on_labels else "image"
+    @cached_property
+    def signature(self) -> inspect.Signature:
+        return inspect.signature(self.function)
 
     def takes(self, name: str) -> bool:
         return any(each.name == name for each in self.parameters)
@@ -65,7 +68,8 @@ class Filter:
     def plan(self, *arguments: Any, **keywords: Any) -> Job:
         """Resolve a call of the public function into a job without running it, and issue its warnings."""
         given = self._bind(*arguments, **keywords)
-        job = self.resolve(check_image(given.pop(self.input_name), given), given)
+        image = given.pop("labels" if self.on_labels else "image")
+        job = self.resolve(check_image(image, given), given)
         warn(*job.warnings, *mask_warnings(job.image))
         return job
 
@@ -86,7 +90,7 @@ class Filter:
             )
         # A planner sees the image in the orientation in which it is filtered, and its caller as it came.
         orientation = image.grid.orientation
-        image = image if self.takes_time_axis else image.frame_by_frame
+        image = image if "time_axis" in given else image.frame_by_frame
         upright = replace(image.reoriented, threads=threads, progress=progress)
         job = self.planner(upright, **reoriented(self.parameters, own, image.grid, orientation))
         job = with_checked_range(job)
@@ -102,10 +106,11 @@ class Filter:
 
     def _bind(self, *arguments: Any, **keywords: Any) -> dict[str, Any]:
         try:
-            call = inspect.signature(self.function).bind(*arguments, **keywords)
+            call = self.signature.bind(*arguments, **keywords)
         except TypeError as error:
-            names = ", ".join(list(inspect.signature(self.function).parameters)[1:])
-            raise TypeError(f"{self.name}: {error}; it takes {self.input_name}, {names}") from None
+            raise TypeError(
+                f"{self.name}: {error}; it takes {', '.join(self.signature.parameters)}"
+            ) from None
         call.apply_defaults()
         return call.arguments
 
@@ -119,9 +124,17 @@ def register(function: Callable[..., Any], title: str, /, **about: About) -> Cal
     """
 
     def decorate(planner: Planner) -> Planner:
-        on_labels = next(iter(inspect.signature(function).parameters)) == "labels"
-        in_time = {"time_axis"} & inspect.signature(function).parameters.keys()
-        parameters = declared_by(function, about, (*COMMON_KEYWORDS, *in_time))
+        image, *declared = inspect.signature(function).parameters.values()
+        expected = [*about, *COMMON_KEYWORDS]
+        if {each.name for each in declared} - {"time_axis"} != set(expected):
+            raise TypeError(
+                f"{function.__name__} must take the image, then {', '.join(expected)}, and no more"
+            )
+        own = (each for each in declared if each.name in about)
+        parameters = tuple(
+            Parameter(each.name, about[each.name], each.annotation, each.default) for each in own
+        )
+        on_labels = image.name == "labels"
         _REGISTERED[function] = Filter(function, title, parameters, planner, on_labels)
         fill_in_docstring(function, on_labels)
         return planner

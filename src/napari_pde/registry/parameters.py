@@ -2,7 +2,7 @@
 
 import inspect
 import math
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from numbers import Integral, Real
@@ -64,6 +64,10 @@ class Parameter:
         return self.about.kind in ("factors", "profile", "version")
 
     @property
+    def flag(self) -> str:
+        return f"--{dashed(self.name)}"
+
+    @property
     def choices(self) -> tuple[str, ...]:
         return get_args(self.annotation) if self.about.kind == "choice" else ()
 
@@ -109,17 +113,9 @@ class Parameter:
         raise ValueError(f"{self.name} is {value!r}; give {accepted}")
 
 
-def declared_by(
-    function: Callable[..., Any], about: Mapping[str, About], common: Collection[str]
-) -> tuple[Parameter, ...]:
-    """List a function's own parameters: all but the first, which is the image, and the `common` ones."""
-    _, *declared = inspect.signature(function).parameters.values()
-    own = [each for each in declared if each.name not in common]
-    if {each.name for each in declared} != {*about, *common}:
-        raise TypeError(
-            f"{function.__name__} must take the image, then {', '.join([*about, *common])}, and no more"
-        )
-    return tuple(Parameter(each.name, about[each.name], each.annotation, each.default) for each in own)
+def dashed(name: str) -> str:
+    """Spell the name of a filter or a parameter as the command does."""
+    return name.replace("_", "-")
 
 
 def reoriented(

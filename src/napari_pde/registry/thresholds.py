@@ -1,7 +1,6 @@
 """Choose a filter's grey-level threshold, which follows each channel's noise unless it is given."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 from napari_pde.engine.image import CheckedImage
@@ -14,38 +13,28 @@ from napari_pde.noise.summary import NoiseScale
 Factors = tuple[float, ...] | None
 
 
-@dataclass(frozen=True)
-class Threshold:
-    value: float
-    factors: Factors
-    warnings: tuple[str, ...] = ()
+def threshold_job(
+    image: CheckedImage,
+    scheme_for: Callable[[float], Scheme],
+    name: str,
+    given: float | None,
+    noise_levels: float,
+    factors: Factors,
+    shared_edges: bool,
+    **chosen: Any,
+) -> Job:
+    """Make a job with a scheme for each channel's threshold, which is the parameter `name`.
 
-    @classmethod
-    def of(
-        cls,
-        image: CheckedImage,
-        given: float | None,
-        noise_levels: float,
-        factors: Factors,
-        shared_edges: bool,
-    ) -> "Threshold":
-        factors, warnings = fitting_factors(image, factors, shared_edges)
-        if given is not None:
-            return cls(given, factors, warnings)
-        scale = NoiseScale.of(noise_profiles(image), shared_edges)
-        return cls(noise_levels * scale.level, factors or scale.factors, warnings + scale.warnings)
-
-    def job(
-        self, image: CheckedImage, name: str, scheme_for: Callable[[float], Scheme], chosen: dict[str, Any]
-    ) -> Job:
-        """Make a job with a scheme for each channel's threshold, which is the parameter `name`."""
-        scheme = ByChannel.of([scheme_for(self.value * factor) for factor in self.factors or (1,)])
-        return Job(
-            image,
-            scheme,
-            {name: self.value, "channel_factors": self.factors} | chosen,
-            warnings=self.warnings,
-        )
+    Unless it is `given`, it is so many `noise_levels`. `chosen` are the planner's other choices.
+    """
+    shares = shared_edges and image.grid.channels > 1
+    factors, warnings = fitting_factors(image, factors, shares)
+    if given is None:
+        scale = NoiseScale.of(noise_profiles(image), shares)
+        given, factors = noise_levels * scale.level, factors or scale.factors
+        warnings += scale.warnings
+    scheme = ByChannel.of([scheme_for(given * factor) for factor in factors or (1,)])
+    return Job(image, scheme, {name: given, "channel_factors": factors, **chosen}, warnings=warnings)
 
 
 def fitting_factors(

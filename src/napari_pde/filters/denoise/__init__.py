@@ -11,11 +11,9 @@ from napari_pde.filters.denoise import checks
 from napari_pde.filters.denoise.repair import OutlierRepair
 from napari_pde.filters.denoise.series import planning as series
 from napari_pde.filters.denoise.settings import Settings
-from napari_pde.noise.profile import NoiseProfile
 from napari_pde.registry.filter import in_voxels, register, run_filter
 from napari_pde.registry.parameters import CHANNEL_FACTORS, SHARED_EDGES, About
-from napari_pde.registry.parameters import TIME_STEP as TIME_STEP
-from napari_pde.registry.thresholds import Factors, fitting_factors
+from napari_pde.registry.thresholds import fitting_factors
 from napari_pde.registry.types import ArrayT, Axes, Mask, Spacing
 
 _CHOSEN = " Left alone, it is chosen from the image."
@@ -170,51 +168,24 @@ def denoise(
     noise_profile=About("profile", "Noise profile", "What was found of each channel's noise."),
     weights=About("version", "Weights", "The version of the trained weights."),
 )
-def _plan_denoise(
-    image: CheckedImage,
-    strength: float,
-    noise_model: str,
-    repair_outliers: bool,
-    method: str,
-    kappa: float | None,
-    sigma: float | None,
-    scale: float | None,
-    noise: float | None,
-    offset: float | None,
-    shared_edges: bool,
-    channel_factors: Factors,
-    noise_profile: list[dict[str, Any]] | None,
-    weights: int | None,
-) -> Job:
-    if noise_model != "poisson" and offset is not None:
-        raise ValueError(f'offset is {offset:g}; give it only with noise_model="poisson"')
-    for name, length in {"sigma": sigma, "scale": scale}.items():
-        in_voxels(length or 0, image.grid, name)  # refuse before the search, not after
-    shares = shared_edges and image.grid.channels > 1
-    is_colour = image.grid.channels == 3 and noise_model == "gaussian" and not repair_outliers
-    is_automatic = method == "auto"
-    if method == "auto" and (kappa, sigma, scale) == (None, None, None) and (is_colour or not shares):
-        method = "trained"
-    channel_factors, warnings = fitting_factors(image, channel_factors, shares and method != "trained")
-    warnings += checks.sigma_warnings(sigma, kappa, image.grid)
-    given = Settings(
-        noise_model=noise_model,
-        strength=strength,
-        repair_outliers=repair_outliers,
-        method=method,
-        kappa=kappa,
-        sigma=sigma,
-        scale=scale,
-        noise=noise,
-        offset=offset,
-        shared_edges=shared_edges,
-        channel_factors=channel_factors,
-        noise_profile=noise_profile,
-        weights=weights,
-    )
-    profiles = [NoiseProfile.from_dict(each) for each in noise_profile or ()]
-    if noise_profile is not None and not checks.profiles_fit(profiles, image.grid, given.in_colour(image)):
-        given, profiles = replace(given, noise_profile=None), []
+def _plan_denoise(image: CheckedImage, **parameters: Any) -> Job:
+    given, grid = Settings(**parameters), image.grid
+    if given.noise_model != "poisson" and given.offset is not None:
+        raise ValueError(f'offset is {given.offset:g}; give it only with noise_model="poisson"')
+    for name in ("sigma", "scale"):
+        in_voxels(parameters[name] or 0, grid, name)  # refuse before the search, not after
+    shares, is_automatic = given.shared_edges and grid.channels > 1, given.method == "auto"
+    is_untuned = (given.kappa, given.sigma, given.scale) == (None, None, None)
+    if is_automatic and is_untuned and (given.allows_colour(image) or not shares):
+        given = replace(given, method="trained")
+    is_trained = given.method == "trained"
+    factors, warnings = fitting_factors(image, given.channel_factors, shares and not is_trained)
+    given = replace(given, channel_factors=factors)
+    warnings += checks.sigma_warnings(given.sigma, given.kappa, grid)
+    if given.noise_profile is not None and not checks.profiles_fit(
+        given.profiles(image), grid, given.in_colour(image)
+    ):
+        given = replace(given, noise_profile=None)
         warnings += (
             "noise_profile was left out: it is of an image with other channels, dimensions or frames",
         )
@@ -223,14 +194,14 @@ def _plan_denoise(
     if given.method == "series":
         chosen, scheme, about_noise = series.plan_series(image, given)
     else:
-        chosen, scheme = given.trained(image) if method == "trained" else given.hand_made(image)
+        chosen, scheme = given.trained(image) if is_trained else given.classical(image)
         about_noise = given.warnings(image) + (series.repeats_warnings(image) if is_automatic else ())
-    if noise_model == "rician":
+    if given.noise_model == "rician":
         checks.check_magnitude(image, chosen.noise or max(each.level for each in chosen.profiles(image)))
-    if repair_outliers:
+    if given.repair_outliers:
         scheme = OutlierRepair.preceding(scheme, tuple(chosen.profiles(image)))
     warnings += about_noise
-    if method == "trained" and shares and not given.in_colour(image):
+    if is_trained and shares and not given.in_colour(image):
         warnings += (
             "the trained method takes these channels one by one; choose another to share their edges",
         )

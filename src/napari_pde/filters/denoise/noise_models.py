@@ -73,6 +73,6 @@ class WithNoiseModel(Wrapper):
             lattice.voxels(u)[...] = self.model.before(lattice.voxels(u))
         u = self.inner.evolve(lattice, u, steps)
         if steps.stop == self.steps:
-            core = lattice.voxels(u)[(slice(None), *lattice.tile.core)]
+            core = lattice.voxels(u)[lattice.tile.whole_core]
             core[...] = self.model.after(core)
         return u

@@ -117,15 +117,9 @@ def _filter_call(
 ) -> tuple[Filter, dict[str, Any]]:
     if method == "coherence_enhancing":
         return filter_of(coherence_enhancing), {"kappa": kappa, "sigma": sigma, "integration": scale}
-    time, longest = (
-        in_voxels(sigma, grid, "sigma") ** 2 / 2,
-        time_step(None, grid.relative_spacing) * _STEP_SHARE,
-    )
+    time = in_voxels(sigma, grid, "sigma") ** 2 / 2
+    longest = time_step(None, grid.relative_spacing) * _STEP_SHARE
     steps = math.ceil(time / longest)
-    keywords = {
-        "kappa": kappa,
-        "iterations": steps,
-        "dt": time / steps if steps else longest,
-        "presmooth": scale,
-    }
+    dt = time / steps if steps else longest
+    keywords = {"kappa": kappa, "iterations": steps, "dt": dt, "presmooth": scale}
     return filter_of(perona_malik), keywords | {"diffusivity": "rational", "gradient": "face"}

@@ -50,10 +50,14 @@ class Settings:
             )
         return self.weights or VERSIONS[-1]
 
+    def allows_colour(self, image: CheckedImage) -> bool:
+        """Tell whether the trained method could take the image's channels together."""
+        return image.grid.channels == 3 and self.noise_model == "gaussian" and not self.repair_outliers
+
     def in_colour(self, image: CheckedImage) -> bool:
-        """Tell whether the channels are taken together, which most options rule out."""
-        by_itself = self.noise_model != "gaussian" or self.repair_outliers or self.channel_factors
-        return self.method == "trained" and self.shared_edges and image.grid.channels == 3 and not by_itself
+        """Tell whether it does take them together."""
+        is_wanted = self.method == "trained" and self.shared_edges and not self.channel_factors
+        return is_wanted and self.allows_colour(image)
 
     def estimated(self, image: CheckedImage) -> list[NoiseProfile]:
         return colour.component_profiles(image) if self.in_colour(image) else noise_profiles(image)
@@ -75,10 +79,9 @@ class Settings:
 
     def warnings(self, image: CheckedImage) -> tuple[str, ...]:
         """Warn if the noise had to be estimated, and could not be."""
-        is_needed = (
-            self.noise is None and self.noise_profile is None and (self.method == "trained" or self.measures)
-        )
-        return noise_warnings(self.estimated(image)) if is_needed else ()
+        is_known = self.noise is not None or self.noise_profile is not None
+        is_needed = self.method == "trained" or self.measures
+        return noise_warnings(self.estimated(image)) if is_needed and not is_known else ()
 
     def _figures(self, profiles: list[NoiseProfile]) -> tuple[float, float | None]:
         noisy = [each for each in profiles if each.level]
@@ -88,10 +91,6 @@ class Settings:
             return NoiseScale.of(profiles).level, 0.0
         gains, offsets = zip(*(each.photons for each in noisy), strict=True)
         return overall(gains), fmean(offsets)
-
-    def _modelled(self, scheme: Scheme, factor: float) -> Scheme:
-        assert self.noise is not None
-        return WithNoiseModel.around(scheme, model=Rician(self.noise * factor))
 
     def trained(self, image: CheckedImage) -> tuple[Self, Scheme]:
         grid, profiles = image.grid, self.profiles(image)
@@ -122,11 +121,10 @@ class Settings:
                 scale=blur,
             )
             if self.noise_model == "rician":
-                scheme = own._modelled(scheme, profile.level / figure)
+                scheme = WithNoiseModel.around(scheme, model=Rician(own.noise * (profile.level / figure)))
             schemes.append(scheme)
         plain = [each.to_dict() for each in profiles]
-        lengths: dict[str, Any] = {"kappa": kappa, "sigma": sigma, "scale": scale}
-        own = replace(own, noise_profile=plain, weights=self.version, **lengths)
+        own = replace(own, noise_profile=plain, weights=self.version, kappa=kappa, sigma=sigma, scale=scale)
         if all(each.colour for each in profiles):
             return own, colour.InColour.of(cast("tuple[TrainedDiffusion, ...]", tuple(schemes)))
         return own, ByChannel.of(schemes)
@@ -137,11 +135,11 @@ class Settings:
 
     @property
     def measures(self) -> bool:
-        """Whether a hand-made method needs to know the noise."""
+        """Whether a classical method needs to know the noise."""
         wanted = {"gaussian": [], "rician": [self.noise], "poisson": [self.noise, self.offset]}
         return self.searches or self.repair_outliers or None in wanted[self.noise_model]
 
-    def hand_made(self, image: CheckedImage) -> tuple[Self, Scheme]:
+    def classical(self, image: CheckedImage) -> tuple[Self, Scheme]:
         own = self
         if self.measures:
             profiles = self.profiles(image)
@@ -152,12 +150,8 @@ class Settings:
         if self.searches:
             sample = search.SearchSample.of(image, self.shared_edges, photons)
             level = None if photons else self.noise
-            own = replace(
-                own,
-                **search.best_parameters(
-                    sample, image, self.method, self.kappa, self.sigma, self.scale, level
-                ),
-            )
+            given = (self.method, self.kappa, self.sigma, self.scale)
+            own = replace(own, **search.best_parameters(sample, image, *given, level))
             if self.kappa is None and self.channel_factors is None:
                 own = replace(own, channel_factors=sample.scale.factors)
         kappa, sigma, scale = cast("tuple[float, ...]", (own.kappa, own.sigma, own.scale))
@@ -167,7 +161,9 @@ class Settings:
             scheme = search.scheme_of(image, own.method, kappa * factor, *lengths, self.shared_edges)
             if photons:
                 scheme = WithNoiseModel.around(scheme, model=photons)
-            schemes.append(own._modelled(scheme, factor) if self.noise_model == "rician" else scheme)
+            elif self.noise_model == "rician":
+                scheme = WithNoiseModel.around(scheme, model=Rician(cast("float", own.noise) * factor))
+            schemes.append(scheme)
         return own, ByChannel.of(schemes)
 
 

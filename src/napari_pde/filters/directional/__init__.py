@@ -18,11 +18,7 @@ from napari_pde.engine.scheme import Scheme
 from napari_pde.filters.directional import kernels
 from napari_pde.numerics.selling import SellingDecomposition, components, paths_between, unit_vectors
 from napari_pde.registry.filter import in_voxels, register, run_filter
-from napari_pde.registry.parameters import CHANNEL_FACTORS as CHANNEL_FACTORS
-from napari_pde.registry.parameters import SHARED_EDGES as SHARED_EDGES
-from napari_pde.registry.parameters import TIME_STEP as TIME_STEP
 from napari_pde.registry.parameters import About
-from napari_pde.registry.thresholds import Factors as Factors
 from napari_pde.registry.types import ArrayT, Axes, Mask, Spacing
 
 _LONGEST_STEP = 0.4  # both schemes are stable to nearly 1/2, whatever the direction

@@ -7,10 +7,7 @@ from napari_pde.filters.heat.exact import ExactHeat
 from napari_pde.numerics.flux import time_step
 from napari_pde.numerics.plain_diffusion import PlainDiffusion
 from napari_pde.registry.filter import in_voxels, register, run_filter
-from napari_pde.registry.parameters import CHANNEL_FACTORS as CHANNEL_FACTORS
-from napari_pde.registry.parameters import SHARED_EDGES as SHARED_EDGES
 from napari_pde.registry.parameters import TIME_STEP, About
-from napari_pde.registry.thresholds import Factors as Factors
 from napari_pde.registry.types import ArrayT, Axes, Mask, Spacing
 
 _TAILS = {"float32": 1e-6, "float64": 1e-14}  # of the Gaussian's weight, left out

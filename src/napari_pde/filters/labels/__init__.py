@@ -10,11 +10,7 @@ from napari_pde.filters.labels.morphology import LabelMorphology, Operation
 from napari_pde.filters.labels.smoothing import LabelSmoothing
 from napari_pde.filters.morphology import RADIUS
 from napari_pde.registry.filter import in_voxels, register, run_filter
-from napari_pde.registry.parameters import CHANNEL_FACTORS as CHANNEL_FACTORS
-from napari_pde.registry.parameters import SHARED_EDGES as SHARED_EDGES
-from napari_pde.registry.parameters import TIME_STEP as TIME_STEP
 from napari_pde.registry.parameters import About
-from napari_pde.registry.thresholds import Factors as Factors
 from napari_pde.registry.types import ArrayT, Axes, Mask, Spacing
 
 

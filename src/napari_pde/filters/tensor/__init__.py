@@ -3,7 +3,7 @@
 import math
 from abc import abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
 
@@ -21,8 +21,7 @@ from napari_pde.numerics.gaussian import blur_buffers, blur_reach, gaussian_blur
 from napari_pde.numerics.selling import SellingDecomposition, components, unit_vectors
 from napari_pde.registry.filter import in_voxels, register, run_filter
 from napari_pde.registry.parameters import CHANNEL_FACTORS, SHARED_EDGES, About
-from napari_pde.registry.parameters import TIME_STEP as TIME_STEP
-from napari_pde.registry.thresholds import Factors, Threshold
+from napari_pde.registry.thresholds import Factors, threshold_job
 from napari_pde.registry.types import ArrayT, Axes, Mask, Spacing
 
 _MIN_DIFFUSIVITY = {2: 0.01, 3: 0.04}  # by dimension; less would need longer offsets, and so deeper ghosts
@@ -248,26 +247,28 @@ def _plan(
         for name in given.keys() - {"kappa"}
     }
     voxels = {name: in_voxels(length, grid, name) for name, length in lengths.items()}
-    threshold = Threshold.of(
-        image, given["kappa"], defaults["kappa"], factors, shared_edges and grid.channels > 1
-    )
     time = voxels["sigma"] ** 2 / 2
     explicit_steps = math.ceil(time / kind.longest_step(grid.relative_spacing))
     updates = math.ceil(explicit_steps / _STEPS_PER_TENSOR) if updates is None else updates
     substeps = math.ceil(explicit_steps / max(updates, 1))
     check_step_count(updates * substeps)
-    scheme = kind(
-        steps=updates if time else 0,
-        spacing=grid.relative_spacing,
-        joins_channels=shared_edges and grid.channel_axis is not None,
-        substeps=substeps,
-        dt=time / max(updates * substeps, 1),
-        kappa=threshold.value,
-        presmooth=voxels["presmooth"],
-        integration=voxels.get("integration", 0.0),
-    )
+
+    def scheme_for(kappa: float) -> Scheme:
+        return kind(
+            steps=updates if time else 0,
+            spacing=grid.relative_spacing,
+            joins_channels=shared_edges and grid.channel_axis is not None,
+            substeps=substeps,
+            dt=time / max(updates * substeps, 1),
+            kappa=kappa,
+            presmooth=voxels["presmooth"],
+            integration=voxels.get("integration", 0.0),
+        )
+
     # The number of updates is left open, so that it follows sigma when these parameters are reused.
-    return threshold.job(image, "kappa", lambda kappa: replace(scheme, kappa=kappa), lengths)
+    return threshold_job(
+        image, scheme_for, "kappa", given["kappa"], defaults["kappa"], factors, shared_edges, **lengths
+    )
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -146,7 +146,8 @@ def test_a_direction_field_is_a_file(command):
     printed = command("directional-blur in.tif out.npy --direction 'my field.npy' --sigma 2 --scheme central")
     wanted = pde.directional_blur(noise(SHAPE), field, 2, scheme="central", spacing=SPACING)
     assert_same_bits(np.load("out.npy"), wanted)
-    assert "--direction 'my field.npy'" in printed.out
+    quote = '"' if sys.platform == "win32" else "'"
+    assert f"--direction {quote}my field.npy{quote}" in printed.out
 
 
 @pytest.mark.parametrize(

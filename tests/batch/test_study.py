@@ -7,6 +7,7 @@ import io
 import json
 import re
 import shlex
+import sys
 import threading
 from pathlib import Path
 
@@ -105,6 +106,8 @@ def test_another_files_sidecar_is_kept():
 
 @pytest.mark.parametrize("other", ["sub-1_T1w.nii", "SUB-1_t1w.nii.gz"])
 def test_colliding_names_are_refused_before_any_work(other):
+    if Path("raw/sub-1/anat", other).exists():
+        pytest.skip("this file system ignores case, so it cannot hold both inputs")
     save(f"raw/sub-1/anat/{other}", noise(SHAPE))
     with pytest.raises(ValueError, match="would both be written"):
         heat(format="tif")
@@ -226,6 +229,8 @@ def test_the_next_file_is_read_while_one_is_filtered(monkeypatch):
 
 def test_names_stay_text_in_the_table_and_the_report():
     name = '=1+1 <img src=x onerror="go()"> [a].tif'
+    if sys.platform == "win32":  # which allows none of <>" in a name
+        name = "=1+1 &lt;img src=x onerror='go()'&gt; [a].tif"
     save(name, noise(SHAPE), axes="zyx")
     heat(name, report=True)
     assert table()[0]["input"] == f"'{name}"

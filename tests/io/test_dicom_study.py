@@ -85,8 +85,13 @@ def test_single_views_are_one_entry_but_not_a_volume(tmp_path):
 
 
 def test_links_back_and_up_are_not_followed(study):
-    (study / "patient/a/again").symlink_to(study / "patient/a")
-    (study / "patient/a/up").symlink_to(study)
+    try:
+        (study / "patient/a/again").symlink_to(study / "patient/a", target_is_directory=True)
+    except OSError as error:
+        if getattr(error, "winerror", None) == 1314:
+            pytest.skip("Windows lets this user make no symbolic link")
+        raise
+    (study / "patient/a/up").symlink_to(study, target_is_directory=True)
     assert (len(list_series(study)), len(list_series(study / "patient/a"))) == (2, 1)
 
 

@@ -3,6 +3,10 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 OLDEST := build/oldest
 
+# With `make PINS=`, pip chooses the versions.
+PINS ?= constraints.txt
+INSTALL := $(BIN)/python -m pip install --prefer-binary $(PINS:%=--constraint %)
+
 # The workers fill the cores, so BLAS's threads would only spin. The tests' subprocesses start sooner from
 # bytecode, and malloc keeps the pages that the next test needs again.
 WORKERS ?= auto
@@ -10,7 +14,7 @@ TEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE= \
 	MALLOC_MMAP_THRESHOLD_=1000000000 MALLOC_TRIM_THRESHOLD_=1000000000 scripts/with-display --virtual
 PYTEST := -m pytest --numprocesses=$(WORKERS) --maxprocesses=4
 
-.PHONY: demo test test-oldest lint bench bench-quality bench-preview bench-large pictures train
+.PHONY: demo test test-oldest lint docs pins bench bench-quality bench-preview bench-large pictures train
 
 # Exported, so that the shell reads it as one word whatever it holds.
 export FILE
@@ -36,6 +40,20 @@ lint: $(VENV)/.installed
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+# From nothing each time, as Sphinx warns only of the pages that it reads again.
+docs: $(VENV)/.sphinx
+	rm -rf build/docs
+	$(BIN)/python -m sphinx --quiet --fail-on-warning --doctree-dir build/docs/.doctrees docs build/docs
+	@echo "The manual is build/docs/index.html"
+
+# The newest versions that suit every supported Python and system; ARGS="--upgrade-package numba" moves only
+# one. PyTorch is left out, as its build depends on the hardware.
+pins: | $(BIN)/pip
+	$(BIN)/python -m pip install --quiet --upgrade uv
+	$(BIN)/uv pip compile --quiet --native-tls --universal --python-version 3.11 --fork-strategy fewest \
+		pyproject.toml --all-extras $(addprefix --group ,install test lint docs bench) \
+		--no-annotate --custom-compile-command "make pins" --output-file constraints.txt $(or $(ARGS),--upgrade)
+
 bench: $(VENV)/.peers
 	$(BIN)/python benchmarks/speed.py $(ARGS)
 	$(if $(ARGS),,$(BIN)/python benchmarks/series.py speed)
@@ -56,7 +74,7 @@ pictures: $(VENV)/.peers
 
 # One core for each network, and then the noise estimator. Large thresholds keep malloc from returning pages that the next step needs again.
 train: $(VENV)/.installed
-	$(BIN)/python -m pip install --quiet --group train
+	$(INSTALL) --quiet --group train
 	export OMP_NUM_THREADS=1 MALLOC_MMAP_THRESHOLD_=1000000000 MALLOC_TRIM_THRESHOLD_=4000000000; \
 	$(BIN)/python -m training.train 2 $(ARGS) & flat=$$!; \
 	$(BIN)/python -m training.train 3 $(ARGS) && wait $$flat && \
@@ -67,11 +85,15 @@ $(BIN)/pip:
 	@$(PYTHON) -m venv $(VENV) || { echo "On Debian or Ubuntu, run: sudo apt-get install python3-venv" >&2; exit 1; }
 
 # An editable install holds a copy of the manifest, so a change to that installs again.
-$(VENV)/.installed: pyproject.toml napari.yaml | $(BIN)/pip
-	$(BIN)/python -m pip install --quiet "pip>=25.1"
-	$(BIN)/python -m pip install --editable ".[all]" --group test --group lint
+$(VENV)/.installed: pyproject.toml napari.yaml $(PINS) | $(BIN)/pip
+	$(INSTALL) --quiet "pip>=25.3"
+	$(INSTALL) $(PINS:%=--build-constraint %) --editable ".[all]" --group test --group lint
 	@touch $@
 
 $(VENV)/.peers: $(VENV)/.installed
-	$(BIN)/python -m pip install --quiet --group bench
+	$(INSTALL) --quiet --group bench
+	@touch $@
+
+$(VENV)/.sphinx: $(VENV)/.installed
+	$(INSTALL) --quiet --group docs
 	@touch $@

@@ -40,10 +40,11 @@ lint: $(VENV)/.installed
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-# From nothing each time, as Sphinx warns only of the pages that it reads again.
+# From nothing each time, as Sphinx warns only of the pages that it reads again. Reading the docstrings
+# imports napari, which needs the system's OpenGL library.
 docs: $(VENV)/.sphinx
 	rm -rf build/docs
-	$(BIN)/python -m sphinx --quiet --fail-on-warning --doctree-dir build/docs/.doctrees docs build/docs
+	scripts/with-display $(BIN)/python -m sphinx --quiet --fail-on-warning docs build/docs
 	@echo "The manual is build/docs/index.html"
 
 # The newest versions that suit every supported Python and system; ARGS="--upgrade-package numba" moves only

@@ -13,7 +13,7 @@ extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphin
 myst_enable_extensions = ["alert", "dollarmath", "strikethrough"]
 myst_fence_as_directive = ["math"]
 myst_heading_anchors = 6
-smartquotes = False  # which would make a dash of the hyphens in --overwrite
+smartquotes_action = "D"  # only dashes: a value such as "zyx" keeps its straight quotes
 
 default_role = "code"  # docstrings put names in single backticks
 autodoc_typehints = "none"  # docstrings give the types in words

@@ -46,4 +46,8 @@ def test_installs_and_runs_outside_the_checkout(source, tmp_path):
         requirement = f"git+{project.as_uri()}"
     offline = ["--no-index", "--no-deps", "--no-build-isolation"]
     run(sys.executable, "-m", "pip", "install", "-q", *offline, "--target", site, requirement)
+    data = [each for pattern in ("*.npz", "*.pyi", "py.typed") for each in (ROOT / "src").rglob(pattern)]
+    assert {each.suffix for each in data} == {".npz", ".pyi", ".typed"}
+    for each in data:
+        assert (site / each.relative_to(ROOT / "src")).read_bytes() == each.read_bytes()
     run(sys.executable, "-c", CHECK, site, cwd=tmp_path, env={**os.environ, "PYTHONPATH": str(site)})

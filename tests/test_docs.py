@@ -44,7 +44,8 @@ def test_links_lead_somewhere(page):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_commands_are_understood(page):
-    for line in re.findall(r"^napari-pde (?!.*--help)(.+)", page.read_text("utf-8"), re.M):
+    commands = "".join(re.findall(r"^```sh\n(.*?)^```", page.read_text("utf-8"), re.M | re.S))
+    for line in re.findall(r"^napari-pde (?!.*--help)(.+)", commands, re.M):
         parse(shlex.split(line, comments=True))
 
 

@@ -57,6 +57,7 @@ pins: | $(BIN)/pip
 
 bench: $(VENV)/.peers
 	$(BIN)/python benchmarks/speed.py $(ARGS)
+	$(if $(ARGS),,$(BIN)/python benchmarks/denoise.py)
 	$(if $(ARGS),,$(BIN)/python benchmarks/series.py speed)
 
 bench-quality: $(VENV)/.peers
@@ -71,6 +72,8 @@ bench-large: $(VENV)/.installed
 
 pictures: $(VENV)/.peers
 	$(BIN)/python docs/make_pictures.py
+	$(BIN)/python docs/make_chunks_figure.py
+	$(BIN)/python docs/make_benchmark_plots.py
 	scripts/with-display --virtual $(BIN)/python docs/make_screenshot.py
 
 # One core for each network, and then the noise estimator. Large thresholds keep malloc from returning pages that the next step needs again.

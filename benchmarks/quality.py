@@ -212,30 +212,11 @@ def inventions(_: bool) -> Table:
     return table
 
 
-def timing(_: bool) -> Table:
-    """All included, in Perona-Malik steps of the same volume."""
-    brain, table = template(), {}
-    for clean in (brain[50:146, 70:166, 60:124], brain):
-        noisy = (clean + 8 * correlated_noise(clean.shape, 0)).astype(np.float32)
-        runs, best = (
-            [partial(pde.denoise, noisy), partial(pde.perona_malik, noisy, 8, iterations=200)],
-            [math.inf] * 2,
-        )
-        for index in (0, 1) * 4:
-            start = time.perf_counter()
-            runs[index]()
-            best[index] = min(best[index], time.perf_counter() - start)
-        row = {"denoise": f"{best[0]:.2f} s", "steps": f"{200 * best[0] / best[1]:,.0f}"}
-        table[" × ".join(map(str, clean.shape))] = row
-    return table
-
-
 SECTIONS = {
     "pairs": ("dB gained", real_pairs),
     "simulated": ("dB gained", simulated_noise),
     "added": ("PSNR in dB / SSIM / time", added_noise),
     "inventions": ("", inventions),
-    "time": ("volume", timing),
 }
 
 

@@ -2,7 +2,7 @@
 
 python benchmarks/series.py quality   # the real series need NAPARI_PDE_TEST_DATA
 python benchmarks/series.py speed     # on one thread each
-python benchmarks/series.py movie     # from store to store; it takes about an hour and 6 GiB of disk
+python benchmarks/series.py movie     # from store to store; it takes about twenty minutes and 6 GiB of disk
 """
 
 import argparse
@@ -23,6 +23,7 @@ from dipy.denoise.localpca import mppca
 from dipy.reconst.dti import TensorModel
 from large_stack import GIB, MOST_MEMORY, Case, measure
 from specimens import correlated_noise
+from timing import with_range
 
 import napari_pde as pde
 
@@ -180,30 +181,42 @@ def what_survives(shape: tuple[int, ...]) -> None:
     row(f"{name} noise: covariance of neighbours", shared, "under 0.02", shared[0] < 0.02)
 
 
-def speed(shape: tuple[int, ...]) -> None:
-    series, seconds = with_noise(diffusion_series(shape[0], shape[1:]), 4), {}
+def speed(shape: tuple[int, ...], turns: int) -> None:
+    series = with_noise(diffusion_series(shape[0], shape[1:]), 4)
+    seconds: dict[str, list[float]] = {name: [] for name in ("denoise", "dwidenoise") if name in METHODS}
     ours(series[:10, :8, :16, :16].copy())  # compiles
-    for name in ("denoise", "dwidenoise") if "dwidenoise" in METHODS else ("denoise",):
-        before = sum(os.times()[:4])
+    for name in [*seconds] * turns:
+        before = processor_seconds()
         METHODS[name](series, None)
-        seconds[name] = sum(os.times()[:4]) - before
-        print(f"{name}, on {' × '.join(map(str, shape))}: {seconds[name]:.1f} s of one core", flush=True)
+        seconds[name].append(processor_seconds() - before)
+    for name, taken in seconds.items():
+        print(f"{name}, on {' × '.join(map(str, shape))}: {with_range(taken)} s of one core")
     if "dwidenoise" in seconds:
-        share = seconds["denoise"] / seconds["dwidenoise"]
-        print(f"{share:.2f} of dwidenoise's time (at most 0.5{'' if share <= 0.5 else ', MISSED'})")
+        shares = np.divide(*seconds.values())
+        verdict = "" if np.median(shares) <= 0.5 else ", MISSED"
+        print(f"{with_range(shares)} of dwidenoise's time (at most 0.5{verdict})")
 
 
 def movie(lengths: list[int], edge: int) -> None:
     still = (100 + 15 * anatomy((edge, edge))).astype(np.float32)
+    pde.denoise(with_noise(np.broadcast_to(still[:32, :32], (10, 32, 32))), time_axis=0)  # compiles
     for frames in lengths:
         data = da.random.default_rng(0).poisson(still, (frames, edge, edge), chunks=(16, edge, edge))
         with tempfile.TemporaryDirectory() as folder:
             source, target = Path(folder, "in.zarr"), Path(folder, "out.zarr")
             pde.write(source, pde.Volume(data.astype(np.uint16), "tyx"))
+            before = processor_seconds()
             seconds, peak = measure(Case(filter="denoise", parameters={}), source, target, workers=2)
-            each, done = seconds / frames, pde.read(target).filters[-1]["summary"]
-        verdict = "" if peak < MOST_MEMORY else ", MISSED"
-        print(f"{done}: {each:.2f} s a frame, {peak / GIB:.2f} GiB (under 1.5{verdict})", flush=True)
+            used, done = processor_seconds() - before, pde.read(target).filters[-1]["summary"]
+        times = f"{seconds / frames:.2f} s a frame, or {used / frames:.2f} s of one core"
+        print(
+            f"{done}: {times}, {peak / GIB:.2f} GiB (under 1.5{', MISSED' * (peak >= MOST_MEMORY)})",
+            flush=True,
+        )
+
+
+def processor_seconds() -> float:
+    return sum(os.times()[:4])  # with child processes
 
 
 def main() -> None:
@@ -212,6 +225,7 @@ def main() -> None:
     )
     parser.add_argument("section", choices=["quality", "speed", "movie"])
     parser.add_argument("--shape", type=int, nargs=4, default=[64, 44, 90, 90], help="for speed")
+    parser.add_argument("--turns", type=int, default=3, help="for speed")
     parser.add_argument("--frames", type=int, nargs="+", default=[500, 2000], help="of the movies")
     parser.add_argument("--edge", type=int, default=512, help="of the movies' frames")
     given = parser.parse_args()
@@ -219,7 +233,7 @@ def main() -> None:
     if given.section == "quality":
         quality()
     elif given.section == "speed":
-        speed(tuple(given.shape))
+        speed(tuple(given.shape), given.turns)
     else:
         movie(given.frames, given.edge)
 

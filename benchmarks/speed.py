@@ -6,7 +6,6 @@ import platform
 import subprocess
 import sys
 import tempfile
-import time
 import tracemalloc
 import warnings
 from collections.abc import Callable, Iterator
@@ -22,6 +21,7 @@ import specimens
 from medpy.filter.smoothing import anisotropic_diffusion
 from scipy import ndimage
 from skimage.segmentation import expand_labels
+from timing import in_turns, rounded, with_range
 
 import napari_pde as pde
 
@@ -226,19 +226,6 @@ def rows(wanted: Callable[[str], bool]) -> Iterator[Row]:
             yield from file_rows(Path(folder))
 
 
-def race(ours: Work, theirs: Work) -> tuple[float, float]:
-    """The best time of each, warm, taking turns so that a slow spell of the machine hits both."""
-    ours()
-    times: tuple[list[float], list[float]] = ([], [])
-    for _ in range(15):
-        for work, taken in zip((ours, theirs), times, strict=True):
-            if sum(taken) < 8:
-                start = time.perf_counter()
-                work()
-                taken.append(time.perf_counter() - start)
-    return min(times[0]), min(times[1])
-
-
 def report_memory() -> None:
     """Before any large run, or the scratch that it leaves would go uncounted."""
     perona_malik(volume[:8, :8, :8])()
@@ -272,14 +259,15 @@ def main(words: list[str]) -> None:
     if wanted("memory"):
         report_memory()
     print(f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}\n")
-    print("| work | ours | against | theirs | ratio | target |\n|---|---|---|---|---|---|")
+    print("| work | ours, ms | against | theirs, ms | ratio | target |\n|---|---|---|---|---|---|")
     for name, ours, peer, theirs, least in rows(wanted):
         if wanted(f"{name} {peer}"):
-            our_time, their_time = race(ours, theirs)
-            ratio = their_time / our_time
+            ours()  # compiles
+            our_times, their_times = (np.multiply(each, 1e3) for each in in_turns((ours, theirs), 15, 8))
+            ratio = np.median(their_times) / np.median(our_times)
             verdict = "" if least is None else f"{least:g}" + ("" if ratio >= least else ", MISSED")
-            times = f"{our_time * 1e3:,.0f} ms | {peer} | {their_time * 1e3:,.0f} ms"
-            print(f"| {name} | {times} | {ratio:.3g} | {verdict} |", flush=True)
+            times = f"{with_range(our_times)} | {peer} | {with_range(their_times)}"
+            print(f"| {name} | {times} | {rounded(ratio)} | {verdict} |", flush=True)
     print()
     if wanted("start-up"):
         report_start_up()

@@ -11,6 +11,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import basic_indices
+from scipy.ndimage import gaussian_filter
 
 from napari_pde.io import Volume, binary, gzip_stream, lazy, read, streaming, write
 from napari_pde.io.raw import RawLayout
@@ -57,6 +58,16 @@ def test_at_most_a_tenth_larger_than_zlib_makes_it(tmp_path, kind, rng):
     values = {"noise": noise, "whole numbers": noise.round(), "masked": noise * (np.arange(256) < 60)}[kind]
     write(tmp_path / "a.nii.gz", values)
     assert (tmp_path / "a.nii.gz").stat().st_size < 1.1 * len(zlib.compress(values.tobytes()))
+
+
+@pytest.mark.parametrize("dtype", ["u1", "i2", "i4"])
+def test_labels_are_smaller_than_nibabel_makes_them(tmp_path, dtype, rng):
+    smooth = gaussian_filter(rng.normal(size=(128, 128, 32)), 6)
+    labels = np.digitize(smooth / smooth.std(), [0, 0.5, 1, 2]).astype(dtype)
+    write(tmp_path / "a.nii.gz", Volume(labels, "xyz"))
+    nibabel.Nifti1Image(labels, np.eye(4)).to_filename(tmp_path / "b.nii.gz")
+    np.testing.assert_array_equal(nibabel.load(tmp_path / "a.nii.gz").dataobj, labels)
+    assert (tmp_path / "a.nii.gz").stat().st_size < (tmp_path / "b.nii.gz").stat().st_size
 
 
 @pytest.mark.parametrize("chunks", [(32, 32, 7, 1), (9, 32, 40, 3), (20, 20, 1, 1)])

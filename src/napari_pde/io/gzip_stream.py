@@ -27,6 +27,9 @@ _LAST_BLOCK = b"\x03\0"
 _RAW_DEFLATE, _ANY_HEADER = -15, 47  # zlib's wbits for raw deflate, and for a gzip or zlib header
 _PIECE_BYTES = 2**21
 _RUN_BYTES = 2**16  # ISA-L compresses longer ones less well.
+# Levels and strategies. zlib's default takes two to four times as long, and labels are small anyway.
+_ZLIB_FOR_LABELS = [(3, zlib.Z_DEFAULT_STRATEGY), (3, zlib.Z_RLE)]
+_ZLIB_FOR_IMAGES = [(4, zlib.Z_DEFAULT_STRATEGY), (5, zlib.Z_FILTERED)]
 _READ_BYTES = 2**15
 _SLAB_BYTES = 16 * 2**20
 _CHECKPOINT_BYTES = 4 * 2**20  # between checkpoints, of about 40 kB each; up to a slab in large files
@@ -52,18 +55,21 @@ def write_gzip(file: BinaryIO, parts: Iterable[bytes | np.ndarray]) -> None:
 
 
 def _compress_piece(piece: np.ndarray) -> bytes:
-    """Compress with ISA-L, or with the slower zlib where a sample shows a clear gain, as on integers."""
+    """Compress with ISA-L, or with the slower zlib where a sample shows a clear gain."""
     runs = [piece[start : start + _RUN_BYTES] for start in range(0, len(piece), _RUN_BYTES)]
-    fast = [_deflate(isal_zlib, 2, run) for run in runs]
+    fast = [_deflate(isal_zlib, run, 2) for run in runs]
     sizes = np.cumsum([len(each) for each in fast])
-    typical = int(np.searchsorted(sizes, sizes[-1] / 2))
-    if sizes[-1] < 0.8 * len(piece) and len(fast[typical]) > 1.06 * len(_deflate(zlib, 6, runs[typical])):
-        return _deflate(zlib, 6, piece)
+    if sizes[-1] < 0.8 * len(piece):  # Nothing gains on noise.
+        typical = int(np.searchsorted(sizes, sizes[-1] / 2))
+        settings = _ZLIB_FOR_LABELS if sizes[-1] < 0.1 * len(piece) else _ZLIB_FOR_IMAGES
+        size, best = min((len(_deflate(zlib, runs[typical], *each)), each) for each in settings)
+        if len(fast[typical]) > 1.08 * size:
+            return _deflate(zlib, piece, *best)
     return b"".join(fast)
 
 
-def _deflate(library: Any, level: int, piece: np.ndarray) -> bytes:
-    compressor = library.compressobj(level, library.DEFLATED, _RAW_DEFLATE)
+def _deflate(library: Any, piece: np.ndarray, level: int, strategy: int = zlib.Z_DEFAULT_STRATEGY) -> bytes:
+    compressor = library.compressobj(level, library.DEFLATED, _RAW_DEFLATE, strategy=strategy)
     return compressor.compress(piece) + compressor.flush(library.Z_SYNC_FLUSH)
 
 

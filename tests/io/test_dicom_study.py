@@ -91,7 +91,11 @@ def test_links_back_and_up_are_not_followed(study):
 
 
 def test_the_search_for_dicom_in_a_folder_is_bounded(study, tmp_path_factory, monkeypatch):
-    assert (contains_dicom(study), contains_dicom(study, below=False), contains_dicom(study / "absent")) == (
+    assert (
+        contains_dicom(study),
+        contains_dicom(study, most_folders=1),
+        contains_dicom(study / "absent"),
+    ) == (
         True,
         False,
         False,

@@ -81,12 +81,12 @@ def disk_full_errors(target: Path) -> Iterator[None]:
     except OSError as error:
         if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
             raise
-        message = (
-            f"no space left to write {target} ({os.strerror(error.errno)}); free some, or write elsewhere"
+        cause = os.strerror(error.errno)
+        full = OSError(
+            error.errno, f"no space left to write {target} ({cause}); free some, or write elsewhere"
         )
-        full = OSError(error.errno, message)
-        for embedded in getattr(error, "__notes__", ()):
-            full.add_note(embedded)
+        for note in getattr(error, "__notes__", ()):
+            full.add_note(note)
         raise full from error
 
 

@@ -17,7 +17,7 @@ from napari_pde.engine.progress import Progress, part_of
 from napari_pde.io.errors import truncated
 from napari_pde.io.filesystem import discard
 from napari_pde.io.gzip_stream import GzipReader, write_gzip
-from napari_pde.io.lazy import block_chunks, load
+from napari_pde.io.lazy import block_chunks, load, shape_of
 from napari_pde.io.raw import RawLayout, RawReader, write_raw
 from napari_pde.io.streaming import cast, copy_regions, in_c_order, slab_regions
 
@@ -34,9 +34,8 @@ def load_array(
     if not compression:
         return load(RawReader(layout), block_chunks(layout.shape, axes), lazy)
     if layout.order == "F":
-        return load_array(
-            replace(layout, shape=layout.shape[::-1], order="C"), (), lazy, compression, start
-        ).T
+        transposed = replace(layout, shape=layout.shape[::-1], order="C")
+        return load_array(transposed, (), lazy, compression, start).T
     return GzipReader(layout, start).load(lazy) if compression == "gz" else _from_bzip2(layout, start)
 
 
@@ -57,19 +56,18 @@ def _slabs(
 ) -> Generator[np.ndarray, None, None]:
     """Yield `data` as `dtype` in C order, computing each chunk of a lazy array once."""
     regions = slab_regions(data)
-    shapes = [[span.stop - span.start for span in region] for region in regions]
-    if max(map(math.prod, shapes)) * dtype.itemsize > _LARGEST_SLAB_BYTES:
+    if max(math.prod(shape_of(region)) for region in regions) * dtype.itemsize > _LARGEST_SLAB_BYTES:
         yield from _slabs_through_disk(data, dtype, progress, temporary.with_name(f"{temporary.name}.plain"))
         return
-    for done, (region, shape) in enumerate(zip(regions, shapes, strict=True)):
+    for done, region in enumerate(regions, start=1):
         part = data[region]
         if isinstance(part, np.ndarray):
             slab = cast(in_c_order(part), dtype)
         else:
-            copy_regions(part, slab := np.empty(shape, dtype), None)
+            copy_regions(part, slab := np.empty(part.shape, dtype), None)
         yield slab
         if progress:
-            progress((done + 1) / len(regions))
+            progress(done / len(regions))
 
 
 def _slabs_through_disk(
@@ -90,25 +88,20 @@ def _slabs_through_disk(
 
 
 def write_array(
-    path: Path, head: bytes, data: Array, dtype: np.dtype, progress: Progress | None, tail: bytes = b""
-) -> None:
-    """Write `head`, `data` in C order and `tail` to an uncompressed file."""
-    path.write_bytes(head)
-    write_raw(RawLayout(path, len(head), data.shape, dtype), data, progress)
-    with path.open("ab") as file:
-        file.write(tail)
-
-
-def write_gzip_array(
     path: Path,
     head: bytes,
     data: Array,
     dtype: np.dtype,
     progress: Progress | None,
     tail: bytes = b"",
-    prefix: bytes = b"",
+    compress: bool = False,
 ) -> None:
-    """Write `prefix` uncompressed, then `head`, `data` in C order and `tail` as gzip."""
-    with path.open("wb") as file, closing(_slabs(data, dtype, progress, path)) as parts:
-        file.write(prefix)
-        write_gzip(file, chain([head], parts, [tail]))
+    """Write `head`, `data` in C order and `tail`. With `compress`, they follow what the file holds."""
+    if compress:
+        with path.open("ab") as file, closing(_slabs(data, dtype, progress, path)) as parts:
+            write_gzip(file, chain([head], parts, [tail]))
+        return
+    path.write_bytes(head)
+    write_raw(RawLayout(path, len(head), data.shape, dtype), data, progress)
+    with path.open("ab") as file:
+        file.write(tail)

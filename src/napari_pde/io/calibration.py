@@ -12,7 +12,7 @@ from napari_pde.io import display, json_metadata
 from napari_pde.io.details import AxisContent, Details
 from napari_pde.io.errors import FileError, warn_of_absurd_voxel_size, warn_of_missing_voxel_size
 from napari_pde.io.units import LENGTHS, length_ratio, unit_symbol
-from napari_pde.io.volume import SPATIAL_NAMES, Volume
+from napari_pde.io.volume import SPATIAL_NAMES, Volume, with_details
 from napari_pde.messages import warn
 
 TIMES = "time in s"
@@ -23,6 +23,8 @@ _COARSEST_MICROSCOPE_PIXEL_UM = 42.0  # 600 dots an inch
 
 @dataclass
 class Calibration:
+    """What a file says about its image, filled in as it is parsed and then made into a `Volume`."""
+
     header: Any = None
     sizes: dict[str, float] = field(default_factory=dict)  # by axis name, for those that the file gives
     origin: dict[str, float] = field(default_factory=dict)
@@ -52,11 +54,9 @@ class Calibration:
 
     def set_comment(self, text: str) -> None:
         """Split a free-text comment into our JSON metadata and the remaining text."""
-        lines = text.split("\n")
+        others = [line for line in text.split("\n") if not json_metadata.is_metadata(line.strip())]
         self.embedded = json_metadata.parse_text(text)
-        self.set_details(
-            info="\n".join(line for line in lines if not json_metadata.is_metadata(line.strip()))
-        )
+        self.set_details(info="\n".join(others))
 
     def set_times(self, times: Sequence[float], path: Path) -> None:
         """Set the time step from timestamps in seconds, which override the nominal interval."""
@@ -101,8 +101,7 @@ class Calibration:
         )
         volume = display.apply_with_channels(volume, self.embedded)
         # Another program may have blurred our labels, and kept our metadata.
-        is_labels = volume.details.labels and data.dtype.kind in "biu"
-        return replace(volume, details=replace(volume.details, labels=is_labels))
+        return with_details(volume, labels=volume.details.labels and data.dtype.kind in "biu")
 
 
 class ImageParts(NamedTuple):
@@ -125,9 +124,8 @@ def build_volume(
     **fields: Any,
 ) -> Volume:
     """Build a `Volume` from the fields of a `Calibration`. A size that is absent or 0 is unknown."""
-    known = {
-        name: found for name in axes if name in SPATIAL_NAMES and (found := size(float(sizes.get(name, 0))))
-    }
+    spatial = [name for name in axes if name in SPATIAL_NAMES]
+    known = {name: found for name in spatial if (found := parse_size(float(sizes.get(name, 0))))}
     return Calibration(sizes=known, unit=unit if known else None, **fields).volume(path, data, axes, rgb=rgb)
 
 
@@ -162,12 +160,12 @@ def stored_time_step(volume: Volume) -> float | None:
     return volume.time_step if is_time else None
 
 
-def size(value: object) -> float | None:
+def parse_size(value: object) -> float | None:
     """Parse a voxel size, ignoring its sign: a stack taken from the top down has a negative step."""
-    return abs(number(value) or 0) or None
+    return abs(parse_number(value) or 0) or None
 
 
-def number(value: object) -> float | None:
+def parse_number(value: object) -> float | None:
     try:
         found = float(str(value))
     except ValueError:

@@ -1,14 +1,15 @@
 """Convert a volume to the dtypes and units that a format supports."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from napari_pde.engine.image import is_dask
 from napari_pde.io.streaming import cast
-from napari_pde.io.units import length_ratio
+from napari_pde.io.units import LENGTHS, length_ratio
 from napari_pde.io.volume import Volume
 from napari_pde.messages import warn
 
@@ -27,17 +28,28 @@ def to_supported_dtype(
         return volume, dtype
     is_whole = dtype.kind in "iu"
     wider = [each for each in types if np.can_cast(dtype, each) and (is_whole or each.kind == dtype.kind)]
-    stored = (
-        wider[0] if wider else max(types, key=lambda each: (each.itemsize, is_whole == (each.kind in "iu")))
-    )
+    widest = max(types, key=lambda each: (each.itemsize, is_whole == (each.kind in "iu")))
+    stored = wider[0] if wider else widest
     is_exact = is_whole or volume.details.labels
     if not (wider or is_exact):
         warn(f"{title} has no {dtype}: the values are stored as {stored}, with fewer digits")
     convert = partial(_convert_values, wanted=dtype, stored=stored, is_exact=is_exact, title=title)
-    if is_dask(volume.data):
-        data = volume.data.map_blocks(convert, meta=np.empty((0,) * volume.data.ndim, stored))
-        return volume.with_data(data), stored
-    return volume.with_data(convert(np.asarray(volume.data))), stored
+    return volume.with_data(map_values(convert, volume.data)), stored
+
+
+def map_values(function: Callable[[np.ndarray], np.ndarray], data: Any) -> Any:
+    """Apply an elementwise function to an array, lazily if that is lazy."""
+    if is_dask(data):
+        return data.map_blocks(function, meta=function(np.empty((0,) * data.ndim, data.dtype)))
+    return function(np.asarray(data))
+
+
+def rescaled(stored: Any, slope: float, intercept: complex) -> Any:
+    """Apply a slope and an intercept in floating point, unless they change nothing."""
+    if (slope, intercept) == (1, 0):
+        return stored
+    dtype = np.promote_types(stored.dtype, np.float32)
+    return stored.astype(dtype) * dtype.type(slope) + dtype.type(intercept)
 
 
 def _convert_values(
@@ -58,7 +70,9 @@ def _convert_values(
 
 
 def convert_unit(volume: Volume, unit: str) -> Volume:
-    """Convert a volume's geometry to `unit`. Its own unit must be a known length."""
+    """Convert a volume's geometry to `unit`, or drop its own unit if that is no known length."""
+    if volume.unit not in LENGTHS:
+        return replace(volume, unit=None)
     ratio = length_ratio(volume.unit, unit)
     return replace(
         volume,

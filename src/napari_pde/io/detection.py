@@ -103,10 +103,10 @@ def walk_folders(folder: Path, most_entries: int | None = None) -> Iterator[tupl
             waiting.extend((current / name, depth + 1) for name in sorted(inner, reverse=True))
 
 
-def contains_dicom(folder: Path, *, below: bool = True, most_folders: int = 200) -> bool:
-    """Return whether a bounded search finds DICOM in a folder or, with `below`, in its subfolders."""
+def contains_dicom(folder: Path, most_folders: int = 200) -> bool:
+    """Return whether a bounded search finds DICOM in a folder or its subfolders."""
     with suppress(OSError):
-        for current, names in islice(walk_folders(folder, _MAX_ENTRIES), most_folders if below else 1):
+        for current, names in islice(walk_folders(folder, _MAX_ENTRIES), most_folders):
             for rank, (kind, name) in enumerate(sorted((_dicom_rank(name), name) for name in names)):
                 if rank < _MAX_FILES[kind] and _is_dicom_candidate(current / name):
                     return True

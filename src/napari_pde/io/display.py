@@ -1,5 +1,6 @@
 """Convert a channel's display settings between one colour and a lookup table of 256 colours."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
@@ -7,10 +8,24 @@ import numpy as np
 
 from napari_pde.io import json_metadata
 from napari_pde.io.details import Channel, Details
-from napari_pde.io.volume import Volume
+from napari_pde.io.volume import Volume, with_details
 
 Colour = tuple[int, int, int]
 WHITE = (255, 255, 255)
+COLOURS = {
+    "red": (255, 0, 0),
+    "green": (0, 255, 0),
+    "blue": (0, 0, 255),
+    "gray": WHITE,
+    "magenta": (255, 0, 255),
+    "cyan": (0, 255, 255),
+    "yellow": (255, 255, 0),
+}
+
+
+def as_colour(values: Iterable[int]) -> Colour:
+    red, green, blue = values
+    return red, green, blue
 
 
 def ramp(colour: Colour) -> np.ndarray:
@@ -23,19 +38,15 @@ def table_of(channel: Channel) -> np.ndarray:
 
 
 def with_table(channel: Channel, table: np.ndarray) -> Channel:
-    red, green, blue = table[:, -1].tolist()
-    is_ramp = np.abs(table.astype(int) - ramp((red, green, blue))).max() <= 1
-    return replace(
-        channel, colour=(red, green, blue), lut=None if is_ramp else tuple(map(tuple, table.tolist()))
-    )
+    """Return `channel` shown by `table`, which is kept only if it is no plain ramp to its last colour."""
+    colour = as_colour(table[:, -1].tolist())
+    is_ramp = np.abs(table.astype(int) - ramp(colour)).max() <= 1
+    return replace(channel, colour=colour, lut=None if is_ramp else tuple(map(tuple, table.tolist())))
 
 
 def single_colour(channel: Channel) -> Colour | None:
     """Reduce a channel's lookup table to its brightest entry, as the last may be black."""
-    if not channel.lut:
-        return channel.colour
-    red, green, blue = max(zip(*channel.lut, strict=True), key=sum)
-    return red, green, blue
+    return as_colour(max(zip(*channel.lut, strict=True), key=sum)) if channel.lut else channel.colour
 
 
 def apply_with_channels(volume: Volume, embedded: dict[str, Any]) -> Volume:
@@ -43,13 +54,9 @@ def apply_with_channels(volume: Volume, embedded: dict[str, Any]) -> Volume:
     own, saved = volume.details.channels, Details.from_dict(embedded.get("details", {})).channels
     names, embedded_names = list(volume.channel_names), list(embedded.get("channel_names", ()))
     if len(saved) == len(set(names)) and sorted(names) == sorted(embedded_names):
-        saved = tuple(
-            saved[embedded_names.index(name)] for name in names
-        )  # Another program may reorder them.
+        saved = tuple(saved[embedded_names.index(name)] for name in names)  # They may have been reordered.
     if len(own) == len(saved):
-        volume = replace(
-            volume, details=replace(volume.details, channels=tuple(map(_fill_channel, own, saved)))
-        )
+        volume = with_details(volume, channels=tuple(map(_fill_channel, own, saved)))
     return json_metadata.apply_metadata(volume, embedded)
 
 

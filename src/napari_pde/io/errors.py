@@ -53,9 +53,8 @@ def warn_of_absurd_voxel_size(path: Path, sizes: Mapping[str, float], unit: str 
         reason = "is absurd for a microscope or a scanner"
     else:
         return
-    warn(
-        f"the voxel size of {path.name}, {size_text(sizes, unit)}, {reason}; give the spacing if it is wrong"
-    )
+    stated = size_text(sizes, unit)
+    warn(f"the voxel size of {path.name}, {stated}, {reason}; give the spacing if it is wrong")
 
 
 def size_text(sizes: Mapping[str, float], unit: str | None) -> str:

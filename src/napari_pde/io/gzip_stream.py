@@ -19,7 +19,7 @@ from isal import isal_zlib
 from napari_pde.engine.grid import Region
 from napari_pde.engine.threads import thread_count
 from napari_pde.io.errors import truncated
-from napari_pde.io.lazy import RegionReader, load, should_be_lazy
+from napari_pde.io.lazy import RegionReader, load, shape_of, should_be_lazy
 from napari_pde.io.raw import RawLayout
 
 _GZIP_START = b"\x1f\x8b\x08\0\0\0\0\0\0\xff"  # with no name and no time, so that a rerun has the same bytes
@@ -126,8 +126,8 @@ class GzipReader(RegionReader):
         super().__init__(layout.path, layout.shape, layout.dtype.newbyteorder("="))
         self.layout, self.start = layout, start
         self.step = min(max(_CHECKPOINT_BYTES, layout.end // 1000), _SLAB_BYTES)
-        if layout.end > _BEST_RATIO * self.stamp[0]:
-            raise truncated(self.path, f"{self.stamp[0]} bytes cannot hold the {layout.end} that it promises")
+        if layout.end > _BEST_RATIO * (size := self.path.stat().st_size):
+            raise truncated(self.path, f"{size} bytes cannot hold the {layout.end} that it promises")
 
     def read(self, region: Region) -> np.ndarray:
         stored = self.layout.dtype
@@ -138,8 +138,7 @@ class GzipReader(RegionReader):
         for piece in self.read_range(self.layout.offset + first, self.layout.offset + first + len(flat)):
             flat[filled : filled + len(piece)] = np.frombuffer(piece, np.uint8)
             filled += len(piece)
-        shape = [span.stop - span.start for span in region]
-        return np.ascontiguousarray(np.ndarray(shape, stored, flat, 0, strides), self.dtype)
+        return np.ascontiguousarray(np.ndarray(shape_of(region), stored, flat, 0, strides), self.dtype)
 
     def tail(self) -> bytes:
         """Return the bytes that follow the array."""
@@ -154,7 +153,7 @@ class GzipReader(RegionReader):
 
     def read_range(self, start: int, stop: int | None) -> Iterator[bytes]:
         """Yield a range of the decompressed bytes. Reading the last voxel also verifies the checksum."""
-        checkpoints, lock = _checkpoints(self.path, self.stamp, self.start)
+        checkpoints, lock = _checkpoints(self.path, self.stamps[self.path], self.start)
         # ISA-L is faster, but cannot copy its state, so it serves the reads that are not resumed.
         is_one_pass = stop is None or (start, stop) == (self.layout.offset, self.layout.end)
         with lock:

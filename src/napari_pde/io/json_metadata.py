@@ -8,7 +8,7 @@ import numpy as np
 
 from napari_pde.io.conversion import affine_of
 from napari_pde.io.details import Details
-from napari_pde.io.volume import Volume
+from napari_pde.io.volume import Volume, with_details
 from napari_pde.messages import warn
 
 KEY = "napari_pde"
@@ -95,7 +95,7 @@ def restore_scan(volume: Volume, embedded: dict[str, Any]) -> Volume:
     """Apply our metadata to a scan, and remove the axes and affine that were added only to write it."""
     volume = apply_metadata(_without_placeholders(volume, embedded) if embedded else volume, embedded)
     if volume.details.labels and not _is_integer_valued(volume.data):
-        return replace(volume, details=replace(volume.details, labels=False))
+        return with_details(volume, labels=False)
     return volume
 
 

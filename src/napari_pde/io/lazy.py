@@ -1,7 +1,7 @@
 """Wrap file readers as dask arrays, and choose their chunks."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -27,9 +27,8 @@ def plane_chunks(shape: Sequence[int], axes: Sequence[str], itemsize: int) -> tu
     """Choose chunks of a few megabytes of whole planes, for a file that is slow to open."""
     chunks = [length if name in ("y", "x") else 1 for length, name in zip(shape, axes, strict=True)]
     for axis in reversed(range(len(shape))):
-        chunks[axis] = min(
-            shape[axis], chunks[axis] * max(1, _PLANES_BYTES // (math.prod(chunks) * itemsize))
-        )
+        fitting = max(1, _PLANES_BYTES // (math.prod(chunks) * itemsize))
+        chunks[axis] = min(shape[axis], chunks[axis] * fitting)
     return tuple(chunks)
 
 
@@ -59,27 +58,35 @@ def check_unchanged(path: Path, stamp: tuple[int, int]) -> None:
         raise changed(path)
 
 
+def shape_of(region: Sequence[slice]) -> list[int]:
+    return [span.stop - span.start for span in region]
+
+
 class RegionReader:
     """Base class of array-likes that read a region. They open the file per read, so they pickle."""
 
     def __init__(self, path: Path, shape: Sequence[int], dtype: np.dtype) -> None:
-        self.path, self.stamp = path, file_stamp(path)
+        self.path, self.stamps = path, {path: file_stamp(path)}  # A subclass adds any further files.
         self.shape, self.ndim, self.dtype = tuple(map(int, shape)), len(shape), dtype
 
     def read(self, region: Region) -> np.ndarray:
         """Read a non-empty region, given as one slice per axis with a start, a stop and no step."""
         raise NotImplementedError
 
+    def files_of(self, region: Region) -> Iterable[Path]:
+        """Return the files that must be unchanged for a region to be read."""
+        return self.stamps
+
     def __getitem__(self, key: Any) -> np.ndarray:
-        check_unchanged(self.path, self.stamp)
         key = key if isinstance(key, tuple) else (key,)
         key += (slice(None),) * (self.ndim - len(key))
         picked = [range(length)[each] for length, each in zip(self.shape, key, strict=True)]
         spans = [each if isinstance(each, range) else range(each, each + 1) for each in picked]
         if not all(spans):
             return np.empty([len(each) for each in picked if isinstance(each, range)], self.dtype)
+        region = tuple(slice(min(span[0], span[-1]), max(span[0], span[-1]) + 1) for span in spans)
+        for path in self.files_of(region):
+            check_unchanged(path, self.stamps[path])
         with file_errors(self.path):
-            box = self.read(
-                tuple(slice(min(span[0], span[-1]), max(span[0], span[-1]) + 1) for span in spans)
-            )
+            box = self.read(region)
         return box[tuple(slice(None, None, each.step) if isinstance(each, range) else 0 for each in picked)]

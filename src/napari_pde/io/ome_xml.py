@@ -7,7 +7,7 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
-from napari_pde.io.calibration import Calibration, even_step, number, size
+from napari_pde.io.calibration import Calibration, even_step, parse_number, parse_size
 from napari_pde.io.details import AxisContent, Channel
 from napari_pde.io.display import Colour
 from napari_pde.io.units import LENGTHS, in_seconds, length_ratio, unit_symbol
@@ -57,12 +57,14 @@ def _modulo(along: Element) -> Modulo:
 
 def calibration_of(root: Element, image: Element, path: Path) -> Calibration:
     pixels, folded = pixels_of(image), modulos(root, image)
-    sizes = {name: found for name in "xyz" if (found := size(pixels.get(f"PhysicalSize{name.upper()}")))}
+    sizes = {
+        name: found for name in "xyz" if (found := parse_size(pixels.get(f"PhysicalSize{name.upper()}")))
+    }
     units = {name: pixels.get(f"PhysicalSize{name.upper()}Unit", "µm") for name in sizes}
     channels = pixels.findall("{*}Channel")
     names = [channel.get("Name", "") for channel in channels]
     calibration = Calibration(
-        time_step=in_seconds(size(pixels.get("TimeIncrement")), pixels.get("TimeIncrementUnit", "s")),
+        time_step=in_seconds(parse_size(pixels.get("TimeIncrement")), pixels.get("TimeIncrementUnit", "s")),
         channel_names=names if all(names) else [],
     )
     calibration.set_sizes(sizes, units, path)
@@ -76,14 +78,12 @@ def calibration_of(root: Element, image: Element, path: Path) -> Calibration:
     }
     calibration.set_details(stage_position=_stage_position(planes.get((0, 0)), image.find("{*}StageLabel")))
     if "T" not in folded:
-        times = [_seconds(planes[key]) for key in sorted(planes) if key[1] == 0]
+        times = [_seconds(planes[t, z]) for t, z in sorted(planes) if z == 0]
         read = [each for each in times if each is not None]
         if len(read) == len(times) == int(pixels.get("SizeT", 1)):
             calibration.set_times(read, path)
     if "Z" not in folded and calibration.unit in LENGTHS:
-        heights = [
-            _length(planes[key], "PositionZ", calibration.unit) for key in sorted(planes) if key[0] == 0
-        ]
+        heights = [_length(planes[t, z], "PositionZ", calibration.unit) for t, z in sorted(planes) if t == 0]
         known = [each for each in heights if each is not None]
         if len(known) == int(pixels.get("SizeZ", 1)) > 1:
             _set_z_step(calibration, known, path)
@@ -95,7 +95,7 @@ def _set_z_step(calibration: Calibration, heights: list[float], path: Path) -> N
     gaps, stated, unit = np.diff(heights), calibration.sizes.get("z"), calibration.unit
     if not ((gaps > 0).all() or (gaps < 0).all()):
         return
-    gaps, step = np.abs(gaps), size(even_step(heights))
+    gaps, step = np.abs(gaps), parse_size(even_step(heights))
     if step is None:
         calibration.set_details(uneven_gaps=(float(gaps.min()), float(gaps.max())))
         warn(f"{path.name} has unevenly spaced slices, {gaps.min():.4g} to {gaps.max():.4g} {unit} apart")
@@ -111,7 +111,7 @@ def _stage_position(plane: Element | None, label: Element | None) -> dict[str, f
     position = {}
     for name in "xyz":
         for element, field in ((plane, f"Position{name.upper()}"), (label, name.upper())):
-            if element is not None and (stated := number(element.get(field))) is not None:
+            if element is not None and (stated := parse_number(element.get(field))) is not None:
                 # Before the schema had units, positions were in µm.
                 known = _length(element, field, "µm", default="µm")
                 position[f"{name} in {UNKNOWN_UNIT}" if known is None else name] = known or stated
@@ -129,7 +129,7 @@ def _channel(channel: Element) -> Channel:
 
 def _colour(text: str | None) -> Colour | None:
     """Decode RGBA from a signed integer. The lowest value was an old schema's default, and means none."""
-    rgba = int(number(text) or 0) % 2**32
+    rgba = int(parse_number(text) or 0) % 2**32
     red, green, blue, _ = rgba.to_bytes(4)
     return None if rgba == 2**31 or rgba < 256 else (red, green, blue)
 
@@ -139,10 +139,10 @@ def encode_colour(colour: Colour) -> int:
 
 
 def _length(element: Element, field: str, to: str, default: str | None = None) -> float | None:
-    value, unit = number(element.get(field)), unit_symbol(element.get(f"{field}Unit", default))
+    value, unit = parse_number(element.get(field)), unit_symbol(element.get(f"{field}Unit", default))
     return value * length_ratio(unit, to) if value is not None and unit in LENGTHS else None
 
 
 def _seconds(plane: Element) -> float | None:
-    value, second = number(plane.get("DeltaT")), in_seconds(1, plane.get("DeltaTUnit", "s"))
+    value, second = parse_number(plane.get("DeltaT")), in_seconds(1, plane.get("DeltaTUnit", "s"))
     return value * second if value is not None and second else None

@@ -22,6 +22,8 @@ _MAPPED_BYTES = 16 * 2**20
 
 @dataclass(frozen=True)
 class RawLayout:
+    """Where an array lies in a file. Assigning to a region of it writes to the file."""
+
     path: Path
     offset: int
     shape: tuple[int, ...]
@@ -39,6 +41,10 @@ class RawLayout:
     def mapped(self, mode: Literal["r", "r+"]) -> np.ndarray:
         content = np.memmap(self.path, np.uint8, mode, self.offset, self.end - self.offset)
         return np.ndarray(self.shape, self.dtype, content, strides=self.strides, order=self.order)
+
+    def __setitem__(self, region: Region, values: np.ndarray) -> None:
+        for piece in _pieces(self.mapped("r")[region]):
+            self.mapped("r+")[region][piece] = in_c_order(values[piece])
 
 
 class RawReader:
@@ -59,23 +65,9 @@ class RawReader:
         return values
 
 
-class _RawWriter:
-    def __init__(self, layout: RawLayout) -> None:
-        self.layout, self.dtype = layout, layout.dtype
-
-    def __setitem__(self, region: Region, values: np.ndarray) -> None:
-        for piece in _pieces(self.layout.mapped("r")[region]):
-            self.layout.mapped("r+")[region][piece] = in_c_order(values[piece])
-
-
 def write_raw(layout: RawLayout, data: Array, progress: Progress | None) -> None:
     """Store `data` in an existing file, whose other bytes stay as they are."""
-    _reserve(layout)
-    copy_regions(data, _RawWriter(layout), progress)
-
-
-def _reserve(layout: RawLayout) -> None:
-    """Allocate the disk space first, as a full disk under a memory map kills the process."""
+    # The space is allocated first, as a full disk under a memory map kills the process.
     with layout.path.open("rb+") as file:
         if sys.platform == "linux":
             os.posix_fallocate(file.fileno(), layout.offset, layout.end - layout.offset)
@@ -83,6 +75,7 @@ def _reserve(layout: RawLayout) -> None:
             file.seek(layout.offset)
             for start in range(layout.offset, layout.end, _MAPPED_BYTES):
                 file.write(bytes(min(_MAPPED_BYTES, layout.end - start)))
+    copy_regions(data, layout, progress)
 
 
 def _pieces(view: np.ndarray) -> list[Region]:

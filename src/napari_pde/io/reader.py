@@ -1,6 +1,8 @@
 """Read an image in any supported format."""
 
+import json
 import os
+from contextlib import suppress
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -8,10 +10,9 @@ from typing import Any
 from napari_pde.io.detection import format_of
 from napari_pde.io.errors import FileError, file_errors
 from napari_pde.io.formats import READ_TITLES, split_name
-from napari_pde.io.modality import with_modality
 from napari_pde.io.paths import absolute, is_url, name_of
 from napari_pde.io.series import Series, series_index
-from napari_pde.io.volume import Volume
+from napari_pde.io.volume import Volume, with_details
 from napari_pde.messages import collect_warnings
 
 
@@ -43,22 +44,18 @@ def read(
     """
     source, module = _find_reader(path)
     with file_errors(Path(name_of(source))):
-        number = None if series is None else series_index(series, list_series(path), name_of(source))
-        has_series = number is not None and hasattr(module, "series")
-        return with_modality(
-            module.read(source, lazy, number) if has_series else module.read(source, lazy), source
-        )
+        number = _series_number(source, series)
+        volume = module.read(source, lazy, number) if hasattr(module, "series") else module.read(source, lazy)
+        return _with_modality(volume, source)
 
 
 def list_series(path: str | os.PathLike[str]) -> list[Series]:
     """List the images at a path, without reading their voxels. Most files hold one."""
     source, module = _find_reader(path)
+    if not hasattr(module, "series"):
+        return [Series(split_name(name_of(source))[0], "")]
     with file_errors(Path(name_of(source))):
-        return (
-            module.series(source)
-            if hasattr(module, "series")
-            else [Series(split_name(name_of(source))[0], "")]
-        )
+        return module.series(source)
 
 
 def coarser_levels(path: str | os.PathLike[str], series: int | str | None = None) -> list[Any]:
@@ -66,8 +63,23 @@ def coarser_levels(path: str | os.PathLike[str], series: int | str | None = None
     source, module = _find_reader(path)
     if not hasattr(module, "coarser_levels"):
         return []
-    number = None if series is None else series_index(series, list_series(path), name_of(source))
-    return list(module.coarser_levels(source, number))
+    return module.coarser_levels(source, _series_number(source, series))
+
+
+def _series_number(source: Path | str, series: int | str | None) -> int | None:
+    return None if series is None else series_index(series, list_series(source), name_of(source))
+
+
+def _with_modality(volume: Volume, source: Path | str) -> Volume:
+    """Add the kind of scanner, from a DICOM header, a BIDS sidecar, b-values or a format only for MRI."""
+    modality = volume.details.modality or getattr(volume.header, "Modality", None)
+    if not modality and isinstance(source, Path):
+        stem, suffix = split_name(source.name)
+        with suppress(OSError, ValueError, AttributeError):
+            modality = json.loads(source.with_name(f"{stem}.json").read_bytes()).get("Modality")
+        if not modality and (suffix.lower() in (".par", ".rec") or volume.details.b_values):
+            modality = "MR"
+    return with_details(volume, modality=modality) if modality and isinstance(modality, str) else volume
 
 
 def _find_reader(path: str | os.PathLike[str]) -> tuple[Path | str, ModuleType]:

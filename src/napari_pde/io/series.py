@@ -12,6 +12,8 @@ _MOST_LISTED = 12
 
 @dataclass(frozen=True)
 class Series:
+    """One of the images in a file or a folder, as it is listed."""
+
     name: str
     description: str  # such as its shape and axes
 
@@ -21,6 +23,10 @@ def format_series_list(found: Sequence[Series]) -> str:
     return listed + ("; …" if len(found) > _MOST_LISTED else "")
 
 
+def how_to_pick(found: Sequence[Series]) -> str:
+    return f"pick one with series= or --series ({format_series_list(found)})"
+
+
 def series_index(wanted: int | str, found: Sequence[Series], container: str) -> int:
     """Resolve a series' number (from 0) or name to its index. Digits are tried as a number first."""
     text = str(wanted).strip()
@@ -28,9 +34,8 @@ def series_index(wanted: int | str, found: Sequence[Series], container: str) -> 
     if is_number and not isinstance(wanted, bool) and 0 <= int(text) < len(found):
         return int(text)
     for fold in (str, str.casefold) if isinstance(wanted, str) else ():
-        named = [
-            number for number, each in enumerate(found) if fold(each.name.strip("/")) == fold(text.strip("/"))
-        ]
+        name = fold(text.strip("/"))
+        named = [number for number, each in enumerate(found) if fold(each.name.strip("/")) == name]
         if len(named) > 1:
             raise FileError(
                 f"{container} has several series called {text!r}; give one of the numbers {named}"

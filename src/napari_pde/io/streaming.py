@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -60,9 +60,7 @@ def copy_regions(
     Only this thread writes, so the chunks of `data` need not line up with `target_chunks`.
     """
     target_chunks = target_chunks or (1,) * data.ndim
-    regions = list(
-        _regions(_chunks(data, target_chunks), target_chunks, REGION_BYTES // max(data.dtype.itemsize, 4))
-    )
+    regions = _regions(_chunks(data, target_chunks), target_chunks, REGION_BYTES, data.dtype)
     for done, region in enumerate(regions, start=1):
         target[region] = cast(np.asarray(data[region]), target.dtype)
         if progress:
@@ -76,7 +74,7 @@ def slab_regions(data: Array) -> list[Region]:
     thick = next((axis for axis, lengths in enumerate(chunks) if max(lengths) > 1), data.ndim)
     joined = (*chunks[: thick + 1], *((length,) for length in data.shape[thick + 1 :]))
     budget = REGION_BYTES if is_dask(data) else _IN_MEMORY_SLAB_BYTES
-    return list(_regions(joined, target_chunks, budget // max(data.dtype.itemsize, 4)))
+    return _regions(joined, target_chunks, budget, data.dtype)
 
 
 def _chunks(data: Array, target_chunks: Sequence[int]) -> Chunks:
@@ -88,7 +86,9 @@ def _chunks(data: Array, target_chunks: Sequence[int]) -> Chunks:
     )
 
 
-def _regions(chunks: Chunks, target_chunks: Sequence[int], budget: int) -> Iterator[Region]:
+def _regions(chunks: Chunks, target_chunks: Sequence[int], most_bytes: int, dtype: np.dtype) -> list[Region]:
+    """Join neighbouring chunks into regions of at most `most_bytes`, or else of one chunk."""
+    budget = most_bytes // max(dtype.itemsize, 4)
     largest = [max(lengths) for lengths in chunks]
     counts = [1] * len(chunks)
 
@@ -101,7 +101,7 @@ def _regions(chunks: Chunks, target_chunks: Sequence[int], budget: int) -> Itera
     for axis in reversed(range(len(chunks))):
         grow(axis, len(chunks[axis]))
     edges = [[0, *itertools.accumulate(lengths)] for lengths in chunks]
-    for blocks in tiles([len(lengths) for lengths in chunks], counts):
-        yield tuple(
-            slice(edge[span.start], edge[span.stop]) for edge, span in zip(edges, blocks, strict=True)
-        )
+    return [
+        tuple(slice(edge[span.start], edge[span.stop]) for edge, span in zip(edges, blocks, strict=True))
+        for blocks in tiles([len(lengths) for lengths in chunks], counts)
+    ]

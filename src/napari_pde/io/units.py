@@ -25,6 +25,7 @@ LENGTHS = {
     "m": Length(1.0, "meter"),
     "km": Length(1e3, "kilometer"),
 }
+ASCII_NAMES = {"µm": "um", "Å": "angstrom"}
 _SECONDS = {
     1e-9: ("ns", "nanosecond"),
     1e-6: ("us", "µs", "usec", "microsecond"),
@@ -59,6 +60,14 @@ def in_seconds(duration: float | None, unit: object) -> float | None:
         if duration and duration > 0 and _is_one_of(unit, spellings):
             return float(duration) * seconds
     return None
+
+
+def decode_text(stored: bytes) -> str:
+    """Decode a header's text as UTF-8 or else as Latin-1, so that the µ of µm survives either."""
+    try:
+        return stored.decode()
+    except UnicodeDecodeError:
+        return stored.decode("latin-1")
 
 
 def _is_one_of(text: object, spellings: tuple[str, ...]) -> bool:

@@ -117,6 +117,10 @@ class Volume:
         return replace(resized, affine=affine)
 
 
+def with_details(volume: Volume, **changes: Any) -> Volume:
+    return replace(volume, details=replace(volume.details, **changes))
+
+
 def default_axes(ndim: int, rgb: bool = False) -> tuple[str, ...]:
     if rgb:
         return (*["c2" if name == "c" else name for name in default_axes(ndim - 1)], "c")

@@ -16,25 +16,18 @@ from napari_pde.io.calibration import build_volume
 from napari_pde.io.details import Details
 from napari_pde.io.errors import FileError, check_shape, data_file, truncated
 from napari_pde.io.formats import bigdataviewer
-from napari_pde.io.lazy import RegionReader, block_chunks, check_unchanged, file_stamp, load
+from napari_pde.io.lazy import RegionReader, block_chunks, file_stamp, load, shape_of
 from napari_pde.io.paths import absolute
 from napari_pde.io.series import Series, describe_series, select_series
+from napari_pde.io.units import decode_text
 from napari_pde.io.volume import SPATIAL_NAMES, Volume, default_axes
 from napari_pde.messages import collect_warnings, warn
 
 _LABELS = re.compile(r"(?i)(?<![a-z])(labels?|masks?|seg|segmentations?)(?![a-z])")
 _AUXILIARY = re.compile(r"(?i)thumbnail|preview|(?<![a-z])(darks?|flats?|flatfield)(?![a-z])")
 _MOST_COLOURS = 4
-_UNAPPLIED = (
-    "scale_factor",
-    "add_offset",
-    "_FillValue",
-    "resolution",
-    "offset",
-    "spacing",
-    "voxel_size",
-    "pixel_size",
-)
+_VALUE_ATTRIBUTES = ("scale_factor", "add_offset", "_FillValue")
+_GRID_ATTRIBUTES = ("resolution", "offset", "spacing", "voxel_size", "pixel_size")
 
 
 def series(path: Path) -> list[Series]:
@@ -99,24 +92,19 @@ def read(path: Path, lazy: bool | None, number: int | None = None) -> Volume:
         is_colour = is_guess or attribute_text(dataset, "IMAGE_SUBCLASS") == "IMAGE_TRUECOLOR"
     if is_guess:
         warn(f"{path.name} does not name the axes of {name}: taking them for {', '.join(axes)}")
-    if unapplied := [name for name in _UNAPPLIED if name in attributes]:
+    if unapplied := [name for name in _VALUE_ATTRIBUTES + _GRID_ATTRIBUTES if name in attributes]:
         warn(f"{path.name} has attributes that we do not apply: {', '.join(unapplied)}")
     details = Details(labels=reader.dtype.kind in "biu" and bool(_LABELS.search(name)), files=reader.files)
     rgb = is_colour and reader.dtype == np.uint8 and (axes[-1] == "c" or not is_guess) and not details.labels
-    return build_volume(
-        path, reader.load(axes, lazy), axes, sizes, unit, rgb=rgb, header=attributes, details=details
-    )
+    data = reader.load(axes, lazy)
+    return build_volume(path, data, axes, sizes, unit, rgb=rgb, header=attributes, details=details)
 
 
 def attribute_text(item: h5py.HLObject, key: str) -> str:
     """Return an attribute as text, whether it is stored as a string, as characters or as numbers."""
     values = np.ravel(item.attrs.get(key, "")).tolist()
-    if not all(isinstance(each, bytes) for each in values):
-        return " ".join(map(str, values))
-    try:
-        return b"".join(values).decode()
-    except UnicodeDecodeError:
-        return b"".join(values).decode("latin-1")
+    is_encoded = all(isinstance(each, bytes) for each in values)
+    return decode_text(b"".join(values)) if is_encoded else " ".join(map(str, values))
 
 
 def _tags(dataset: h5py.Dataset) -> list[dict[str, Any]]:
@@ -173,7 +161,7 @@ class DatasetReader(RegionReader):
     def __init__(self, path: Path, file: h5py.File, names: np.ndarray, shape: Sequence[int]) -> None:
         first = file[names.flat[0]]
         super().__init__(path, (*names.shape, *shape), np.dtype(first.dtype.str).newbyteorder("="))
-        self.names, self.stored_dtype, self.stamps = names, self.dtype, {path: self.stamp}
+        self.names, self.stored_dtype = names, self.dtype
         self.stored_chunks = (1,) * names.ndim + (first.chunks or (1,) * first.ndim)[-len(shape) :]
         for name in names.flat:
             dataset = file[name]
@@ -191,9 +179,7 @@ class DatasetReader(RegionReader):
 
     def read(self, region: Region) -> np.ndarray:
         outer, inner = region[: self.names.ndim], region[self.names.ndim :]
-        values = np.empty([span.stop - span.start for span in region], self.stored_dtype)
-        for path, stamp in self.stamps.items():
-            check_unchanged(path, stamp)
+        values = np.empty(shape_of(region), self.stored_dtype)
         with h5py.File(self.path) as file:
             for index, name in np.ndenumerate(self.names[outer]):
                 _check_filters(self.path, dataset := file[name])

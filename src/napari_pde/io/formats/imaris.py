@@ -9,9 +9,9 @@ from typing import Any
 import h5py
 import numpy as np
 
-from napari_pde.io.calibration import build_volume, number, with_times
+from napari_pde.io.calibration import build_volume, parse_number, with_times
 from napari_pde.io.details import Channel, Details
-from napari_pde.io.display import display_range
+from napari_pde.io.display import as_colour, display_range
 from napari_pde.io.errors import FileError, truncated
 from napari_pde.io.formats.hdf5 import DatasetReader, attribute_text
 from napari_pde.io.series import Series, select_series
@@ -80,8 +80,8 @@ def _numbered(group: h5py.Group, prefix: str) -> list[str]:
 
 def _selected(path: Path, file: h5py.File, number: int | None) -> tuple[str, dict[str, dict[str, str]]]:
     """Return the name of an image's group, and its metadata by section."""
-    names = _numbered(file, "DataSet")
-    name = names[select_series(path, [Series(each, "") for each in names], number)]
+    found = [Series(each, "") for each in _numbered(file, "DataSet")]
+    name = found[select_series(path, found, number)].name
     sections = file.get(name.replace("DataSet", "DataSetInfo"), {})
     return name, {title: _attributes(each) for title, each in sections.items()}
 
@@ -113,21 +113,16 @@ def _level(path: Path, file: h5py.File, level: str, info: dict[str, Any]) -> tup
 
 
 def _numbers(section: dict[str, str], key: str) -> list[float]:
-    found = map(number, section.get(key, "").replace(",", ".").split())
+    found = map(parse_number, section.get(key, "").replace(",", ".").split())
     return [each for each in found if each is not None]
 
 
 def _channel(section: dict[str, str]) -> Channel:
-    colour, shown = (
-        [round(255 * each) for each in _numbers(section, "Color")],
-        _numbers(section, "ColorRange"),
-    )
-    excitation, emission = (_numbers(section, f"LSM{name}Wavelength") for name in ("Excitation", "Emission"))
+    colour = [round(255 * each) for each in _numbers(section, "Color")]
+    shown = _numbers(section, "ColorRange")
     return Channel(
-        (colour[0], colour[1], colour[2])
-        if len(colour) == 3 and 0 <= min(colour) <= max(colour) < 256
-        else None,
+        colour=as_colour(colour) if len(colour) == 3 and 0 <= min(colour) <= max(colour) < 256 else None,
         display_range=display_range(*shown) if len(shown) == 2 else None,
-        excitation_nm=next(filter(None, excitation), None),
-        emission_nm=next(filter(None, emission), None),
+        excitation_nm=next(filter(None, _numbers(section, "LSMExcitationWavelength")), None),
+        emission_nm=next(filter(None, _numbers(section, "LSMEmissionWavelength")), None),
     )

@@ -8,11 +8,12 @@ from xml.etree.ElementTree import Element
 import numpy as np
 from liffile import LifFile
 
+from napari_pde.io.binary import load_array
 from napari_pde.io.calibration import build_volume, with_times
 from napari_pde.io.details import AxisContent, Channel, Details
+from napari_pde.io.display import COLOURS
 from napari_pde.io.errors import FileError, truncated
-from napari_pde.io.lazy import block_chunks, load
-from napari_pde.io.raw import RawLayout, RawReader
+from napari_pde.io.raw import RawLayout
 from napari_pde.io.series import Series, describe_series, select_series
 from napari_pde.io.units import in_seconds, length_ratio
 from napari_pde.io.volume import Volume
@@ -21,23 +22,14 @@ from napari_pde.messages import warn
 # In the order of their DimID, from 1; m counts tiles.
 _AXES = ("x", "y", "z", "t", "emission", "rotation", "n", "q", "excitation", "m", "loop")
 _BLUE_TAG = "3"
-_COLOURS = {
-    "red": (255, 0, 0),
-    "green": (0, 255, 0),
-    "blue": (0, 0, 255),
-    "cyan": (0, 255, 255),
-    "magenta": (255, 0, 255),
-    "yellow": (255, 255, 0),
-    "gray": (255, 255, 255),
-}
 
 
 def series(path: Path) -> list[Series]:
     with LifFile(path) as file:
-        return [each for each, _, _ in _list_images(file)]
+        return [each for each, _, _ in _list_images(path, file)]
 
 
-def _list_images(file: LifFile) -> list[tuple[Series, Any, int]]:
+def _list_images(path: Path, file: LifFile) -> list[tuple[Series, Any, int]]:
     """List each series with its image (None if it is unsupported) and its tile number."""
     found: list[tuple[Series, Any, int]] = []
     for image in file.images:
@@ -46,13 +38,12 @@ def _list_images(file: LifFile) -> list[tuple[Series, Any, int]]:
         except ValueError:
             lengths = {}
         if not lengths:
-            kind = (
-                "raw FLIM data" if image.is_flim else "of an unknown layout, or has channels of several types"
-            )
-            found.append((Series(image.path, kind), None, 0))
+            unknown = "of an unknown layout, or has channels of several types"
+            found.append((Series(image.path, "raw FLIM data" if image.is_flim else unknown), None, 0))
             continue
         tiles = lengths.pop("m", 1)
-        _check_size(Path(file.filepath), tiles * lengths.get("y", 1) * lengths.get("x", 1))
+        if (needed := tiles * lengths.get("y", 1) * lengths.get("x", 1)) > path.stat().st_size:
+            raise truncated(path, f"{path.stat().st_size} bytes where its header promises {needed}")
         for tile in range(tiles):
             name = f"{image.path}/tile {tile}" if tiles > 1 else image.path
             found.append((describe_series(name, lengths), image, tile))
@@ -80,21 +71,15 @@ def _layout(image: Any) -> dict[str, tuple[int, int]]:
     return layout
 
 
-def _check_size(path: Path, needed: int) -> None:
-    if needed > path.stat().st_size:
-        raise truncated(path, f"{path.stat().st_size} bytes where its header promises {needed}")
-
-
 def read(path: Path, lazy: bool | None, number: int | None = None) -> Volume:
     with LifFile(path) as file:
-        found = _list_images(file)
+        found = _list_images(path, file)
         listed, image, tile = found[select_series(path, [each for each, _, _ in found], number)]
         if image is None:
             raise FileError(f"{listed.name} in {path.name} is {listed.description}; export it from LAS X")
         element = image.xml_element.find("Data/Image")
-        channels = sorted(
-            element.iterfind("ImageDescription/Channels/*"), key=lambda each: int(each.get("BytesInc"))
-        )
+        channels = element.findall("ImageDescription/Channels/*")
+        channels.sort(key=lambda each: int(each.get("BytesInc")))
         layout, position = _layout(image), _stage_position(image, tile)
         data, axes = _voxels(path, image, layout, tile, lazy), [name for name in layout if name != "m"]
         is_colour = layout.get("c") == (3, image.itemsize) and channels[0].get("ChannelTag") != "0"
@@ -111,7 +96,7 @@ def read(path: Path, lazy: bool | None, number: int | None = None) -> Volume:
         sizes,
         header=element,
         rgb=is_colour,
-        channel_names=names if len(names) == dict(zip(axes, data.shape, strict=True)).get("c", 1) else (),
+        channel_names=names,
         details=Details(channels=settings, contents=_wavelengths(element), stage_position=position),
     )
     return with_times(volume, np.arange(volume.lengths.get("t", 0)) * (in_seconds(*steps["t"]) or 0))
@@ -125,18 +110,16 @@ def _dimension(element: Element, name: str) -> dict[str, str]:
 def _step(element: Element, name: str) -> tuple[float, str]:
     """Return an axis's step and unit. LIF gives the length between the first and last voxel centres."""
     stated = _dimension(element, name)
-    return float(stated.get("Length", 0)) / max(1, int(stated.get("NumberOfElements", 1)) - 1), stated.get(
-        "Unit", ""
-    )
+    steps = max(1, int(stated.get("NumberOfElements", 1)) - 1)
+    return float(stated.get("Length", 0)) / steps, stated.get("Unit", "")
 
 
 def _wavelengths(element: Element) -> dict[str, AxisContent]:
     found = {}
     for name in ("emission", "excitation"):
         if (stated := _dimension(element, name)).get("Unit") == "m":
-            metres = float(stated["Origin"]) + np.linspace(
-                0, float(stated["Length"]), int(stated["NumberOfElements"])
-            )
+            offsets = np.linspace(0, float(stated["Length"]), int(stated["NumberOfElements"]))
+            metres = float(stated["Origin"]) + offsets
             found[name] = AxisContent(f"{name} wavelength in nm", tuple(np.round(metres * 1e9, 3).tolist()))
     return found
 
@@ -154,16 +137,14 @@ def _voxels(path: Path, image: Any, layout: dict[str, tuple[int, int]], tile: in
         warn(f"{image.path} in {path.name} was stopped after {taken} of {lengths['t']} time points")
         lengths["t"] = taken
     offset, strides = block.offset + tile * layout.get("m", (1, 0))[1], [layout[name][1] for name in lengths]
-    reader = RawReader(RawLayout(path, offset, tuple(lengths.values()), image.dtype, strides=tuple(strides)))
-    return load(reader, block_chunks(reader.shape, list(lengths)), lazy)
+    stored = RawLayout(path, offset, tuple(lengths.values()), image.dtype, strides=tuple(strides))
+    return load_array(stored, list(lengths), lazy)
 
 
 def _stage_position(image: Any, tile: int) -> dict[str, float]:
     tiles = image.xml_element.findall("Data/Image/Attachment[@Name='TileScanInfo']/Tile")
     stated = tiles[tile].attrib if tile < len(tiles) else {}
-    return {
-        name: float(stated[f"Pos{name.upper()}"]) * 1e6 for name in "xyz" if f"Pos{name.upper()}" in stated
-    }
+    return {axis.lower(): float(stated[f"Pos{axis}"]) * 1e6 for axis in "XYZ" if f"Pos{axis}" in stated}
 
 
 def _channel_settings(element: Element, channels: list[Element]) -> tuple[list[str], tuple[Channel, ...]]:
@@ -183,12 +164,10 @@ def _channel_settings(element: Element, channels: list[Element]) -> tuple[list[s
         if channel.get("DataType") == "0" and {"BlackValue", "WhiteValue"} <= view.keys():
             top = 2 ** int(channel.attrib["Resolution"]) - 1
             shown = (float(view["BlackValue"]) * top, float(view["WhiteValue"]) * top)
-        excitation, emission = (
-            float(cube.get(f"{name}Wavelength") or 0) or None for name in ("Excitation", "Emission")
-        )
-        settings.append(
-            Channel(_COLOURS.get(channel.get("LUTName", "").lower()), None, shown, excitation, emission)
-        )
+        colour = COLOURS.get(channel.get("LUTName", "").lower())
+        excitation = float(cube.get("ExcitationWavelength") or 0) or None
+        emission = float(cube.get("EmissionWavelength") or 0) or None
+        settings.append(Channel(colour, None, shown, excitation, emission))
     return names if all(names) else [], tuple(settings)
 
 

@@ -10,6 +10,7 @@ import SimpleITK
 
 from napari_pde.io import windows
 from napari_pde.io.binary import load_array
+from napari_pde.io.conversion import rescaled
 from napari_pde.io.details import Details
 from napari_pde.io.errors import FileError, check_shape, data_file, truncated, warn_of_missing_voxel_size
 from napari_pde.io.raw import RawLayout
@@ -20,6 +21,7 @@ from napari_pde.messages import warn
 sitk: Any = SimpleITK
 
 _LONGEST_HEADER = 2**22
+_FIELD = re.compile(r"^\s*(\w+)\s*[=:][ \t]*(.*?)\s*$", re.MULTILINE)
 _LAST_LINE = re.compile(rb"^[ \t]*ElementDataFile.*\n?", re.MULTILINE)
 
 
@@ -28,10 +30,8 @@ def read(path: Path, lazy: bool | None) -> Volume:
         start = file.read(_LONGEST_HEADER)
     if not (last := _LAST_LINE.search(start)):
         raise truncated(path, "its header has no ElementDataFile")
-    # Those that ITK acts on without passing them on.
-    stated = dict(
-        re.findall(r"(?m)^\s*(\w+)\s*[=:][ \t]*(.*?)\s*$", start[: last.end()].decode(errors="replace"))
-    )
+    # The fields are parsed here too, as ITK acts on some without passing them on.
+    stated = dict(_FIELD.findall(start[: last.end()].decode(errors="replace")))
     files = _data_files(path, stated["ElementDataFile"], start[last.end() :])
     reader = _reader(path)
     count, channels = reader.GetDimension(), reader.GetNumberOfComponents()
@@ -39,12 +39,8 @@ def read(path: Path, lazy: bool | None) -> Volume:
         raise FileError(f"{path.name} has {count} dimensions; we read MetaImage of 2, 3 or 4")
     axes = "c" * (channels > 1) + "xyzt"[:count]
     data = _voxels(path, reader, stated, files, last.end(), axes, lazy)
-    slope, offset = (
-        float(stated.get(f"ElementToIntensityFunction{name}", 0)) for name in ("Slope", "Offset")
-    )
-    if (slope or 1, offset) != (1, 0):
-        dtype = np.promote_types(data.dtype, np.float32)
-        data = data.astype(dtype) * dtype.type(slope or 1) + dtype.type(offset)
+    slope = float(stated.get("ElementToIntensityFunctionSlope", 0)) or 1
+    data = rescaled(data, slope, float(stated.get("ElementToIntensityFunctionOffset", 0)))
     if not stated.keys() & {"ElementSpacing", "ElementSize"}:
         warn_of_missing_voxel_size(path, "xyz"[:count])
     orientation = stated.get("AnatomicalOrientation", "").strip("?")

@@ -2,8 +2,6 @@
 
 import re
 import struct
-from collections.abc import Callable
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +11,7 @@ from nibabel.freesurfer.mghformat import DATA_OFFSET, MGHHeader, footer_dtype, h
 from napari_pde.engine.progress import Progress
 from napari_pde.io import json_metadata
 from napari_pde.io.axes import padded_shape, to_standard_axes
-from napari_pde.io.binary import load_array, write_array, write_gzip_array
+from napari_pde.io.binary import load_array, write_array
 from napari_pde.io.calibration import stored_time_step
 from napari_pde.io.conversion import affine_of, convert_unit, to_supported_dtype, warn_of_uneven_slices
 from napari_pde.io.details import Details
@@ -22,7 +20,7 @@ from napari_pde.io.formats.nifti.fields import is_usable
 from napari_pde.io.gzip_stream import GzipReader, compression_of, open_decompressed
 from napari_pde.io.json_metadata import restore_scan
 from napari_pde.io.raw import RawLayout
-from napari_pde.io.units import LENGTHS, in_seconds
+from napari_pde.io.units import in_seconds
 from napari_pde.io.volume import Volume
 
 _TYPES = ("u1", "i2", "i4", "f4")  # Only the newest FreeSurfer has uint16.
@@ -77,28 +75,24 @@ def _tail(layout: RawLayout, compression: str) -> bytes:
         return file.read()
 
 
-def write(path: Path, volume: Volume, dtype: np.dtype, progress: Progress | None) -> None:
-    _write(write_array, path, volume, dtype, progress)
-
-
 def write_compressed(path: Path, volume: Volume, dtype: np.dtype, progress: Progress | None) -> None:
-    _write(write_gzip_array, path, volume, dtype, progress)
+    write(path, volume, dtype, progress, compress=True)
 
 
-def _write(
-    write_file: Callable[..., None], path: Path, volume: Volume, dtype: np.dtype, progress: Progress | None
+def write(
+    path: Path, volume: Volume, dtype: np.dtype, progress: Progress | None, compress: bool = False
 ) -> None:
     volume = to_standard_axes(volume, "xyztc")
     if {"t", "c"} <= set(volume.axes):
         raise ValueError("MGH holds one axis beside space, not both time and channels; save as .nii or .nrrd")
-    volume = convert_unit(volume, "mm") if volume.unit in LENGTHS else replace(volume, unit=None)
-    volume, dtype = to_supported_dtype(volume, dtype, _TYPES, "MGH")
+    volume, dtype = to_supported_dtype(convert_unit(volume, "mm"), dtype, _TYPES, "MGH")
     warn_of_uneven_slices(volume, "MGH")
     header = _header(volume, dtype)
     embedded = json_metadata.metadata_text(volume).encode() + b"\0"
-    head, footer = header.binaryblock[: header_dtype.itemsize], header.binaryblock[header_dtype.itemsize :]
+    head = header.binaryblock[: header_dtype.itemsize].ljust(DATA_OFFSET, b"\0")
+    footer = header.binaryblock[header_dtype.itemsize :]
     tail = footer + header.tags + struct.pack(">iq", _COMMAND_TAG, len(embedded)) + embedded
-    write_file(path, head.ljust(DATA_OFFSET, b"\0"), volume.data.T, header.get_data_dtype(), progress, tail)
+    write_array(path, head, volume.data.T, header.get_data_dtype(), progress, tail, compress)
 
 
 def _header(volume: Volume, dtype: np.dtype) -> Any:

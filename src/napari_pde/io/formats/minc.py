@@ -32,18 +32,15 @@ def read(path: Path, lazy: bool | None) -> Volume:
         check_shape(path, shape, stored, path.stat().st_size)
         dtype, axes = np.promote_types(stored, np.float32), [_AXES.get(name, name) for name in dimensions]
         if isinstance(image, Minc2File):
-            data = load(
-                _Reader(path, shape, dtype), plane_chunks(shape, [*"t" * (len(shape) - 2), *"yx"], 8), lazy
-            )
+            chunks = plane_chunks(shape, [*"t" * (len(shape) - 2), *"yx"], 8)
+            data = load(_Reader(path, shape, dtype), chunks, lazy)
         else:
             data = np.array(image.get_scaled_data(), dtype)
         affine = image.get_affine()
-    spatial = {
-        name: each for name, each in zip(axes, dimensions.values(), strict=True) if name in SPATIAL_NAMES
-    }
-    if missing := "".join(name for name, each in spatial.items() if "step" not in each):
+    by_axis = dict(zip(axes, dimensions.values(), strict=True))
+    if missing := "".join(name for name in axes if name in SPATIAL_NAMES and "step" not in by_axis[name]):
         warn_of_missing_voxel_size(path, missing)
-    unit = unit_symbol(_text(spatial["x"].get("units", b""))) or "mm"
+    unit = unit_symbol(_text(by_axis["x"].get("units", b""))) or "mm"
     volume = Volume(data, axes, unit=unit, affine=affine, header=dimensions)
     return _with_times(volume, dimensions["time"]) if "time" in dimensions else volume
 

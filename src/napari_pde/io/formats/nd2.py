@@ -11,7 +11,7 @@ from napari_pde.engine.grid import Region
 from napari_pde.io.calibration import build_volume, with_times
 from napari_pde.io.details import Channel, Details
 from napari_pde.io.errors import check_shape, truncated
-from napari_pde.io.lazy import RegionReader, load, plane_chunks
+from napari_pde.io.lazy import RegionReader, load, plane_chunks, shape_of
 from napari_pde.io.series import Series, describe_series, select_series
 from napari_pde.io.volume import Volume
 from napari_pde.messages import warn
@@ -58,9 +58,7 @@ def _frame_offsets(file: Any) -> dict[int, int]:
     if file.is_legacy:
         return dict.fromkeys(range(file.attributes.sequenceCount), 0)
     chunks = file._rdr.chunkmap.items()
-    return {
-        int(name[len(_FRAME_CHUNK) : -1]): at for name, (at, _) in chunks if name.startswith(_FRAME_CHUNK)
-    }
+    return {int(key[len(_FRAME_CHUNK) : -1]): at for key, (at, _) in chunks if key.startswith(_FRAME_CHUNK)}
 
 
 def _warn_of_missing_frames(path: Path, file: Any, frames: np.ndarray, axes: list[str], last: float) -> None:
@@ -101,15 +99,10 @@ def read(path: Path, lazy: bool | None, number: int | None = None) -> Volume:
         reader = _Reader(path, frames, tuple(frame.values()), file.dtype)
         chunks = plane_chunks(reader.shape, axes, reader.dtype.itemsize)
         channels, is_colour = file.metadata.channels or [], file.components_per_channel > 1
-        named = (
-            [each.channel for each in channels]
-            if len(channels) == frame.get("c", 1) and not is_colour
-            else []
-        )
-        settings = (
-            Channel(each.color[:3], None, None, each.excitationLambdaNm, each.emissionLambdaNm)
-            for each in named
-        )
+        named = [each.channel for each in channels if len(channels) == frame.get("c", 1) and not is_colour]
+        settings = [Channel(c.color[:3], None, None, c.excitationLambdaNm, c.emissionLambdaNm) for c in named]
+        recorded = _frame_metadata(file, int(frames.flat[0]))
+        position = recorded.position.stagePositionUm._asdict() if recorded else {}
         volume = build_volume(
             path,
             load(reader, (*chunks[: frames.ndim], *frame.values()), lazy),
@@ -118,9 +111,7 @@ def read(path: Path, lazy: bool | None, number: int | None = None) -> Volume:
             header=file.metadata,
             rgb=file.is_rgb,
             channel_names=[each.name for each in named] if any(each.name for each in named) else (),
-            details=Details(
-                channels=tuple(settings), stage_position=_stage_position(file, int(frames.flat[0]))
-            ),
+            details=Details(channels=tuple(settings), stage_position=position),
         )
         if "t" not in axes:
             return volume
@@ -134,10 +125,7 @@ def _sizes(path: Path, file: Any, channels: list[Any]) -> dict[str, float]:
     grid = channels[0].volume
     if "time" in grid.axesInterpretation:
         warn(f"{path.name} is a line scan: one axis of its images is time, though it is taken for space")
-    return {
-        name: size * known
-        for name, size, known in zip("xyz", grid.axesCalibration, grid.axesCalibrated, strict=True)
-    }
+    return dict(zip("xyz", np.multiply(grid.axesCalibration, grid.axesCalibrated), strict=True))
 
 
 def _frame_metadata(file: Any, frame: int) -> Any:
@@ -146,11 +134,6 @@ def _frame_metadata(file: Any, frame: int) -> Any:
         return None if file.is_legacy else file.frame_metadata(frame).channels[0]
     except (IndexError, KeyError):
         return None
-
-
-def _stage_position(file: Any, frame: int) -> dict[str, float]:
-    recorded = _frame_metadata(file, frame)
-    return recorded.position.stagePositionUm._asdict() if recorded else {}
 
 
 def _seconds(file: Any, frames: np.ndarray) -> list[float]:
@@ -167,7 +150,7 @@ class _Reader(RegionReader):
 
     def read(self, region: Region) -> np.ndarray:
         count = self.frames.ndim
-        values = np.empty([span.stop - span.start for span in region], self.dtype)
+        values = np.empty(shape_of(region), self.dtype)
         with ND2File(self.path) as file:
             for index, frame in np.ndenumerate(self.frames[region[:count]]):
                 plane = file.read_frame(frame).reshape(self.shape[count:])

@@ -1,7 +1,6 @@
 """Read Philips PAR/REC, in nibabel's axis order, with the values that the scanner displays."""
 
 import warnings
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,9 +12,9 @@ from napari_pde.engine.grid import Region
 from napari_pde.io.calibration import with_times
 from napari_pde.io.details import AxisContent, Details
 from napari_pde.io.errors import FileError, truncated
-from napari_pde.io.lazy import RegionReader, load, plane_chunks
+from napari_pde.io.lazy import RegionReader, load, plane_chunks, shape_of
 from napari_pde.io.raw import RawLayout, RawReader
-from napari_pde.io.volume import Volume
+from napari_pde.io.volume import Volume, with_details
 from napari_pde.messages import warn
 
 _COMPONENTS = {0: "magnitude", 1: "real", 2: "imaginary", 3: "phase"}
@@ -37,9 +36,8 @@ def read(path: Path, lazy: bool | None) -> Volume:
     reader = _Reader(rec, header)
     axes = "xyzt"[: reader.ndim]
     data = load(reader, plane_chunks(reader.shape, axes[::-1], reader.dtype.itemsize), lazy).T
-    volume = Volume(
-        data, axes, unit="mm", affine=header.get_affine(), header=header, details=Details(files=(par, rec))
-    )
+    details = Details(files=(par, rec))
+    volume = Volume(data, axes, unit="mm", affine=header.get_affine(), header=header, details=details)
     images = header.image_defs[header.get_sorted_slice_indices()]
     _warn_of_inconsistencies(par, volume, images)
     return _with_contents(volume, images[:: data.shape[2]], bool(header.general_info["diffusion"]))
@@ -51,14 +49,12 @@ def _warn_of_inconsistencies(par: Path, volume: Volume, images: np.ndarray) -> N
         warn(f"{par.name} has a scale slope for each image: its displayed values do not compare")
     width, height, depth = volume.data.shape[:3]
     centres = apply_affine(volume.affine, [((width - 1) / 2, (height - 1) / 2, z) for z in range(depth)])
-    shift = np.linalg.norm(
-        centres - apply_affine(PSL_TO_RAS, images["image offcentre"][:depth]), axis=1
-    ).max()
+    stated = apply_affine(PSL_TO_RAS, images["image offcentre"][:depth])
+    shift = np.linalg.norm(centres - stated, axis=1).max()
     if shift > min(volume.spacing) / 2:
         warn(
             f"the slices of {par.name} lie up to {shift:.3g} mm from where its general information puts "
-            "them: "
-            "taking the latter; check the orientation and the slice spacing"
+            "them: taking the latter; check the orientation and the slice spacing"
         )
 
 
@@ -77,9 +73,8 @@ def _header(par: Path, rec: Path) -> Any:
         pixels = images["recon resolution"].prod(axis=1, dtype=float)
         listed, size = int(pixels @ images["image pixel size"] / 8), rec.stat().st_size
         if listed != size:
-            raise truncated(
-                par if listed < size else rec, f"the PAR lists {listed} bytes, the REC has {size}"
-            )
+            damaged = par if listed < size else rec
+            raise truncated(damaged, f"the PAR lists {listed} bytes, the REC has {size}")
         if np.ptp(images["image angulation"], axis=0).max() > 0.1 or np.ptp(images["slice orientation"]):
             raise FileError(
                 f"{par.name} holds slices in several directions, as a survey does; convert it with dcm2niix"
@@ -87,18 +82,14 @@ def _header(par: Path, rec: Path) -> Any:
         try:
             header = PARRECHeader(general, images, permit_truncated=True, strict_sort=True)
         except PARRECError as error:
-            raise FileError(
-                f"{par.name} is not a single grid ({str(error).partition('(')[0].strip()}); "
-                "convert it with dcm2niix"
-            ) from error
+            cause = str(error).partition("(")[0].strip()
+            raise FileError(f"{par.name} is not a single grid ({cause}); convert it with dcm2niix") from error
     kept = len(header.get_sorted_slice_indices())
     if len(set(images["slice number"])) < general["max_slices"]:
         raise truncated(par, f"it has no whole volume of {general['max_slices']} slices")
     if kept < len(images) or len(set(images["dynamic scan number"])) < general["max_dynamics"]:
-        warn(
-            f"{par.name} is of a scan that was cut short: "
-            f"taking its {kept // general['max_slices']} whole volumes"
-        )
+        whole = kept // general["max_slices"]
+        warn(f"{par.name} is of a scan that was cut short: taking its {whole} whole volumes")
     return header
 
 
@@ -107,21 +98,15 @@ class _Reader(RegionReader):
 
     def __init__(self, rec: Path, header: Any) -> None:
         super().__init__(rec, header.get_data_shape()[::-1], np.dtype(np.float32))
-        self.stored = RawReader(
-            RawLayout(rec, 0, tuple(map(int, header.get_rec_shape()[::-1])), header.get_data_dtype())
-        )
-        images = header.image_defs[header.get_sorted_slice_indices()].reshape(self.shape[:-2])
-        self.places, self.slopes, self.intercepts = (
-            images[name] for name in ("index in REC file", "rescale slope", "rescale intercept")
-        )
+        shape = tuple(map(int, header.get_rec_shape()[::-1]))
+        self.stored = RawReader(RawLayout(rec, 0, shape, header.get_data_dtype()))
+        self.images = header.image_defs[header.get_sorted_slice_indices()].reshape(self.shape[:-2])
 
     def read(self, region: Region) -> np.ndarray:
-        places, slopes, intercepts = (
-            each[region[:-2]] for each in (self.places, self.slopes, self.intercepts)
-        )
-        values = np.empty([span.stop - span.start for span in region], self.dtype)
-        for index, place in np.ndenumerate(places):
-            values[index] = self.stored[(place, *region[-2:])] * slopes[index] + intercepts[index]
+        values = np.empty(shape_of(region), self.dtype)
+        for index, image in np.ndenumerate(self.images[region[:-2]]):
+            stored = self.stored[image["index in REC file"], *region[-2:]]
+            values[index] = stored * image["rescale slope"] + image["rescale intercept"]
         return values
 
 
@@ -135,22 +120,14 @@ def _with_contents(volume: Volume, images: np.ndarray, is_diffusion: bool) -> Vo
     }
     if "image type" in varying:
         varying["image type"] = [_COMPONENTS.get(each, str(each)) for each in varying["image type"]]
-    details = volume.details
     if is_diffusion and len(images) > 1:
         vectors = images["diffusion"] @ PSL_TO_RAS[:3, :3].T if "diffusion" in columns else np.empty((0, 3))
         vectors = vectors * (images["diffusion_b_factor"][: len(vectors), None] > 0)
         vectors /= np.maximum(np.linalg.norm(vectors, axis=1, keepdims=True), 1e-30)
-        details = replace(
-            details,
-            b_values=tuple(images["diffusion_b_factor"].tolist()),
-            b_vectors=tuple(map(tuple, vectors.tolist())),
-        )
+        b_values = tuple(images["diffusion_b_factor"].tolist())
+        volume = with_details(volume, b_values=b_values, b_vectors=tuple(map(tuple, vectors.tolist())))
     if list(varying) == ["time in s"]:
-        return with_times(replace(volume, details=details), images["dyn_scan_begin_time"])
-    if varying:
-        values = [
-            each[0] if len(each) == 1 else ", ".join(map(str, each))
-            for each in zip(*varying.values(), strict=True)
-        ]
-        details = replace(details, contents={"t": AxisContent(", ".join(varying), tuple(values))})
-    return replace(volume, details=details)
+        return with_times(volume, images["dyn_scan_begin_time"])
+    rows = zip(*varying.values(), strict=True)
+    values = tuple(row[0] if len(row) == 1 else ", ".join(map(str, row)) for row in rows)
+    return with_details(volume, contents={"t": AxisContent(", ".join(varying), values)} if varying else {})

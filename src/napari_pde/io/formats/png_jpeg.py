@@ -44,22 +44,19 @@ def read_parts(path: Path, lazy: bool | None) -> ImageParts:
         if getattr(image, "n_frames", 1) > 1:
             warn(f"{path.name} is animated: reading its first frame")
         data, header = _pixels(path, image), dict(image.info)
-        is_swapped, down, across = _ORIENTATIONS.get(
-            image.getexif().get(ExifTags.Base.Orientation, 1), (0, 1, 1)
-        )
+        orientation = image.getexif().get(ExifTags.Base.Orientation, 1)
+    is_swapped, down, across = _ORIENTATIONS.get(orientation, (0, 1, 1))
     data = np.ascontiguousarray((data.swapaxes(0, 1) if is_swapped else data)[::down, ::across])
     embedded = json_metadata.parse_text(header.get(json_metadata.KEY))
     calibration = Calibration(header | {"dtype": data.dtype.name}, embedded=embedded)
-    dots = dict(
-        zip("yx" if is_swapped else "xy", header.get("dpi") or header.get("aspect") or (), strict=False)
-    )
+    resolution = header.get("dpi") or header.get("aspect") or ()
+    dots = dict(zip("yx" if is_swapped else "xy", resolution, strict=False))
     if embedded.get("spatial_shape") == list(data.shape[:2]):
         calibration.sizes = dict(zip("yx", embedded["spacing"], strict=True))
         calibration.unit = embedded["unit"]
     elif dots and all(each > 0 for each in dots.values()):
-        calibration.set_resolution(
-            {name: 1 / each for name, each in dots.items()}, "inch" if "dpi" in header else None
-        )
+        unit = "inch" if "dpi" in header else None
+        calibration.set_resolution({name: 1 / each for name, each in dots.items()}, unit)
         if not calibration.sizes and not math.isclose(dots["x"], dots["y"], rel_tol=0.01):
             warn(f"{path.name} has pixels {dots['x'] / dots['y']:.3g} times as high as wide, not applied")
     if embedded and not calibration.unit:

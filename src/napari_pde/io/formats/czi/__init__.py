@@ -29,23 +29,17 @@ def _xml(file: Any) -> ElementTree.Element:
 
 
 def _series(root: ElementTree.Element, scenes: dict[int, Scene]) -> list[Series]:
-    return [
-        describe_series(metadata.scene_name(root, number), each.lengths) for number, each in scenes.items()
-    ]
+    return [describe_series(metadata.scene_name(root, n), scene.lengths) for n, scene in scenes.items()]
 
 
 def _scenes(path: Path, file: Any) -> dict[int, Scene]:
-    found, size = subblocks.list_subblocks(file), path.stat().st_size
-    if any(each.file_part for each in found):
+    found, header = list(map(subblocks.subblock_of, file.subblock_directory)), file.header
+    if any(each.file_part for each in file.subblock_directory):
         raise FileError(
             f"{path.name} is spread over several files, which we do not read; save it as one in ZEN"
         )
-    places = (
-        file.header.directory_position,
-        file.header.metadata_position,
-        *(each.position for each in found),
-    )
-    if file.header.update_pending or not found or max(places) >= size:
+    offsets = (header.directory_position, header.metadata_position, *(each.position for each in found))
+    if header.update_pending or not found or max(offsets) >= path.stat().st_size:
         raise truncated(path, "it was never finished, or its end is missing")
     scenes: dict[int, list[subblocks.Subblock]] = {}
     for block in sorted(found, key=lambda each: (each.scene, each.tile)):  # Later tiles lie on top.
@@ -70,22 +64,19 @@ def read(path: Path, lazy: bool | None, number: int | None = None) -> Volume:
         check_shape(path, scene.shape, scene.dtype, path.stat().st_size)
         scene.warn_of_holes()
         metadata.warn_of_unapplied(path, root)
-        names, settings = (
-            ([], ()) if first.colours > 1 else metadata.channels(root, scene.spans["C"], scene.dtype)
-        )
+        is_rgb = first.colours > 1
+        names, settings = ([], ()) if is_rgb else metadata.channels(root, scene.spans["C"], scene.dtype)
         position = metadata.stage_position(root, number, subblocks.metadata(file, first))
         firsts = {each.start.get("T", 0): each for each in reversed(scene.blocks)}
         seconds = metadata.seconds(root, file, [firsts[t] for t in sorted(firsts)], len(scene.spans["T"]))
-    narrowed = [
-        min(length, _WIDEST_CHUNK) if name in ("y", "x") else length for name, length in scene.lengths.items()
-    ]
+    narrowed = [min(n, _WIDEST_CHUNK) if name in ("y", "x") else n for name, n in scene.lengths.items()]
     volume = build_volume(
         path,
         load(scene, plane_chunks(narrowed, axes, scene.dtype.itemsize), lazy),
         axes,
         metadata.sizes(root),
         header=root,
-        rgb=first.colours > 1,
+        rgb=is_rgb,
         channel_names=names,
         details=Details(channels=settings, stage_position=position),
     )

@@ -7,20 +7,19 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
+from napari_pde.io.calibration import parse_number
 from napari_pde.io.details import Channel
+from napari_pde.io.display import as_colour
 from napari_pde.io.formats.czi import subblocks
 from napari_pde.messages import warn
 
-_IMAGE = "Metadata/Information/Image"
-_AXES = f"{_IMAGE}/Dimensions"
+_AXES = "Metadata/Information/Image/Dimensions"
+_ACQUISITION_TIME = re.compile(r"<AcquisitionTime>([-\d]+T[\d:.]+)")
 _DAYS_SINCE_1900 = (36526, 73050)  # of this century
 
 
-def _number(element: Element | None, where: str) -> float | None:
-    try:
-        return float(element.findtext(where, "")) if element is not None else None
-    except ValueError:
-        return None
+def _number(element: Element, where: str) -> float | None:
+    return parse_number(element.findtext(where))
 
 
 def sizes(root: Element) -> dict[str, float]:
@@ -48,24 +47,18 @@ def stage_position(root: Element, scene: int, block_metadata: str) -> dict[str, 
         stated = dict(zip("xy", centre.split(","), strict=False))
     else:
         tags = {"x": "StageXPosition", "y": "StageYPosition", "z": "FocusPosition"}
-        stated = {
-            name: match[1]
-            for name, tag in tags.items()
-            if (match := re.search(f"<{tag}>([^<]+)", block_metadata))
-        }
+        matches = {name: re.search(f"<{tag}>([^<]+)", block_metadata) for name, tag in tags.items()}
+        stated = {name: match[1] for name, match in matches.items() if match}
     return {name: float(value) for name, value in stated.items()}
 
 
 def channels(root: Element, numbers: range, dtype: np.dtype) -> tuple[list[str], tuple[Channel, ...]]:
-    described, shown = (
-        root.findall(f"{_AXES}/Channels/Channel"),
-        root.findall("Metadata/DisplaySetting/Channels/Channel"),
-    )
+    described = root.findall(f"{_AXES}/Channels/Channel")
+    shown = root.findall("Metadata/DisplaySetting/Channels/Channel")
     if numbers.start < 0 or numbers.stop > len(described):
         return [], ()
     names, settings = [], []
-    for number in numbers:
-        channel = described[number]
+    for channel in described[numbers.start : numbers.stop]:
         view = next((each for each in shown if each.get("Id") == channel.get("Id")), channel)
         colour = re.search("[0-9a-fA-F]{6}$", view.findtext("Color") or channel.findtext("Color", ""))
         low, high = _number(view, "Low") or 0, _number(view, "High")  # as fractions of the type's range
@@ -73,7 +66,7 @@ def channels(root: Element, numbers: range, dtype: np.dtype) -> tuple[list[str],
         names.append(channel.get("Name", ""))
         settings.append(
             Channel(
-                colour=tuple(bytes.fromhex(colour[0])) if colour else None,  # type: ignore[arg-type]
+                colour=as_colour(bytes.fromhex(colour[0])) if colour else None,
                 display_range=(round(low * top, 3), round(high * top, 3)) if top and high else None,
                 excitation_nm=_number(channel, "ExcitationWavelength") or None,
                 emission_nm=_number(channel, "EmissionWavelength") or None,
@@ -86,18 +79,14 @@ def seconds(root: Element, file: Any, firsts: list[subblocks.Subblock], count: i
     """Return the recorded times, or else the planned ones. `firsts` has a subblock per time point."""
     if count < 2:
         return np.zeros(count)
-    clock = [
-        re.search(r"<AcquisitionTime>([-\d]+T[\d:.]+)", subblocks.metadata(file, each)) for each in firsts
-    ]
+    clock = [_ACQUISITION_TIME.search(subblocks.metadata(file, each)) for each in firsts]
     if len(clock) == count and all(clock):
         times = np.array([each[1] for each in clock if each], "datetime64[ns]")
         if (np.diff(times) > np.timedelta64(0, "ns")).all():
             return (times - times[0]) / np.timedelta64(1, "s")
     for attachment in file.attachments() if file.header.attachment_directory_position else ():
-        if (
-            attachment.attachment_entry.name == "TimeStamps"
-            and len(stamps := np.array(attachment.data())) == count
-        ):
+        stamps = np.array(attachment.data() if attachment.attachment_entry.name == "TimeStamps" else ())
+        if len(stamps) == count:
             may_be_days = _DAYS_SINCE_1900[0] < stamps[0] < _DAYS_SINCE_1900[1] and np.ptp(stamps) < 10
             if not may_be_days:
                 return stamps

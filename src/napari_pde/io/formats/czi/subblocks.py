@@ -30,37 +30,25 @@ class Subblock:
     dtype: np.dtype
     colours: int
     is_resampled: bool  # as the levels of a pyramid are
-    file_part: int
 
 
-def list_subblocks(file: Any) -> list[Subblock]:
-    return [_old_block(each) if _IS_OLD else _block(each) for each in file.subblock_directory]
-
-
-def _block(entry: Any) -> Subblock:
-    start, size = (dict(zip(entry.dims[:-1], each, strict=False)) for each in (entry.start, entry.shape))
-    place = (entry.file_position, max(0, entry.scene_index), max(0, entry.mosaic_index))
-    is_resampled = entry.shape != entry.stored_shape
-    return Subblock(
-        *place, start, size, entry.pixel_type.dtype, entry.shape[-1], is_resampled, entry.file_part
-    )
-
-
-def _old_block(entry: Any) -> Subblock:
-    start, size = (dict(zip(entry.axes[:-1], each, strict=False)) for each in (entry.start, entry.shape))
-    size.pop("S", None)
-    place = (entry.file_position, start.pop("S", 0), entry.mosaic_index or 0)
-    is_resampled = entry.shape != entry.stored_shape
-    return Subblock(
-        *place, start, size, np.dtype(entry.dtype).base, entry.shape[-1], is_resampled, entry.file_part
-    )
+def subblock_of(entry: Any) -> Subblock:
+    """Convert an entry of czifile's subblock directory."""
+    letters = entry.axes if _IS_OLD else entry.dims
+    start, size = (dict(zip(letters[:-1], each, strict=False)) for each in (entry.start, entry.shape))
+    if _IS_OLD:
+        size.pop("S", None)
+        scene, tile, dtype = start.pop("S", 0), entry.mosaic_index or 0, np.dtype(entry.dtype).base
+    else:
+        scene, tile, dtype = max(0, entry.scene_index), max(0, entry.mosaic_index), entry.pixel_type.dtype
+    colours, is_resampled = entry.shape[-1], entry.shape != entry.stored_shape
+    return Subblock(entry.file_position, scene, tile, start, size, dtype, colours, is_resampled)
 
 
 def _segment(file: Any, block: Subblock) -> Any:
-    # The private `_fh` is used only with the czifile of 2019, which no longer changes.
-    return (
-        czifile.Segment(file._fh, block.position) if _IS_OLD else czifile.CziSegment(file, block.position)
-    ).data()
+    if _IS_OLD:  # The private `_fh` is safe to use, as that version no longer changes.
+        return czifile.Segment(file._fh, block.position).data()
+    return czifile.CziSegment(file, block.position).data()
 
 
 def metadata(file: Any, block: Subblock) -> str:
@@ -76,9 +64,8 @@ def voxels(path: Path, file: Any, block: Subblock) -> np.ndarray:
         raise FileError(f"{path.name} is compressed in a way that needs Python 3.12 and the newest czifile")
     compressed = segment.data(raw=True)
     header = compressed[: compressed[0]] if segment.compression == _ZSTD_WITH_HEADER else b""
-    flat = np.frombuffer(
-        imagecodecs.zstd_decode(compressed[len(header) :], out=math.prod(shape) * block.dtype.itemsize), "u1"
-    )
+    size = math.prod(shape) * block.dtype.itemsize
+    flat = np.frombuffer(imagecodecs.zstd_decode(compressed[len(header) :], out=size), "u1")
     if len(header) == 3 and header[2] & 1 and block.dtype.itemsize == 2:  # all low bytes, then all high ones
         flat = flat.reshape(2, -1).T.ravel()
     values = flat.view(block.dtype).reshape(shape)
@@ -86,6 +73,8 @@ def voxels(path: Path, file: Any, block: Subblock) -> np.ndarray:
 
 
 class Scene(RegionReader):
+    """Reads the subblocks of one scene as an array, with 0 where there is none."""
+
     def __init__(self, path: Path, found: list[Subblock]) -> None:
         self.blocks, colours = found, found[0].colours
         if any(each.colours != colours for each in found):

@@ -85,7 +85,7 @@ def _part(tags: Tags) -> str:
 def clocks_of(tags: Tags) -> dict[str, float]:
     """Return a frame's time in seconds by each clock that it has. The repetition time is not a clock."""
     trigger = tags.get_float("TriggerTime")  # GE and Philips also count a dynamic series' time in it.
-    is_gated = (tags.get_float("CardiacNumberOfImages") or 0) > 1 or "GATED" in tags.words("SeriesType")
+    is_gated = tags.or_zero("CardiacNumberOfImages") > 1 or "GATED" in tags.words("SeriesType")
     if tags.is_made_by("PHILIPS"):
         is_gated |= max(tags.private(0x2001, "Philips Imaging DD 001", 0x17, "SL"), default=0) > 1
     milliseconds = {
@@ -115,7 +115,7 @@ def stated_step_of(tags: Tags) -> float | None:
         # GE gives all of an fMRI's volumes one time, and may pause for some seconds after each.
         delay = sum(tags.private(0x0043, "GEMS_PARM_01", 0x7C, "FL"))
         return round(repetition / 1000 + delay, 6) if delay >= 0 else None
-    return (tags.get_float("FrameTime") or tags.get_float("TemporalResolution") or 0) / 1000 or None
+    return (tags.get_float("FrameTime") or tags.or_zero("TemporalResolution")) / 1000 or None
 
 
 def frame_times(tags: Tags, count: int) -> list[float]:
@@ -126,13 +126,11 @@ def frame_times(tags: Tags, count: int) -> list[float]:
         return list(np.arange(count) * step / 1000)
     phases, within = tags.numbers("PhaseVector"), tags.numbers("TimeSliceVector")
     starts, steps_by_phase, end = {}, {}, 0.0
-    for number, phase in enumerate(map(Tags, tags.get("PhaseInformationSequence") or ()), start=1):
-        pause = phase.get_float("PauseBetweenFrames") or 0
-        starts[number] = end + (phase.get_float("PhaseDelay") or 0)
-        steps_by_phase[number] = (phase.get_float("ActualFrameDuration") or 0) + pause
-        end = (
-            starts[number] + steps_by_phase[number] * (phase.get_float("NumberOfFramesInPhase") or 0) - pause
-        )
+    for number, phase in enumerate(tags.items("PhaseInformationSequence"), start=1):
+        pause = phase.or_zero("PauseBetweenFrames")
+        starts[number] = end + phase.or_zero("PhaseDelay")
+        steps_by_phase[number] = phase.or_zero("ActualFrameDuration") + pause
+        end = starts[number] + steps_by_phase[number] * phase.or_zero("NumberOfFramesInPhase") - pause
     if phases is None or within is None or not set(phases) <= set(starts):
         return []
     return [(starts[p] + (n - 1) * steps_by_phase[p]) / 1000 for p, n in zip(phases, within, strict=True)]

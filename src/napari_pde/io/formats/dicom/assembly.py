@@ -2,57 +2,34 @@
 
 import textwrap
 from collections import Counter
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from napari_pde.io.details import AxisContent, Details
 from napari_pde.io.errors import FileError
-from napari_pde.io.formats.dicom.extra_axes import ExtraAxes, extra_axes_of
-from napari_pde.io.formats.dicom.geometry import Grid, grid_of
+from napari_pde.io.formats.dicom.extra_axes import FrameArray, extra_axes_of
+from napari_pde.io.formats.dicom.geometry import SliceGrid, grid_of
 from napari_pde.io.formats.dicom.stacks import Stack, are_views
 from napari_pde.io.formats.dicom.study import Image, Study
 from napari_pde.io.series import Series, format_series_list
 from napari_pde.messages import warn
 
 
-@dataclass(frozen=True)
-class Assembly:
-    frames: np.ndarray
-    axes: tuple[str, ...]  # those of `frames`, then those of a plane
-    grid: Grid
-    details: Details
-    time_step: float | None
-    messages: list[str]
-
-
-def assemble(path: Path, image: Image) -> Assembly:
-    if image.scan.failure:
-        raise image.scan.failure
-    messages = [message for frame in image.frames for message in frame.messages]
+def assemble(path: Path, image: Image, messages: list[str]) -> tuple[SliceGrid, FrameArray]:
+    """Sort an image's frames into slices, and along any further axes."""
     if are_views(image.frames):
-        grid, extra = _views(path, image, messages)
+        grid, found = _views(path, image, messages)
     else:
         grid = grid_of(path, image.frames, messages)
-        extra = extra_axes_of(grid.slices, messages)
+        found = extra_axes_of(grid.slices, messages)
     has_z = len(grid.slices) > 1
-    details = replace(
-        extra.details,
-        uneven_gaps=grid.uneven_gaps,
-        files=tuple(sorted({frame.path for frame in image.frames})),
-    )
-    return Assembly(
-        extra.frames if has_z else extra.frames[..., 0],
-        (*extra.axes, *"z" * has_z, "y", "x", *"c" * image.frames[0].is_colour),
-        grid,
-        details,
-        extra.time_step,
-        messages,
-    )
+    axes = (*found.axes, *"z" * has_z, "y", "x", *"c" * image.frames[0].is_colour)
+    return grid, replace(found, frames=found.frames if has_z else found.frames[..., 0], axes=axes)
 
 
-def _views(path: Path, image: Image, messages: list[str]) -> tuple[Grid, ExtraAxes]:
+def _views(path: Path, image: Image, messages: list[str]) -> tuple[SliceGrid, FrameArray]:
     first = image.frames[0]
     sizes = np.array([(np.nan,) * 2 if f.pixel_size is None else f.pixel_size for f in image.frames])
     size = first.pixel_size if np.allclose(sizes, sizes[0], rtol=1e-3) else None
@@ -62,12 +39,12 @@ def _views(path: Path, image: Image, messages: list[str]) -> tuple[Grid, ExtraAx
         "and go along the axis 'view'; open one file to have it in its place"
     )
     details = Details(contents={"view": AxisContent("images of different planes")})
-    return grid, ExtraAxes(np.array(image.frames)[:, None], ("view",), details)
+    return grid, FrameArray(np.array(image.frames)[:, None], ("view",), details)
 
 
 def list_images(study: Study) -> list[Series]:
     """Name each image by its description, adding a file name and then a number until it is unique."""
-    files = [sorted({frame.path for frame in image.frames}) or [image.scan.folder] for image in study.images]
+    files = [image.files or [image.scan.folder] for image in study.images]
     examples = [each[0].relative_to(study.folder).as_posix() for each in files]
     names = [image.scan.title or _number(image) or "unnamed" for image in study.images]
     for additions in (examples, range(len(names))):
@@ -91,8 +68,10 @@ def _number(image: Image) -> str:
 def _shape(study: Study, image: Image) -> str:
     if image.frames and (segmentation := image.frames[0].segmentation):  # Its shape depends on its voxels.
         return f"segments {textwrap.shorten(', '.join(segmentation.names.values()), 80, placeholder=' …')}"
+    if image.scan.failure:
+        return f"unreadable ({image.scan.failure})"
     try:
-        found = assemble(study.folder, image)
+        _, found = assemble(study.folder, image, [])
     except FileError as error:
         return f"unreadable ({error})"
     shape = (*found.frames.shape, *image.frames[0].shape, 3)[: len(found.axes)]

@@ -34,12 +34,12 @@ def weighting_of(tags: Tags, directions: np.ndarray | None, messages: list[str])
 
 def _standard(tags: Tags) -> tuple[float | None, Any]:
     b = tags.get_float("DiffusionBValue")
-    for owner in [*map(Tags, tags.get("DiffusionGradientDirectionSequence") or ()), tags]:
+    for owner in [*tags.items("DiffusionGradientDirectionSequence"), tags]:
         vector = [owner.get_float("DiffusionGradientOrientation", index) for index in range(3)]
         if None not in vector:
             return b, vector
-    for owner in map(Tags, tags.get("DiffusionBMatrixSequence") or ()):
-        matrix = np.reshape([owner.get_float(key) or 0 for key in _B_MATRIX], (3, 3))
+    for owner in tags.items("DiffusionBMatrixSequence"):
+        matrix = np.reshape([owner.or_zero(key) for key in _B_MATRIX], (3, 3))
         sizes, axes = np.linalg.eigh(matrix)
         return b or float(np.trace(matrix)), axes[:, -1] if sizes[-1] > 2 * sizes[-2] else ()
     return b, ()

@@ -1,7 +1,7 @@
 """Arrange the frames at each position along extra axes: time, diffusion weighting, echo and so on."""
 
 import math
-from collections import Counter, defaultdict
+from collections import defaultdict
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -10,6 +10,7 @@ import numpy as np
 from napari_pde.io.details import AxisContent, Details
 from napari_pde.io.formats.dicom.acquisition import PARAMETERS, PARTS
 from napari_pde.io.formats.dicom.frames import Frame
+from napari_pde.io.formats.dicom.geometry import occurrences
 from napari_pde.io.formats.dicom.timing import sort_by_time
 
 Slices = list[list[Frame]]
@@ -19,14 +20,16 @@ _UNWEIGHTED_BELOW = 50  # s/mm²
 
 
 @dataclass(frozen=True)
-class ExtraAxes:
-    frames: np.ndarray  # with the axes below, and then slices
-    axes: tuple[str, ...]
+class FrameArray:
+    """Frames arranged along the extra axes, and then by slice."""
+
+    frames: np.ndarray
+    axes: tuple[str, ...] = ()
     details: Details = field(default_factory=Details)
     time_step: float | None = None
 
 
-def extra_axes_of(slices: Slices, messages: list[str]) -> ExtraAxes:
+def extra_axes_of(slices: Slices, messages: list[str]) -> FrameArray:
     """Arrange frames along at most two extra axes, the most that our output formats support."""
     names = [
         name for name in PARAMETERS if any(len({f.parameters.get(name) for f in each}) > 1 for each in slices)
@@ -63,10 +66,8 @@ def _by_parameters(slices: Slices, names: list[str]) -> np.ndarray | None:
         for frame, ranks in zip(frames, _ranks(frames, names), strict=True):
             cells[ranks].append(frame)
         grid.append(dict(sorted(cells.items())))
-    if (
-        len({tuple(cells) for cells in grid}) > 1
-        or len({len(c) for cells in grid for c in cells.values()}) > 1
-    ):
+    repeats = {len(cell) for cells in grid for cell in cells.values()}
+    if len(repeats) > 1 or len({tuple(cells) for cells in grid}) > 1:
         return None
     return np.array([list(cells.values()) for cells in grid]).T
 
@@ -74,9 +75,8 @@ def _by_parameters(slices: Slices, names: list[str]) -> np.ndarray | None:
 def _ranks(frames: Any, names: list[str]) -> list[tuple[int, ...]]:
     """Rank each frame's parameters, as the values, such as a gated inversion time, may vary by slice."""
     keys = [[_sortable(frame, name) for name in names] for frame in frames]
-    ranks = [
-        {key: rank for rank, key in enumerate(sorted(set(column)))} for column in zip(*keys, strict=True)
-    ]
+    columns = zip(*keys, strict=True)
+    ranks = [{key: rank for rank, key in enumerate(sorted(set(column)))} for column in columns]
     return [tuple(rank[key] for rank, key in zip(ranks, row, strict=True)) for row in keys]
 
 
@@ -102,10 +102,8 @@ def _parameter_axes(
     for axis, name in enumerate(names):
         rows = np.moveaxis(grid, axis, 0).reshape(lengths[axis], -1)
         values = [{_value(frame, name) for frame in row} for row in rows]
-        is_known = all(len(each) == 1 for each in values)
-        contents[name] = AxisContent(
-            PARAMETERS[name], tuple(each.pop() for each in values) if is_known else ()
-        )
+        known = tuple(each.pop() for each in values) if all(len(each) == 1 for each in values) else ()
+        contents[name] = AxisContent(PARAMETERS[name], known)
     return contents, lengths
 
 
@@ -124,26 +122,28 @@ def _describe(names: list[str]) -> str:
     return ", ".join(PARAMETERS[name] for name in names)
 
 
-def _irregular_axis(frames: np.ndarray, names: list[str], messages: list[str]) -> ExtraAxes:
+def _irregular_axis(frames: np.ndarray, names: list[str], messages: list[str]) -> FrameArray:
     messages.append(
         f"has images that differ in {_describe(names)} in no regular way: they go by their numbers"
     )
-    return ExtraAxes(frames, ("contrast",), Details(contents={"contrast": _combined(frames[:, 0], names)}))
+    return FrameArray(frames, ("contrast",), Details(contents={"contrast": _combined(frames[:, 0], names)}))
 
 
-def _time_axis(frames: np.ndarray, messages: list[str]) -> ExtraAxes:
+def _time_axis(frames: np.ndarray, messages: list[str]) -> FrameArray:
     if len(frames) == 1:
-        return ExtraAxes(frames, ())
+        return FrameArray(frames)
     if "DIFFUSION" in str(frames.flat[0].parameters.get("kind")).split():
-        return ExtraAxes(frames, (), Details(contents={"t": AxisContent("diffusion weightings, not stated")}))
+        return FrameArray(
+            frames, (), Details(contents={"t": AxisContent("diffusion weightings, not stated")})
+        )
     frames, content, step = sort_by_time(frames, messages)
-    return ExtraAxes(frames, (), Details(contents={"t": content} if content else {}), step)
+    return FrameArray(frames, (), Details(contents={"t": content} if content else {}), step)
 
 
-def _diffusion_axis(frames: np.ndarray, messages: list[str]) -> ExtraAxes:
+def _diffusion_axis(frames: np.ndarray, messages: list[str]) -> FrameArray:
     if (aligned := _align_weightings(frames)) is None:
         messages.append("has slices that differ in their diffusion weightings, so no b-values are kept")
-        return ExtraAxes(frames, (), Details(contents={"t": AxisContent("diffusion weightings")}))
+        return FrameArray(frames, (), Details(contents={"t": AxisContent("diffusion weightings")}))
     weightings = [frame.weighting for frame in aligned[:, 0, 0]]
     b_values = tuple(each.b for each in weightings)
     vectors = tuple((0.0 - x, 0.0 - y, z) for x, y, z in (each.direction for each in weightings))
@@ -158,26 +158,17 @@ def _diffusion_axis(frames: np.ndarray, messages: list[str]) -> ExtraAxes:
             "as in a trace or ADC image that the scanner derived; leave that out of a tensor fit"
         )
     contents = {"t": AxisContent("diffusion weightings, b in s/mm²", b_values)}
-    return ExtraAxes(aligned, (), Details(contents=contents, b_values=b_values, b_vectors=vectors))
+    return FrameArray(aligned, (), Details(contents=contents, b_values=b_values, b_vectors=vectors))
 
 
 def _align_weightings(frames: np.ndarray) -> np.ndarray | None:
     """Sort each slice's weightings like the first's, as Philips numbers its images at random."""
     columns = frames.reshape(len(frames), -1).T.copy()
-    wanted = _occurrences(columns[0])
+    wanted = occurrences(frame.weighting for frame in columns[0])
     for column in columns[1:]:
-        own = dict(zip(_occurrences(column), column, strict=True))
+        own = dict(zip(occurrences(frame.weighting for frame in column), column, strict=True))
         if own.keys() == set(wanted):
             column[:] = [own[key] for key in wanted]
     table = np.array([[(frame.weighting.b, *frame.weighting.direction) for frame in row] for row in columns])
     agree = np.allclose(table, table[0], rtol=0.02, atol=[5, 0.02, 0.02, 0.02])
     return columns.T.reshape(frames.shape) if agree else None
-
-
-def _occurrences(frames: np.ndarray) -> list[Any]:
-    seen: Counter[Any] = Counter()
-    keys = []
-    for frame in frames:
-        seen[frame.weighting] += 1
-        keys.append((frame.weighting, seen[frame.weighting]))
-    return keys

@@ -27,6 +27,7 @@ _TIME_INCREMENTS = {"FrameTime", "FrameTimeVector", "PhaseVector", "TimeSliceVec
 _SLICE_INCREMENTS = {"GridFrameOffsetVector", "SliceVector", "SliceLocationVector"}
 _CENTIMETRES = 3  # an ultrasound region's code for them
 _AT_DETECTOR = "has its pixel size at the detector, where the patient is magnified"
+_SPARE_PIXELS = "holds more pixels than its header describes, and the rest are left out; check the image"
 _SPACINGS = {
     "PixelSpacing": "",
     "ImagerPixelSpacing": _AT_DETECTOR,
@@ -82,9 +83,7 @@ class Frame:
 def frames_of(header: Header, tags: Tags) -> list[Frame]:
     """Describe a file's frames, with any mosaic still whole. `tags` include the shared functional groups."""
     count = frame_count(header.dataset)
-    if any(
-        (tags.get_float(f"TotalPixelMatrix{key}") or 0) > tags.number(key, 0) for key in ("Rows", "Columns")
-    ):
+    if any(tags.or_zero(f"TotalPixelMatrix{key}") > tags.number(key, 0) for key in ("Rows", "Columns")):
         raise FileError(
             f"{header.path.name} holds the tiles of a slide, which we do not join; save it as OME-TIFF"
         )
@@ -103,7 +102,7 @@ def frames_of(header: Header, tags: Tags) -> list[Frame]:
 def _segmentation(header: Header, tags: Tags) -> Segmentation:
     names = {
         number: each.text("SegmentLabel") or each.text("SegmentDescription") or f"segment {number}"
-        for each in map(Tags, tags.get("SegmentSequence") or ())
+        for each in tags.items("SegmentSequence")
         if (number := int(each.number("SegmentNumber", 0)))  # 0 is a label map's background.
     }
     sources = (each.get("ReferencedInstanceSequence") for each in tags.get("ReferencedSeriesSequence") or ())
@@ -112,13 +111,13 @@ def _segmentation(header: Header, tags: Tags) -> Segmentation:
         kind=tags.text("SegmentationType"),
         names=names,
         full=tags.get_float("MaximumFractionalValue") or 255,
-        slice_spacing=abs(tags.get_float("SpacingBetweenSlices") or 0) or None,
+        slice_spacing=abs(tags.or_zero("SpacingBetweenSlices")) or None,
         source_count=max((len(each or ()) for each in sources), default=0),
     )
 
 
 def _frame(header: Header, tags: Tags, index: int | None) -> Frame:
-    messages = list(header.messages)
+    messages = [_SPARE_PIXELS] if header.has_spare_pixels else []
     if tags.text("AnatomicalOrientationType") == "QUADRUPED":
         messages.append(
             "is of a quadruped: its left, dorsal and cranial are taken as left, posterior and superior"
@@ -136,19 +135,18 @@ def _frame(header: Header, tags: Tags, index: int | None) -> Frame:
         location=tags.get_float("SliceLocation") if location is None else location,
         pixel_size=pixel_size(tags, messages),
         aspect=pixel_aspect(tags),
-        slice_step=abs(tags.get_float("SpacingBetweenSlices") or tags.get_float("SliceThickness") or 0)
-        or None,
+        slice_step=abs(tags.or_zero("SpacingBetweenSlices") or tags.or_zero("SliceThickness")) or None,
         values=values,
         order=(
-            tags.get_float("TemporalPositionIndex") or tags.get_float("TemporalPositionIdentifier") or 0,
-            tags.get_float("AcquisitionNumber") or 0,
-            tags.get_float("EchoNumbers") or 0,
-            tags.get_float("InstanceNumber") or 0,
-            (tags.get_float("ConcatenationFrameOffsetNumber") or 0) + (index or 0),
+            tags.get_float("TemporalPositionIndex") or tags.or_zero("TemporalPositionIdentifier"),
+            tags.or_zero("AcquisitionNumber"),
+            tags.or_zero("EchoNumbers"),
+            tags.or_zero("InstanceNumber"),
+            tags.or_zero("ConcatenationFrameOffsetNumber") + (index or 0),
         ),
         parameters=parameters_of(tags),
         clocks=clocks_of(tags),
-        repetition=(tags.get_float("RepetitionTime") or 0) / 1000 or None,
+        repetition=tags.or_zero("RepetitionTime") / 1000 or None,
         stated_step=stated_step_of(tags),
         weighting=weighting_of(tags, directions, messages),
         messages=tuple(messages),
@@ -159,7 +157,7 @@ def _frame(header: Header, tags: Tags, index: int | None) -> Frame:
 
 
 def _source(tags: Tags) -> tuple[Any, ...]:
-    for each in map(Tags, tags.get("SourceImageSequence") or ()):
+    for each in tags.items("SourceImageSequence"):
         return each.text("ReferencedSOPInstanceUID"), each.get_float("ReferencedFrameNumber") or 0
     return ()
 
@@ -234,22 +232,22 @@ def pixel_size(tags: Tags, messages: list[str]) -> np.ndarray | None:
 
 def pixel_aspect(tags: Tags) -> float:
     """Return a pixel's height divided by its width, for use when its size is unknown."""
-    height, width = (tags.get_float("PixelAspectRatio", index) or 0 for index in (0, 1))
+    height, width = (tags.or_zero("PixelAspectRatio", index) for index in (0, 1))
     return height / width if height > 0 and width > 0 else 1.0
 
 
 def _of_ultrasound(tags: Tags, messages: list[str]) -> np.ndarray | None:
-    regions = [Tags(each) for each in tags.get("SequenceOfUltrasoundRegions") or ()]
+    regions = tags.items("SequenceOfUltrasoundRegions")
     if any(each.get("PixelComponentOrganization") is not None for each in regions):
         messages.append("has a calibration of its ultrasound values, which is not applied")
     sizes = [
-        [10 * abs(each.get_float(f"PhysicalDelta{axis}") or 0) for axis in "YX"]
+        [10 * abs(each.or_zero(f"PhysicalDelta{axis}")) for axis in "YX"]
         for each in regions
         if all(each.get_float(f"PhysicalUnits{axis}Direction") == _CENTIMETRES for axis in "YX")
     ]
     if not sizes or not np.all(sizes):
         return None
-    ends = [[each.get_float(f"RegionLocationMax{axis}1") or 0 for axis in "YX"] for each in regions]
+    ends = [[each.or_zero(f"RegionLocationMax{axis}1") for axis in "YX"] for each in regions]
     if (np.max(ends, axis=0) > [tags.number("Rows", 0), tags.number("Columns", 0)]).any():
         messages.append(
             "has ultrasound regions that reach outside it, as after resizing, so their size is not taken"

@@ -1,8 +1,11 @@
 """Sort frames into slices, and compute their affine."""
 
-from collections import Counter
+import itertools
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -17,7 +20,9 @@ _ROUNDING = 3.5  # how far two oblique gaps can differ, in units of the position
 
 
 @dataclass(frozen=True)
-class Grid:
+class SliceGrid:
+    """An image's frames sorted into slices, with the geometry of those."""
+
     slices: list[list[Frame]]  # at each position, its frames by their numbers
     spacing: tuple[float, ...]
     unit: str | None
@@ -26,7 +31,7 @@ class Grid:
     uneven_gaps: tuple[float, float] | None = None
 
 
-def grid_of(path: Path, frames: list[Frame], messages: list[str]) -> Grid:
+def grid_of(path: Path, frames: list[Frame], messages: list[str]) -> SliceGrid:
     frames = sorted(frames, key=lambda frame: frame.order)
     first, depths = frames[0], _depths(frames)
     if first.directions is None or depths is None:
@@ -47,20 +52,18 @@ def grid_of(path: Path, frames: list[Frame], messages: list[str]) -> Grid:
         )
     affine = np.eye(4)
     affine[:3] = np.column_stack([*steps, positions[0, 0]])
-    return Grid(slices, (), "mm", LPS_TO_RAS @ affine, "yx" * (first.pixel_size is None), uneven_gaps)
+    return SliceGrid(slices, (), "mm", LPS_TO_RAS @ affine, "yx" * (first.pixel_size is None), uneven_gaps)
 
 
-def sparse_grid_of(path: Path, frames: list[Frame], spacing: float | None, messages: list[str]) -> Grid:
+def sparse_grid_of(path: Path, frames: list[Frame], spacing: float | None, messages: list[str]) -> SliceGrid:
     """Build the grid of a segmentation, which may omit any frame. A slice that it omits has no frames."""
     frames = sorted(frames, key=lambda frame: frame.order)
     if (depths := _depths(frames)) is None:
         return replace(grid_of(path, frames[:1], messages), slices=[frames])
     slices, levels = _by_depth(frames, depths)
     for each in slices:
-        if (
-            np.ptp(np.array([frame.position for frame in each]), axis=0).max()
-            > _pixel_size(each[0]).min() / 2
-        ):
+        spread = np.ptp(np.array([frame.position for frame in each]), axis=0).max()
+        if spread > _pixel_size(each[0]).min() / 2:
             raise FileError(f"{path.name} has segments on different grids; export them on that of their scan")
     numbers = _sparse_numbers(levels, spacing, frames[0].slice_step, messages)
     positions = np.array([each[0].position for each in slices])
@@ -103,6 +106,12 @@ def counts_by_position(frames: list[Frame]) -> list[int]:
     """Count the frames at each slice position. The result is empty if they have no positions."""
     depths = _depths(frames)
     return [] if depths is None else [len(each) for each in _by_depth(frames, depths)[0]]
+
+
+def occurrences(keys: Iterable[Any]) -> list[tuple[Any, int]]:
+    """Pair each key with the number of equal ones before it."""
+    counters: dict[Any, Iterator[int]] = defaultdict(itertools.count)
+    return [(key, next(counters[key])) for key in keys]
 
 
 def _normal(frame: Frame) -> np.ndarray:
@@ -197,7 +206,7 @@ def _sideways_shift(positions: np.ndarray, levels: np.ndarray) -> float:
     return float(np.linalg.norm(positions - line[:, None], axis=-1).max())
 
 
-def _grid_without_positions(path: Path, frames: list[Frame], messages: list[str]) -> Grid:
+def _grid_without_positions(path: Path, frames: list[Frame], messages: list[str]) -> SliceGrid:
     """Build the grid of frames that have no position, as from ultrasound or a screen capture."""
     first, locations = frames[0], _locations(frames)
     slices, levels = _by_depth(frames, _slice_numbers(frames, messages) if locations is None else locations)
@@ -210,7 +219,7 @@ def _grid_without_positions(path: Path, frames: list[Frame], messages: list[str]
     has_z, is_sized = len(slices) > 1, first.pixel_size is not None
     spacing = (*[step or 1.0] * has_z, *_pixel_size(first))
     unsized = "z" * (has_z and not step) + "yx" * (not is_sized)
-    return Grid(slices, spacing, "mm" if is_sized else None, None, unsized, uneven_gaps)
+    return SliceGrid(slices, spacing, "mm" if is_sized else None, None, unsized, uneven_gaps)
 
 
 def _slice_numbers(frames: list[Frame], messages: list[str]) -> np.ndarray:
@@ -219,14 +228,9 @@ def _slice_numbers(frames: list[Frame], messages: list[str]) -> np.ndarray:
     if frames[0].is_repeated or len(frames) == 1:
         return np.zeros(len(frames))
     # Each echo or time point, if there are several of one length, counts its own slices.
-    seen: Counter[object] = Counter()
-    numbers = []
-    for frame in frames:
-        key = frame.order[0], frame.parameters.get("echo"), frame.parameters.get("part"), frame.weighting
-        seen[key] += 1
-        numbers.append(seen[key])
-    if len(set(seen.values())) > 1:
-        numbers = list(range(len(frames)))
+    keys = [(f.order[0], f.parameters.get("echo"), f.parameters.get("part"), f.weighting) for f in frames]
+    are_equal = len(set(Counter(keys).values())) == 1
+    numbers = [count + 1 for _, count in occurrences(keys)] if are_equal else list(range(len(frames)))
     if max(numbers) > 1:
         messages.append("gives no positions: its images are taken as slices, in the order of their numbers")
     return np.array(numbers, float)

@@ -59,11 +59,8 @@ class Header:
             raise truncated(self.path, f"it claims {claim} in {size} bytes")
 
     @property
-    def messages(self) -> tuple[str, ...]:
-        spare = self.pixel_bytes - get_expected_length(self.dataset)
-        if spare <= 1:  # An odd length is padded.
-            return ()
-        return ("holds more pixels than its header describes, and the rest are left out; check the image",)
+    def has_spare_pixels(self) -> bool:
+        return self.pixel_bytes > get_expected_length(self.dataset) + 1  # An odd length is padded.
 
 
 def header_of(path: Path) -> Header | None:
@@ -78,13 +75,12 @@ def header_of(path: Path) -> Header | None:
             dataset = pydicom.dcmread(file, stop_before_pixels=True, force=True)
             remaining = size - file.tell()
             is_implicit, is_little = dataset.original_encoding
-            length = int.from_bytes(
-                file.read(8 if is_implicit else 12)[-4:], "little" if is_little else "big"
-            )
+            element_start = file.read(8 if is_implicit else 12)
     except FileError:
         if starts_like_dicom(path, marked_only=True):
             raise
         return None
+    length = int.from_bytes(element_start[-4:], "little" if is_little else "big")
     return Header(path, dataset, remaining, length if length < remaining else 0)
 
 

@@ -64,10 +64,8 @@ def _tiles(
 ) -> tuple[tuple[int, int], list[Region]]:
     (height, width), (rows, columns) = whole.shape, layout
     if height % rows or width % columns:
-        cause = (
-            f"its {height} × {width} pixels do not divide into {rows} × {columns} tiles for {count} slices"
-        )
-        raise _mosaic_error(whole, kind, cause)
+        cause = f"its {height} × {width} pixels do not divide into {rows} × {columns} tiles"
+        raise _mosaic_error(whole, kind, f"{cause} for {count} slices")
     shape = height // rows, width // columns
     return shape, tiles(whole.shape, shape)[:count]
 

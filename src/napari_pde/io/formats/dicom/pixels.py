@@ -3,7 +3,7 @@
 import io
 from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -27,7 +27,7 @@ _SYNTAX_BY_ENCODING = {
 _PIXEL_KEYWORDS = ("PixelData", "FloatPixelData", "DoubleFloatPixelData")
 
 
-class Planes:
+class FrameReader:
     """An array-like over a grid of frames. Its dtype is floating point if the values are rescaled."""
 
     def __init__(self, frames: np.ndarray, messages: list[str]) -> None:
@@ -76,20 +76,11 @@ class Planes:
         return values
 
 
-@dataclass(frozen=True)
-class _Pixels:
-    """The offset and encoding of a file's pixel data."""
-
-    syntax: uid.UID
-    start: int
-    options: dict[str, Any]
-
-
 class FrameDecoder:
     """Decodes frames, caching where a multi-frame file's pixels are, as its header is slow to read."""
 
     def __init__(self) -> None:
-        self._known: dict[Any, _Pixels] = {}
+        self._known: dict[Path, tuple[uid.UID, int, dict[str, Any]]] = {}  # syntax, offset and options
 
     def planes(self, frame: Frame, indices: list[Any]) -> Iterator[np.ndarray]:
         """Yield the stored planes at `indices` in the file of `frame`."""
@@ -114,13 +105,18 @@ class FrameDecoder:
                 yield from _apply_palette(planes, dataset) if frame.is_colour else planes
                 return
             if frame.is_colour and dataset.SamplesPerPixel == 1:
-                yield from _apply_palette(
-                    iter_pixels(frame.path if dataset.preamble else dataset, indices=indices), dataset
-                )
+                source = frame.path if dataset.preamble else dataset
+                yield from _apply_palette(iter_pixels(source, indices=indices), dataset)
                 return
-            self._known[frame.path] = _locate_pixels(dataset, syntax, options)
+            self._known[frame.path] = syntax, *_pixel_options(dataset, options)
+        syntax, start, options = self._known[frame.path]
         with frame.path.open("rb") as file:
-            yield from _from_file(file, self._known[frame.path], indices)
+            if options["bits_allocated"] == 1 and not syntax.is_compressed:
+                yield from _bit_planes(file, start, (options["rows"], options["columns"]), indices)
+                return
+            file.seek(start)
+            for plane, _ in get_decoder(syntax).iter_array(file, indices=indices, **options):
+                yield plane
 
 
 def _decodable_syntax(frame: Frame, dataset: Any) -> uid.UID:
@@ -139,29 +135,17 @@ def _apply_palette(planes: Iterator[np.ndarray], dataset: Any) -> Iterator[np.nd
     return (apply_color_lut(plane, dataset) if has_palette else plane for plane in planes)
 
 
-def _locate_pixels(dataset: Any, syntax: uid.UID, options: dict[str, Any]) -> _Pixels:
+def _pixel_options(dataset: Any, options: dict[str, Any]) -> tuple[int, dict[str, Any]]:
+    """Return the offset of a file's pixel data, and the options with which pydicom decodes it."""
     keyword = next((each for each in _PIXEL_KEYWORDS if each in dataset), None)
     if keyword is None:
         raise ValueError("its pixels are cut off")
     element = dataset.get_item(keyword, keep_deferred=True)
     described = as_pixel_options(dataset, pixel_keyword=keyword, pixel_vr=element.VR or "OW", **options)
-    return _Pixels(syntax, element.value_tell, described)
+    return element.value_tell, described
 
 
-def _from_file(file: BinaryIO, pixels: _Pixels, indices: list[int]) -> Iterator[np.ndarray]:
-    if pixels.options["bits_allocated"] == 1 and not pixels.syntax.is_compressed:
-        yield from _bit_planes(
-            file, pixels.start, (pixels.options["rows"], pixels.options["columns"]), indices
-        )
-    else:
-        file.seek(pixels.start)
-        for plane, _ in get_decoder(pixels.syntax).iter_array(file, indices=indices, **pixels.options):
-            yield plane
-
-
-def _bit_planes(
-    file: BinaryIO, start: int, shape: tuple[int, int], indices: list[Any]
-) -> Iterator[np.ndarray]:
+def _bit_planes(file: BinaryIO, start: int, shape: tuple[int, int], indices: list) -> Iterator[np.ndarray]:
     """Unpack frames of single bits, as pydicom misreads those that do not start with a byte."""
     size = shape[0] * shape[1]
     for index in indices:

@@ -11,14 +11,14 @@ import numpy as np
 from napari_pde.io.details import SEGMENT_LAYERS, AxisContent, Details, Segment
 from napari_pde.io.errors import FileError, check_shape
 from napari_pde.io.formats.dicom.frames import Frame, Segmentation
-from napari_pde.io.formats.dicom.geometry import Grid, sparse_grid_of
+from napari_pde.io.formats.dicom.geometry import SliceGrid, sparse_grid_of
 from napari_pde.io.formats.dicom.pixels import FrameDecoder
 from napari_pde.io.volume import Volume
 
 Places = dict[Frame, tuple[int, int]]  # each frame's indices along t and z
 
 
-def read_segmentation(frames: list[Frame], messages: list[str]) -> tuple[Volume, Grid]:
+def read_segmentation(frames: list[Frame], messages: list[str]) -> tuple[Volume, SliceGrid]:
     """Return the voxels with their axes and names, and the grid that they lie on."""
     first, about = frames[0], frames[0].segmentation
     assert about is not None
@@ -33,7 +33,7 @@ def read_segmentation(frames: list[Frame], messages: list[str]) -> tuple[Volume,
     check_shape(first.path, shape, np.dtype(np.uint8))
     decoder, groups = FrameDecoder(), _by_segment(frames, about)
     names = {number: f"segment {number}" for number in groups if number} | about.names
-    details = Details(labels=True, uneven_gaps=grid.uneven_gaps, files=tuple({f.path: 0 for f in frames}))
+    details = Details(labels=True, files=tuple(dict.fromkeys(frame.path for frame in frames)))
     planes = _planes(decoder, frames)
     if about.kind == "FRACTIONAL" and any(((p != 0) & (p != about.full)).any() for _, p in planes):
         messages.append("holds fractions, not labels: each segment is a channel with values from 0 to 1")
@@ -63,7 +63,7 @@ def _volume(data: np.ndarray, first_axis: str, details: Details, **fields: Any) 
     return Volume(data.squeeze(single), axes, details=replace(details, contents=contents), **fields)
 
 
-def _places(path: Path, grid: Grid, messages: list[str]) -> Places:
+def _places(path: Path, grid: SliceGrid, messages: list[str]) -> Places:
     """Find each frame's slice. Repeats, and the images of a clip that has no positions, go along t."""
     frames = [(frame, z) for z, each in enumerate(grid.slices) for frame in each]
     sources = sorted({frame.source for frame, _ in frames}) if grid.affine is None else [()]

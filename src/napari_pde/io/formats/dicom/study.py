@@ -38,6 +38,10 @@ class Image:
     scan: Scan
     frames: Stack  # none, if no file of the scan is readable
 
+    @property
+    def files(self) -> tuple[Path, ...]:
+        return tuple(sorted({frame.path for frame in self.frames}))
+
 
 @dataclass(frozen=True)
 class Study:
@@ -58,9 +62,8 @@ def study_at(path: Path) -> Study:
             files = sorted(dicom_candidates(place))
             found, failure = _scans_in(files)
             failures += [failure] if failure and not found else []
-            messages += [
-                each for file in files if file.name.upper() == "DICOMDIR" for each in _missing_files(file)
-            ]
+            for index in (file for file in files if file.name.upper() == "DICOMDIR"):
+                messages += _missing_files(index)
             for scan in found:
                 _join(scans, scan)
     if not scans:
@@ -72,9 +75,8 @@ def study_at(path: Path) -> Study:
         for scan in scans
         for stack in with_views_joined(stacks_of(list(scan.frames.values()))) or [[]]
     ]
-    return Study(
-        folder, images, messages + [f"has a file that is skipped: {failure}" for failure in failures]
-    )
+    messages += [f"has a file that is skipped: {failure}" for failure in failures]
+    return Study(folder, images, messages)
 
 
 def _images_with(path: Path) -> list[Image]:
@@ -107,9 +109,8 @@ def _scans_in(files: Iterable[Path], only: str | None = None) -> tuple[list[Scan
                     scans[uid] = _scan(uid, path.parent, tags)
                 groups = tags.get("SharedFunctionalGroupsSequence")
                 shared = tags.with_group(groups[0]) if groups else tags
-                for frame in [
-                    tile for each in frames_of(header, shared) for tile in split_mosaic(shared, each)
-                ]:
+                frames = [tile for each in frames_of(header, shared) for tile in split_mosaic(shared, each)]
+                for frame in frames:
                     scans[uid].frames.setdefault(_identity(tags, frame), frame)
                     scans[uid].places.add(_place(frame))
         except FileError as error:
@@ -125,14 +126,8 @@ def _scans_in(files: Iterable[Path], only: str | None = None) -> tuple[list[Scan
 
 def _scan(uid: str, folder: Path, tags: Tags) -> Scan:
     title = tags.text("SeriesDescription") or tags.text("ProtocolName")
-    return Scan(
-        uid,
-        folder,
-        title,
-        tags.text("Modality"),
-        tags.get_float("SeriesNumber"),
-        tuple(map(tags.text, _SORTED_BY)),
-    )
+    study = tuple(map(tags.text, _SORTED_BY))
+    return Scan(uid, folder, title, tags.text("Modality"), tags.get_float("SeriesNumber"), study)
 
 
 def _identity(tags: Tags, frame: Frame) -> Any:

@@ -17,15 +17,16 @@ _UNREADABLE = (ValueError, TypeError, OverflowError, BytesLengthException)
 class Tags:
     """A frame's attributes, from an enhanced file's functional groups or from the top-level dataset."""
 
-    def __init__(self, header: Any) -> None:
-        self.header = header
-        self._owners = [_owners_in(header, macros=False)]
+    def __init__(self, header: Any, owners: list[dict[Any, Any]] | None = None) -> None:
+        self.header, self._owners = header, owners or [_owners_in(header, macros=False)]
 
     def with_group(self, group: Any) -> "Tags":
         """Return these attributes, overridden by those of a functional group."""
-        inner = object.__new__(Tags)
-        inner.header, inner._owners = self.header, [_owners_in(group, macros=True), *self._owners]
-        return inner
+        return Tags(self.header, [_owners_in(group, macros=True), *self._owners])
+
+    def items(self, keyword: str) -> list["Tags"]:
+        """Return the items of a sequence attribute."""
+        return [Tags(each) for each in self.get(keyword) or ()]
 
     def get(self, keyword: str) -> Any:
         """Return an attribute's value, or None if it is absent or empty."""
@@ -63,6 +64,9 @@ class Tags:
             return None
         return value if np.isfinite(value) else None
 
+    def or_zero(self, keyword: str, index: int = 0) -> float:
+        return self.get_float(keyword, index) or 0
+
     def private(self, group: int, creator: str, offset: int, kind: str) -> list[Any]:
         """Return a private attribute's values, parsed as the VR `kind` if the file has lost its VR."""
         try:
@@ -70,9 +74,8 @@ class Tags:
                 return []
             value = element.value
             if isinstance(value, bytes):
-                value = convert_value(
-                    kind, RawDataElement(element.tag, kind, len(value), value, 0, True, True)
-                )
+                raw = RawDataElement(element.tag, kind, len(value), value, 0, True, True)
+                value = convert_value(kind, raw)
             if kind in ("SQ", "LO"):
                 return as_list(value)
             numbers = [float(each) for each in as_list(value)]
@@ -122,8 +125,7 @@ def _is_sequence(tag: int) -> bool:
 
 def csa_values(header: Any) -> dict[str, list[Any]]:
     """Parse the private CSA image header of a Siemens file."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # On import, the package calls itself experimental.
+    with warnings.catch_warnings(action="ignore"):  # On import, the package calls itself experimental.
         from nibabel.nicom import csareader
 
     try:

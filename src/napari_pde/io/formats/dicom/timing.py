@@ -40,20 +40,20 @@ def sort_by_time(
             )
         if clock == "heartbeat":
             delays = tuple(np.round(1000 * np.median(times, axis=1), 3).tolist())
-            return (ordered, AxisContent("cardiac phase, in ms after the trigger", delays), step)
-        return (ordered, None if step else AxisContent("time in s", tuple(elapsed.round(6).tolist())), step)
+            return ordered, AxisContent("cardiac phase, in ms after the trigger", delays), step
+        return ordered, None if step else AxisContent("time in s", tuple(elapsed.round(6).tolist())), step
     first = columns[0, 0]
     if first.stated_step and first.stated_step > 0:
         messages.append(
             f"has no acquisition times: its time step is the {first.stated_step:g} s that it states"
         )
-        return (frames, None, first.stated_step)
+        return frames, None, first.stated_step
     if first.repetition:
         messages.append(
             f"has no acquisition times, and so no time step: its repetition time of {first.repetition:g} s "
             "is that only if each volume took one repetition"
         )
-    return (frames, AxisContent("repeats, at unknown times"), None)
+    return frames, AxisContent("repeats, at unknown times"), None
 
 
 def _times(columns: np.ndarray, clock: str) -> np.ndarray | None:

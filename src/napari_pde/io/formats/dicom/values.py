@@ -55,7 +55,7 @@ def value_mapping_of(tags: Tags, messages: list[str]) -> ValueMapping:
     values = replace(
         _real_world_values(tags, _modality_values(tags, messages), messages),
         padding=_padding(tags),
-        bits=int(tags.get_float("BitsStored") or 0),
+        bits=int(tags.or_zero("BitsStored")),
         low_bits=_low_bits(tags, messages),
         stored_type=f"{kind}{math.ceil(tags.number('BitsAllocated', 8) / 8)}",
     )
@@ -90,9 +90,8 @@ def _modality_values(tags: Tags, messages: list[str]) -> ValueMapping:
         entries = np.frombuffer(data, np.uint8) if is_bytewise else _words(tags, data) % 2**16
         if len(entries) < count:
             raise ValueError(f"its Modality LUT has {len(entries)} of {count} entries")
-        return ValueMapping(
-            table=_shared(entries[:count].astype(float).tobytes()), first_mapped=_signed(tags, first)
-        )
+        table = _shared(entries[:count].astype(float).tobytes())
+        return ValueMapping(table=table, first_mapped=_signed(tags, first))
     slope, dose = tags.number("RescaleSlope", 1), tags.number("DoseGridScaling", 1)
     if not slope * dose:
         messages.append("has a rescale slope or dose scaling of 0, which is taken as 1")
@@ -107,7 +106,7 @@ def _modality_values(tags: Tags, messages: list[str]) -> ValueMapping:
 
 def _real_world_values(tags: Tags, modality: ValueMapping, messages: list[str]) -> ValueMapping:
     """Use the real-world value mapping, unless the stored values are already rescaled."""
-    mappings = [Tags(each) for each in tags.get("RealWorldValueMappingSequence") or ()]
+    mappings = tags.items("RealWorldValueMappingSequence")
     candidates = [_parse_mapping(each, tags) for each in mappings]
     if all(_agree(each, modality) for each in candidates):
         return modality
@@ -126,9 +125,8 @@ def _real_world_values(tags: Tags, modality: ValueMapping, messages: list[str]) 
 
 def _parse_mapping(mapping: Tags, tags: Tags) -> ValueMapping:
     if (table := mapping.numbers("RealWorldValueLUTData")) is None:
-        return ValueMapping(
-            mapping.number("RealWorldValueSlope", 1) or 1, mapping.number("RealWorldValueIntercept", 0)
-        )
+        slope = mapping.number("RealWorldValueSlope", 1) or 1
+        return ValueMapping(slope, mapping.number("RealWorldValueIntercept", 0))
     first = _words(tags, mapping.get("RealWorldValueFirstValueMapped") or 0)[0]
     return ValueMapping(table=_shared(table.tobytes()), first_mapped=_signed(tags, first))
 
@@ -140,8 +138,8 @@ def _agree(one: ValueMapping, other: ValueMapping) -> bool:
 
 
 def _unit(mapping: Tags) -> str:
-    codes = mapping.get("MeasurementUnitsCodeSequence")
-    return (codes and Tags(codes[0]).text("CodeMeaning")) or mapping.text("LUTLabel") or "an unnamed unit"
+    codes = mapping.items("MeasurementUnitsCodeSequence")
+    return (codes[0].text("CodeMeaning") if codes else "") or mapping.text("LUTLabel") or "an unnamed unit"
 
 
 def _padding(tags: Tags) -> tuple[float, float] | None:
@@ -154,7 +152,7 @@ def _padding(tags: Tags) -> tuple[float, float] | None:
 
 
 def _low_bits(tags: Tags, messages: list[str]) -> int:
-    allocated, stored, high = (tags.get_float(key) or 0 for key in ("BitsAllocated", "BitsStored", "HighBit"))
+    allocated, stored, high = (tags.or_zero(key) for key in ("BitsAllocated", "BitsStored", "HighBit"))
     if not 0 < stored <= high < allocated or is_compressed(tags.header):
         return 0
     messages.append(f"keeps its {stored:g} bits below high bit {high:g}: they are shifted down")
@@ -164,8 +162,7 @@ def _low_bits(tags: Tags, messages: list[str]) -> int:
 def _words(tags: Tags, value: Any) -> np.ndarray:
     """Parse 16-bit numbers, which arrive as bytes when the file does not give their type."""
     if isinstance(value, bytes):
-        value = np.frombuffer(value, "<u2" if tags.header.original_encoding[1] else ">u2")
-        return np.asarray(value, np.int64)
+        return np.frombuffer(value, "<u2" if tags.header.original_encoding[1] else ">u2").astype(np.int64)
     return np.array(as_list(value), np.int64)
 
 

@@ -89,9 +89,8 @@ def _dtype(path: Path, header: Header) -> np.dtype:
             f"{path.name} has packed or unusual values (mode {mode}); convert it with newstack -mode 2"
         )
     if mode == 0:  # Signed by the standard, but long unsigned in IMOD and in FEI's software.
-        is_unsigned = (
-            fields["dmin"] >= 0 and fields["dmax"] > 127 if flags is None else not flags & SIGNED_BYTES
-        )
+        looks_unsigned = fields["dmin"] >= 0 and fields["dmax"] > 127
+        is_unsigned = looks_unsigned if flags is None else not flags & SIGNED_BYTES
         return np.dtype("u1" if is_unsigned else "i1")
     return np.dtype("u1") if mode == _RGB_MODE else dtype_from_mode(mode).newbyteorder(header.byte_order)
 

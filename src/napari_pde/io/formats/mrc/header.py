@@ -33,39 +33,28 @@ class Header:
         return self.number_at(IMOD_AT + 4, "i4") if self.number_at(IMOD_AT, "i4") == IMOD_STAMP else None
 
     @property
-    def is_standard(self) -> bool:
-        return bool(20140 <= self.fields["nversion"] < 30000)
-
-    @property
     def mapping(self) -> list[int]:
         return [abs(int(self.fields[name])) for name in ("maps", "mapr", "mapc")]
 
     @property
     def axes(self) -> str:
         """The axis names of sections, rows and columns."""
-        return (
-            "".join("xyz"[each - 1] for each in self.mapping) if sorted(self.mapping) == [1, 2, 3] else "zyx"
-        )
+        is_valid = sorted(self.mapping) == [1, 2, 3]
+        return "".join("xyz"[each - 1] for each in self.mapping) if is_valid else "zyx"
 
     @property
     def sizes(self) -> dict[str, float]:
         """The known voxel sizes in Å, by axis name."""
         cell = {name: (float(self.fields["cella"][name]), int(self.fields[f"m{name}"])) for name in "xyz"}
-        return {
-            name: length / count
-            for name, (length, count) in cell.items()
-            if 0 < length < np.inf and count > 0
-        }
+        return {name: length / n for name, (length, n) in cell.items() if 0 < length < np.inf and n > 0}
 
     @property
     def origins(self) -> tuple[dict[str, float], dict[str, float]]:
         """The first voxel's position by the origin (as in EM) and by the start (crystallography)."""
-        is_reversed = (
-            self.imod_flags is not None and not self.imod_flags & STANDARD_ORIGIN and not self.is_standard
-        )
-        sign = (-1 if is_reversed else 1) * self.fields["map"].item().startswith(
-            b"MAP"
-        )  # Older ones have none here.
+        is_standard = 20140 <= self.fields["nversion"] < 30000
+        is_reversed = self.imod_flags is not None and not (self.imod_flags & STANDARD_ORIGIN or is_standard)
+        has_origin = self.fields["map"].item().startswith(b"MAP")  # Older headers have none.
+        sign = (-1 if is_reversed else 1) * has_origin
         starts = dict(zip(self.axes, (int(self.fields[f"n{name}start"]) for name in "zyx"), strict=True))
         return (
             {name: sign * float(np.nan_to_num(self.fields["origin"][name])) + 0 for name in "xyz"},
@@ -93,14 +82,9 @@ def parse(path: Path, start: bytes) -> Header:
     if len(start) < HEADER_DTYPE.itemsize:
         raise truncated(path, "it is shorter than an MRC header")
     readings = [np.frombuffer(start, HEADER_DTYPE.newbyteorder(order), 1).reshape(()) for order in "<>"]
-    fields = min(
-        readings, key=lambda each: sum(int(each[name]) % 2**32 for name in ("nx", "ny", "nz", "mode"))
-    )
-    if (
-        min(fields[name] for name in ("nx", "ny", "nz")) < 1
-        or not 0 <= fields["mode"] <= 101
-        or fields["nsymbt"] < 0
-    ):
+    lengths = ("nx", "ny", "nz")
+    fields = min(readings, key=lambda each: sum(int(each[name]) % 2**32 for name in (*lengths, "mode")))
+    if min(fields[name] for name in lengths) < 1 or not 0 <= fields["mode"] <= 101 or fields["nsymbt"] < 0:
         raise truncated(path, "it does not begin as MRC does")
     header = Header(fields)
     if header.number_at(_DELTAVISION_AT, "i2") == _DELTAVISION:

@@ -16,7 +16,6 @@ from napari_pde.io.axes import to_standard_axes, transposed
 from napari_pde.io.binary import write_array
 from napari_pde.io.conversion import convert_unit, to_supported_dtype, warn_of_uneven_slices
 from napari_pde.io.formats.mrc import header as mrc
-from napari_pde.io.units import LENGTHS
 from napari_pde.io.volume import SPATIAL_NAMES, Volume
 from napari_pde.messages import warn
 
@@ -43,8 +42,7 @@ def write(path: Path, volume: Volume, dtype: np.dtype, progress: Progress | None
         further = list(volume.axes[:-2])
     order = source.axes if source and len(volume.spatial_axes) == 3 else "zyx"
     volume = transposed(volume, [*further, *order])
-    volume = convert_unit(volume, "Å") if volume.unit in LENGTHS else replace(volume, unit=None)
-    volume, dtype = to_supported_dtype(volume, dtype, _TYPES, "MRC")
+    volume, dtype = to_supported_dtype(convert_unit(volume, "Å"), dtype, _TYPES, "MRC")
     warn_of_uneven_slices(volume, "MRC")
     header = _header(volume, dtype, order, source)
     stored, head = dtype.newbyteorder(header.byte_order), header.fields.tobytes() + header.extended
@@ -116,11 +114,8 @@ def _labels(volume: Volume, others: list[bytes]) -> list[bytes]:
         if len(text) < mrc.LABEL_LENGTH * (mrc.LABEL_COUNT - 1):
             break
     if kept != whole:
-        lost = (
-            "the record of filters"
-            if kept["filters"] != embedded["filters"]
-            else "the affine or the channels' details"
-        )
+        has_filters = kept["filters"] == embedded["filters"]
+        lost = "the affine or the channels' details" if has_filters else "the record of filters"
         warn(f"the labels of an MRC file have no room for {lost}; save as .nrrd or .ome.tif to keep that")
     if len(text) % mrc.LABEL_LENGTH == 0:  # A label that is not full marks the end.
         text = text.replace(b":", b": ", 1)

@@ -1,9 +1,6 @@
 """Read NIfTI-1, NIfTI-2 and Analyze, in nibabel's axis order."""
 
 import logging
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +11,7 @@ from nibabel.openers import ImageOpener
 
 from napari_pde.io import json_metadata
 from napari_pde.io.binary import load_array
+from napari_pde.io.conversion import rescaled
 from napari_pde.io.details import AxisContent, Details
 from napari_pde.io.errors import FileError, warn_of_missing_voxel_size
 from napari_pde.io.formats.nifti import fields
@@ -29,8 +27,7 @@ _SPECTRA = {"hz": "frequency in Hz", "ppm": "chemical shift in ppm", "rads": "fr
 def read(path: Path, lazy: bool | None) -> Volume:
     if path.suffix.lower() == ".img" and not any(path.with_suffix(end).exists() for end in (".hdr", ".HDR")):
         raise FileNotFoundError(f"{path.name} needs its header {path.stem}.hdr beside it")
-    with _nibabel_silenced():
-        image: Any = nibabel.load(path, mmap=False)
+    image = _load_quietly(path)
     if not isinstance(image, nibabel.AnalyzeImage) or len(image.shape) < 2:
         raise FileError(f"{path.name} holds surface or other data, not an image on a voxel grid")
     header: Any = image.header
@@ -40,31 +37,25 @@ def read(path: Path, lazy: bool | None) -> Volume:
         axes = (*(name.replace("c", "axis4") for name in axes), "c")
     elif fields.intent(header) in fields.COLOUR_INTENTS:
         rgb = data.shape[4:] in ((3,), (4,))
+    unit: str | None
     unit, time_step = fields.units(header)
     embedded = json_metadata.parse_text("\n".join(map(fields.comment, getattr(header, "extensions", ()))))
-    volume = Volume(
-        data,
-        axes,
-        unit=unit,
-        affine=_affine(path, image),
-        header=header,
-        rgb=rgb,
-        time_step=time_step,
-        details=_details(image),
-    )
     if embedded and embedded.get("unit") is None and fields.unit_names(header)[0] == "unknown":
-        volume = replace(volume, unit=None)
+        unit = None
+    affine, details = _affine(path, image), _details(image)
+    volume = Volume(
+        data, axes, unit=unit, affine=affine, header=header, rgb=rgb, time_step=time_step, details=details
+    )
     return restore_scan(volume, embedded)
 
 
-@contextmanager
-def _nibabel_silenced() -> Iterator[None]:
-    """Stop nibabel from logging each harmless repair that it makes to a header."""
+def _load_quietly(path: Path) -> Any:
+    """Open an image without letting nibabel log each harmless repair that it makes to the header."""
     logger = logging.getLogger("nibabel.global")
     level = logger.level
     logger.setLevel(logging.CRITICAL)
     try:
-        yield
+        return nibabel.load(path, mmap=False)
     finally:
         logger.setLevel(level)
 
@@ -79,14 +70,9 @@ def _voxels(image: Any, lazy: bool | None) -> Any:
         layout = RawLayout(path, offset, (len(proxy.dtype.names), *shape), np.dtype("u1"), "F")
         stored = load_array(layout, ("c", *_AXES[: len(shape)]), lazy, compression)
         return stored.transpose([*range(1, stored.ndim), 0])
-    stored = load_array(
-        RawLayout(path, offset, shape, proxy.dtype, "F"), _AXES[: len(shape)], lazy, compression
-    )
-    if (proxy.slope, proxy.inter) == (1, 0):
-        return stored
-    dtype = np.promote_types(stored.dtype, np.float32)
-    intercept = proxy.inter * (1 + 1j) if dtype.kind == "c" else proxy.inter
-    return stored.astype(dtype) * dtype.type(proxy.slope) + dtype.type(intercept)
+    layout = RawLayout(path, offset, shape, proxy.dtype, "F")
+    stored = load_array(layout, _AXES[: len(shape)], lazy, compression)
+    return rescaled(stored, proxy.slope, proxy.inter * (1 + 1j) if stored.dtype.kind == "c" else proxy.inter)
 
 
 def _details(image: Any) -> Details:
@@ -119,8 +105,7 @@ def _affine(path: Path, image: Any) -> np.ndarray:
     if not is_nifti and (orient := header["orient"].tobytes()) not in (b"\0", b"0", b" "):
         warn(
             f"{path.name} has Analyze's orient field set to {orient[0] % 48}, "
-            "which programs read in different "
-            "ways: taking its slices to be transverse and unflipped"
+            "which programs read in different ways: taking its slices to be transverse and unflipped"
         )
     return np.asarray(image.affine)
 
@@ -135,9 +120,8 @@ def _warn_of_disagreement(path: Path, header: Any) -> None:
             "check left and right"
         )
     sizes, across = np.linalg.norm(sform, axis=0)[:count], abs(np.linalg.qr(sform)[1].diagonal())[:count]
-    if not (
-        np.isclose(pixdim, sizes, rtol=0.01) | np.isclose(pixdim, across, rtol=0.01) | (pixdim == 1)
-    ).all():
+    agrees = np.isclose(pixdim, sizes, rtol=0.01) | np.isclose(pixdim, across, rtol=0.01) | (pixdim == 1)
+    if not agrees.all():
         stated = [" × ".join(f"{size:.4g}" for size in each) for each in (sizes, pixdim)]
         warn(
             f"{path.name} has voxels of {stated[0]} by its sform and {stated[1]} by pixdim: "

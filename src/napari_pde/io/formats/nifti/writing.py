@@ -1,7 +1,6 @@
 """Write NIfTI, with FSL's .bval and .bvec files for a diffusion scan."""
 
 import io
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +12,7 @@ from nibabel.nifti2 import Nifti2Header
 from napari_pde.engine.progress import Progress
 from napari_pde.io import json_metadata
 from napari_pde.io.axes import padded_shape, to_standard_axes
-from napari_pde.io.binary import write_array, write_gzip_array
+from napari_pde.io.binary import write_array
 from napari_pde.io.calibration import stored_time_step
 from napari_pde.io.conversion import affine_of, convert_unit, to_supported_dtype, warn_of_uneven_slices
 from napari_pde.io.formats.nifti import fields
@@ -27,25 +26,22 @@ _LONGEST_NIFTI1_AXIS = 32767
 _VISIBLE_SHIFT = 0.1  # voxels
 
 
-def _write(
-    write_file: Callable[..., None], path: Path, volume: Volume, dtype: np.dtype, progress: Progress | None
+def write(
+    path: Path, volume: Volume, dtype: np.dtype, progress: Progress | None, compress: bool = False
 ) -> None:
-    volume, dtype = to_supported_dtype(
-        _in_nifti_unit(to_standard_axes(volume, "xyztc")), dtype, _TYPES, "NIfTI"
-    )
+    volume = to_standard_axes(volume, "xyztc")
+    if volume.unit in LENGTHS and volume.unit not in _UNIT_NAMES:
+        volume = convert_unit(volume, "µm" if length_ratio(volume.unit, "mm") < 1 else "mm")
+    volume, dtype = to_supported_dtype(volume, dtype, _TYPES, "NIfTI")
     warn_of_uneven_slices(volume, "NIfTI")
     header = _header(volume, dtype)
     header.write_to(head := io.BytesIO())
     # The axes that the header adds have length 1, so they do not change where a voxel lies.
-    write_file(path, head.getvalue(), volume.data.T, header.get_data_dtype(), progress)
-
-
-def write(path: Path, volume: Volume, dtype: np.dtype, progress: Progress | None) -> None:
-    _write(write_array, path, volume, dtype, progress)
+    write_array(path, head.getvalue(), volume.data.T, header.get_data_dtype(), progress, compress=compress)
 
 
 def write_compressed(path: Path, volume: Volume, dtype: np.dtype, progress: Progress | None) -> None:
-    _write(write_gzip_array, path, volume, dtype, progress)
+    write(path, volume, dtype, progress, compress=True)
 
 
 def sidecars(volume: Volume) -> dict[str, str | None]:
@@ -67,12 +63,6 @@ def _row(numbers: Any) -> str:
     return " ".join(f"{round(number, 6) + 0:.8g}" for number in numbers) + "\n"
 
 
-def _in_nifti_unit(volume: Volume) -> Volume:
-    if volume.unit not in LENGTHS or volume.unit in _UNIT_NAMES:
-        return volume
-    return convert_unit(volume, "µm" if length_ratio(volume.unit, "mm") < 1 else "mm")
-
-
 def _header(volume: Volume, dtype: np.dtype) -> Any:
     """Build the header from the source's, changing only what differs from the volume."""
     shape = padded_shape(volume, "xyztc"[: "xyztc".index(volume.axes[-1]) + 1])
@@ -91,9 +81,8 @@ def _header(volume: Volume, dtype: np.dtype) -> Any:
     _set_units(header, volume, from_nifti)
     if volume.details.labels != (fields.intent(header) in fields.LABEL_INTENTS):
         header.set_intent("label" if volume.details.labels else "none")
-    header.extensions[:] = [
-        each for each in header.extensions if not json_metadata.is_metadata(fields.comment(each))
-    ]
+    others = [each for each in header.extensions if not json_metadata.is_metadata(fields.comment(each))]
+    header.extensions[:] = others
     is_self_described = volume.affine is not None and volume.unit and len(shape) == len(volume.axes)
     has_details = volume.details.as_dict.keys() - {"labels"}
     if volume.filters or volume.rgb or volume.channel_names or has_details or not is_self_described:
@@ -114,10 +103,8 @@ def _set_forms(header: Any, volume: Volume) -> None:
     if np.linalg.norm(shift) > _VISIBLE_SHIFT * min(volume.spacing):
         warn(
             "the grid is sheared, as by a tilted gantry, and in a NIfTI only the sform holds that: "
-            "SimpleITK and "
-            "other ITK programs will open it untilted, "
-            f"up to {np.linalg.norm(shift):.3g} {volume.unit or 'units'} "
-            "out of place; save as .nrrd for those"
+            "SimpleITK and other ITK programs will open it untilted, up to "
+            f"{np.linalg.norm(shift):.3g} {volume.unit or 'units'} out of place; save as .nrrd for those"
         )
 
 
@@ -131,9 +118,8 @@ def _unsheared(affine: np.ndarray) -> np.ndarray:
 
 def _set_units(header: Any, volume: Volume, from_nifti: bool) -> None:
     unit, time_step = fields.units(header)
-    length_bits, time_bits = (
-        int(header["xyzt_units"]) & bits for bits in (fields.LENGTH_BITS, fields.TIME_BITS)
-    )
+    length_bits = int(header["xyzt_units"]) & fields.LENGTH_BITS
+    time_bits = int(header["xyzt_units"]) & fields.TIME_BITS
     codes: Any = unit_codes.code
     if not (from_nifti and unit == volume.unit):
         length_bits = codes[_UNIT_NAMES.get(volume.unit or "", "unknown")]

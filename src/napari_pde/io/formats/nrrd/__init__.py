@@ -10,8 +10,8 @@ import numpy as np
 from napari_pde.io import json_metadata
 from napari_pde.io.details import SEGMENT_LAYERS, AxisContent, Details, Segment
 from napari_pde.io.errors import FileError, truncated, warn_of_missing_voxel_size
-from napari_pde.io.formats.nrrd import diffusion
-from napari_pde.io.formats.nrrd.parsing import LPS, Header, data_files, load_voxels, read_header, signs_to_ras
+from napari_pde.io.formats.nrrd import diffusion, parsing
+from napari_pde.io.formats.nrrd.parsing import Header, is_anatomical, signs_to_ras
 from napari_pde.io.json_metadata import restore_scan
 from napari_pde.io.units import LENGTHS, in_seconds, length_ratio, unit_symbol
 from napari_pde.io.volume import Volume
@@ -23,15 +23,15 @@ _COLOURS = ("rgb-color", "rgba-color", "3-color", "4-color")
 
 
 def read(path: Path, lazy: bool | None) -> Volume:
-    header, listed, end = read_header(path)
+    header, listed, end = parsing.read_header(path)
     if len(header["sizes"]) != header["dimension"] or min(header["sizes"]) < 1:
         raise truncated(path, f"its sizes are {header['sizes']}")
     kinds = [kind.lower() for kind in _per_axis(header, "kinds", "none")]
-    axes, files = _axes(path, header, kinds), data_files(path, header, listed)
+    axes, files = _axes(path, header, kinds), parsing.data_files(path, header, listed)
     kind_of = dict(zip(axes, kinds, strict=True))
     embedded = json_metadata.parse_text(header.pairs.get(json_metadata.KEY, ""))
     volume = Volume(
-        load_voxels(path, header, end, files, axes, lazy),
+        parsing.load_voxels(path, header, end, files, axes, lazy),
         axes,
         header=header,
         rgb=kind_of.get("c") in _COLOURS,
@@ -41,8 +41,7 @@ def read(path: Path, lazy: bool | None) -> Volume:
     if "old min" in header and "old max" in header:
         warn(
             f"{path.name} was quantized from {header['old min']:g} to {header['old max']:g} (old min, "
-            "old max): "
-            "taking the numbers as stored"
+            "old max): taking the numbers as stored"
         )
     details = replace(_details(path, header, volume, kind_of), files=(path, *files) if files else ())
     return restore_scan(replace(volume, details=details), embedded)
@@ -112,15 +111,14 @@ def _geometry(path: Path, header: Header, axes: list[str], is_unoriented: bool) 
     if count == 2:
         normal = np.cross(affine[:3, 0], affine[:3, 1])
         affine[:3, 2] = normal / np.linalg.norm(normal)
-    unit, signs = unit_symbol(units[0]), signs_to_ras(header.get("space", ""))
-    if signs is None:
+    unit, space = unit_symbol(units[0]), header.get("space", "")
+    if not is_anatomical(space):
         # ITK and Slicer take an unnamed space as LPS. A micrograph has no such orientation.
         is_unoriented |= unit in LENGTHS and length_ratio(unit, "mm") < 1
         is_plain = np.array_equal(affine[:3, :3], np.diag(abs(affine.diagonal()[:3])))
         if is_unoriented and is_plain and header.get("space dimension", 0) < 4:
             return {"spacing": affine.diagonal()[:count], "origin": affine[:count, 3], "unit": unit}
-        signs = signs_to_ras(LPS)
-    return {"affine": np.diag(np.append(signs, 1)) @ affine, "unit": unit or "mm"}  # type: ignore[arg-type]
+    return {"affine": np.diag([*signs_to_ras(space), 1]) @ affine, "unit": unit or "mm"}
 
 
 def _per_axis_geometry(path: Path, header: Header, spatial: list[int]) -> tuple[np.ndarray, np.ndarray]:
@@ -129,9 +127,8 @@ def _per_axis_geometry(path: Path, header: Header, spatial: list[int]) -> tuple[
         np.array(_per_axis(header, each, np.nan))[spatial] for each in ("spacings", "axis mins", "axis maxs")
     )
     is_node = np.array(_per_axis(header, "centerings", "cell"))[spatial] == "node"
-    sizes = np.where(
-        np.isnan(sizes), (highs - lows) / np.maximum(header["sizes"][spatial] - is_node, 1), sizes
-    )
+    steps = np.maximum(header["sizes"][spatial] - is_node, 1)
+    sizes = np.where(np.isnan(sizes), (highs - lows) / steps, sizes)
     is_known = np.isfinite(sizes) & (sizes != 0)
     if not is_known.all():
         warn_of_missing_voxel_size(path, "".join("xyz"[axis] for axis in np.flatnonzero(~is_known)))
@@ -148,16 +145,11 @@ def _time_step(header: Header, axis: int) -> float | None:
 
 def _details(path: Path, header: Header, volume: Volume, kind_of: dict[str, str]) -> Details:
     if diffusion.is_diffusion(header):
-        signs = signs_to_ras(header.get("space", ""))
-        return diffusion.table(
-            path, header, volume.lengths.get("t", 1), np.array([-1, -1, 1]) if signs is None else signs
-        )
+        return diffusion.table(path, header, volume.lengths.get("t", 1))
     if _is_segmentation(header):
-        is_fractional = any(
-            "Fractional" in each for key, each in header.pairs.items() if key.endswith("Representation")
-        )
+        forms = [each for key, each in header.pairs.items() if key.endswith("Representation")]
+        is_fractional = any("Fractional" in each for each in forms)
         return Details(labels=not is_fractional, contents={"t": SEGMENT_LAYERS}, segments=_segments(header))
-    kind = kind_of.get("c", "list")
-    return Details(
-        contents={} if kind in (*_LISTS, *_COLOURS) else {"c": AxisContent(f"components ({kind})")}
-    )
+    if (kind := kind_of.get("c", "list")) in (*_LISTS, *_COLOURS):
+        return Details()
+    return Details(contents={"c": AxisContent(f"components ({kind})")})

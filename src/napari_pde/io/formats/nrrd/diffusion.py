@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from napari_pde.io.details import Details
-from napari_pde.io.formats.nrrd.parsing import Header
+from napari_pde.io.formats.nrrd.parsing import Header, signs_to_ras
 from napari_pde.messages import warn
 
 _NEARLY_UNWEIGHTED = 50  # s/mm²
@@ -15,7 +15,7 @@ def is_diffusion(header: Header) -> bool:
     return "DWMRI_b-value" in header.pairs
 
 
-def table(path: Path, header: Header, count: int, signs: np.ndarray) -> Details:
+def table(path: Path, header: Header, count: int) -> Details:
     rows: list[list[float]] = []
     while (text := header.pairs.get(f"DWMRI_gradient_{len(rows):04d}")) and len(rows) < count:
         repeats = int(header.pairs.get(f"DWMRI_NEX_{len(rows):04d}", 1))
@@ -27,7 +27,8 @@ def table(path: Path, header: Header, count: int, signs: np.ndarray) -> Details:
         return Details()
     lengths = np.linalg.norm(rows, axis=1)
     values = float(header.pairs["DWMRI_b-value"]) * (lengths / max(1, lengths.max())) ** 2
-    vectors = rows @ np.array(header.get("measurement frame", np.eye(3)))[:3, :3] * signs
+    frame = np.array(header.get("measurement frame", np.eye(3)))[:3, :3]
+    vectors = rows @ frame * signs_to_ras(header.get("space", ""))
     vectors /= np.maximum(np.linalg.norm(vectors, axis=1, keepdims=True), 1e-30)
     return Details(b_values=tuple(values.round(2).tolist()), b_vectors=tuple(map(tuple, vectors.tolist())))
 

@@ -15,6 +15,7 @@ from napari_pde.io.binary import load_array
 from napari_pde.io.errors import FileError, data_file, truncated
 from napari_pde.io.lazy import LAZY_ABOVE_BYTES
 from napari_pde.io.raw import RawLayout
+from napari_pde.io.units import decode_text
 
 LPS = "left-posterior-superior"
 _SIGNS = {"ras": (1, 1, 1), "las": (-1, 1, 1), "lps": (-1, -1, 1)}
@@ -40,8 +41,7 @@ def read_header(path: Path) -> tuple[Header, list[str], int]:
     lines, listed = lines[: last + 1], lines[last + 1 :]
     matches = [re.fullmatch(r"((?:(?!: ).)*?):=(.*)", line) for line in lines]
     plain = [_normalise_field(line) for line, match in zip(lines[1:], matches[1:], strict=True) if not match]
-    fields = nrrd.read_header([lines[0], *plain])
-    header = Header(fields)
+    header = Header(nrrd.read_header([lines[0], *plain]))
     header.pairs = {match[1].strip(): _unescaped(match[2].strip()) for match in matches if match}
     return header, listed, end
 
@@ -50,10 +50,7 @@ def _lines(file: BinaryIO) -> Iterator[str]:
     """Yield the header's lines, decoded here because pynrrd would drop the µ of µm."""
     while line := file.readline(_LONGEST_LINE).rstrip():
         if not line.startswith(b"#"):
-            try:
-                yield line.decode()
-            except UnicodeDecodeError:
-                yield line.decode("latin-1")
+            yield decode_text(line)
 
 
 def _normalise_field(line: str) -> str:
@@ -73,24 +70,29 @@ def escaped(text: str) -> str:
     return text.replace("\\", "\\\\").replace("\n", "\\n")
 
 
-def signs_to_ras(space: str) -> np.ndarray | None:
-    """Return the signs that convert `space` to RAS, or None if it is not anatomical."""
+def is_anatomical(space: str) -> bool:
+    return _initials(space) in _SIGNS
+
+
+def signs_to_ras(space: str) -> np.ndarray:
+    """Return the signs that convert `space` to RAS. One that is not anatomical is taken for LPS."""
+    return np.array(_SIGNS.get(_initials(space), _SIGNS["lps"]), float)
+
+
+def _initials(space: str) -> str:
     words = space.lower().replace("_", "-").split("-")
-    signs = _SIGNS.get(words[0][:3] if len(words) == 1 else "".join(word[:1] for word in words[:3]))
-    return None if signs is None else np.array(signs, float)
+    return words[0][:3] if len(words) == 1 else "".join(word[:1] for word in words[:3])
 
 
 def data_files(path: Path, header: Header, listed: list[str]) -> list[Path]:
+    """Return the files that hold the voxels, or none if they follow the header."""
     given = header.get("data file", "")
-    words = given.split()
     if listed or not given:
-        names = listed
-    elif "%" in given and len(words) in (4, 5):
-        first, last, step = map(int, words[1:4])
-        names = (words[0] % number for number in range(first, last + (1 if step > 0 else -1), step))  # type: ignore[assignment]
-    else:
-        names = [given]
-    return [data_file(path, name) for name in names]
+        return [data_file(path, name) for name in listed]
+    if "%" not in given or len(words := given.split()) not in (4, 5):
+        return [data_file(path, given)]
+    first, last, step = map(int, words[1:4])
+    return [data_file(path, words[0] % n) for n in range(first, last + (1 if step > 0 else -1), step)]
 
 
 def load_voxels(

@@ -9,16 +9,16 @@ import numpy as np
 from napari_pde.engine.progress import Progress
 from napari_pde.io import json_metadata
 from napari_pde.io.axes import padded_shape, standard_names, to_standard_axes
-from napari_pde.io.binary import write_gzip_array
+from napari_pde.io.binary import write_array
 from napari_pde.io.calibration import stored_time_step
 from napari_pde.io.conversion import affine_of, to_supported_dtype, warn_of_uneven_slices
 from napari_pde.io.details import SEGMENT_LAYERS
 from napari_pde.io.formats.nrrd import diffusion
-from napari_pde.io.formats.nrrd.parsing import LPS, Header, escaped, signs_to_ras
+from napari_pde.io.formats.nrrd.parsing import LPS, Header, escaped, is_anatomical, signs_to_ras
+from napari_pde.io.units import ASCII_NAMES
 from napari_pde.io.volume import SPATIAL_NAMES, Volume
 
 _TYPES = ("u1", "i1", "u2", "i2", "u4", "i4", "u8", "i8", "f4", "f8")
-_ASCII_UNITS = {"µm": "um", "Å": "angstrom"}
 
 
 def write(path: Path, volume: Volume, dtype: np.dtype, progress: Progress | None) -> None:
@@ -31,18 +31,16 @@ def write(path: Path, volume: Volume, dtype: np.dtype, progress: Progress | None
     fields = _layout(volume, dtype, source) | _space(volume, source)
     lines = [f"{name}: {value}" for name, value in fields.items()]
     lines += [f"{key}:={escaped(value)}" for key, value in _pairs(volume, source, fields).items()]
-    head = "\n".join(["NRRD0005", *lines, "", ""]).encode()
-    write_gzip_array(path, b"", volume.data.T, dtype.newbyteorder("<"), progress, prefix=head)
+    path.write_bytes("\n".join(["NRRD0005", *lines, "", ""]).encode())
+    write_array(path, b"", volume.data.T, dtype.newbyteorder("<"), progress, compress=True)
 
 
 def _layout(volume: Volume, dtype: np.dtype, source: Header | None) -> dict[str, str]:
     kinds = ["domain" if name in SPATIAL_NAMES else "list" for name in volume.axes]
     if source and tuple(source["sizes"]) == volume.data.shape and "kinds" in source:  # a tensor stays one
-        stated = zip(kinds, source["kinds"], strict=True)
-        kinds = [
-            ours if ours == "domain" or theirs in ("domain", "space", "time") else theirs
-            for ours, theirs in stated
-        ]
+        for axis, kind in enumerate(source["kinds"]):
+            if kinds[axis] == "list" and kind not in ("domain", "space", "time"):
+                kinds[axis] = kind
     if volume.rgb:
         kinds[volume.axes.index("c")] = "RGB-color" if volume.lengths["c"] == 3 else "RGBA-color"
     fields = {
@@ -67,17 +65,15 @@ def _space(volume: Volume, source: Header | None) -> dict[str, str]:
     if volume.affine is None:
         fields, rows = {"space dimension": str(count)}, affine[:count]
     else:
-        space = LPS if signs_to_ras(space) is None else space
-        fields, rows = {"space": space}, affine[:3] * np.reshape(signs_to_ras(space), (3, 1)) + 0  # type: ignore[arg-type]
+        space = space if is_anatomical(space) else LPS
+        fields, rows = {"space": space}, affine[:3] * signs_to_ras(space)[:, None] + 0
         if count == 2 and space == LPS and not rows[2, [0, 1, 3]].any():  # as ITK writes a plane
             fields, rows = {"space dimension": "2"}, rows[:2]
-    columns = iter(rows.T)
-    directions = [
-        nrrd.format_vector(next(columns)) if name in SPATIAL_NAMES else "none" for name in volume.axes
-    ]
+    columns = map(nrrd.format_vector, rows.T)
+    directions = [next(columns) if name in SPATIAL_NAMES else "none" for name in volume.axes]
     fields |= {"space directions": " ".join(directions), "space origin": nrrd.format_vector(rows[:, 3])}
     if volume.unit:
-        unit = re.sub(r"[^\w .^/-]", "", _ASCII_UNITS.get(volume.unit, volume.unit))
+        unit = re.sub(r"[^\w .^/-]", "", ASCII_NAMES.get(volume.unit, volume.unit))
         fields["space units"] = " ".join([f'"{unit}"'] * len(rows))
     if source and np.shape(source.get("measurement frame", ())) == (len(rows),) * 2:
         fields["measurement frame"] = nrrd.format_matrix(source["measurement frame"])
@@ -102,7 +98,7 @@ def _pairs(volume: Volume, source: Header | None, fields: dict[str, str]) -> dic
         pairs = {key: each for key, each in pairs.items() if not re.match(r"Segment(\d+|ation)_", key)}
     if volume.details.b_vectors or (source and sorted(source["sizes"]) != sorted(volume.data.shape)):
         pairs = {key: each for key, each in pairs.items() if "DWMRI" not in key + each}
-    signs = signs_to_ras(fields.get("space", ""))
-    if volume.details.b_vectors and signs is not None and "t" in volume.axes:
-        pairs |= diffusion.pairs(volume.details, signs, nrrd.parse_matrix(fields["measurement frame"], float))
+    if volume.details.b_vectors and "space" in fields and "t" in volume.axes:
+        frame = nrrd.parse_matrix(fields["measurement frame"], float)
+        pairs |= diffusion.pairs(volume.details, signs_to_ras(fields["space"]), frame)
     return pairs | {json_metadata.KEY: json_metadata.metadata_text(volume)}

@@ -9,12 +9,14 @@ from typing import Any
 
 import numpy as np
 
+from napari_pde.engine.grid import Region
+from napari_pde.engine.image import is_dask
 from napari_pde.io.detection import slice_candidates, without_numbers
 from napari_pde.io.errors import FileError, file_errors
 from napari_pde.io.formats import PNG_JPEG, TIFF
 from napari_pde.io.formats.slices.names import FileSequence, find_sequences
-from napari_pde.io.lazy import check_unchanged, file_stamp, load
-from napari_pde.io.series import Series, format_series_list
+from napari_pde.io.lazy import RegionReader, file_stamp, load, shape_of
+from napari_pde.io.series import Series, how_to_pick
 from napari_pde.io.volume import Volume
 from napari_pde.messages import collect_warnings, warn
 
@@ -33,7 +35,7 @@ def series(path: Path) -> list[Series]:
 def read(path: Path, lazy: bool | None, number: int | None = None) -> Volume:
     if member := _set_member(path):
         if number is None and len(found := TIFF.module.series(member)) > 1:
-            raise FileError(f"{path.name} holds {len(found)} images; {_advice(found)}")
+            raise FileError(f"{path.name} holds {len(found)} images; {how_to_pick(found)}")
         return TIFF.module.read(member, lazy, number)
     sequences = _sequences(path)
     if number is None:
@@ -42,8 +44,10 @@ def read(path: Path, lazy: bool | None, number: int | None = None) -> Volume:
         if len(sequences) > 1:
             stated = f"{path.name} holds {len(sequences)} sequences of files, named as separate images"
             if max(counts) < _CLEAR_MAJORITY * sorted(counts)[-2]:
-                raise FileError(f"{stated}; {_advice(_listed(sequences))}")
-            warn(f"{stated}: reading the longest, {sequences[number].name}; {_advice(_listed(sequences))}")
+                raise FileError(f"{stated}; {how_to_pick(_listed(sequences))}")
+            warn(
+                f"{stated}: reading the longest, {sequences[number].name}; {how_to_pick(_listed(sequences))}"
+            )
     _warn_of_likely_slices(path, sequences, sequences[number])
     volume = _read_sequence(path, sequences[number], lazy)
     if sequences[number].axes:
@@ -56,10 +60,6 @@ def read(path: Path, lazy: bool | None, number: int | None = None) -> Volume:
 
 def _listed(sequences: list[FileSequence]) -> list[Series]:
     return [Series(sequence.name, f"{len(sequence.files)} files") for sequence in sequences]
-
-
-def _advice(found: list[Series]) -> str:
-    return f"pick one with series= or --series ({format_series_list(found)})"
 
 
 def _set_member(folder: Path) -> Path | None:
@@ -116,12 +116,12 @@ def _read_sequence(folder: Path, sequence: FileSequence, lazy: bool | None) -> V
         first, inner, calibration, rgb = module.read_parts(files[0], True)
     if "z" in inner and {"", "z"} & set(sequence.axes):
         raise FileError(f"{folder.name} holds stacks, not slices; open one of them, such as {files[0].name}")
-    axes = [{"": "z"}.get(name, name) for name in sequence.axes]
+    axes = [name or "z" for name in sequence.axes]
     axes = [f"{name} of the files" if name in inner else name for name in axes]
+    grid = np.array(files, object).reshape([len(each) for each in counts])
     if "c" in axes:
         # Each channel takes its name and display settings from its own first file.
-        starts = np.array(files, object).reshape([len(each) for each in counts])
-        firsts = starts[tuple(slice(None) if name == "c" else 0 for name in axes)]
+        firsts = grid[tuple(slice(None) if name == "c" else 0 for name in axes)]
         with collect_warnings():
             own = [module.read_parts(file, True).calibration for file in firsts]
         calibration.channel_names = [name for each in own for name in each.channel_names]
@@ -134,10 +134,9 @@ def _read_sequence(folder: Path, sequence: FileSequence, lazy: bool | None) -> V
         elif gaps and name == "t":
             calibration.time_step = None
     calibration.set_details(files=tuple(files))
-    source = _Files(files, tuple(map(len, counts)), first.shape, first.dtype)
     is_large = module is TIFF.module and math.prod(first.shape) > 4 * _CHUNK_LENGTH**2
     chunks = (*[1] * len(counts), *(first.chunksize if is_large else first.shape))
-    return calibration.volume(folder, load(source, chunks, lazy), [*axes, *inner], rgb=rgb)
+    return calibration.volume(folder, load(_Files(grid, first), chunks, lazy), [*axes, *inner], rgb=rgb)
 
 
 def _counts(folder: Path, sequence: FileSequence) -> list[list[int]]:
@@ -147,15 +146,11 @@ def _counts(folder: Path, sequence: FileSequence) -> list[list[int]]:
             raise FileError(
                 f"{file.name} and {other.name} in {folder.name} have the same number; move one away"
             )
-    counts = [
-        sorted(set(values)) for values in zip(*(counters for counters, _ in sequence.files), strict=True)
-    ]
-    if (expected := math.prod(map(len, counts))) != len(sequence.files):
-        present = {counters for counters, _ in sequence.files}
+    present = {counters for counters, _ in sequence.files}
+    counts = [sorted(set(values)) for values in zip(*present, strict=True)]
+    if (expected := math.prod(map(len, counts))) != len(present):
         absent = next(each for each in itertools.product(*counts) if each not in present)
-        numbered = ", ".join(
-            f"{name or 'z'} {value}" for name, value in zip(sequence.axes, absent, strict=True)
-        )
+        numbered = ", ".join(f"{name or 'z'} {n}" for name, n in zip(sequence.axes, absent, strict=True))
         raise FileError(
             f"{folder.name} has a gap: {expected - len(sequence.files)} of the {expected} files "
             f"{sequence.name} are missing, first that of {numbered}; copy the whole set"
@@ -164,24 +159,21 @@ def _counts(folder: Path, sequence: FileSequence) -> list[list[int]]:
 
 
 def _check_compatible(files: list[Path], module: ModuleType) -> None:
-    summaries = []
+    """Raise unless the files have one shape and type, and warn unless they have one pixel size."""
+    first, odd = None, []
     for file in files:
         with file_errors(file):
-            summaries.append(module.summary(file))
-        if summaries[-1][:2] != summaries[0][:2]:
-            raise _mismatch_error(file, summaries[-1], files[0], summaries[0])
-    odd = [
-        file.name
-        for file, summary in zip(files, summaries, strict=True)
-        if not math.isclose(summary[2], summaries[0][2], rel_tol=_AGREEMENT)
-    ]
+            summary = module.summary(file)
+        first = first or summary
+        if summary[:2] != first[:2]:
+            raise _mismatch_error(file, summary, files[0], first)
+        if not math.isclose(summary[2], first[2], rel_tol=_AGREEMENT):
+            odd.append(file.name)
     if odd:
         warn(f"the pixel size of {_short_list(odd)} is not that of {files[0].name}, which is taken for all")
 
 
-def _mismatch_error(
-    file: Path, summary: tuple[Any, ...], first: Path, expected: tuple[Any, ...]
-) -> FileError:
+def _mismatch_error(file: Path, summary: tuple, first: Path, expected: tuple) -> FileError:
     return FileError(
         f"{file.name} holds {summary[1]} of shape {summary[0]}, but {first.name} {expected[1]} of shape "
         f"{expected[0]}, so they do not form a stack; move away what does not belong"
@@ -205,32 +197,24 @@ def _gaps(folder: Path, sequence: FileSequence, values: list[int]) -> tuple[int,
     return min(steps) // step, max(steps) // step
 
 
-class _Files:
-    """An array-like over image files, each open only while it is read."""
+class _Files(RegionReader):
+    """Reads a grid of image files, each of which holds an array like `first`."""
 
-    def __init__(
-        self, files: list[Path], outer: tuple[int, ...], inner: tuple[int, ...], dtype: np.dtype
-    ) -> None:
-        self.files, self.stamps = files, list(map(file_stamp, files))
-        self.numbers, self.inner = np.arange(len(files)).reshape(outer), inner
-        self.shape, self.ndim, self.dtype = outer + inner, len(outer + inner), dtype
+    def __init__(self, files: np.ndarray, first: Any) -> None:
+        super().__init__(files.flat[0], (*files.shape, *first.shape), first.dtype)
+        self.files, self.expected = files, (first.shape, first.dtype)
+        self.stamps = {file: file_stamp(file) for file in files.flat}
 
-    def __getitem__(self, key: tuple[int | slice, ...]) -> np.ndarray:
-        values = np.empty(np.broadcast_to(0, self.shape)[key].shape, self.dtype)
-        within = key[self.numbers.ndim :]
-        is_part = 2 * np.broadcast_to(0, self.inner)[within].size < math.prod(self.inner) > _CHUNK_LENGTH**2
-        for index, number in np.ndenumerate(self.numbers[key[: self.numbers.ndim]]) if values.size else ():
-            file = self.files[number]
-            check_unchanged(file, self.stamps[number])
+    def files_of(self, region: Region) -> np.ndarray:
+        return np.ravel(self.files[region[: self.files.ndim]])
+
+    def read(self, region: Region) -> np.ndarray:
+        values, within = np.empty(shape_of(region), self.dtype), region[self.files.ndim :]
+        is_part = 2 * math.prod(shape_of(within)) < math.prod(self.expected[0]) > _CHUNK_LENGTH**2
+        for index, file in np.ndenumerate(self.files[region[: self.files.ndim]]):
             with file_errors(file), collect_warnings():  # Warnings were already given for the first file.
                 data = _module(file).read_parts(file, is_part).data
-                if (data.shape, data.dtype) != (self.inner, self.dtype):
-                    raise _mismatch_error(
-                        file, (data.shape, data.dtype), self.files[0], (self.inner, self.dtype)
-                    )
-                values[index] = (
-                    data[within].compute(scheduler="sync")
-                    if is_part and hasattr(data, "dask")
-                    else data[within]
-                )
+                if (data.shape, data.dtype) != self.expected:
+                    raise _mismatch_error(file, (data.shape, data.dtype), self.path, self.expected)
+                values[index] = data[within].compute(scheduler="sync") if is_dask(data) else data[within]
         return values

@@ -84,9 +84,7 @@ def find_sequences(folder: Path) -> list[FileSequence]:
 
 def _split(folder: Path, names: list[str], counters: list[_Counter]) -> Iterator[FileSequence]:
     """Split names that differ only in their numbers into one sequence per place."""
-    along = sorted(
-        (each for each in counters if each.counts != "place"), key=lambda c: _ORDER.index(c.counts)
-    )
+    along = [each for name in _ORDER for each in counters if each.counts == name]
     places = defaultdict(list)
     for at, name in enumerate(names):
         place = tuple(each.values[at] for each in counters if each.counts == "place")

@@ -10,7 +10,7 @@ import numpy as np
 import tifffile
 
 from napari_pde.io import display
-from napari_pde.io.calibration import Calibration, size
+from napari_pde.io.calibration import Calibration, parse_size
 from napari_pde.io.details import Channel
 from napari_pde.io.errors import size_text
 from napari_pde.io.formats.tiff import imagej
@@ -22,14 +22,10 @@ _COARSEST_CAMERA_PIXEL_UM = 500.0
 _AGREEMENT = 0.01
 
 
-def description_of(file: tifffile.TiffFile) -> dict[str, Any]:
-    """Return the ImageJ or tifffile description, as scripts put ImageJ's keys in either."""
-    return file.imagej_metadata or next(iter(file.shaped_metadata or ()), {})
-
-
 def calibration_of(file: tifffile.TiffFile, page: tifffile.TiffPage, path: Path) -> Calibration:
     """Read the calibration from ImageJ's description, or else from the TIFF tags."""
-    description, tags = description_of(file), page.tags
+    # Scripts put ImageJ's keys in tifffile's own description too.
+    description, tags = file.imagej_metadata or next(iter(file.shaped_metadata or ()), {}), page.tags
     pixel = {name: _inverse(tags.valueof(f"{name.upper()}Resolution")) for name in "xy"}
     tag_unit = _RESOLUTION_UNITS.get(tags.valueof("ResolutionUnit", 2))
     if file.is_imagej or unit_symbol(description.get("unit")) or "Info" in description:
@@ -39,9 +35,8 @@ def calibration_of(file: tifffile.TiffFile, page: tifffile.TiffPage, path: Path)
             stated = {name: each * ratio for name, each in pixel.items() if each and each != 1}
             pixel = dict(tagged.sizes if tag_unit == "inch" else stated)
             return imagej.calibration_of(description | {"xunit": "µm", "yunit": "µm"}, pixel, path)
-        return imagej.calibration_of(
-            description, _in_described_unit(pixel, tag_unit, description, path), path
-        )
+        pixel = _in_described_unit(pixel, tag_unit, description, path)
+        return imagej.calibration_of(description, pixel, path)
     calibration = Calibration(description)
     calibration.set_resolution(pixel, tag_unit)
     for name in calibration.sizes:
@@ -75,9 +70,8 @@ def combined(first: Calibration, second: Calibration, path: Path) -> Calibration
     others = {name: each * ratio for name, each in second.sizes.items()} if is_comparable else {}
     shared = [name for name in first.sizes if name in others]
     if any(not math.isclose(first.sizes[name], others[name], rel_tol=_AGREEMENT) for name in shared):
-        stated, tagged = (
-            size_text({name: each[name] for name in shared}, unit) for each in (first.sizes, others)
-        )
+        stated = size_text({name: first.sizes[name] for name in shared}, unit)
+        tagged = size_text({name: others[name] for name in shared}, unit)
         warn(
             f"two calibrations of {path.name} disagree: its own metadata give {stated}, but its TIFF or "
             f"ImageJ tags {tagged}; taking the first"
@@ -100,7 +94,7 @@ def combined(first: Calibration, second: Calibration, path: Path) -> Calibration
 
 def _inverse(rational: Any) -> float | None:
     above, below = rational[:2] if isinstance(rational, tuple) else (rational, 1)
-    return size(below / above) if above else None
+    return parse_size(below / above) if above else None
 
 
 def lsm_calibration(info: dict[str, Any], position: Mapping[str, int], path: Path) -> Calibration:
@@ -108,17 +102,15 @@ def lsm_calibration(info: dict[str, Any], position: Mapping[str, int], path: Pat
     colours = info.get("ChannelColors", {})
     calibration = Calibration(
         header=info,
-        sizes={name: found * 1e6 for name in "xyz" if (found := size(info.get(f"VoxelSize{name.upper()}")))},
+        sizes={
+            name: found * 1e6 for name in "xyz" if (found := parse_size(info.get(f"VoxelSize{name.upper()}")))
+        },
         unit="µm",
-        time_step=size(info.get("TimeIntervall")),
+        time_step=parse_size(info.get("TimeIntervall")),
         channel_names=names if all(names := colours.get("ColorNames", [])) else [],
     )
-    calibration.set_details(
-        channels=tuple(
-            Channel((red, green, blue) if red or green or blue else None)
-            for red, green, blue, _ in colours.get("Colors", ())
-        )
-    )
+    shown = [display.as_colour(rgba[:3]) for rgba in colours.get("Colors", ())]
+    calibration.set_details(channels=tuple(Channel(each if any(each) else None) for each in shown))
     # A tile's position counts from that of its mosaic.
     places = [
         info[field][position.get(code, 0)]
@@ -126,9 +118,8 @@ def lsm_calibration(info: dict[str, Any], position: Mapping[str, int], path: Pat
         if position.get(code, 0) < len(info.get(field, ()))
     ]
     if places:
-        calibration.set_details(
-            stage_position=dict(zip("xyz", (np.sum(places, 0) * 1e6).tolist(), strict=True))
-        )
+        x, y, z = (np.sum(places, 0) * 1e6).tolist()
+        calibration.set_details(stage_position={"x": x, "y": y, "z": z})
     if len(stamps := info.get("TimeStamps", ())) == info["DimensionTime"] > 1:
         calibration.set_times((stamps - stamps[0]).tolist(), path)
     return calibration

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from napari_pde.io import display
-from napari_pde.io.calibration import Calibration, number, size
+from napari_pde.io.calibration import Calibration, parse_number, parse_size
 from napari_pde.io.details import Channel
 from napari_pde.io.units import in_seconds, unit_symbol
 from napari_pde.messages import warn
@@ -34,35 +34,25 @@ _FUNCTIONS: dict[int, tuple[int, Callable[..., np.ndarray]]] = {
     13: (3, lambda x, a, b, c: a * (1 - np.exp(-b * x)) + c),
 }
 # A composite's, which ImageJ does not save until they are changed.
-_OWN_COLOURS = (
-    (255, 0, 0),
-    (0, 255, 0),
-    (0, 0, 255),
-    display.WHITE,
-    (0, 255, 255),
-    (255, 0, 255),
-    (255, 255, 0),
-)
+_OWN_COLOURS = ("red", "green", "blue", "gray", "cyan", "magenta", "yellow")
 _NO_FUNCTION, _OPTICAL_DENSITY = 20, 21
 
 
 def calibration_of(description: dict[str, Any], pixel: dict[str, float | None], path: Path) -> Calibration:
     """Parse ImageJ's calibration. `pixel` is from the resolution tags, in the description's unit."""
     unit = description.get("unit")
-    stated = pixel | {"z": size(description.get("spacing"))}
+    stated = pixel | {"z": parse_size(description.get("spacing"))}
     units = {name: description.get(f"{name}unit") or unit for name in stated}
     sizes = {name: each for name, each in stated.items() if each and (unit_symbol(units[name]) or each != 1)}
-    calibration = Calibration(
-        description, time_step=in_seconds(size(description.get("finterval")), description.get("tunit", "s"))
-    )
+    time_step = in_seconds(parse_size(description.get("finterval")), description.get("tunit", "s"))
+    calibration = Calibration(description, time_step=time_step, channel_names=_channel_names(description))
     calibration.set_sizes(sizes, units, path)
     calibration.unit = calibration.unit or unit_symbol(unit)
     calibration.origin = {
-        name: 0.0 - (number(description.get(f"{name}origin")) or 0) * calibration.sizes.get(name, 1)
+        name: 0.0 - (parse_number(description.get(f"{name}origin")) or 0) * calibration.sizes.get(name, 1)
         for name in "xyz"
     }
     calibration.set_comment(str(description.get("Info", "")))
-    calibration.channel_names = _channel_names(description)
     calibration.set_details(channels=_channels(description))
     if description.get("inverty") is True:
         warn(
@@ -77,14 +67,13 @@ def _channels(description: dict[str, Any]) -> tuple[Channel, ...]:
     tables = description.get("LUTs", [])
     tables = tables if isinstance(tables, list) else [tables]
     if not tables and description.get("mode") in ("composite", "color") and 1 < count <= len(_OWN_COLOURS):
-        tables = list(map(display.ramp, _OWN_COLOURS[:count]))
+        tables = [display.ramp(display.COLOURS[name]) for name in _OWN_COLOURS[:count]]
     if count not in (len(tables), len(ranges) / 2):
         return ()
     channels = [Channel()] * count
     if len(ranges) == 2 * count:
-        channels = [
-            Channel(display_range=display.display_range(*ranges[2 * c : 2 * c + 2])) for c in range(count)
-        ]
+        pairs = zip(ranges[::2], ranges[1::2], strict=True)
+        channels = [Channel(display_range=display.display_range(*each)) for each in pairs]
     if len(tables) == count and all(np.shape(table) == (3, 256) for table in tables):
         channels = [display.with_table(*each) for each in zip(channels, map(np.asarray, tables), strict=True)]
     return tuple(channels) if set(channels) != {Channel()} else ()
@@ -110,7 +99,7 @@ def value_table(description: dict[str, Any], dtype: np.dtype, is_inverted: bool,
     if code == _OPTICAL_DENSITY and dtype.itemsize == 1:
         return np.log10(255 / np.maximum(255 - stored if is_inverted else stored, 0.5)).astype(np.float32)
     count, formula = _FUNCTIONS.get(code, (0, _polynomial))
-    coefficients = [number(description.get(f"c{index}")) for index in range(count)]
+    coefficients = [parse_number(description.get(f"c{index}")) for index in range(count)]
     if not count or None in coefficients:
         warn(f"{path.name} has an unknown ImageJ calibration function ({code}): values are as stored")
         return None

@@ -18,7 +18,7 @@ import tifffile
 from napari_pde.io import ome_xml
 from napari_pde.io.errors import FileError, check_shape, file_errors, truncated
 from napari_pde.io.formats.tiff.planes import Plane, PlaneFinder
-from napari_pde.io.formats.tiff.stacks import Entry, Stack, axis_names
+from napari_pde.io.formats.tiff.stacks import ListedImage, Stack, axis_names
 from napari_pde.io.formats.tiff.truncation import raise_on_lost_planes
 from napari_pde.messages import warn
 
@@ -43,7 +43,7 @@ def _uuid_in(xml: str | None) -> str | None:
     return found[1] if found else None
 
 
-def opened(path: Path) -> tifffile.TiffFile:
+def open_tiff(path: Path) -> tifffile.TiffFile:
     return tifffile.TiffFile(path, is_scanimage=False)
 
 
@@ -65,16 +65,16 @@ class FileSet:
     def _parse(self, xml: str | None) -> None:
         try:
             if xml is None and not self.master.name.lower().endswith((".ome", ".xml")):
-                with opened(self.master) as file:
+                with open_tiff(self.master) as file:
                     xml = xml_in(file) or ""
             self.root = ElementTree.fromstring(self.master.read_bytes() if xml is None else xml)
         except (ElementTree.ParseError, tifffile.TiffFileError) as error:
             raise UnusableXmlError(f"the OME-XML in {self.master.name} is damaged ({error})") from error
         self.xml = xml or ElementTree.tostring(self.root, "unicode")
 
-    def entries(self) -> list[Entry]:
+    def list_images(self) -> list[ListedImage]:
         images = self.root.findall("{*}Image")
-        found: list[Entry] = []
+        found: list[ListedImage] = []
         for number, image in enumerate(images):
             blocks = self._blocks(image)
             if blocks or len(images) == 1:
@@ -84,7 +84,7 @@ class FileSet:
                 codes, shape = _squeezed(lengths)
                 name = image.get("Name") or f"image {number}"
                 is_own = any(self._is_opened(*member) for member in blocks or [(None, None)])
-                found += Entry(name, codes, shape, partial(self._stack, image), is_own).by_position()
+                found += ListedImage(name, codes, shape, partial(self._stack, image), is_own).by_position()
         if not found or not (self.path == self.master or any(each.is_own for each in found)):
             raise UnusableXmlError(
                 f"the OME-XML in {self.master.name} describes no image in {self.path.name}"
@@ -101,9 +101,8 @@ class FileSet:
         blocks: dict[Member, list[Element]] = defaultdict(list)
         for block in image.iterfind("{*}Pixels/{*}TiffData"):
             uuid = block.find("{*}UUID")
-            blocks[
-                (None, None) if uuid is None else (uuid.get("FileName"), (uuid.text or "").strip())
-            ].append(block)
+            member = (None, None) if uuid is None else (uuid.get("FileName"), (uuid.text or "").strip())
+            blocks[member].append(block)
         return blocks
 
     @cached_property
@@ -146,7 +145,7 @@ class FileSet:
                 if path.name.lower().endswith(COMPANION_SUFFIX):
                     found[_uuid_in(path.read_text("utf-8", "replace"))] = path
                 else:
-                    with opened(path) as file:
+                    with open_tiff(path) as file:
                         found[_uuid_in(xml_in(file))] = path
             except (OSError, ValueError, IndexError):
                 continue  # An unreadable neighbour may not belong to this set.
@@ -175,6 +174,14 @@ class FileSet:
         if described < stored:
             warn(f"{stated}: skipping the rest")
 
+    def _warn_of_stranger(
+        self, path: Path, file: tifffile.TiffFile, name: str | None, uuid: str | None
+    ) -> None:
+        if uuid and _uuid_in(xml_in(file)) not in (None, uuid):
+            warn(f"{path.name} has another UUID than its set gives it: it may be of another set")
+        if path == self.path and name not in (None, path.name) and self._find_member(name, None):
+            warn(f"{path.name} is a copy of {name}: reading it in that one's place in their set")
+
     def _stack(self, image: Element) -> Stack:
         blocks = self._blocks(image) or {(None, None): [Element("TiffData")]}
         files = {member: self._file(*member) for member in blocks}
@@ -182,17 +189,11 @@ class FileSet:
         for member, path in files.items():
             with file_errors(path), raise_on_lost_planes(path), ExitStack() as briefly:
                 # The first stays open for its tags.
-                file = (briefly if page else self.open_files).enter_context(opened(path))
-                if len(files) > 1 and member[1] and _uuid_in(xml_in(file)) not in (None, member[1]):
-                    warn(f"{path.name} has another UUID than its set gives it: it may be of another set")
+                file = (briefly if page else self.open_files).enter_context(open_tiff(path))
                 if len(files) == 1:
                     self._check_fit(image, file)
-                elif (
-                    path == self.path
-                    and member[0] not in (None, path.name)
-                    and self._find_member(member[0], None)
-                ):
-                    warn(f"{path.name} is a copy of {member[0]}: reading it in that one's place in their set")
+                else:
+                    self._warn_of_stranger(path, file, *member)
                 for block, pages in _pages(file, blocks[member], path):
                     page = page or pages[0].keyframe
                     runs.append((block, list(map(find, pages))))
@@ -202,20 +203,18 @@ class FileSet:
             raise UnusableXmlError(f"the OME-XML in {self.master.name} describes planes of another size")
         outer = self._unfolded(image, {code: n for code, n in lengths.items() if code not in "YX"})
         codes, shape = _squeezed(outer)
-        stored_bytes = sum(path.stat().st_size for path in files.values())
-        check_shape(self.master, shape + page.shape, page.dtype, stored_bytes)
+        codes, shape = codes + page.axes, shape + page.shape
+        check_shape(self.master, shape, page.dtype, sum(path.stat().st_size for path in files.values()))
         calibration = ome_xml.calibration_of(self.root, image, self.path)
         calibration.header = self.xml
-        names = dict(zip(codes + page.axes, axis_names(codes + page.axes), strict=True))
+        names = dict(zip(codes, axis_names(codes), strict=True))
         for modulo in ome_xml.modulos(self.root, image).values():
             if modulo.content and (name := names.get(_modulo_code(modulo))):
                 calibration.set_details(contents={**calibration.details.contents, name: modulo.content})
         if "R" in codes:
             calibration.set_details(stage_position={})  # It is the first tile's.
         used = tuple(dict.fromkeys([self.master, *files.values()]))
-        stack = Stack(
-            codes + page.axes, shape + page.shape, page, _index_planes(runs, lengths), None, calibration
-        )
+        stack = Stack(codes, shape, page, _index_planes(runs, lengths), calibration=calibration)
         return replace(stack, files=used if used != (self.path,) else ())
 
 
@@ -227,9 +226,8 @@ def _modulo_code(modulo: ome_xml.Modulo) -> str:
 def _lengths(image: Element, samples: int) -> dict[str, int]:
     """Return the axis lengths, slowest first. OME counts a pixel's samples as channels; we do not."""
     pixels = ome_xml.pixels_of(image)
-    lengths = {
-        code: int(pixels.get(f"Size{code}", 1)) for code in pixels.get("DimensionOrder", "XYCZT")[::-1]
-    }
+    order = pixels.get("DimensionOrder", "XYCZT")[::-1]
+    lengths = {code: int(pixels.get(f"Size{code}", 1)) for code in order}
     return lengths | {"C": max(1, lengths["C"] // samples)}
 
 

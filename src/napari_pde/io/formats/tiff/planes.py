@@ -3,16 +3,17 @@
 import itertools
 import math
 from collections.abc import Sequence
-from functools import lru_cache
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import tifffile
 
+from napari_pde.engine.grid import Region
 from napari_pde.io.binary import load_array
 from napari_pde.io.errors import FileError, check_shape, file_errors, truncated
-from napari_pde.io.lazy import check_unchanged, file_stamp, load
+from napari_pde.io.lazy import RegionReader, check_unchanged, file_stamp, load, shape_of
 from napari_pde.io.raw import RawLayout, RawReader
 
 _SMALL_PLANE = 512**2  # faster to read than to map
@@ -85,15 +86,10 @@ def _encoding(key: tifffile.TiffPage) -> Encoding:
     if key.dtype is None:
         raise FileError(f"{path.name} has {key.bitspersample}-bit samples that we cannot decode; re-save it")
     check_shape(path, key.shape, key.dtype, key.parent.filehandle.size)
-    segment = (
-        (key.tiledepth, key.tilelength, key.tilewidth)
-        if key.is_tiled
-        else (1, key.rowsperstrip, key.imagewidth)
-    )
-    dtype = key.dtype.newbyteorder(key.parent.byteorder)
-    return Encoding(
-        path, file_stamp(path), key.offset, key.shaped, dtype, segment, key.is_tiled, key.is_final
-    )
+    tile, strip = (key.tiledepth, key.tilelength, key.tilewidth), (1, key.rowsperstrip, key.imagewidth)
+    segment = tile if key.is_tiled else strip
+    stamp, dtype = file_stamp(path), key.dtype.newbyteorder(key.parent.byteorder)
+    return Encoding(path, stamp, key.offset, key.shaped, dtype, segment, key.is_tiled, key.is_final)
 
 
 def voxels(planes: Sequence[Plane], shape: tuple[int, ...], axes: Sequence[str], lazy: bool | None) -> Any:
@@ -114,16 +110,16 @@ def voxels(planes: Sequence[Plane], shape: tuple[int, ...], axes: Sequence[str],
     return load(source, source.chunks, lazy).reshape(shape)
 
 
-class _Planes:
-    """An array-like over planes that decodes only the strips or tiles requested."""
+class _Planes(RegionReader):
+    """Reads a grid of planes, of the shape `outer`, decoding only the strips or tiles that are needed."""
 
     def __init__(self, planes: Sequence[Plane], outer: tuple[int, ...]) -> None:
         self.planes, self.numbers = planes, np.arange(len(planes)).reshape(outer)
-        self.stamps = {path: file_stamp(path) for path in dict.fromkeys(plane.path for plane in planes)}
         encoding = planes[0].encoding
         self.kept = [axis for axis, length in enumerate(encoding.shape) if length > 1 or axis in (2, 3)]
-        self.shape = (*outer, *(encoding.shape[axis] for axis in self.kept))
-        self.ndim, self.dtype = len(self.shape), encoding.dtype.newbyteorder("=")
+        shape = (*outer, *(encoding.shape[axis] for axis in self.kept))
+        super().__init__(planes[0].path, shape, encoding.dtype.newbyteorder("="))
+        self.stamps = {path: file_stamp(path) for path in dict.fromkeys(plane.path for plane in planes)}
         separate, _, _, columns, samples = encoding.shape
         depth, rows, _ = encoding.segment
         # Whole planes unless they are tiled or vast, since strips are too thin to be worth a task each.
@@ -131,48 +127,44 @@ class _Planes:
         chunk = (separate, depth, rows, _TILED_CHUNK_LENGTH if encoding.is_tiled else columns, samples)
         self.chunks = (*[1] * len(outer), *(min(chunk[axis], encoding.shape[axis]) for axis in self.kept))
 
-    def __getitem__(self, key: tuple[int | slice, ...]) -> np.ndarray:
-        values = np.empty(np.broadcast_to(0, self.shape)[key].shape, self.dtype)
-        inner = dict(zip(self.kept, key[self.numbers.ndim :], strict=False))
-        within = tuple(inner.get(axis, slice(None) if axis in self.kept else 0) for axis in range(5))
-        for index, number in np.ndenumerate(self.numbers[key[: self.numbers.ndim]]) if values.size else ():
+    def files_of(self, region: Region) -> set[Path]:
+        return {self.planes[int(n)].path for n in np.ravel(self.numbers[region[: self.numbers.ndim]])}
+
+    def read(self, region: Region) -> np.ndarray:
+        values, count = np.empty(shape_of(region), self.dtype), self.numbers.ndim
+        inner = dict(zip(self.kept, region[count:], strict=True))
+        box = tuple(inner.get(axis, slice(0, 1)) for axis in range(5))
+        for index, number in np.ndenumerate(self.numbers[region[:count]]):
             plane = self.planes[int(number)]
-            check_unchanged(plane.path, self.stamps[plane.path])
             with file_errors(plane.path):
-                values[index] = _part(plane, within)
+                values[index] = _part(plane, box).reshape(values.shape[count:])
         return values
 
 
-def _part(plane: Plane, key: tuple[int | slice, ...]) -> np.ndarray:
+def _part(plane: Plane, box: Region) -> np.ndarray:
+    """Read a region of a plane, along the five axes of its encoding."""
     encoding = plane.encoding
-    if plane.is_raw and (size := math.prod(encoding.shape)) <= _SMALL_PLANE:
-        flat = np.fromfile(plane.path, encoding.dtype, size, offset=plane.offsets[0])
-        return flat.reshape(encoding.shape)[key]
-    if plane.is_raw:
-        return RawReader(RawLayout(plane.path, plane.offsets[0], encoding.shape, encoding.dtype))[key]
-    wanted = [np.arange(length)[each] for length, each in zip(encoding.shape, key, strict=True)]
-    box = [slice(int(each.min()), int(each.max()) + 1) for each in wanted]
-    part = _decoded(plane, box[:4])[..., box[4]]
-    return part[tuple(slice(None, None, each.step) if isinstance(each, slice) else 0 for each in key)]
+    if not plane.is_raw:
+        return _decoded(plane, box[:4])[..., box[4]]
+    if (size := math.prod(encoding.shape)) > _SMALL_PLANE:
+        return RawReader(RawLayout(plane.path, plane.offsets[0], encoding.shape, encoding.dtype))[box]
+    return np.fromfile(plane.path, encoding.dtype, size, offset=plane.offsets[0]).reshape(encoding.shape)[box]
 
 
-def _decoded(plane: Plane, box: list[slice]) -> np.ndarray:
+def _decoded(plane: Plane, box: Region) -> np.ndarray:
     encoding, steps = plane.encoding, (1, *plane.encoding.segment)
     page = _closed_page(encoding)
-    lengths = [span.stop - span.start for span in box]
-    values = np.full((*lengths, encoding.shape[4]), page.nodata, encoding.dtype.newbyteorder("="))
+    values = np.full((*shape_of(box), encoding.shape[4]), page.nodata, encoding.dtype.newbyteorder("="))
     touched = [range(span.start // n, math.ceil(span.stop / n)) for span, n in zip(box, steps, strict=True)]
     _, depth, rows, columns = encoding.grid
+    decode = partial(page.decode, jpegtables=plane.jpeg_tables, jpegheader=page.jpegheader)
     with plane.path.open("rb") as file:
         for place in itertools.product(*touched):
             number = ((place[0] * depth + place[1]) * rows + place[2]) * columns + place[3]
             if not (plane.offsets[number] and plane.counts[number]):
                 continue  # A sparse file leaves out what is empty.
             file.seek(plane.offsets[number])
-            encoded = file.read(plane.counts[number])
-            segment, corner, _ = page.decode(
-                encoded, number, jpegtables=plane.jpeg_tables, jpegheader=page.jpegheader
-            )
+            segment, corner, _ = decode(file.read(plane.counts[number]), number)
             source, target = [], []
             for span, start, step in zip(box, corner, steps, strict=False):
                 low, high = max(span.start, start), min(span.stop, start + step)

@@ -15,7 +15,6 @@ import tifffile
 from napari_pde.io.binary import load_array
 from napari_pde.io.calibration import Calibration
 from napari_pde.io.errors import FileError, check_shape, truncated
-from napari_pde.io.formats.tiff.calibration import lsm_calibration
 from napari_pde.io.formats.tiff.planes import Plane, PlaneFinder, voxels
 from napari_pde.io.raw import RawLayout
 from napari_pde.messages import warn
@@ -28,6 +27,8 @@ _MOST_POSITIONS = 10**6
 
 @dataclass(frozen=True)
 class Stack:
+    """An image whose planes have been located in its files."""
+
     codes: str  # a letter for each axis
     shape: tuple[int, ...]
     page: tifffile.TiffPage  # the first, for its tags
@@ -78,13 +79,11 @@ class Stack:
     def voxels(self, lazy: bool | None) -> Any:
         if self.layout:
             return load_array(self.layout, self.axes, lazy)
-        return voxels(
-            [self.planes[number] for number in range(len(self.planes))], self.shape, self.axes, lazy
-        )
+        return voxels([self.planes[n] for n in range(len(self.planes))], self.shape, self.axes, lazy)
 
 
 @dataclass(frozen=True)
-class Entry:
+class ListedImage:
     """An image as it is listed, before its planes are located."""
 
     name: str
@@ -94,8 +93,12 @@ class Entry:
     is_own: bool = True  # whether it has planes in the file that was opened
     position: Mapping[str, int] = field(default_factory=dict)
 
-    def by_position(self, codes: str = _POSITIONS) -> Iterator["Entry"]:
-        """Yield one entry per stage position."""
+    @property
+    def lengths(self) -> dict[str, int]:
+        return dict(zip(axis_names(self.codes), self.shape, strict=True))
+
+    def by_position(self, codes: str = _POSITIONS) -> Iterator["ListedImage"]:
+        """Yield one image per stage position."""
         lengths = {code: n for code, n in zip(self.codes, self.shape, strict=True) if code in codes}
         if math.prod(lengths.values()) > _MOST_POSITIONS:
             raise ValueError(f"it claims an absurd number of positions, {math.prod(lengths.values())}")
@@ -124,22 +127,19 @@ def axis_names(codes: str) -> list[str]:
     return names
 
 
-def entries(file: tifffile.TiffFile, path: Path) -> list[Entry]:
+def list_images(file: tifffile.TiffFile, path: Path) -> list[ListedImage]:
     """List the images that tifffile finds, for a file without usable OME-XML."""
-    found: list[Entry] = []
-    for number, series in enumerate(
-        file.series[:1] if file.is_lsm else file.series
-    ):  # LSM's other series are thumbnails.
+    found: list[ListedImage] = []
+    images = file.series[:1] if file.is_lsm else file.series  # LSM's other series are thumbnails.
+    for number, series in enumerate(images):
         name = series.name or (f"image {number}" if len(file.series) > 1 + file.is_lsm else "")
         stack = cache(partial(_stack, file, series, path))
-        entry = Entry(name, series.axes, series.shape, stack, is_own=not series.keyframe.is_reduced)
+        image = ListedImage(name, series.axes, series.shape, stack, is_own=not series.keyframe.is_reduced)
         positions = {"shaped": "", "lsm": _POSITIONS + "P"}.get(series.kind, _POSITIONS)
-        for each in entry.by_position(positions):
+        for each in image.by_position(positions):
             if each.position and series.is_multifile:
                 planes = stack().at(each.position).planes.values()
                 each = replace(each, is_own=any(plane.path == path.resolve() for plane in planes))
-            if file.is_lsm:
-                each = replace(each, stack=partial(_lsm_stack, stack, file, each.position, path))
             found.append(each)
     return found
 
@@ -164,9 +164,3 @@ def _stack(file: tifffile.TiffFile, series: tifffile.TiffPageSeries, path: Path)
         )
     files = tuple(dict.fromkeys(plane.path for plane in planes.values())) if series.is_multifile else ()
     return replace(stack, planes=planes, files=files)
-
-
-def _lsm_stack(
-    stack: Callable[[], Stack], file: tifffile.TiffFile, position: Mapping[str, int], path: Path
-) -> Stack:
-    return replace(stack(), calibration=lsm_calibration(file.lsm_metadata or {}, position, path))

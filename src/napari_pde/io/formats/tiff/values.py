@@ -11,7 +11,8 @@ import tifffile
 from tifffile import EXTRASAMPLE, PHOTOMETRIC
 
 from napari_pde.io import display
-from napari_pde.io.calibration import Calibration, number
+from napari_pde.io.calibration import Calibration, parse_number
+from napari_pde.io.conversion import map_values
 from napari_pde.io.details import Channel
 from napari_pde.io.formats.tiff import imagej
 from napari_pde.io.formats.tiff.stacks import Stack
@@ -47,15 +48,11 @@ def to_real_values(
     _warn_of_unapplied_tags(stack, file, path)
     is_inverted = page.photometric == PHOTOMETRIC.MINISWHITE and "PhotometricInterpretation" in page.tags
     change, shown = stack.transform, _colour_table(page) if "S" not in stack.codes else None
-    table = (
-        None if is_rgb(stack) else imagej.value_table(file.imagej_metadata or {}, stored, is_inverted, path)
-    )
-    if table is not None:
+    description = {} if is_rgb(stack) else file.imagej_metadata or {}
+    if (table := imagej.value_table(description, stored, is_inverted, path)) is not None:
         change = partial(_apply_table, table)
-        channels = calibration.details.channels
-        calibration.set_details(
-            channels=tuple(imagej.with_calibrated_range(each, table) for each in channels)
-        )
+        channels = [imagej.with_calibrated_range(each, table) for each in calibration.details.channels]
+        calibration.set_details(channels=tuple(channels))
     if is_inverted and stored.kind == "b" and page.software.startswith("tifffile"):
         pass  # It marks every boolean array so.
     elif is_inverted and (file.is_imagej or change or stored.kind not in "biu"):
@@ -69,13 +66,9 @@ def to_real_values(
         warn(f"{path.name} is MinIsWhite: its values are inverted, so that the greatest is white")
     if shown is not None:
         _set_colour_table(shown, calibration, dict(zip(stack.axes, stack.shape, strict=True)).get("c", 1))
-    if (empty := number(str(page.tags.valueof("GDAL_NODATA")).replace(",", "."))) is not None:
+    if (empty := parse_number(str(page.tags.valueof("GDAL_NODATA")).replace(",", "."))) is not None:
         _set_padding(empty, stored, change, calibration)
-    if change is None:
-        return data
-    if isinstance(data, np.ndarray):
-        return change(data)
-    return data.map_blocks(change, meta=change(np.empty((0,) * data.ndim, stored)))
+    return data if change is None else map_values(change, data)
 
 
 def _apply_table(table: np.ndarray, values: np.ndarray) -> np.ndarray:

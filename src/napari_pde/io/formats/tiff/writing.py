@@ -1,7 +1,6 @@
 """Write uncompressed ImageJ TIFF and OME-TIFF."""
 
 import math
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -14,8 +13,8 @@ from napari_pde.io.axes import padded_shape, to_standard_axes
 from napari_pde.io.calibration import TIMES, stored_time_step
 from napari_pde.io.details import Channel
 from napari_pde.io.raw import RawLayout, write_raw
-from napari_pde.io.units import LENGTHS, length_ratio
-from napari_pde.io.volume import Volume
+from napari_pde.io.units import ASCII_NAMES, LENGTHS, length_ratio
+from napari_pde.io.volume import Volume, with_details
 
 _CLASSIC_TIFF_BYTES = 2**32 - 2**27  # leaving room for the directories
 _COLOUR_MAP_TAG = 320
@@ -34,11 +33,7 @@ def write(path: Path, volume: Volume, dtype: np.dtype, progress: Progress | None
     volume = to_standard_axes(volume, "tzyxc" if volume.rgb else "tzcyx")
     sizes = volume.sizes
     # ImageJ reads "um" as µm, and needs its description in ASCII.
-    unit = (
-        {"µm": "um", "Å": "angstrom"}.get(volume.unit or "", volume.unit)
-        if volume.unit in LENGTHS
-        else "pixel"
-    )
+    unit = ASCII_NAMES.get(volume.unit, volume.unit) if volume.unit in LENGTHS else "pixel"
     metadata: dict[str, Any] = {"unit": unit, "Info": _comment(volume, volume.details.info)}
     if "z" in sizes:
         metadata["spacing"] = sizes["z"]
@@ -76,10 +71,9 @@ def _colour_map(volume: Volume) -> list[tuple[Any, ...]]:
     if len(volume.details.channels) != 1:
         return []
     table = display.table_of(volume.details.channels[0])
-    is_grey = np.array_equal(table, display.ramp(display.WHITE))
-    return (
-        [] if is_grey else [(_COLOUR_MAP_TAG, "H", table.size, table.ravel().astype(np.uint16) * 257, True)]
-    )
+    if np.array_equal(table, display.ramp(display.WHITE)):
+        return []
+    return [(_COLOUR_MAP_TAG, "H", table.size, table.ravel().astype(np.uint16) * 257, True)]
 
 
 def write_ome(path: Path, volume: Volume, dtype: np.dtype, progress: Progress | None) -> None:
@@ -141,7 +135,7 @@ def _resolution(volume: Volume) -> dict[str, Any]:
 
 def _comment(volume: Volume, info: str) -> str:
     """Append our JSON metadata, on its own line, to the source's comment."""
-    embedded = json_metadata.metadata_text(replace(volume, details=replace(volume.details, info="")))
+    embedded = json_metadata.metadata_text(with_details(volume, info=""))
     return f"{info}\n{embedded}" if info else embedded
 
 

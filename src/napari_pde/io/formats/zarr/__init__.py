@@ -16,7 +16,7 @@ from napari_pde.io.formats.zarr.locations import Location
 from napari_pde.io.formats.zarr.stores import with_either_separator
 from napari_pde.io.lazy import load
 from napari_pde.io.paths import name_of
-from napari_pde.io.series import Series, format_series_list
+from napari_pde.io.series import Series, how_to_pick
 from napari_pde.io.volume import Volume, default_axes
 from napari_pde.messages import collect_warnings, warn
 
@@ -54,7 +54,7 @@ class _StoredArray:
             if self.location.inode != self.inode and self.location.version != self.identity:
                 raise changed(self.title)
 
-    def loaded(self, lazy: bool | None) -> Any:
+    def load(self, lazy: bool | None) -> Any:
         return load(self, self.array.chunks, lazy is not False)
 
 
@@ -63,11 +63,11 @@ def read(path: Path | str, lazy: bool | None, number: int | None = None) -> Volu
     image = _select_image(path, number)
     array = _StoredArray(image.levels[0], title)
     if image.multiscale:
-        return ngff.volume_of(image, array.loaded(lazy), title)
+        return ngff.volume_of(image, array.load(lazy), title)
     attributes = image.location.attributes
     if attributes.get("scale_factor", 1) != 1 or attributes.get("add_offset", 0) != 0:
         warn(f"{title.name} has a scale_factor or add_offset for its values, which is not applied")
-    return Volume(array.loaded(lazy), _dimension_names(array.array), header=attributes)
+    return Volume(array.load(lazy), _dimension_names(array.array), header=attributes)
 
 
 def series(path: Path | str) -> list[Series]:
@@ -79,7 +79,7 @@ def coarser_levels(path: Path | str, number: int | None = None) -> list[Any]:
     """Return the lower pyramid levels as lazy arrays, finest first."""
     title = Path(name_of(path))
     with file_errors(title), collect_warnings():
-        return [_StoredArray(level, title).loaded(True) for level in _select_image(path, number).levels[1:]]
+        return [_StoredArray(each, title).load(lazy=True) for each in _select_image(path, number).levels[1:]]
 
 
 def _select_image(path: Path | str, number: int | None) -> Image:
@@ -87,8 +87,7 @@ def _select_image(path: Path | str, number: int | None) -> Image:
     if number is not None or len(found) == 1:
         return found[number or 0]
     proper = [image for image in found if not image.is_label]
-    listed = format_series_list([Series(_name(each, path), "") for each in found])
-    advice = f"pick one with series= or --series ({listed})"
+    advice = how_to_pick([Series(_name(each, path), "") for each in found])
     if len({image.location.key for image in proper}) != 1:
         if isinstance(path, Path) and path.is_dir():
             advice += f", or name one inside it, such as {path / found[0].location.key}"
@@ -104,9 +103,7 @@ def _name(image: Image, path: Path | str) -> str:
 
 def _description(image: Image) -> str:
     shape = " × ".join(map(str, getattr(image.levels[0].node, "shape", ())))
-    axes = ", ".join(
-        each if isinstance(each, str) else each["name"] for each in image.multiscale.get("axes", ())
-    )
+    axes = ", ".join(each["name"] for each in image.axes)
     return (f"{axes}: {shape}" if axes else shape) + ", labels" * image.is_label
 
 

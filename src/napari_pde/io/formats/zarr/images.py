@@ -1,8 +1,8 @@
 """Find the images in a store: pyramids, labels, a plate's fields, a collection's series and arrays."""
 
-import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from itertools import count, takewhile
 from typing import Any
 
 import zarr
@@ -16,6 +16,8 @@ _MAX_DEPTH = 8
 
 @dataclass(frozen=True)
 class Image:
+    """A pyramid or a plain array in a store."""
+
     location: Location  # of its group, or of a bare array
     name: str
     choice: int = 0  # among the group's multiscales
@@ -28,11 +30,13 @@ class Image:
     @property
     def multiscale(self) -> dict[str, Any]:
         """The image's multiscales entry, which is empty for a plain array."""
-        return (
-            {}
-            if isinstance(self.location.node, zarr.Array)
-            else self.location.ome["multiscales"][self.choice]
-        )
+        is_array = isinstance(self.location.node, zarr.Array)
+        return {} if is_array else self.location.ome["multiscales"][self.choice]
+
+    @property
+    def axes(self) -> list[dict[str, Any]]:
+        """The description of each axis. Version 0.3 gives only names, and earlier ones nothing."""
+        return [{"name": each} if isinstance(each, str) else each for each in self.multiscale.get("axes", ())]
 
     @property
     def datasets(self) -> list[dict[str, Any]]:
@@ -40,9 +44,8 @@ class Image:
 
     @property
     def levels(self) -> list[Location]:
-        return (
-            [self.location / each["path"] for each in self.datasets] if self.multiscale else [self.location]
-        )
+        inside = [self.location / each["path"] for each in self.datasets]
+        return inside if self.multiscale else [self.location]
 
 
 def images_at(root: Location, title: str) -> list[Image]:
@@ -67,8 +70,11 @@ def _images(location: Location, path: str, depth: int) -> Iterator[Image]:
     """Yield the images below `location`, named by their path or by their name in a collection."""
     ome = location.ome
 
+    def path_to(name: str) -> str:
+        return f"{path}/{name}".strip("/")
+
     def inside(name: str) -> Iterator[Image]:
-        return _images(location / name, f"{path}/{name}".strip("/"), depth + 1)
+        return _images(location / name, path_to(name), depth + 1)
 
     if location.node is None or depth > _MAX_DEPTH or location.is_unfinished:
         return
@@ -85,18 +91,14 @@ def _images(location: Location, path: str, depth: int) -> Iterator[Image]:
             yield from inside(well["path"])
     elif "well" in ome:
         for each in ome["well"].get("images", ()):
-            yield Image(
-                location / each["path"], f"{path}/{each['path']}".strip("/"), summary="a field of a well"
-            )
+            yield Image(location / each["path"], path_to(each["path"]), summary="a field of a well")
     elif isinstance(ome.get("labels"), list):
         yield from (replace(image, is_label=True) for name in ome["labels"] for image in inside(name))
     elif "bioformats2raw.layout" in ome:
-        numbered = itertools.takewhile(
-            lambda name: (location / name).node is not None, map(str, itertools.count())
-        )
+        numbered = takewhile(lambda name: (location / name).node is not None, map(str, count()))
         for number, name in enumerate((location / "OME").ome.get("series") or numbered):
             for image in inside(name):
-                if image.name == f"{path}/{name}".strip("/"):
+                if image.name == path_to(name):
                     xml = (location / "OME/METADATA.ome.xml", number)
                     image = replace(image, name=str(image.multiscale.get("name") or image.name), ome_xml=xml)
                 yield image
@@ -107,6 +109,4 @@ def _images(location: Location, path: str, depth: int) -> Iterator[Image]:
 
 def _is_listed_as_label(location: Location) -> bool:
     parent = location.parent
-    return (
-        parent is not None and parent.name == "labels" and location.name in (parent.ome.get("labels") or ())
-    )
+    return bool(parent and parent.name == "labels" and location.name in (parent.ome.get("labels") or ()))

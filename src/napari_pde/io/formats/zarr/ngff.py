@@ -9,10 +9,11 @@ from xml.etree import ElementTree
 import numpy as np
 
 from napari_pde.io import display, json_metadata, ome_xml
-from napari_pde.io.calibration import Calibration, size
+from napari_pde.io.calibration import Calibration, parse_size
 from napari_pde.io.details import Channel, Details
 from napari_pde.io.errors import FileError
 from napari_pde.io.formats.zarr.images import Image
+from napari_pde.io.formats.zarr.locations import Location
 from napari_pde.io.formats.zarr.writing import default_colour, translation
 from napari_pde.io.units import in_seconds, length_ratio
 from napari_pde.io.volume import SPATIAL_NAMES, Volume
@@ -30,7 +31,7 @@ def volume_of(image: Image, data: Any, title: Path) -> Volume:
     _set_channels(calibration, ome.get("omero") or {}, "c" in axes)
     calibration.set_details(labels=image.is_label or "image-label" in ome)
     if image.ome_xml:
-        _merge_ome_xml(calibration, image, title)
+        _merge_ome_xml(calibration, *image.ome_xml, title)
     volume = calibration.volume(title, data, axes)
     if calibration.embedded and not any(calibration.embedded.get("origin", [1])):
         # The translation that we wrote for other programs is not an origin as well.
@@ -41,10 +42,7 @@ def volume_of(image: Image, data: Any, title: Path) -> Volume:
 
 def _set_grid(calibration: Calibration, image: Image, ndim: int, title: Path) -> list[str]:
     """Set the voxel size, origin and time step in `calibration`, and return the axis names."""
-    described = [
-        {"name": axis} if isinstance(axis, str) else axis
-        for axis in image.multiscale.get("axes", "tczyx"[-ndim:])
-    ]
+    described = image.axes if "axes" in image.multiscale else [{"name": name} for name in "tczyx"[-ndim:]]
     axes = _axis_names(described)
     scale, origin = _transform(len(axes), title, image.datasets[0], image.multiscale)
     spatial = {name: index for index, name in reversed(list(enumerate(axes))) if name in SPATIAL_NAMES}
@@ -54,7 +52,7 @@ def _set_grid(calibration: Calibration, image: Image, ndim: int, title: Path) ->
     sizes = {
         name: found
         for name, index in spatial.items()
-        if (found := size(scale[index])) and (found != 1 or units[name] or is_scaled)
+        if (found := parse_size(scale[index])) and (found != 1 or units[name] or is_scaled)
     }
     calibration.set_sizes(sizes, units, title)
     calibration.origin = {
@@ -71,10 +69,7 @@ def _set_grid(calibration: Calibration, image: Image, ndim: int, title: Path) ->
 
 def _axis_names(described: list[dict[str, Any]]) -> list[str]:
     """Name the axes by their types, since their own names are free text."""
-    given = [str(axis["name"]).lower() for axis in described]
-    names = [
-        NAMES_BY_TYPE.get(axis.get("type", ""), name) for axis, name in zip(described, given, strict=True)
-    ]
+    names = [NAMES_BY_TYPE.get(axis.get("type", ""), str(axis["name"]).lower()) for axis in described]
     spatial = [index for index, axis in enumerate(described) if axis.get("type") == "space"]
     if not {names[index] for index in spatial} <= set(SPATIAL_NAMES):
         for index, name in zip(spatial, SPATIAL_NAMES[-len(spatial) :], strict=True):
@@ -89,10 +84,8 @@ def _transform(ndim: int, title: Path, *owners: dict[str, Any]) -> tuple[np.ndar
         for step in owner.get("coordinateTransformations") or ():
             if not {"scale", "translation"} & set(step) and step.get("type") != "identity":
                 warn(f"{title.name} has a transformation ({step.get('type')}) of a form that is not applied")
-            factor, shift = (
-                np.array(step.get(key, rest), float) for key, rest in (("scale", 1), ("translation", 0))
-            )
-            scale, origin = scale * factor, origin * factor + shift
+            factor = np.array(step.get("scale", 1), float)
+            scale, origin = scale * factor, origin * factor + np.array(step.get("translation", 0), float)
     return scale, origin
 
 
@@ -105,31 +98,23 @@ def _set_channels(calibration: Calibration, omero: dict[str, Any], has_channel_a
         channel = Channel(display_range=display.display_range(*ends))
         # Bio-Formats gives this grey to a channel that has no colour.
         if re.fullmatch("[0-9A-F]{6}([0-9A-F]{2})?", text) and text[:6] not in ("808080", "000000"):
-            red, green, blue = bytes.fromhex(text[:6])
-            channel = replace(channel, colour=(red, green, blue))
+            channel = replace(channel, colour=display.as_colour(bytes.fromhex(text[:6])))
         if each.get("inverted"):
             channel = display.with_table(channel, display.table_of(channel)[:, ::-1])
         if calibration.embedded:  # Drop the default colour and range that the format made us write.
-            is_default = channel.colour == default_colour(
-                saved.get(index, Channel()), index if has_channel_axis else None
-            )
-            channel = Channel(
-                None if is_default else channel.colour,
-                channel.lut,
-                display_range=None
-                if ends == (window.get("min"), window.get("max"))
-                else channel.display_range,
-            )
+            default = default_colour(saved.get(index, Channel()), index if has_channel_axis else None)
+            if channel.colour == default:
+                channel = replace(channel, colour=None)
+            if ends == (window.get("min"), window.get("max")):
+                channel = replace(channel, display_range=None)
         channels.append(channel)
     names = [each.get("label") for each in described]
     calibration.channel_names = names if all(names) else []
     calibration.set_details(channels=tuple(channels) if set(channels) != {Channel()} else ())
 
 
-def _merge_ome_xml(calibration: Calibration, image: Image, title: Path) -> None:
+def _merge_ome_xml(calibration: Calibration, location: Location, number: int, title: Path) -> None:
     """Fill in `calibration` from the OME-XML where bioformats2raw keeps further metadata."""
-    assert image.ome_xml is not None
-    location, number = image.ome_xml
     try:
         root = ElementTree.fromstring(location.read_bytes() or b"<none/>")
     except ElementTree.ParseError:

@@ -1,6 +1,5 @@
 """Downsample an image into the levels of a multiscale pyramid."""
 
-import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -30,9 +29,8 @@ def level_factors(volume: Volume) -> list[tuple[int, ...]]:
         if not sizes:
             break
         finest = min(sizes.values())
-        levels.append(
-            tuple(f * 2 if sizes.get(a, math.inf) < 2 * finest else f for a, f in enumerate(factors))
-        )
+        halved = [axis for axis, size in sizes.items() if size < 2 * finest]
+        levels.append(tuple(2 * each if axis in halved else each for axis, each in enumerate(factors)))
     return levels
 
 
@@ -41,9 +39,7 @@ def downsample(finer: Any, region: Region, steps: Sequence[int], *, labels: bool
 
     For `labels`, each block's first voxel is used, as the mean of two labels would be a third.
     """
-    source = tuple(
-        slice(span.start * step, span.stop * step) for span, step in zip(region, steps, strict=True)
-    )
+    source = tuple(slice(span.start * n, span.stop * n) for span, n in zip(region, steps, strict=True))
     if labels:
         return np.asarray(finer[source][tuple(slice(None, None, step) for step in steps)])
     values = finer[source].astype(np.promote_types(finer.dtype, np.float32), copy=False)

@@ -31,14 +31,14 @@ class UrlStore(FsspecStore):
         base, mark, query = url.partition("?")
         self.query = mark + query  # such as a token, which goes after each key
         try:
-            self.files, root = fsspec.url_to_fs(base.rstrip("/"), **_http_options() if self.is_http else {})
+            options = _http_options() if self.is_http else {}
+            self.files, self.root = fsspec.url_to_fs(base.rstrip("/"), **options)
         except (ImportError, ValueError) as error:
             advice = 'pip install "fsspec[http]"' if self.is_http else error
             raise LibraryError(
                 f"{url.partition(':')[0]} URLs are not supported by the libraries installed: {advice}"
             ) from error
         super().__init__(AsyncFileSystemWrapper(self.files, asynchronous=True), read_only=True)
-        self.root = root
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self.url,)
@@ -59,9 +59,8 @@ class UrlStore(FsspecStore):
                 return self._fetch_once(self._address(key), byte_range)
             except Exception as error:
                 # On asking for a file's size, fsspec calls every failure "not found", and keeps the true one.
-                cause = (
-                    error.__cause__ if self.is_http and isinstance(error, FileNotFoundError) else None
-                ) or error
+                is_wrapped = self.is_http and isinstance(error, FileNotFoundError)
+                cause = error.__cause__ if is_wrapped and error.__cause__ else error
                 status = getattr(cause, "status", None)
                 if isinstance(cause, FileNotFoundError | NotADirectoryError) or status == _NOT_FOUND:
                     return None
@@ -95,19 +94,11 @@ class UrlStore(FsspecStore):
             raise EOFError("the answer was empty")
         if isinstance(byte_range, RangeByteRequest):
             start, end = byte_range.start, byte_range.end
-        elif not (end := self.files.size(address)):
-            whole = self._fetch_once(address, None)  # The server will not say how long it is.
-            return (
-                whole[byte_range.offset :]
-                if isinstance(byte_range, OffsetByteRequest)
-                else whole[-byte_range.suffix :]
-            )
         else:
-            start = (
-                byte_range.offset
-                if isinstance(byte_range, OffsetByteRequest)
-                else max(0, end - byte_range.suffix)
-            )
+            start = byte_range.offset if isinstance(byte_range, OffsetByteRequest) else -byte_range.suffix
+            if not (end := self.files.size(address)):  # The server will not say how long it is.
+                return self._fetch_once(address, None)[start:]
+            start = max(0, end + start) if start < 0 else start
         found = self.files.cat_file(address, start=start, end=end)
         if len(found) > end - start:
             found = found[start:end]  # A simple server sends the whole file, whatever was asked for.

@@ -48,16 +48,13 @@ class FolderStore(LocalStore):
     async def set(self, key: str, value: Buffer) -> None:
         if self.read_only:
             raise ValueError(f"{self.root} was opened for reading only")
-        await asyncio.to_thread(self._write, self.root / key, value)
+        path = self.root / key
+        await asyncio.to_thread(path.parent.mkdir, parents=True, exist_ok=True)
+        await asyncio.to_thread(write_bytes_atomically, path, value.as_numpy_array().data)
 
     async def set_if_not_exists(self, key: str, value: Buffer) -> None:
         if not await self.exists(key):
             await self.set(key, value)
-
-    @staticmethod
-    def _write(path: Path, value: Buffer) -> None:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        write_bytes_atomically(path, value.as_numpy_array().data)
 
 
 class ArchiveStore(ZipStore):

@@ -23,8 +23,9 @@ from napari_pde.io.units import LENGTHS, length_ratio
 from napari_pde.io.volume import Volume
 
 _ORDER = "tczyx"
-_COLOURS = ("FF0000", "00FF00", "0000FF", "FFFFFF", "FF00FF", "00FFFF", "FFFF00")
-_COLOURS_BY_EMISSION = {490: "0000FF", 560: "00FF00", 650: "FF0000", math.inf: "FF00FF"}  # up to, in nm
+_UNFINISHED = {json_metadata.KEY: json_metadata.UNFINISHED}
+_COLOURS = ("red", "green", "blue", "gray", "magenta", "cyan", "yellow")
+_COLOURS_BY_EMISSION = {490: "blue", 560: "green", 650: "red", math.inf: "magenta"}  # up to, in nm
 # By the end that an axis runs to.
 _ORIENTATIONS = {
     "R": "left-to-right",
@@ -55,9 +56,7 @@ def create(path: Path, volume: Volume, chunks: Sequence[int] | None, dtype: DTyp
     stored = to_standard_axes(volume, _ORDER)
     if chunks is not None:
         chunks = [chunks[axis] for axis in store_order(volume)]
-    group = zarr.open_group(
-        FolderStore(path), mode="w-", zarr_format=3, attributes={json_metadata.KEY: json_metadata.UNFINISHED}
-    )
+    group = zarr.open_group(FolderStore(path), mode="w-", zarr_format=3, attributes=dict(_UNFINISHED))
     return _create_level(group, 0, stored, stored.data.shape, dtype, chunks)
 
 
@@ -72,7 +71,7 @@ def finish(path: Path, volume: Volume, progress: Progress | None = None) -> None
     Only the shape of ``volume.data`` is looked at.
     """
     stored, group = to_standard_axes(volume, _ORDER), zarr.open_group(FolderStore(path), mode="r+")
-    group.attrs.put({json_metadata.KEY: json_metadata.UNFINISHED})
+    group.attrs.put(dict(_UNFINISHED))
     levels, finer = level_factors(stored), full_resolution(path)
     shapes = [[math.ceil(n / f) for n, f in zip(finer.shape, factors, strict=True)] for factors in levels]
     done, total = 0, sum(map(math.prod, shapes[1:]))
@@ -121,14 +120,9 @@ def _create_level(
 
 
 def _multiscale(stored: Volume, levels: list[tuple[int, ...]]) -> dict[str, Any]:
-    leading = len(stored.axes) - len(stored.spacing)
-    scale = np.array(
-        [
-            *((stored_time_step(stored) or 1) if name == "t" else 1 for name in stored.axes[:leading]),
-            *stored.spacing,
-        ]
-    )
-    origin = np.array([0] * leading + translation(stored).tolist())
+    steps = {"t": stored_time_step(stored) or 1, "c": 1, **stored.sizes}
+    scale = np.array([steps[name] for name in stored.axes])
+    origin = np.pad(translation(stored), (len(stored.axes) - len(stored.spacing), 0))
     # A mean lies at the centre of the voxels it was taken over.
     shift = 0 if stored.details.labels else scale / 2
     datasets = [
@@ -178,19 +172,17 @@ def _axis(stored: Volume, name: str) -> dict[str, Any]:
 
 def default_colour(channel: Channel, index: int | None) -> display.Colour:
     """Choose a colour for a channel that has none. `index` is None if there is no channel axis."""
-    text = "FFFFFF" if index is None else _COLOURS[index % len(_COLOURS)]
+    name = "gray" if index is None else _COLOURS[index % len(_COLOURS)]
     if index is not None and channel.emission_nm:
-        text = next(each for longest, each in _COLOURS_BY_EMISSION.items() if channel.emission_nm <= longest)
-    red, green, blue = bytes.fromhex(text)
-    return red, green, blue
+        name = next(each for longest, each in _COLOURS_BY_EMISSION.items() if channel.emission_nm <= longest)
+    return display.COLOURS[name]
 
 
 def _channel_display(stored: Volume, coarsest: zarr.Array) -> dict[str, Any]:
     channels = []
     for index in range(stored.lengths.get("c", 1)):
-        values = np.asarray(
-            coarsest[tuple({"t": 0, "c": index}.get(name, slice(None)) for name in stored.axes)]
-        )
+        picked = {"t": 0, "c": index}
+        values = np.asarray(coarsest[tuple(picked.get(name, slice(None)) for name in stored.axes)])
         finite = values[np.isfinite(values)].real
         low, high = float(finite.min(initial=0)), float(finite.max(initial=1))
         own = stored.details.channels[index] if stored.details.channels else Channel()

@@ -9,7 +9,7 @@ from typing import Any
 
 from napari_pde.io.detection import format_of
 from napari_pde.io.errors import FileError, file_errors
-from napari_pde.io.formats import READ_TITLES, split_name
+from napari_pde.io.formats import PARREC, READ_TITLES, format_by_suffix, split_name
 from napari_pde.io.paths import absolute, is_url, name_of
 from napari_pde.io.series import Series, series_index
 from napari_pde.io.volume import Volume, with_details
@@ -74,10 +74,10 @@ def _with_modality(volume: Volume, source: Path | str) -> Volume:
     """Add the kind of scanner, from a DICOM header, a BIDS sidecar, b-values or a format only for MRI."""
     modality = volume.details.modality or getattr(volume.header, "Modality", None)
     if not modality and isinstance(source, Path):
-        stem, suffix = split_name(source.name)
+        stem = split_name(source.name)[0]
         with suppress(OSError, ValueError, AttributeError):
             modality = json.loads(source.with_name(f"{stem}.json").read_bytes()).get("Modality")
-        if not modality and (suffix.lower() in (".par", ".rec") or volume.details.b_values):
+        if not modality and (format_by_suffix(source) is PARREC or volume.details.b_values):
             modality = "MR"
     return with_details(volume, modality=modality) if modality and isinstance(modality, str) else volume
 

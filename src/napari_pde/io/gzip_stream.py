@@ -19,7 +19,7 @@ from isal import isal_zlib
 from napari_pde.engine.grid import Region
 from napari_pde.engine.threads import thread_count
 from napari_pde.io.errors import truncated
-from napari_pde.io.lazy import RegionReader, load, should_be_lazy
+from napari_pde.io.lazy import RegionReader, load, shape_of, should_be_lazy
 from napari_pde.io.raw import RawLayout
 
 _GZIP_START = b"\x1f\x8b\x08\0\0\0\0\0\0\xff"  # with no name and no time, so that a rerun has the same bytes
@@ -27,6 +27,9 @@ _LAST_BLOCK = b"\x03\0"
 _RAW_DEFLATE, _ANY_HEADER = -15, 47  # zlib's wbits for raw deflate, and for a gzip or zlib header
 _PIECE_BYTES = 2**21
 _RUN_BYTES = 2**16  # ISA-L compresses longer ones less well.
+# Levels and strategies. zlib's default takes two to four times as long, and labels are small anyway.
+_ZLIB_FOR_LABELS = [(3, zlib.Z_DEFAULT_STRATEGY), (3, zlib.Z_RLE)]
+_ZLIB_FOR_IMAGES = [(4, zlib.Z_DEFAULT_STRATEGY), (5, zlib.Z_FILTERED)]
 _READ_BYTES = 2**15
 _SLAB_BYTES = 16 * 2**20
 _CHECKPOINT_BYTES = 4 * 2**20  # between checkpoints, of about 40 kB each; up to a slab in large files
@@ -52,18 +55,21 @@ def write_gzip(file: BinaryIO, parts: Iterable[bytes | np.ndarray]) -> None:
 
 
 def _compress_piece(piece: np.ndarray) -> bytes:
-    """Compress with ISA-L, or with the slower zlib where a sample shows a clear gain, as on integers."""
+    """Compress with ISA-L, or with the slower zlib where a sample shows a clear gain."""
     runs = [piece[start : start + _RUN_BYTES] for start in range(0, len(piece), _RUN_BYTES)]
-    fast = [_deflate(isal_zlib, 2, run) for run in runs]
+    fast = [_deflate(isal_zlib, run, 2) for run in runs]
     sizes = np.cumsum([len(each) for each in fast])
-    typical = int(np.searchsorted(sizes, sizes[-1] / 2))
-    if sizes[-1] < 0.8 * len(piece) and len(fast[typical]) > 1.06 * len(_deflate(zlib, 6, runs[typical])):
-        return _deflate(zlib, 6, piece)
+    if sizes[-1] < 0.8 * len(piece):  # Nothing gains on noise.
+        typical = int(np.searchsorted(sizes, sizes[-1] / 2))
+        settings = _ZLIB_FOR_LABELS if sizes[-1] < 0.1 * len(piece) else _ZLIB_FOR_IMAGES
+        size, best = min((len(_deflate(zlib, runs[typical], *each)), each) for each in settings)
+        if len(fast[typical]) > 1.08 * size:
+            return _deflate(zlib, piece, *best)
     return b"".join(fast)
 
 
-def _deflate(library: Any, level: int, piece: np.ndarray) -> bytes:
-    compressor = library.compressobj(level, library.DEFLATED, _RAW_DEFLATE)
+def _deflate(library: Any, piece: np.ndarray, level: int, strategy: int = zlib.Z_DEFAULT_STRATEGY) -> bytes:
+    compressor = library.compressobj(level, library.DEFLATED, _RAW_DEFLATE, strategy=strategy)
     return compressor.compress(piece) + compressor.flush(library.Z_SYNC_FLUSH)
 
 
@@ -120,8 +126,8 @@ class GzipReader(RegionReader):
         super().__init__(layout.path, layout.shape, layout.dtype.newbyteorder("="))
         self.layout, self.start = layout, start
         self.step = min(max(_CHECKPOINT_BYTES, layout.end // 1000), _SLAB_BYTES)
-        if layout.end > _BEST_RATIO * self.stamp[0]:
-            raise truncated(self.path, f"{self.stamp[0]} bytes cannot hold the {layout.end} that it promises")
+        if layout.end > _BEST_RATIO * (size := self.path.stat().st_size):
+            raise truncated(self.path, f"{size} bytes cannot hold the {layout.end} that it promises")
 
     def read(self, region: Region) -> np.ndarray:
         stored = self.layout.dtype
@@ -132,8 +138,7 @@ class GzipReader(RegionReader):
         for piece in self.read_range(self.layout.offset + first, self.layout.offset + first + len(flat)):
             flat[filled : filled + len(piece)] = np.frombuffer(piece, np.uint8)
             filled += len(piece)
-        shape = [span.stop - span.start for span in region]
-        return np.ascontiguousarray(np.ndarray(shape, stored, flat, 0, strides), self.dtype)
+        return np.ascontiguousarray(np.ndarray(shape_of(region), stored, flat, 0, strides), self.dtype)
 
     def tail(self) -> bytes:
         """Return the bytes that follow the array."""
@@ -148,7 +153,7 @@ class GzipReader(RegionReader):
 
     def read_range(self, start: int, stop: int | None) -> Iterator[bytes]:
         """Yield a range of the decompressed bytes. Reading the last voxel also verifies the checksum."""
-        checkpoints, lock = _checkpoints(self.path, self.stamp, self.start)
+        checkpoints, lock = _checkpoints(self.path, self.stamps[self.path], self.start)
         # ISA-L is faster, but cannot copy its state, so it serves the reads that are not resumed.
         is_one_pass = stop is None or (start, stop) == (self.layout.offset, self.layout.end)
         with lock:

@@ -9,6 +9,7 @@ from numpy.testing import assert_array_equal
 
 import napari_pde as pde
 from napari_pde.cli import main
+from napari_pde.io.formats import WRITTEN_SUFFIXES
 
 
 @pytest.fixture
@@ -92,6 +93,30 @@ def test_a_script_starts_from_a_result_that_was_edited(viewer, volume, heat, cli
     assert_array_equal(names["result"].data, pde.heat(volume[::-1], 1.5))
 
 
+def test_a_command_names_no_file_that_holds_another_image(viewer, scan, dock, heat, click, qapp):
+    (layer,) = viewer.open(scan.get_filename(), plugin="napari-pde")
+    widget = heat(preview=False)
+    assert "filters scan.nii" in click(widget, widget.run.command_button)
+    projection = viewer.add_image(layer.data.max(axis=0), metadata=layer.metadata)
+    viewer.add_labels(np.ones(layer.data.shape, np.uint8), scale=layer.scale, translate=layer.translate)
+    assert widget.image.value is projection
+    for each in (widget, dock("Morphology of labels", preview=False)):
+        assert "INPUT and OUTPUT" in click(each, each.run.command_button)
+        assert qapp.clipboard().text().split()[2:4] == ["INPUT", "OUTPUT"]
+
+
+def test_the_dialog_of_files_follows_the_image_on_screen(viewer, volume, scan, dock, click):
+    viewer.add_image(volume)
+    widget = dock(preview=False)
+    for formats in [(".ome.tif", ".tif", ".zarr"), (".nii", ".nii.gz", ".nrrd")]:
+        click(widget, widget.run.files_button)
+        dialog = widget.exports.files_dialog
+        assert dialog.format.choices == ("", *formats)
+        assert [box.text() for box in dialog.steps] == ["1. Perona–Malik, steps 10"]
+        dialog.reject()
+        viewer.open(scan.get_filename(), plugin="napari-pde")
+
+
 def test_save_takes_the_preview_and_not_an_older_result(viewer, volume, heat, click, settle, tmp_path):
     viewer.add_image(volume)
     widget = heat()
@@ -103,7 +128,11 @@ def test_save_takes_the_preview_and_not_an_older_result(viewer, volume, heat, cl
     assert widget.run.save_button.text == "Apply and save…"
     click(widget, widget.run.save_button)
     dialog = widget.exports.save_dialog
-    assert dialog.format.choices[:3] == (".ome.tif", ".tif", ".zarr")
+    assert dialog.format.choices == (".ome.tif", ".tif", ".zarr")
+    dialog.name.setText("out.mrc")
+    assert (dialog.format.value, len(dialog.format.choices)) == (".mrc", 4)
+    dialog.all_formats.click()
+    assert (dialog.format.value, set(dialog.format.choices)) == (".mrc", set(WRITTEN_SUFFIXES))
     dialog.name.setText(str(tmp_path / "out.tif"))
     click(widget, dialog.ok_button)
     assert_array_equal(tifffile.imread(tmp_path / "out.tif"), pde.heat(volume, 3))

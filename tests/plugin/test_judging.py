@@ -7,7 +7,7 @@ from qtpy.QtCore import QPoint, Qt
 from qtpy.QtTest import QTest
 
 import napari_pde as pde
-from napari_pde.plugin.napari_compat import camera_of
+from napari_pde.plugin.napari_compat import camera_of, grid_of
 from napari_pde.plugin.widgets.preview import tile as preview_tile
 
 
@@ -50,6 +50,19 @@ def test_the_wipe_and_the_outline_lie_where_napari_draws(make_napari_viewer, rng
     outline = overlay.outline
     assert_allclose(box, (outline.top(), outline.left(), outline.bottom(), outline.right()), atol=2)
     assert overlay.handle.isHidden()
+
+
+def test_the_wipe_is_neither_drawn_nor_promised_where_it_cannot_be_seen(viewer, volume, heat, settle):
+    source = viewer.add_image(volume)
+    cover = viewer.add_image(volume)
+    viewer.layers.selection.active = source
+    widget = heat()
+    widget.preview.compare.value = "Wipe"
+    for covered, grid in [(True, False), (False, False), (False, True)]:
+        cover.visible, grid_of(viewer).enabled = covered, grid
+        settle(widget)
+        is_promised = "Drag the line" in widget.preview.note.text()
+        assert widget.preview.overlay.has_wipe == is_promised == (not covered and not grid)
 
 
 def test_a_button_goes_to_an_image_that_is_out_of_view(viewer, volume, heat, click):

@@ -12,6 +12,7 @@ from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QApplication, QLabel
 
 import napari_pde as pde
+from napari_pde import noise
 from napari_pde.catalogue import FILTERS
 from napari_pde.engine.image import CheckedImage
 from napari_pde.filters.denoise.search import best_perona_malik
@@ -136,9 +137,27 @@ def test_a_threshold_follows_each_channel(viewer, volume, dock, apply):
     image = np.stack([volume, 100 * volume[::-1]])
     viewer.add_image(image, axis_labels=tuple("czyx"))
     widget = dock(preview=False)
-    found = widget.noise_note.text().partition("in channel 1 noise of about ")[2]
+    found = widget.noise_note.text().partition("\nFound in channel 1: noise of about ")[2]
     assert float(found) == pytest.approx(1000, 0.05)
     assert_array_equal(apply(widget).data, pde.perona_malik(image, channel_axis=0))
+
+
+def test_the_noise_of_a_colour_picture_is_estimated_once(viewer, volume, dock, settle, monkeypatch, rng):
+    picture = rng.normal(np.kron(volume[5, ::4, ::4], np.ones((6, 6)))[..., None], 5, (60, 72, 3)).astype(
+        "f4"
+    )
+    estimated, estimate = [], noise.estimate._frame_noise
+    monkeypatch.setattr(
+        noise.estimate, "_frame_noise", lambda *given: estimated.append(given[1]) or estimate(*given)
+    )
+    viewer.add_image(picture, rgb=True)
+    widget = dock("Denoise (automatic)")
+    assert len(estimated) == 3
+    assert float(widget.noise_note.text().split()[4]) == pytest.approx(5, rel=0.2)
+    assert_array_equal(widget().data, pde.denoise(picture, channel_axis=-1, shared_edges=True))
+    widget.shared_edges.value = False
+    settle(widget)
+    assert widget.noise_note.text().count("Found in channel") == 3
 
 
 def test_controls_follow_the_noise_level_and_the_voxel_size(viewer, volume, dock, apply, settle):

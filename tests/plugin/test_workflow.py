@@ -127,7 +127,7 @@ def test_anatomical_views_are_upright_and_mark_the_patients_sides(viewer, scan, 
     views = heat(preview=False).inputs.views
 
     def sides():
-        return "".join(views.markers.letters.get(side, "") for side in ("top", "bottom", "left", "right"))
+        return "".join(views.overlay.letters.get(side, "") for side in ("top", "bottom", "left", "right"))
 
     for name, expected in {"Coronal": "SIRL", "Sagittal": "SIAP", "Axial": "APRL"}.items():
         views.buttons[name].click()
@@ -148,7 +148,7 @@ def test_no_sides_are_claimed_for_a_file_that_states_none(viewer, heat, tmp_path
     nibabel.AnalyzeImage(np.zeros((7, 8, 9), np.int16), np.eye(4)).to_filename(tmp_path / "a.hdr")
     viewer.open(tmp_path / "a.hdr", plugin="napari-pde")
     views = heat(preview=False).inputs.views
-    assert (views.isHidden(), views.markers.letters) == (True, {})
+    assert (views.isHidden(), views.overlay.letters) == (True, {})
 
 
 def test_save_result_is_filled_in_from_the_source(viewer, scan, heat, apply, click, tmp_path):
@@ -180,6 +180,7 @@ def test_save_result_is_filled_in_from_the_source(viewer, scan, heat, apply, cli
     assert "is the source" in dialog.note.text()
     dialog.name.setText("T1_Heat")
     assert dialog.ok_button.text() == "Replace"
+    dialog.all_formats.click()
     dialog.format.value = ".ome.tif"
     assert (dialog.name.text(), dialog.ok_button.text()) == ("T1_Heat.ome.tif", "Save")
     dialog.reject()

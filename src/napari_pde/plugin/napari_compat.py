@@ -39,8 +39,8 @@ def canvas_widget(viewer: ViewerModel) -> Any:
     return None
 
 
-def is_grid_enabled(viewer: ViewerModel) -> bool:
-    return bool(getattr(viewer, "canvas", viewer).grid.enabled)
+def grid_of(viewer: ViewerModel) -> Any:
+    return getattr(viewer, "canvas", viewer).grid
 
 
 def world_units(viewer: ViewerModel) -> tuple[Any, ...] | None:

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from napari_pde.batch.commands import as_command
@@ -31,16 +32,21 @@ def applied_steps(source: SourceLayers, call: LayerRun | None = None) -> list[Ap
     return histories[0] + ([AppliedStep(call.record, call.given)] if call else [])
 
 
-def command_of(source: SourceLayers, steps: Sequence[AppliedStep]) -> str:
-    """Write the steps as commands, of which the first names the file that the layer was read from."""
+def command_of(source: SourceLayers, steps: Sequence[AppliedStep]) -> tuple[str, Path | None]:
+    """Write the steps as commands. Return those and the file that they read, if one holds the image."""
     metadata, origin = source.geometries[0].attributes["metadata"], source.geometries[0].source
-    saved, path, on_file = _as_saved(source), origin.path, None
+    saved, path, on_file = _as_saved(source), None if origin.is_painted else origin.path, None
     if path is not None:
         with suppress(OSError, ValueError):
             on_file = read_metadata(path, origin.series)[0]
-    if channel_in(metadata) and on_file and on_file.lengths != saved.lengths:
-        path = on_file = None  # only some of the file's channels
-    return as_command([each.record for each in steps], saved, path, origin.series if path else None, on_file)
+    if (
+        on_file
+        and on_file.lengths != saved.lengths
+        and (channel_in(metadata) or on_file.data.size != saved.data.size)
+    ):
+        path = on_file = None  # only some of the file's channels, or a crop or a projection of it
+    records = [each.record for each in steps]
+    return as_command(records, saved, path, origin.series if path else None, on_file), path
 
 
 def pipeline_of(source: SourceLayers, steps: Sequence[AppliedStep], choose_again: bool) -> Pipeline:

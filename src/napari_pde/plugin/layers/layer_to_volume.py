@@ -68,9 +68,8 @@ def source_on_same_grid(shape: tuple[int, ...], attributes: Attributes) -> Sourc
             and np.allclose(attributes["translate"][last], source.translate, rtol=1e-7)
         ):
             details = Details(uneven_gaps=source.details.uneven_gaps)
-            return replace(
-                source, filters=(), given=(), channel_names=(), details=details, dtype=None, series=None
-            )
+            own = replace(source, filters=(), given=(), channel_names=(), dtype=None, series=None)
+            return replace(own, details=details, is_painted=True)
     return None
 
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from itertools import count
 from pathlib import Path
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -39,6 +38,7 @@ class Source:
     unit: str | None = None
     path: Path | None = None
     series: int | None = None
+    is_painted: bool = False  # in napari, over the scan that the rest describes
     dtype: np.dtype | None = None  # before any filter
     # For each filter since the layer was read: the parameters that were given, and not chosen on the image.
     given: tuple[frozenset[str], ...] = ()
@@ -76,19 +76,18 @@ class ChannelInfo:
     name: str
 
 
-_IN_USE: WeakKeyDictionary[Source, int] = WeakKeyDictionary()
-_COUNTER = count()
+_IN_USE: WeakKeyDictionary[Source, None] = WeakKeyDictionary()  # unlike a WeakSet, it keeps its order
 
 
 def register_source(source: Source) -> Source:
     """List a source in `sources_in_use` for as long as some layer holds it, and return it."""
-    _IN_USE[source] = next(_COUNTER)
+    _IN_USE[source] = None
     return source
 
 
 def sources_in_use() -> list[Source]:
     """List the sources of all existing layers, newest first."""
-    return [source for source, _ in sorted(_IN_USE.items(), key=lambda pair: -pair[1])]
+    return list(_IN_USE)[::-1]
 
 
 def source_in(metadata: Mapping[str, Any] | None) -> Source:

@@ -50,13 +50,13 @@ def _suggested_suffix(source: Source) -> str:
     return split_name(result_name(source.path, ""))[1]
 
 
-def written_formats() -> list[tuple[str, str]]:
-    """List the title and suffix of each format that can be written."""
-    return [
-        (f"{_TITLES.get(suffix, each.title.partition(',')[0])} ({suffix})", suffix)
+def written_formats() -> dict[str, str]:
+    """Map each suffix that can be written to the title of its format."""
+    return {
+        suffix: f"{_TITLES.get(suffix, each.title.partition(',')[0])} ({suffix})"
         for each in FORMATS
         for suffix in each.writers
-    ]
+    }
 
 
 def fitting_suffixes(source: Source) -> list[str]:

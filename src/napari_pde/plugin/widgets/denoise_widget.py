@@ -1,6 +1,13 @@
 """The Denoise widget suggests settings that suit the image."""
 
+from collections.abc import Callable
+
+from napari.components import ViewerModel
+
+from napari_pde.engine.image import CheckedImage
+from napari_pde.filters.denoise.colour import component_profiles
 from napari_pde.io.formats.dicom.image_type import is_magnitude_mr
+from napari_pde.noise.profile import NoiseProfile
 from napari_pde.plugin.layers.metadata import source_in
 from napari_pde.plugin.widgets.filter_widget import FilterWidget
 from napari_pde.plugin.widgets.wording import choice_label
@@ -8,6 +15,18 @@ from napari_pde.plugin.widgets.wording import choice_label
 
 class DenoiseWidget(FilterWidget):
     filter_names = ("denoise",)
+
+    def __init__(self, napari_viewer: ViewerModel) -> None:
+        super().__init__(napari_viewer)
+        self.parameters["shared_edges"].changed.connect(self._on_shared_edges)
+
+    def noise_estimator(self) -> Callable[[CheckedImage], list[NoiseProfile]]:
+        in_colour = self.parameters["shared_edges"].value and self.runs.source.grid.channels == 3
+        return component_profiles if in_colour else super().noise_estimator()
+
+    def _on_shared_edges(self) -> None:
+        self.noise_profiles = []
+        self.measure_noise()
 
     def advice_for_unknown_noise(self) -> str:
         if self.parameters["noise"].is_set:

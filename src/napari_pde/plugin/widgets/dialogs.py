@@ -33,11 +33,15 @@ from napari_pde.plugin.layers.saving import (
     written_formats,
 )
 from napari_pde.plugin.widgets.qt.controls import DropDown, MessageLabel, Panel, hbox
-from napari_pde.plugin.widgets.qt.text import error_message
+from napari_pde.plugin.widgets.wording import error_message
+
+_STORE_AS = "Whole numbers take less room, but lose what lies between them."
 
 
 class FormDialog(QDialog):
-    """This dialog has rows, a message and two buttons. It stays open until `check` passes."""
+    """This dialog asks where and how to write files. It stays open until `check` passes."""
+
+    leading_formats: tuple[tuple[str, str], ...] = ()
 
     def __init__(self, parent: QWidget | None, title: str, action: str) -> None:
         super().__init__(parent)
@@ -55,9 +59,33 @@ class FormDialog(QDialog):
         column = QVBoxLayout(self)
         for part in (self.rows, self.note, buttons):
             column.addWidget(part)
+        self._source = Source()  # of the image on screen
+        self.folder, self.format, self.all_formats = QLineEdit(), DropDown(), QCheckBox("Show all")
+        self._folder_row = hbox(self.folder, _button("Choose…", self._choose_folder), stretch=self.folder)
+        self._format_row = hbox(self.format, self.all_formats, stretch=self.format)
+        self.all_formats.toggled.connect(self._on_all_formats)
 
     def check(self) -> None:
         """Raise an error if an entry is wrong."""
+
+    @property
+    def _source_folder(self) -> str:
+        return str(self._source.path.parent if self._source.path else Path.cwd())
+
+    def _choose_folder(self) -> None:
+        start = self.folder.text() or self._source_folder
+        if folder := QFileDialog.getExistingDirectory(self, "Save in", start):
+            self.folder.setText(folder)
+
+    def _list_formats(self, chosen: str | None) -> None:
+        """List the formats that suit the image and the chosen one; the others only on request."""
+        titles = written_formats()
+        suffixes = [*fitting_suffixes(self._source), *(titles if self.all_formats.isChecked() else [chosen])]
+        listed = [(titles[each], each) for each in dict.fromkeys(suffixes) if each in titles]
+        self.format.set_entries([*self.leading_formats, *listed], chosen)
+
+    def _on_all_formats(self) -> None:
+        self._list_formats(self.format.value)
 
     def _on_ok(self) -> None:
         try:
@@ -81,38 +109,22 @@ def typed_path(text: str) -> str:
     return text[1:-1] if len(text) > 1 and text[0] == text[-1] == '"' else text
 
 
-def _format_list(source: Source, *leading: tuple[str, str]) -> DropDown:
-    """List the formats that suit an image, and under a heading all the others."""
-    titles = {suffix: title for title, suffix in written_formats()}
-    first = [*leading, *((titles.pop(each), each) for each in fitting_suffixes(source) if each in titles)]
-    others = [(f"    {title}", suffix) for suffix, title in titles.items()]
-    formats = DropDown([*first, ("Other formats:", "heading"), *others])
-    formats.native.model().item(len(first)).setEnabled(False)
-    return formats
-
-
 class SaveDialog(FormDialog):
     def __init__(self, parent: QWidget, layers: list[Layer]) -> None:
         super().__init__(parent, "Save result", "Save")
         self.layers, self._source = layers, source_in(layers[0].metadata)
         suggested, own = suggested_path(layers), finest_level(layers[0]).dtype
-        self.folder, self.name = QLineEdit(str(suggested.parent)), QLineEdit(suggested.name)
-        browse = _button("Choose…", self._choose_folder)
+        self.folder.setText(str(suggested.parent))
         dtypes = [(f"{own}, as computed", "")]
         if self._source.dtype is not None and (before := self._source.dtype.newbyteorder("=")) != own:
             dtypes.append((f"{before}, as the source" + " (rounded)" * (before.kind in "biu"), before.name))
-        self.format, self.dtype = _format_list(self._source), DropDown(dtypes)
-        self.rows.add_row(
-            "Layers" if layers[1:] else "Layer", MessageLabel("\n".join(each.name for each in layers)), ""
-        )
-        self.rows.add_row("Folder", hbox(self.folder, browse, stretch=self.folder), "Where to save it.")
-        self.rows.add_row("Name", self.name, "Its ending decides the format.")
-        self.rows.add_row(
-            "Format", self.format, "All but .npy and PNG keep the voxel size and the filter's record."
-        )
-        self.rows.add_row(
-            "Store as", self.dtype, "Whole numbers take less room, but lose what lies between them."
-        )
+        self.name, self.dtype = QLineEdit(suggested.name), DropDown(dtypes)
+        add = self.rows.add_row
+        add("Layers" if layers[1:] else "Layer", MessageLabel("\n".join(each.name for each in layers)), "")
+        add("Folder", self._folder_row, "Where to save it.")
+        add("Name", self.name, "Its ending decides the format.")
+        add("Format", self._format_row, "All but .npy and PNG keep the voxel size and the filter's record.")
+        add("Store as", self.dtype, _STORE_AS)
         self.replaces = False
         self.format.changed.connect(self._on_format)
         for box in (self.folder, self.name):
@@ -136,18 +148,12 @@ class SaveDialog(FormDialog):
         check_not_source(self._source, self.path)
         check_output(self.path, overwrite=self.replaces)
 
-    def _choose_folder(self) -> None:
-        if folder := QFileDialog.getExistingDirectory(self, "Save in", self.folder.text()):
-            self.folder.setText(folder)
-
     def _on_format(self) -> None:
         self.name.setText(split_name(self.name.text().strip())[0] + self.format.value)
 
     def _on_path(self) -> None:
         name = self.name.text().strip().lower()
-        if fitting := [suffix for _, suffix in written_formats() if name.endswith(suffix)]:
-            with self.format.changed.blocked():
-                self.format.value = max(fitting, key=len)
+        self._list_formats(max(filter(name.endswith, written_formats()), key=len, default=self.format.value))
         try:
             self.replaces = self.path.exists()
         except (OSError, ValueError, RuntimeError):  # no name yet, or one that the system refuses
@@ -159,13 +165,13 @@ class SaveDialog(FormDialog):
 
 
 class FilesDialog(FormDialog):
-    def __init__(self, parent: QWidget, example: Source) -> None:
-        """Start browsing beside the file that the image on screen was read from."""
+    leading_formats = (("As each file came, where it can be written", ""),)
+
+    def __init__(self, parent: QWidget) -> None:
         super().__init__(parent, "Apply to files", "Start")
-        self._start_folder = str(example.path.parent if example.path else Path.cwd())
         self.steps: list[QCheckBox] = []
         self._step_list = Panel()
-        self.sources, self.folder, self.suffix = QPlainTextEdit(), QLineEdit(), QLineEdit()
+        self.sources, self.suffix = QPlainTextEdit(), QLineEdit()
         self.sources.setPlaceholderText(
             "One to a line: files, folders, or patterns such as /study/sub-*/anat/*.nii.gz"
         )
@@ -174,20 +180,14 @@ class FilesDialog(FormDialog):
         self.sources.setTabChangesFocus(True)
         self.sources.setStyleSheet("QPlainTextEdit { border: 1px solid gray; }")  # napari's theme has none
         self.values = DropDown([("Choose for each image", "each"), ("As shown now, the same for all", "all")])
-        self.format = _format_list(example, ("As each file came, where it can be written", ""))
         self.dtype = DropDown([("As computed", ""), ("Rounded to each source's type", "source")])
         self.report = QCheckBox("Write a page with each file before and after")
         self.overwrite = QCheckBox("Replace them")
-        browse = _button("Choose…", self._choose_folder)
         add = self.rows.add_row
         add("Steps", self._step_list, "What made the picture, in its order. Untick a step to leave it out.")
         add("Inputs", self.sources, "A folder is searched with its subfolders. No input is ever changed.")
         add("", hbox(_button("Add files…", self._add_files), _button("Add a folder…", self._add_folder)), "")
-        add(
-            "Output folder",
-            hbox(self.folder, browse, stretch=self.folder),
-            "The inputs' subfolders are mirrored in it.",
-        )
+        add("Output folder", self._folder_row, "The inputs' subfolders are mirrored in it.")
         add(
             "Automatic values",
             self.values,
@@ -195,12 +195,15 @@ class FilesDialog(FormDialog):
             "compares groups may need the same values for all.",
         )
         add("Add to names", self.suffix, "It goes before each file's extension.")
-        add("Format", self.format, "Of the results.")
-        add("Store as", self.dtype, "Whole numbers take less room, but lose what lies between them.")
+        add("Format", self._format_row, "Of the results.")
+        add("Store as", self.dtype, _STORE_AS)
         add("Report", self.report, "One HTML page, in the output folder.")
         add("Earlier results", self.overwrite, "Those made with the same settings are skipped anyway.")
 
-    def list_steps(self, titles: Sequence[str]) -> None:
+    def open_for(self, source: Source, titles: Sequence[str], suffix: str) -> None:
+        """List the steps that made the picture on screen, and the formats that suit its source."""
+        self._source = source
+        self._list_formats(self.format.value)
         for box in self.steps:
             box.hide()
             box.deleteLater()
@@ -210,10 +213,9 @@ class FilesDialog(FormDialog):
             self.steps[-1].setChecked(True)
             self._step_list.column.addWidget(self.steps[-1])
         self.note.show_text("")
-
-    def propose_suffix(self, suffix: str) -> None:
         if not self.suffix.isModified():
             self.suffix.setText(suffix)
+        self.open()
 
     def check(self) -> None:
         if not any(box.isChecked() for box in self.steps):
@@ -241,15 +243,9 @@ class FilesDialog(FormDialog):
         return [typed_path(line) for line in self.sources.toPlainText().split("\n") if line.strip()]
 
     def _add_files(self) -> None:
-        for path in QFileDialog.getOpenFileNames(self, "Files to filter", self._start_folder)[0]:
+        for path in QFileDialog.getOpenFileNames(self, "Files to filter", self._source_folder)[0]:
             self.sources.appendPlainText(path)
 
     def _add_folder(self) -> None:
-        if folder := QFileDialog.getExistingDirectory(self, "A folder to filter", self._start_folder):
+        if folder := QFileDialog.getExistingDirectory(self, "A folder to filter", self._source_folder):
             self.sources.appendPlainText(folder)
-
-    def _choose_folder(self) -> None:
-        if folder := QFileDialog.getExistingDirectory(
-            self, "A folder for the results", self.folder.text() or self._start_folder
-        ):
-            self.folder.setText(folder)

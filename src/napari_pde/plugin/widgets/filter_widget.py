@@ -19,7 +19,7 @@ from napari_pde.engine.progress import Progress
 from napari_pde.messages import warn
 from napari_pde.noise.estimate import noise_profiles
 from napari_pde.noise.profile import NoiseProfile
-from napari_pde.noise.summary import NoiseScale, in_words, noise_warnings
+from napari_pde.noise.summary import NoiseScale, noise_warnings
 from napari_pde.pipeline.step import Step
 from napari_pde.plugin.layers.layer_run import LayerRun
 from napari_pde.plugin.layers.metadata import filters_in, source_in
@@ -27,21 +27,26 @@ from napari_pde.plugin.layers.source_layers import SourceLayers
 from napari_pde.plugin.napari_compat import guard_layer_removal, unwrap_viewer
 from napari_pde.plugin.widgets import results
 from napari_pde.plugin.widgets.compilation import precompile, stay_responsive_while_compiling
-from napari_pde.plugin.widgets.exports import Exports
-from napari_pde.plugin.widgets.layer_list import split_in_place
+from napari_pde.plugin.widgets.exports import Exports, Shown
+from napari_pde.plugin.widgets.layer_list import result_in_sight, split_in_place
 from napari_pde.plugin.widgets.panels.input import InputPanel
 from napari_pde.plugin.widgets.panels.output import OutputPanel
 from napari_pde.plugin.widgets.panels.parameter import ParameterPanel
-from napari_pde.plugin.widgets.panels.run import Finish, RunPanel, Work
+from napari_pde.plugin.widgets.panels.run import RunPanel
 from napari_pde.plugin.widgets.preview.panel import PreviewPanel
 from napari_pde.plugin.widgets.qt.controls import DropDown, EventConnections, MessageLabel, Panel, hbox
 from napari_pde.plugin.widgets.qt.dock import DockWatcher, ScrollingColumn, separator
 from napari_pde.plugin.widgets.qt.number_control import NumberBox
-from napari_pde.plugin.widgets.qt.text import error_message, sentences
 from napari_pde.plugin.widgets.qt.worker import Worker
-from napari_pde.plugin.widgets.run_cache import RunCache
+from napari_pde.plugin.widgets.run_cache import Request, RunCache
 from napari_pde.plugin.widgets.slider_labels import label_sliders
-from napari_pde.plugin.widgets.wording import TOP_HAT, in_widget_words
+from napari_pde.plugin.widgets.wording import (
+    TOP_HAT,
+    error_message,
+    in_widget_words,
+    noise_in_words,
+    sentences,
+)
 from napari_pde.registry.filter import Filter
 
 _TOP_HAT = "top_hat"
@@ -78,20 +83,19 @@ class FilterWidget(Container):
             Worker(viewer.layers) for _ in range(3)
         )
         self.noise_profiles: list[NoiseProfile] = []  # of each channel, once it is known
-        self.inputs = InputPanel(viewer, definition.on_labels)
+        self._reword = partial(in_widget_words, parameters=definition.controlled)
+        self.preview = PreviewPanel(viewer, self._preview_request, self._reword, definition.on_labels)
+        self.inputs = InputPanel(viewer, definition.on_labels, self.preview.overlay)
         self.parameters = ParameterPanel(viewer, definition.controlled, self)
         self.output = OutputPanel(self.parameters, definition.on_labels)
-        self.preview = PreviewPanel(viewer, self._preview_step, definition.on_labels)
-        self.run = RunPanel(viewer.layers)
-        self._reword = partial(in_widget_words, parameters=definition.controlled)
-        self.run.reword = self.preview.reword = self._reword
-        self.exports = Exports(self)
+        self.run = RunPanel(viewer.layers, self._reword)
+        self.exports = Exports(viewer.layers, self.run, self._shown)
         self.summary, self.noise_note, self.advice, self.memory_note = (MessageLabel() for _ in range(4))
         self.noise_row: Any = hbox(self.noise_note, stretch=self.noise_note)
         self._list_events, self._layer_events = EventConnections(), EventConnections()
         self._lay_out()
         self._connect()
-        DockWatcher(self.native, self._set_hidden, self._on_close, self._disconnect)
+        self._panels = self.native.findChildren(Panel)
         self.instances.add(self)
         label_sliders(viewer)
         self._on_layers()
@@ -131,7 +135,7 @@ class FilterWidget(Container):
         """
         added: list[Layer] = []
         _wait_while(lambda: self._noise_worker.busy)
-        self.start("Filtering…", partial(self._prepare_apply, added.extend, parameters))
+        self._apply(added.extend, parameters)
         _wait_while(lambda: self.run.busy)
         if self.run.error is not None:
             raise self.run.error
@@ -140,41 +144,29 @@ class FilterWidget(Container):
 
     def apply(self) -> None:
         """Start filtering the whole image, as the button does."""
-        self.apply_then(id)
+        self._apply(id, {})
 
-    def apply_then(self, on_added: Callable[[list[Layer]], object]) -> None:
-        self.start("Filtering…", partial(self._prepare_apply, on_added, {}))
+    def save_result(self) -> None:
+        """Save what is on screen. A preview is applied first."""
+        if self.preview.is_showing and not self.output.to_disk:
+            self._apply(self.exports.save, {})
+        elif layers := result_in_sight(self.viewer.layers):
+            self.exports.save(layers)
 
     def copy_as_python(self) -> None:
         self.exports.copy_as_python()
 
     def split_channels(self) -> None:
-        try:
+        with self.run.showing_errors():
             split_in_place(self.viewer, self.inputs.image.value)
-        except ValueError as error:
-            self.run.fail(error)
         self.preview.resume()
 
     # For subclasses.
 
-    def start(self, status: str, prepare: Callable[[RunCache], tuple[Work, Finish]]) -> None:
-        """Run a task on the current input in the background, with the progress bar and Cancel."""
-        if isinstance(typing_in := QApplication.focusWidget(), NumberBox):
-            typing_in.clearFocus()  # commits the typed number; on macOS a click on a button does not
-        self.run.start(status, lambda: prepare(self._require_run_cache()), depends_on=self.inputs.layers)
-
-    def step(self, whole: bool = False) -> tuple[RunCache, Step]:
-        """Read the controls into a step for the preview or, if `whole`, for Apply; with the input's cache."""
-        runs, output = self._require_run_cache(), self.output
-        removed = whole and self.gives_removed != self.is_top_hat  # a top-hat is what an opening removes
-        values = self.read_parameters(runs.source) | ({"removed": True} if removed else {})
-        options = {"evolution": output.evolution, "sweep": output.sweep} if whole else {}
-        return runs, Step(self.filter, values, options)
-
-    def user_set_names(self, values: dict[str, Any]) -> frozenset[str]:
-        """Name the parameters whose values are not just derived from this image's noise."""
-        following = {name for name in self.parameters.numbers if self.parameters.follows_noise(name)}
-        return frozenset(values) - following - ({"channel_factors"} if following & values.keys() else set())
+    @property
+    def runs(self) -> RunCache:
+        """Return the input with its planned runs, or raise a ValueError that says what is wrong with it."""
+        return self._run_cache or RunCache(self.inputs.read())
 
     def read_parameters(self, source: SourceLayers) -> dict[str, Any]:
         """Read the filter's keywords from the controls. A threshold is scaled to each channel's noise."""
@@ -209,6 +201,19 @@ class FilterWidget(Container):
 
     def suggestions(self) -> list[str]:
         return []
+
+    def measure_noise(self) -> None:
+        """Start estimating the input's noise, if a control follows it."""
+        if self._run_cache and any(each.kind == "grey" for each in self.parameters.numbers.values()):
+            image, estimate = self._run_cache.source.image, self.noise_estimator()
+            self.noise_note.show_text("Measuring the noise…")
+            self._noise_worker.submit(
+                lambda _: (estimate(image), self.analyse_image(image)), self._on_noise, self._on_noise_error
+            )
+
+    def noise_estimator(self) -> Callable[[CheckedImage], list[NoiseProfile]]:
+        """Return the estimate that the filter will use, so that it finds it made."""
+        return noise_profiles
 
     def analyse_image(self, image: CheckedImage) -> Any:
         """Analyse each new input off the GUI thread, in a subclass. `show_analysis` gets the result."""
@@ -248,13 +253,17 @@ class FilterWidget(Container):
         self.preview.updated.connect(self._update_buttons)
         self.preview.planned.connect(self.show_plan)
         self.run.apply_button.changed.connect(self.apply)
-        self.run.save_button.changed.connect(self.exports.save_result)
+        self.run.save_button.changed.connect(self.save_result)
         self.run.files_button.changed.connect(self.exports.apply_to_files)
         self.run.copy_button.changed.connect(self.exports.copy_as_python)
         self.run.command_button.changed.connect(self.exports.copy_as_command)
         if self.parameters.direction is not None:
             self.parameters.direction.field_edited.connect(self._clear_plans)
         self._list_events.add(self.viewer.layers, ("inserted", "removed", "moved"), self._on_layers)
+        watcher = DockWatcher(self.native)
+        watcher.hidden.connect(self._set_hidden)
+        watcher.closed.connect(self._on_close)
+        watcher.deleted.connect(self._disconnect)
 
     def _precompile(self) -> None:
         image = self._run_cache and self._run_cache.source.image
@@ -262,29 +271,40 @@ class FilterWidget(Container):
         # Errors are ignored here, as the preview meets and reports the same ones.
         self._compile_worker.submit(partial(precompile, self.filter, ndims, dtype), id, id)
 
-    def _require_run_cache(self) -> RunCache:
-        return self._run_cache or RunCache(self.inputs.read())  # `read` raises if the input is invalid
+    def _request(self) -> Request:
+        runs, following = self.runs, self.parameters.following_noise
+        values = self.read_parameters(runs.source)
+        given = values.keys() - following - ({"channel_factors"} if following & values.keys() else set())
+        return Request(runs, Step(self.filter, values), frozenset(given), self.is_top_hat)
 
-    def _preview_step(self) -> tuple[RunCache, Step] | None:
+    def _preview_request(self) -> Request | None:
         if self.inputs.image.value is None or (self._noise_worker.busy and not self.noise_profiles):
             return None
-        return self.step()
+        return self._request()
 
-    def _prepare_apply(
-        self, on_added: Callable[[list[Layer]], object], overrides: dict[str, Any], _: RunCache
-    ) -> tuple[Work, Finish]:
-        (runs, step), store = self.step(whole=True), self.output.store
-        given = self.user_set_names(dict(step.parameters)).union(overrides)
-        step = replace(step, parameters={**step.parameters, **overrides})
+    def _whole_request(self) -> Request:
+        """Read the controls for Apply, which also follows the choice of output."""
+        if isinstance(typing_in := QApplication.focusWidget(), NumberBox):
+            typing_in.clearFocus()  # commits the typed number; on macOS a click on a button does not
+        request, removed = self._request(), {"removed": True} if self.gives_removed != self.is_top_hat else {}
+        options = {"evolution": self.output.evolution, "sweep": self.output.sweep}
+        step = Step(self.filter, {**request.step.parameters, **removed}, options)
+        return replace(request, step=step, given=request.given.union(removed))
+
+    def _shown(self) -> Shown:
+        return self.runs.source, None if self.shows_input else self._whole_request()
+
+    def _apply(self, on_added: Callable[[list[Layer]], object], overrides: dict[str, Any]) -> None:
         title = ("Background" if self.gives_removed else TOP_HAT) if self.is_top_hat else ""
 
         def work(progress: Progress) -> results.Outcome:
-            # The cache takes only what the controls can give.
-            call = (
-                LayerRun.plan(runs.source, step, None, progress) if overrides else runs.plan(step, progress)
-            )
+            if overrides:  # the cache takes only what the controls can give
+                step = replace(request.step, parameters={**request.step.parameters, **overrides})
+                call = LayerRun.plan(request.runs.source, step, None, progress)
+            else:
+                call = request.plan(progress)
             progress(0.0)
-            call = replace(call, given=given, title=title)
+            call = replace(call, given=request.given.union(overrides), title=title)
             return results.compute(call, store, progress, shown_already=noise_warnings(self.noise_profiles))
 
         def finish(outcome: results.Outcome) -> str:
@@ -299,7 +319,9 @@ class FilterWidget(Container):
             self.called.emit(layers if layers[1:] else layers[0])
             return message
 
-        return work, finish
+        with self.run.showing_errors():
+            request, store = self._whole_request(), self.output.store
+            self.run.start("Filtering…", work, finish, request.runs.source.layers)
 
     def _emit_changed(self) -> None:
         self.changed.emit(self)
@@ -341,9 +363,8 @@ class FilterWidget(Container):
             )
         applies_first = self.preview.is_showing and not self.output.to_disk
         self.run.save_button.text = "Apply and save…" if applies_first else "Save result…"
-        self.run.save_button.enabled = applies_first or bool(
-            self.exports.result and not self.preview.is_showing
-        )
+        has_result = not self.preview.is_showing and result_in_sight(self.viewer.layers)
+        self.run.save_button.enabled = bool(applies_first or has_result)
 
     def _on_layers(self) -> None:
         layers, layer = self.viewer.layers, self.inputs.image.value
@@ -391,17 +412,12 @@ class FilterWidget(Container):
         self._on_output()
         if new_layer:
             self._clear_analysis()
-        if any(number.kind == "grey" for number in self.parameters.numbers.values()):
-            self.noise_note.show_text("Measuring the noise…")
-            self._noise_worker.submit(lambda _: self._measure(source), self._on_noise, self._on_noise_error)
+        self.measure_noise()
 
     def _clear_analysis(self) -> None:
         self.noise_profiles = []
         self.show_analysis(None)
         self._suggest()
-
-    def _measure(self, source: SourceLayers) -> tuple[list[NoiseProfile], Any]:
-        return noise_profiles(source.image), self.analyse_image(source.image)
 
     def _on_noise(self, measured: tuple[list[NoiseProfile], Any]) -> None:
         self.noise_profiles, analysis = measured
@@ -415,13 +431,12 @@ class FilterWidget(Container):
     def _describe_noise(self) -> None:
         if not self.noise_profiles or self._run_cache is None:
             return
-        found = f"found {in_words(self.noise_profiles, self._run_cache.source.image.modality)}"
+        found = noise_in_words(self.noise_profiles, self._run_cache.source)
         advice = self.advice_for_unknown_noise()
         # The library's own advice, after the semicolon, is for scripts.
         warnings = [each.partition(";")[0] for each in noise_warnings(self.noise_profiles) if advice]
-        self.noise_note.show_text(
-            sentences([found, *warnings, advice * bool(warnings)]), warning=bool(warnings)
-        )
+        lines = [found, sentences([*warnings, advice])] if warnings else [found]
+        self.noise_note.show_text("\n".join(lines), warning=bool(warnings))
 
     def _on_noise_error(self, error: Exception) -> None:
         self.noise_note.show_text(error_message(error), error=True)
@@ -435,7 +450,6 @@ class FilterWidget(Container):
             self._describe_noise()
         self.shows_input = False
         self._clear_warnings()
-        self.preview.set_top_hat(self.is_top_hat)
         self.preview.resume()
 
     def _clear_warnings(self) -> None:
@@ -446,7 +460,7 @@ class FilterWidget(Container):
     def _suggest(self) -> None:
         warnings = [*map(self._reword, self._warnings), *(self._checked_labels or (None, ()))[1]]
         parts = [self._plan_summary, *warnings, *self.suggestions()]
-        self.advice.show_text(sentences(parts), warning=bool(warnings))
+        self.advice.show_text(sentences(parts, "\n"), warning=bool(warnings))
 
     def _clear_plans(self) -> None:
         self._run_cache = self._run_cache and RunCache(self._run_cache.source)
@@ -468,16 +482,12 @@ class FilterWidget(Container):
 
     def _disconnect(self) -> None:
         self.instances.discard(self)
-        self._noise_worker.cancel()
-        self._label_worker.cancel()
-        self.run.cancel_worker()
-        self._compile_worker.cancel()
+        for worker in (self._noise_worker, self._label_worker, self._compile_worker):
+            worker.cancel()
         self._list_events.clear()
         self._layer_events.clear()
-        self.inputs.disconnect_layers()
-        self.preview.disconnect_viewer()
-        if self.parameters.direction is not None:
-            self.parameters.direction.disconnect_layers()
+        for panel in self._panels:
+            panel.release()
 
 
 def _wait_while(condition: Callable[[], bool]) -> None:

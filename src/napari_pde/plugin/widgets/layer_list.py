@@ -8,7 +8,7 @@ import numpy as np
 from napari.components import LayerList, ViewerModel
 from napari.layers import Image, Layer
 
-from napari_pde.plugin.layers.channels import split_channels
+from napari_pde.plugin.layers.channels import sibling_channels, split_channels
 from napari_pde.plugin.layers.geometry import Geometry
 from napari_pde.plugin.napari_compat import guard_layer_removal, unwrap_viewer
 
@@ -26,6 +26,14 @@ def add_result(viewer: ViewerModel, result: Layer, source: Layer) -> list[Layer]
     for layer in hidden:
         layer.visible = False
     return hidden
+
+
+def result_in_sight(layers: LayerList) -> list[Layer]:
+    """Return the selected or else the newest of the results in sight, with its other channels."""
+    results = [each for each in SOURCE_LAYERS if each in layers and each not in PREVIEW_LAYERS]
+    results = [each for each in results if each.visible and not covering_layer(layers, each)] or results
+    chosen = [each for each in results if each in layers.selection] or results
+    return sibling_channels(chosen[-1], layers) if chosen else []
 
 
 def index_above(layers: LayerList, source: Layer) -> int:

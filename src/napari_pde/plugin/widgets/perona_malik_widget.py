@@ -6,12 +6,12 @@ from typing import Any
 from napari.components import ViewerModel
 
 from napari_pde.engine.image import CheckedImage
+from napari_pde.engine.progress import Progress
 from napari_pde.filters.denoise.search import best_perona_malik
 from napari_pde.plugin.widgets.filter_widget import FilterWidget
 from napari_pde.plugin.widgets.panels.diffusivity_plot import DiffusivityPlot, PlotData
-from napari_pde.plugin.widgets.panels.run import Finish, Work
 from napari_pde.plugin.widgets.qt.controls import button
-from napari_pde.plugin.widgets.run_cache import RunCache
+from napari_pde.plugin.widgets.wording import describe_values
 
 
 class PeronaMalikWidget(FilterWidget):
@@ -28,22 +28,20 @@ class PeronaMalikWidget(FilterWidget):
         self.plot.kappa_dragged.connect(self.parameters["kappa"].set_value)
 
     def choose_automatically(self) -> None:
-        def prepare(run_cache: RunCache) -> tuple[Work, Finish]:
-            shared = self.parameters["shared_edges"].value
+        def work(progress: Progress) -> dict[str, Any]:
+            return best_perona_malik(replace(source.image, progress=progress), shared)
 
-            def finish(best: dict[str, Any]) -> str:
-                if self.inputs.image.value not in run_cache.source.layers:
-                    return "The image was changed meanwhile; press Auto again."
-                best.pop("channel_factors", None)  # these follow the noise anyway
-                self.parameters.fill(best)
-                return f"Chose {self.parameters.describe(best)}."
-
-            return lambda progress: best_perona_malik(
-                replace(run_cache.source.image, progress=progress), shared
-            ), finish
+        def finish(best: dict[str, Any]) -> str:
+            if self.inputs.image.value not in source.layers:
+                return "The image was changed meanwhile; press Auto again."
+            best.pop("channel_factors", None)  # these follow the noise anyway
+            self.parameters.fill(best)
+            return f"Chose {', '.join(describe_values(self.filter.controlled, best, source.unit))}."
 
         if not self.run.busy:
-            self.start("Trying settings on a sample…", prepare)
+            with self.run.showing_errors():
+                source, shared = self.runs.source, self.parameters["shared_edges"].value
+                self.run.start("Trying settings on a sample…", work, finish, source.layers)
 
     def analyse_image(self, image: CheckedImage) -> PlotData:
         return PlotData.of(image)

@@ -20,7 +20,7 @@ from napari_pde.plugin.napari_compat import with_async_slicing
 from napari_pde.plugin.widgets.layer_list import add_result
 from napari_pde.plugin.widgets.panels.output import ON_DISK
 from napari_pde.plugin.widgets.preview.tile import PARTIAL_COST
-from napari_pde.plugin.widgets.qt.text import format_number
+from napari_pde.plugin.widgets.wording import format_number
 
 _WORKING_COPIES = 2
 
@@ -92,7 +92,7 @@ def show(viewer: ViewerModel, outcome: Outcome) -> tuple[list[Layer], str]:
     viewer.layers.selection = layers
     added = layers[0].name if len(layers) == 1 else f"{len(layers)} channels"
     message = f"Added {added}" if store is None else f"Saved {store.name} and added {added}"
-    message += f", in place of the {'layers' if hidden[1:] else 'layer'} now hidden." if hidden else "."
+    message += ", and hid what would show through." if hidden else "."
     if summary := call.jobs[-1].summary:
         message += f" {summary}."
     if call.sweep:

@@ -2,6 +2,7 @@
 
 import threading
 from collections.abc import Hashable
+from dataclasses import dataclass, replace
 from functools import lru_cache, partial
 
 from napari_pde.engine.progress import Progress
@@ -33,6 +34,19 @@ class RunCache:
                 field = self._field(step.parameters.get("direction"))
                 run = self._runs[_key(step)] = LayerRun.plan(self.source, step, field, progress)
             return run
+
+
+@dataclass(frozen=True)
+class Request:
+    """A request is what a widget's controls ask for: a step on its input."""
+
+    runs: RunCache
+    step: Step
+    given: frozenset[str]  # the parameters whose values do not just follow this image's noise
+    is_top_hat: bool  # which is what an opening removes, so Filtered and Removed change places
+
+    def plan(self, progress: Progress) -> LayerRun:
+        return replace(self.runs.plan(self.step, progress), given=self.given)
 
 
 def _key(step: Step) -> Hashable:

@@ -8,7 +8,7 @@ from napari.layers import Layer
 from napari_pde.catalogue import FILTERS
 from napari_pde.plugin.layers.geometry import finest_level
 from napari_pde.plugin.layers.metadata import filters_in, source_in
-from napari_pde.plugin.widgets.qt.text import format_number
+from napari_pde.plugin.widgets.wording import format_number
 
 _LABELLERS: WeakKeyDictionary[ViewerModel, "_SliderLabeller"] = WeakKeyDictionary()
 

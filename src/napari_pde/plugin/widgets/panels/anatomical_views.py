@@ -1,29 +1,24 @@
 """Switch a scan between axial, coronal and sagittal views, and mark the patient's sides on the canvas."""
 
-from contextlib import suppress
-from typing import Any
-
 import numpy as np
 from napari.components import ViewerModel
 from nibabel import AnalyzeHeader
-from qtpy.QtCore import QEvent, QObject, Qt
-from qtpy.QtWidgets import QLabel, QPushButton
+from qtpy.QtWidgets import QPushButton
 
 from napari_pde.plugin.layers.geometry import Geometry
 from napari_pde.plugin.layers.layer_to_volume import matches_source
-from napari_pde.plugin.napari_compat import camera_of, canvas_widget
-from napari_pde.plugin.widgets.qt.controls import EventConnections, Panel, hbox, wrap_tooltip
+from napari_pde.plugin.napari_compat import camera_of
+from napari_pde.plugin.widgets.preview.overlay import CanvasOverlay
+from napari_pde.plugin.widgets.qt.controls import Panel, hbox, wrap_tooltip
 
 # The reader's z, y and x run to the feet, the back and the left: the axis to slice, then down and across.
 _VIEWS = {"Axial": (0, 1, 2), "Coronal": (1, 0, 2), "Sagittal": (2, 0, 1)}
-_SIDES = {"top": (0.5, 0), "bottom": (0.5, 1), "left": (0, 0.5), "right": (1, 0.5)}
-_MARGIN = 4
 
 
 class ViewPanel(Panel):
-    def __init__(self, viewer: ViewerModel) -> None:
+    def __init__(self, viewer: ViewerModel, overlay: CanvasOverlay) -> None:
         super().__init__()
-        self._viewer, self._view_events = viewer, EventConnections()
+        self._viewer, self.overlay = viewer, overlay
         self._scan: Geometry | None = None
         self._suspended = False
         self.buttons = {name: QPushButton(name) for name in _VIEWS}
@@ -34,22 +29,17 @@ class ViewPanel(Panel):
             )
             button.clicked.connect(self._on_click)
         self.column.addWidget(hbox(*self.buttons.values()))
-        self.markers = _OrientationMarkers(canvas_widget(viewer))
-        self._view_events.add(viewer.dims, ("order", "ndisplay", "ndim"), self._update_markers)
-        self._view_events.add(camera_of(viewer), ("orientation",), self._update_markers)
+        self.view_events.add(viewer.dims, ("order", "ndisplay", "ndim"), self._update_letters)
+        self.view_events.add(camera_of(viewer), ("orientation",), self._update_letters)
 
     def update_for(self, geometry: Geometry | None) -> None:
         self._scan = geometry if geometry is not None and _has_orientation(geometry) else None
         self.setVisible(self._scan is not None and len(self._scan.space) == 3)
-        self._update_markers()
+        self._update_letters()
 
     def suspend(self, suspended: bool) -> None:
         self._suspended = suspended
-        self._update_markers()
-
-    def disconnect_viewer(self) -> None:
-        self._view_events.clear()
-        self.markers.remove()
+        self._update_letters()
 
     def _order(self, view: str) -> tuple[int, ...]:
         leading = self._viewer.dims.ndim - 3
@@ -60,9 +50,9 @@ class ViewPanel(Panel):
         self._viewer.dims.ndisplay = 2
         self._viewer.dims.order = self._order(view)
         camera_of(self._viewer).orientation2d = ("down", "right")
-        self._update_markers()
+        self._update_letters()
 
-    def _update_markers(self) -> None:
+    def _update_letters(self) -> None:
         """Update the orientation letters from how the layer lies on screen, however it was rotated."""
         dims, scan, letters = self._viewer.dims, self._scan, dict[str, str]()
         for name, button in self.buttons.items():
@@ -77,7 +67,7 @@ class ViewPanel(Panel):
                 if own >= 0 and in_patient[:, own].any():
                     forward = in_patient[:, own] * (1 if way in ("down", "right") else -1)
                     letters |= {sides[0]: _letter(-forward), sides[1]: _letter(forward)}
-        self.markers.show(letters)
+        self.overlay.show_letters(letters)
 
 
 def _has_orientation(geometry: Geometry) -> bool:
@@ -91,42 +81,3 @@ def _has_orientation(geometry: Geometry) -> bool:
 def _letter(direction: np.ndarray) -> str:
     axis = int(np.abs(direction).argmax())
     return "RAS"[axis] if direction[axis] > 0 else "LPI"[axis]
-
-
-class _OrientationMarkers(QObject):
-    """These letters are Qt labels over the canvas, which leaves napari's one text overlay to the user."""
-
-    def __init__(self, canvas: Any) -> None:
-        """Create the labels, unless ``canvas`` is None because the viewer has no window."""
-        super().__init__()
-        self.letters: dict[str, str] = {}
-        self._labels = {side: QLabel(canvas) for side in _SIDES} if canvas is not None else {}
-        for label in self._labels.values():
-            label.setAttribute(Qt.WidgetAttribute.WA_TransparentForMouseEvents)
-            label.setStyleSheet("color: #ffd24a; background: black; font-weight: bold; padding: 1px 3px;")
-            label.hide()
-        if canvas is not None:
-            canvas.installEventFilter(self)
-
-    def show(self, letters: dict[str, str]) -> None:
-        self.letters = letters
-        with suppress(RuntimeError):  # the canvas goes before the widget when napari closes
-            for side, label in self._labels.items():
-                label.setText(letters.get(side, ""))
-                label.adjustSize()
-                room, (across, down) = label.parentWidget().size() - label.size(), _SIDES[side]
-                label.move(
-                    round(_MARGIN + across * (room.width() - 2 * _MARGIN)),
-                    round(_MARGIN + down * (room.height() - 2 * _MARGIN)),
-                )
-                label.setVisible(side in letters)
-
-    def remove(self) -> None:
-        with suppress(RuntimeError):
-            while self._labels:
-                self._labels.popitem()[1].deleteLater()
-
-    def eventFilter(self, canvas: Any, event: Any) -> bool:
-        if event.type() == QEvent.Type.Resize and getattr(self, "letters", None):
-            self.show(self.letters)
-        return False

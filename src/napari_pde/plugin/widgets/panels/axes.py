@@ -12,7 +12,7 @@ from napari_pde.plugin.layers.metadata import SIZE_KEY, VoxelSize
 from napari_pde.plugin.layers.source_layers import SourceLayers
 from napari_pde.plugin.widgets.qt.controls import CollapseButton, DropDown, MessageLabel, Panel, hbox
 from napari_pde.plugin.widgets.qt.number_control import NumberBox
-from napari_pde.plugin.widgets.qt.text import sentences
+from napari_pde.plugin.widgets.wording import sentences
 
 _TITLES = {"z": "z", "y": "y", "x": "x", "t": "time", "c": "channel"}
 
@@ -55,15 +55,12 @@ class AxesPanel(Panel):
             if axis < len(names):
                 other = f"axis{axis}" if names[axis] in _TITLES else names[axis]
                 row.title.setText(f"Axis {axis} ({geometry.shape[axis]})")
-                row.meaning.set_entries([*((word, name) for name, word in _TITLES.items()), ("other", other)])
-                with row.meaning.changed.blocked():
-                    row.meaning.value = names[axis]
+                meanings = [*((word, name) for name, word in _TITLES.items()), ("other", other)]
+                row.meaning.set_entries(meanings, names[axis])
                 row.size.setEnabled(axis in geometry.space)
                 row.size.display(geometry.spacing[axis] if axis in geometry.space else None)
         units = dict.fromkeys([*LENGTHS, *filter(None, [geometry.unit])])
-        self.unit.set_entries([("pixels", ""), *((unit, unit) for unit in units)])
-        with self.unit.changed.blocked():
-            self.unit.value = geometry.unit or ""
+        self.unit.set_entries([("pixels", ""), *((unit, unit) for unit in units)], geometry.unit or "")
 
     def show_warnings(self, source: SourceLayers | None) -> None:
         messages = [source.geometries[0].file_note, *source.warnings] if source else []

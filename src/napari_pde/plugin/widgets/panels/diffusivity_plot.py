@@ -12,7 +12,7 @@ from napari_pde.engine.image import CheckedImage
 from napari_pde.noise.sample import cubes_of
 from napari_pde.numerics.flux import LAWS, diffusivity_curve
 from napari_pde.plugin.widgets.qt.controls import wrap_tooltip
-from napari_pde.plugin.widgets.qt.text import format_number
+from napari_pde.plugin.widgets.wording import format_number
 
 _SLOPES = np.concatenate([[0], np.geomspace(0.02, 1000, 400)])  # in kappas
 _MAX_GRADIENTS = 50_000

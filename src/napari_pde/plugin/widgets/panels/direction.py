@@ -13,7 +13,8 @@ from napari_pde.plugin.layers.directions import PRESETS, from_angles, from_line
 from napari_pde.plugin.layers.geometry import PLACEMENT, Geometry
 from napari_pde.plugin.layers.source_layers import SourceLayers
 from napari_pde.plugin.widgets.layer_list import layer_choices
-from napari_pde.plugin.widgets.qt.controls import DropDown, EventConnections, Panel
+from napari_pde.plugin.widgets.qt.controls import DropDown, Panel
+from napari_pde.plugin.widgets.wording import format_number
 from napari_pde.registry.parameters import About
 
 _KINDS = [
@@ -31,7 +32,6 @@ class DirectionPanel(Panel):
     def __init__(self, viewer: ViewerModel, about: About) -> None:
         super().__init__()
         self._viewer, self._ndim = viewer, 3
-        self._layer_events = EventConnections()
         self._image: tuple[Geometry, Grid] | None = None
         self._vector: tuple[float, ...] = ()  # as a script gave it
         self.kind, self.guide = DropDown(_KINDS), DropDown()
@@ -68,9 +68,7 @@ class DirectionPanel(Panel):
                 self.kind.value = value
             elif value is not None:
                 self._vector = tuple(map(float, value))
-                self.kind.set_entries(
-                    [*_KINDS, (", ".join(f"{each:.3g}" for each in self._vector), "vector")]
-                )
+                self.kind.set_entries([*_KINDS, (", ".join(map(format_number, self._vector)), "vector")])
                 self.kind.value = "vector"
         self.changed.emit()
 
@@ -105,9 +103,6 @@ class DirectionPanel(Panel):
         if self.guide.value is not before:
             self._follow_guide()
 
-    def disconnect_layers(self) -> None:
-        self._layer_events.clear()
-
     def _show_tilt(self) -> None:
         self.show_row(self.tilt, self.kind.value == "angles" and self._ndim == 3)
 
@@ -119,8 +114,8 @@ class DirectionPanel(Panel):
         self.changed.emit()
 
     def _follow_guide(self) -> None:
-        self._layer_events.clear()
-        self._layer_events.add(self.guide.value, ("data", *PLACEMENT), self._on_guide_edit)
+        self.layer_events.clear()
+        self.layer_events.add(self.guide.value, ("data", *PLACEMENT), self._on_guide_edit)
         self._on_guide_edit()
 
     def _on_guide_edit(self) -> None:

@@ -19,7 +19,8 @@ from napari_pde.plugin.widgets.layer_list import PREVIEW_LAYERS, layer_choices
 from napari_pde.plugin.widgets.panels.anatomical_views import ViewPanel
 from napari_pde.plugin.widgets.panels.axes import AxesPanel
 from napari_pde.plugin.widgets.panels.mask import MaskPanel
-from napari_pde.plugin.widgets.qt.controls import DropDown, EventConnections, MessageLabel, Panel
+from napari_pde.plugin.widgets.preview.overlay import CanvasOverlay
+from napari_pde.plugin.widgets.qt.controls import DropDown, MessageLabel, Panel
 
 _NO_SIZE_YET = [("From the layer", True), ("Ignore", False)]
 _ARROW_WIDTH = 36  # of a drop-down list, with its padding
@@ -28,10 +29,9 @@ _ARROW_WIDTH = 36  # of a drop-down list, with its padding
 class InputPanel(Panel):
     redrawn = Signal()  # napari's only sign of an edit in place, such as undoing a brush stroke
 
-    def __init__(self, viewer: ViewerModel, on_labels: bool) -> None:
+    def __init__(self, viewer: ViewerModel, on_labels: bool, overlay: CanvasOverlay) -> None:
         super().__init__()
         self._viewer, self._kind = viewer, Labels if on_labels else Image
-        self._layer_events, self._selection_events = EventConnections(), EventConnections()
         self._followed: list[Layer] = []
         self._last_selected: Any = lambda: None
         self._ignores_selection = False
@@ -39,7 +39,7 @@ class InputPanel(Panel):
         self.split_button, self.together = PushButton(text="Split into layers"), CheckBox(value=True)
         self.plane = DropDown([("3-D", ())])
         self.use_voxel_size = DropDown(_NO_SIZE_YET)
-        self.views, self.axes, self.masking = ViewPanel(viewer), AxesPanel(), MaskPanel(viewer)
+        self.views, self.axes, self.masking = ViewPanel(viewer, overlay), AxesPanel(), MaskPanel(viewer)
         self.mask_layer = self.masking.layer
         self.add_row(
             "Labels" if on_labels else "Image",
@@ -72,12 +72,12 @@ class InputPanel(Panel):
         self._update_layer_choices()
         self._on_selection()
         self._follow_layers()
-        self._selection_events.add(viewer.layers.selection, ("active",), self._on_selection)
+        self.view_events.add(viewer.layers.selection, ("active",), self._on_selection)
         self.image.changed.connect(self._follow_layers)
         self.together.changed.connect(self._follow_layers)
         for control in (self.plane, self.use_voxel_size, self.masking):
             control.changed.connect(self.emit_changed)
-        self.masking.redrawn.connect(self._on_redraw)
+        self.masking.redrawn.connect(self.redrawn)
 
     @property
     def layers(self) -> list[Layer]:
@@ -117,12 +117,6 @@ class InputPanel(Panel):
         finally:
             self._ignores_selection = False
 
-    def disconnect_layers(self) -> None:
-        self._layer_events.clear()
-        self._selection_events.clear()
-        self.masking.disconnect_layers()
-        self.views.disconnect_viewer()
-
     def resizeEvent(self, event: Any) -> None:
         self._update_full_name()
 
@@ -157,11 +151,11 @@ class InputPanel(Panel):
         if self.layers == self._followed and self.layers:
             return
         self._followed = self.layers
-        self._layer_events.clear()
+        self.layer_events.clear()
         for layer in self._followed:
-            self._layer_events.add(layer, ("data", "paint", "metadata", *PLACEMENT), self._on_layer_edit)
+            self.layer_events.add(layer, ("data", "paint", "metadata", *PLACEMENT), self._on_layer_edit)
             if not is_lazy(layer.data):
-                self._layer_events.add(layer, ("set_data",), self._on_redraw)
+                self.layer_events.add(layer, ("set_data",), self._on_redraw)
         self._on_layer_edit()
 
     def _update_full_name(self) -> None:

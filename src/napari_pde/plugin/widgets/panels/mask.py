@@ -13,7 +13,7 @@ from napari_pde.plugin.layers.geometry import PLACEMENT, Geometry
 from napari_pde.plugin.layers.masks import layer_mask, unbroadcast
 from napari_pde.plugin.widgets.layer_list import layer_choices
 from napari_pde.plugin.widgets.panels.axes import axis_title
-from napari_pde.plugin.widgets.qt.controls import DropDown, EventConnections, Panel
+from napari_pde.plugin.widgets.qt.controls import DropDown, Panel
 
 _BOXES_IN_A_ROW = 3
 
@@ -23,7 +23,7 @@ class MaskPanel(Panel):
 
     def __init__(self, viewer: ViewerModel) -> None:
         super().__init__()
-        self._viewer, self._layer_events, self._view_events = viewer, EventConnections(), EventConnections()
+        self._viewer = viewer
         self._geometry: Geometry | None = None
         self._carried: np.ndarray | None = None  # the painted mask as it was last extended
         self.layer = DropDown()
@@ -41,7 +41,7 @@ class MaskPanel(Panel):
             "Carry through", self._boxes, "What is drawn on any slice along these axes counts on all."
         )
         self.layer.changed.connect(self._follow_mask)
-        self._view_events.add(viewer.dims, ("order",), self._show_boxes)
+        self.view_events.add(viewer.dims, ("order",), self._show_boxes)
 
     def read(self) -> dict[str, Any]:
         """Return the mask's keywords for `filter_layer`."""
@@ -62,10 +62,6 @@ class MaskPanel(Panel):
         self.layer.set_entries([("(whole image)", ""), *layer_choices(self._viewer.layers, Labels | Shapes)])
         if self._mask is not before:
             self._follow_mask()
-
-    def disconnect_layers(self) -> None:
-        self._layer_events.clear()
-        self._view_events.clear()
 
     @property
     def _mask(self) -> Layer | None:
@@ -96,10 +92,10 @@ class MaskPanel(Panel):
 
     def _follow_mask(self) -> None:
         mask = self._mask
-        self._layer_events.clear()
-        self._layer_events.add(mask, ("data", "paint", *PLACEMENT), self._on_edit)
+        self.layer_events.clear()
+        self.layer_events.add(mask, ("data", "paint", *PLACEMENT), self._on_edit)
         if isinstance(mask, Labels) and not is_lazy(mask.data):
-            self._layer_events.add(mask, ("set_data",), self._on_redraw)
+            self.layer_events.add(mask, ("set_data",), self._on_redraw)
         self._show_boxes()
         self._on_edit()
 

@@ -5,6 +5,7 @@ from typing import Any
 from weakref import WeakKeyDictionary, ref
 
 from magicgui.widgets import CheckBox, Container, Widget
+from magicgui.widgets.bases import ValuedContainerWidget
 from napari.components import ViewerModel
 from napari.layers import Layer
 from qtpy.QtCore import QSignalBlocker
@@ -13,8 +14,6 @@ from napari_pde.plugin.layers.source_layers import SourceLayers
 from napari_pde.plugin.widgets.panels.direction import DirectionPanel
 from napari_pde.plugin.widgets.qt.controls import CollapseButton, DropDown, Panel, native, wrap_tooltip
 from napari_pde.plugin.widgets.qt.number_control import NumberControl
-from napari_pde.plugin.widgets.qt.text import format_number
-from napari_pde.plugin.widgets.qt.value_widget import ValueWidget
 from napari_pde.plugin.widgets.wording import choice_label, tooltip_of
 from napari_pde.registry.parameters import Parameter
 
@@ -45,7 +44,7 @@ class ParameterPanel(Panel):
                 native(control).setToolTip(wrap_tooltip(tooltip_of(parameter)))
             control.changed.connect(self.emit_changed)
             self._controls[parameter.name] = control
-            widget = control if isinstance(control, Widget) else ValueWidget(control)
+            widget = control if isinstance(control, Widget) else _ValueWidget(control)
             widget.name = parameter.name
             owner.append(widget)
         for parameter, widget in zip(parameters, owner, strict=True):
@@ -74,27 +73,14 @@ class ParameterPanel(Panel):
     def is_automatic(self, name: str) -> bool:
         return self.declared[name].default in (None, _AUTOMATIC) and self[name].value in (None, _AUTOMATIC)
 
-    def follows_noise(self, name: str) -> bool:
-        """Tell whether a parameter's value is just what the filter would choose for this image."""
-        control = self[name]
-        return (
-            isinstance(control, NumberControl)
-            and control.kind == "grey"
-            and not (control.is_set or self.declared[name].required)
-        )
-
-    def describe(self, values: dict[str, Any]) -> str:
-        """List values in words, under the labels of their controls."""
-        parts = []
-        for name, value in values.items():
-            if value is None:
-                continue
-            if isinstance(self[name], NumberControl):
-                value = f"{format_number(value)} {self[name].unit.text()}".strip()
-            else:
-                value = f"“{choice_label(value)}”"
-            parts.append(f"{self.declared[name].about.label.lower()} {value}")
-        return ", ".join(parts)
+    @property
+    def following_noise(self) -> set[str]:
+        """Name the parameters whose values are just what the filter would choose for this image."""
+        return {
+            name
+            for name, each in self.numbers.items()
+            if each.kind == "grey" and not (each.is_set or self.declared[name].required)
+        }
 
     def fill(self, values: dict[str, Any]) -> None:
         """Set these parameters, and reset all others except ``shared_edges`` to their defaults."""
@@ -135,6 +121,26 @@ class ParameterPanel(Panel):
     def show_chosen(self, parameters: Mapping[str, Any]) -> None:
         for name, number in self.numbers.items():
             number.show_chosen(parameters.get(name))
+
+
+class _ValueWidget(ValuedContainerWidget[Any]):
+    """This presents one of our Qt controls as a magicgui widget. A disabled one's value is None."""
+
+    def __init__(self, control: Any) -> None:
+        self._control = control
+        super().__init__(labels=False, nullable=True)
+        self.margins = (0, 0, 0, 0)
+        self.native.layout().addWidget(control)
+        control.changed.connect(self._emit_value)
+
+    def get_value(self) -> Any:
+        return self._control.value if self._control.isEnabledTo(self.native) else None
+
+    def set_value(self, value: Any) -> None:
+        self._control.value = value
+
+    def _emit_value(self) -> None:
+        self.changed.emit(self.value)
 
 
 def _control_for(parameter: Parameter) -> Any:

@@ -1,6 +1,7 @@
 """The run panel holds the action buttons, and shows the progress and outcome of their tasks."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 from napari.components import LayerList
@@ -10,22 +11,19 @@ from qtpy.QtWidgets import QProgressBar
 from napari_pde.engine.progress import Progress
 from napari_pde.messages import collect_warnings
 from napari_pde.plugin.widgets.qt.controls import MessageLabel, Panel, button, hbox
-from napari_pde.plugin.widgets.qt.text import error_message, sentences
 from napari_pde.plugin.widgets.qt.worker import Worker
-
-Work = Callable[[Progress], Any]
-Finish = Callable[[Any], str]  # takes the work's result on the GUI thread, and gives the message to show
+from napari_pde.plugin.widgets.wording import error_message, sentences
 
 
 class RunPanel(Panel):
-    def __init__(self, layers: LayerList) -> None:
+    def __init__(self, layers: LayerList, reword: Callable[[str], str]) -> None:
+        """`reword` puts the library's messages into the widget's words."""
         super().__init__()
-        self._worker = Worker(layers)
+        self._worker, self._reword = Worker(layers), reword
         self.note, self.bar = MessageLabel(), QProgressBar()
         self._cancelled = ""
         self.error: Exception | None = None  # of the last task
         self.warnings: list[str] = []
-        self.reword: Callable[[str], str] = str  # for the library's messages
         self.depends_on: Sequence[Layer] = ()  # removing one of these cancels the task
         self.apply_button = button("Apply", "Filter the whole image.")
         self.apply_button.native.setStyleSheet("font-weight: bold;")
@@ -40,7 +38,7 @@ class RunPanel(Panel):
             "Copy as command", "Copy a command that takes the file through the same steps."
         )
         self.cancel_button = button("Cancel", "Stop.")
-        self.cancel_button.changed.connect(self._on_cancel)
+        self.cancel_button.changed.connect(self.cancel, max_args=0)
         self._idle_row = hbox(self.apply_button, self.save_button, stretch=self.apply_button)
         self._busy_row = hbox(self.bar, self.cancel_button, stretch=self.bar)
         self._copy_row = hbox(self.files_button, self.copy_button, self.command_button)
@@ -52,21 +50,24 @@ class RunPanel(Panel):
     def busy(self) -> bool:
         return self._worker.busy
 
+    @contextmanager
+    def showing_errors(self) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:
+            self._fail(error)
+
     def start(
         self,
         status: str,
-        prepare: Callable[[], tuple[Work, Finish]],
-        cancelled: str = "Cancelled.",
+        work: Callable[[Progress], Any],
+        finish: Callable[[Any], str],
         depends_on: Sequence[Layer] = (),
+        cancelled: str = "Cancelled.",
     ) -> None:
-        """Run a task in the background. Its errors and warnings are shown in the panel's message."""
+        """Do `work` in the background. `finish` gets its result on the GUI thread, and gives a message."""
         self._cancelled, self.depends_on = cancelled, depends_on
         self.error, self.warnings = None, []
-        try:
-            work, finish = prepare()
-        except Exception as error:
-            self.fail(error)
-            return
 
         def gathered(progress: Progress) -> tuple[Any, list[str]]:
             with collect_warnings() as messages:
@@ -74,13 +75,11 @@ class RunPanel(Panel):
 
         def on_result(outcome: tuple[Any, list[str]]) -> None:
             result, self.warnings = outcome
-            try:
-                text = f"{finish(result)} {sentences(map(self.reword, self.warnings))}"
+            with self.showing_errors():
+                text = f"{finish(result)} {sentences(map(self._reword, self.warnings))}"
                 self._set_idle(text.replace("\n ", "\n").strip(), warning=bool(self.warnings))
-            except Exception as error:
-                self.fail(error)
 
-        self._worker.submit(gathered, on_result, self.fail, self._on_progress)
+        self._worker.submit(gathered, on_result, self._fail, self._on_progress)
         self.note.show_text(status)
         self.bar.setRange(0, 0)
         self._idle_row.hide()
@@ -91,21 +90,17 @@ class RunPanel(Panel):
         if self.busy:
             self._set_idle(message or self._cancelled)
 
-    def cancel_worker(self) -> None:
-        """Cancel the task without touching the controls, which Qt has deleted."""
+    def release(self) -> None:
         self._worker.cancel()
-
-    def _on_cancel(self) -> None:
-        self.cancel()
 
     def _on_progress(self, fraction: float) -> None:
         if fraction > 0:
             self.bar.setRange(0, 100)
             self.bar.setValue(int(100 * fraction))
 
-    def fail(self, error: Exception) -> None:
+    def _fail(self, error: Exception) -> None:
         self.error = error
-        self._set_idle(self.reword(error_message(error)), error=True)
+        self._set_idle(self._reword(error_message(error)), error=True)
 
     def _set_idle(self, message: str, error: bool = False, warning: bool = False) -> None:
         self._worker.cancel()

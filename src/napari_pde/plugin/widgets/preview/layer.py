@@ -1,18 +1,18 @@
 """Temporary layers show the preview: each is a crop of the result, placed over its source."""
 
-from collections.abc import Callable
 from typing import Any
-from weakref import WeakMethod, ref
+from weakref import ref
 
 import numpy as np
 from napari.components import ViewerModel
 from napari.layers import Image, Labels, Layer
+from psygnal import Signal, SignalInstance
 
 from napari_pde.plugin.layers.channels import sibling_channels
 from napari_pde.plugin.layers.display import copy_label_colormap
 from napari_pde.plugin.layers.layer_run import short_title
 from napari_pde.plugin.layers.metadata import channel_in, filters_in
-from napari_pde.plugin.napari_compat import forbid_saving, is_grid_enabled
+from napari_pde.plugin.napari_compat import forbid_saving, grid_of
 from napari_pde.plugin.widgets.layer_list import (
     PREVIEW_LAYERS,
     SOURCE_LAYERS,
@@ -34,9 +34,10 @@ _CONTRAST_KEYS = ("contrast_limits", "gamma", "colormap")
 class PreviewLayers:
     """These layers show a preview tile, one for each source layer."""
 
-    def __init__(self, viewer: ViewerModel, on_source_shown: Callable[[], None]) -> None:
-        """Call ``on_source_shown`` if the user turns on a layer that the preview has hidden."""
-        self._viewer, self._on_source_shown = viewer, WeakMethod(on_source_shown)
+    source_shown = Signal()  # the user has turned on a layer that the preview hid
+
+    def __init__(self, viewer: ViewerModel) -> None:
+        self._viewer = viewer
         self._crops: list[_PreviewLayer] = []
         self.tile: Tile | None = None
 
@@ -58,7 +59,7 @@ class PreviewLayers:
 
     @property
     def covered_by(self) -> Layer | None:
-        if is_grid_enabled(self._viewer):
+        if grid_of(self._viewer).enabled:
             return None
         covers = (covering_layer(self._viewer.layers, layer) for layer in self.layers)
         return next((each for each in covers if each is not None and each not in self.layers), None)
@@ -70,7 +71,7 @@ class PreviewLayers:
         for crop in self._crops:
             crop.show(tile)
         for index in range(len(self._crops), len(tile.layer_images)):
-            self._crops.append(_PreviewLayer(self._viewer, tile, index, self._on_source_shown))
+            self._crops.append(_PreviewLayer(self._viewer, tile, index, self.source_shown))
             self._crops[-1].add()
 
     def bring_forward(self) -> None:
@@ -90,9 +91,9 @@ class PreviewLayers:
 
 
 class _PreviewLayer:
-    def __init__(self, viewer: ViewerModel, tile: Tile, index: int, on_source_shown: WeakMethod[Any]) -> None:
+    def __init__(self, viewer: ViewerModel, tile: Tile, index: int, source_shown: SignalInstance) -> None:
         self._viewer, self._list = viewer, viewer.layers
-        self._tile, self._index, self._on_source_shown = tile, index, on_source_shown
+        self._tile, self._index, self._source_shown = tile, index, source_shown
         self.hidden: list[Layer] = []  # the layers that would blend with this one
         self._hidden_events = EventConnections()
         self._colours: Any = None  # the source's label colours that were last copied
@@ -272,9 +273,9 @@ class _PreviewLayer:
             self.hidden.pop().visible = True
 
     def _on_shown_again(self, event: Any) -> None:
-        if event.source.visible and (on_source_shown := self._on_source_shown()) is not None:
+        if event.source.visible:
             self.hidden = []  # the user has chosen what to see
-            on_source_shown()
+            self._source_shown.emit()
 
 
 def _is_removed_part(layer: Layer) -> bool:

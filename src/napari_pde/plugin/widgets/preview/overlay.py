@@ -1,15 +1,18 @@
-"""Draw the wipe's line and the outline of a partial preview over napari's canvas."""
+"""Draw the wipe's line, the outline of a partial preview and the patient's sides over napari's canvas."""
 
 from contextlib import suppress
 from typing import Any
 
+import numpy as np
 from qtpy.QtCore import QEvent, QObject, QPointF, QRectF, Qt, Signal
 from qtpy.QtGui import QColor, QPainter, QPen
 from qtpy.QtWidgets import QWidget
 
 _COLOUR = QColor("#ffd24a")
 _HANDLE_WIDTH = 25
-_TEXT_TOP = 30  # below the letter of the patient's side
+_TEXT_TOP = 38  # below the letter of the patient's side
+_SIDES = {"top": (0.5, 0), "bottom": (0.5, 1), "left": (0, 0.5), "right": (1, 0.5)}
+_MARGIN = 12  # from the canvas's edge to the middle of a letter
 
 
 class CanvasOverlay(QObject):
@@ -23,6 +26,7 @@ class CanvasOverlay(QObject):
         self.position = 0.5  # of the wipe, as a share of the canvas's width
         self.has_wipe = False
         self.outline: QRectF | None = None
+        self.letters: dict[str, str] = {}  # by the side of the canvas
         self.handle: Any = None
         self._marks: Any = None
         if canvas is not None:
@@ -33,17 +37,25 @@ class CanvasOverlay(QObject):
                 part.setStyleSheet("background: transparent;")
                 part.hide()
                 part.installEventFilter(self)
+            canvas.resized.connect(self._place)
 
     def show(self, has_wipe: bool = False, outline: QRectF | None = None) -> None:
         self.has_wipe, self.outline = has_wipe, outline
+        self._place()
+
+    def show_letters(self, letters: dict[str, str]) -> None:
+        self.letters = letters
+        self._place()
+
+    def _place(self) -> None:
         if self._marks is not None:
             with suppress(RuntimeError):  # the canvas goes before the widget when napari closes
                 area = self._marks.parentWidget().rect()
                 self._marks.setGeometry(area)
                 left = round(self.position * area.width()) - _HANDLE_WIDTH // 2
                 self.handle.setGeometry(left, 0, _HANDLE_WIDTH, area.height())
-                self._marks.setVisible(has_wipe or outline is not None)
-                self.handle.setVisible(has_wipe)
+                self._marks.setVisible(bool(self.has_wipe or self.outline or self.letters))
+                self.handle.setVisible(self.has_wipe)
                 self._marks.update()
 
     def remove(self) -> None:
@@ -71,18 +83,31 @@ class CanvasOverlay(QObject):
             for pen in (QPen(QColor("black"), 1), QPen(_COLOUR, 1, Qt.PenStyle.DashLine)):
                 painter.setPen(pen)
                 painter.drawRect(self.outline)
+        width, height = self._marks.width(), self._marks.height()
+        painter.setPen(_COLOUR)
         if self.has_wipe:
-            x, height = round(self.position * self._marks.width()), self._marks.height()
-            painter.setPen(_COLOUR)
+            x = round(self.position * width)
             painter.drawLine(x, 0, x, height)
-            metrics = painter.fontMetrics()
             for text, side in (("Original", -1), ("Filtered", 1)):
-                box = QRectF(0, _TEXT_TOP, metrics.horizontalAdvance(text) + 8, metrics.height() + 2)
-                box.moveLeft(x + 4 if side > 0 else x - 3 - box.width())
-                painter.fillRect(box, QColor("black"))
-                painter.drawText(box, Qt.AlignmentFlag.AlignCenter, text)
+                _write(
+                    painter,
+                    text,
+                    x + side * (painter.fontMetrics().horizontalAdvance(text) / 2 + 8),
+                    _TEXT_TOP,
+                )
             painter.setRenderHint(QPainter.RenderHint.Antialiasing)
             painter.setBrush(QColor("black"))
             painter.drawEllipse(QPointF(x + 0.5, height / 2), 11, 11)
             painter.drawText(QRectF(x - 10.5, height / 2 - 12, 22, 22), Qt.AlignmentFlag.AlignCenter, "↔")
+        for side, letter in self.letters.items():
+            x, y = _MARGIN + np.multiply(_SIDES[side], (width - 2 * _MARGIN, height - 2 * _MARGIN))
+            _write(painter, letter, x, y)
         painter.end()
+
+
+def _write(painter: QPainter, text: str, x: float, y: float) -> None:
+    """Write on a black box whose middle is at a point."""
+    box = QRectF(0, 0, painter.fontMetrics().horizontalAdvance(text) + 8, painter.fontMetrics().height() + 2)
+    box.moveCenter(QPointF(x, y))
+    painter.fillRect(box, QColor("black"))
+    painter.drawText(box, Qt.AlignmentFlag.AlignCenter, text)

@@ -7,16 +7,15 @@ from typing import Any
 import numpy as np
 from magicgui.widgets import CheckBox, RadioButtons
 from napari.components import ViewerModel
-from qtpy.QtCore import QRectF, Qt, QTimer, Signal
+from qtpy.QtCore import QRectF, Qt, QTimer, Signal, Slot
 from qtpy.QtWidgets import QApplication
 
 from napari_pde.engine.grid import Region, extent
 from napari_pde.engine.image import cut
 from napari_pde.engine.memory import ArrayCache
 from napari_pde.engine.progress import Progress
-from napari_pde.pipeline.step import Step
 from napari_pde.plugin.layers.layer_run import LayerRun
-from napari_pde.plugin.napari_compat import camera_of, canvas_of, canvas_size, canvas_widget, is_grid_enabled
+from napari_pde.plugin.napari_compat import camera_of, canvas_of, canvas_size, canvas_widget, grid_of
 from napari_pde.plugin.widgets.compilation import is_compiling
 from napari_pde.plugin.widgets.preview.layer import PreviewLayers
 from napari_pde.plugin.widgets.preview.overlay import CanvasOverlay
@@ -28,16 +27,15 @@ from napari_pde.plugin.widgets.preview.viewport import (
     voxels_to_canvas,
 )
 from napari_pde.plugin.widgets.qt.controls import (
-    EventConnections,
     MessageLabel,
     Panel,
     button,
     hbox,
     wrap_tooltip,
 )
-from napari_pde.plugin.widgets.qt.text import error_message, format_number, sentence
 from napari_pde.plugin.widgets.qt.worker import RETRY_MILLISECONDS, Worker
-from napari_pde.plugin.widgets.run_cache import RunCache
+from napari_pde.plugin.widgets.run_cache import Request
+from napari_pde.plugin.widgets.wording import error_message, format_number, sentence
 
 COMPARISONS = ("Filtered", "Wipe", "Original", "Removed")
 
@@ -47,22 +45,27 @@ _SLOW_SECONDS = 0.3
 class PreviewPanel(Panel):
     planned = Signal(object)  # the LayerRun, with what the filter chose
     updated = Signal()  # `is_showing` may have changed
+    _resumed = Signal()
 
     def __init__(
-        self, viewer: ViewerModel, read_step: Callable[[], tuple[RunCache, Step] | None], on_labels: bool
+        self,
+        viewer: ViewerModel,
+        read: Callable[[], Request | None],
+        reword: Callable[[str], str],
+        on_labels: bool,
     ) -> None:
-        """Preview what ``read_step`` returns. It may return None, or raise a ValueError to show."""
+        """Preview what `read` returns. It may return None, or raise a ValueError to show in other words."""
         super().__init__()
-        self._viewer, self._read_step = viewer, read_step
-        self.shown = PreviewLayers(viewer, self.pause)
+        self._viewer, self._read, self._reword = viewer, read, reword
+        self.shown = PreviewLayers(viewer)
+        self.shown.source_shown.connect(self.pause)
         self._worker = Worker(viewer.layers)
-        self._requested: tuple[RunCache, Step, Region | None, str] | None = None
+        self._requested: tuple[Request, Region | None, str] | None = None
         self._requested_at = self._done = 0.0
         self._cached_tile: Tile | None = None
         self._cache = ArrayCache()
         self._latest: tuple[Tile, Region] | None = None  # the last tile, and the region that it was made for
-        self._is_top_hat = self._is_missing = False
-        self.reword: Callable[[str], str] = str  # for the library's messages
+        self._is_missing = False
         self.overlay = CanvasOverlay(canvas_widget(viewer))
         self.overlay.wipe_moved.connect(self._draw)
         self._paused = self._suspended = self._settings_changed = False
@@ -70,6 +73,8 @@ class PreviewPanel(Panel):
         self._update_timer, self._progress_timer = QTimer(self), QTimer(self)
         self._update_timer.setSingleShot(True)
         self._update_timer.timeout.connect(self._update)
+        # Unlike the timer, this comes before the window is repainted, so the filter runs meanwhile.
+        self._resumed.connect(self._update_now, Qt.ConnectionType.QueuedConnection)
         self._progress_timer.timeout.connect(self._show_progress)
         self.switch = CheckBox(value=True, text="Preview")
         self.switch.tooltip = wrap_tooltip(
@@ -93,13 +98,12 @@ class PreviewPanel(Panel):
         self.column.addWidget(hbox(self.switch, self.compare, stretch=self.switch))
         self.switch.changed.connect(self.resume)
         self.compare.changed.connect(self._on_compare)
-        self._view_events = EventConnections()
         moves = ("point", "current_step", "order", "ndisplay", "margin_left", "margin_right")
-        self._view_events.add(viewer.dims, moves, self.refresh)
-        self._view_events.add(camera_of(viewer), ("center", "zoom", "orientation"), self.refresh)
-        self._view_events.add((canvas_of(viewer) or viewer).grid, ("enabled",), self.refresh)
-        self._view_events.add(canvas_of(viewer), ("size",), self.refresh)
-        self._view_events.add(viewer.layers, ("removed",), self._on_layer_removed)
+        self.view_events.add(viewer.dims, moves, self.refresh)
+        self.view_events.add(camera_of(viewer), ("center", "zoom", "orientation"), self.refresh)
+        self.view_events.add(grid_of(viewer), ("enabled",), self.refresh)
+        self.view_events.add(canvas_of(viewer), ("size",), self.refresh)
+        self.view_events.add(viewer.layers, ("removed",), self._on_layer_removed)
 
     @property
     def busy(self) -> bool:
@@ -118,6 +122,7 @@ class PreviewPanel(Panel):
         """Update the preview after the user has changed a setting, even if it was paused."""
         self._paused, self._settings_changed = False, True
         self.refresh()
+        self._resumed.emit()
 
     def recompute(self) -> None:
         """Discard the cached tile and update the preview, as the voxels may have changed."""
@@ -129,12 +134,6 @@ class PreviewPanel(Panel):
         self._paused = True
         self._stop()
         self.refresh()
-
-    def set_top_hat(self, is_top_hat: bool) -> None:
-        """Swap Filtered and Removed, as a top-hat is what an opening removes."""
-        if is_top_hat != self._is_top_hat:
-            self._is_top_hat = is_top_hat
-            self.recompute()
 
     def update_caption(self) -> None:
         """Update the caption, as another layer may have covered or uncovered the preview."""
@@ -161,9 +160,9 @@ class PreviewPanel(Panel):
         self.locate_button.hide()
         self.shown.remove()
 
-    def disconnect_viewer(self) -> None:
+    def release(self) -> None:
+        super().release()
         self._worker.cancel()
-        self._view_events.clear()
         self.overlay.remove()
 
     def _on_compare(self) -> None:
@@ -176,7 +175,7 @@ class PreviewPanel(Panel):
 
     def _locate(self) -> None:
         if self._requested is not None:
-            bring_into_view(self._viewer, self._requested[0].source)
+            bring_into_view(self._viewer, self._requested[0].runs.source)
 
     def _hide(self, reason: str, error: bool = False) -> None:
         self._is_missing = True
@@ -189,6 +188,12 @@ class PreviewPanel(Panel):
         self._worker.cancel()
         self._requested = self._cached_tile = None
         self._cache = ArrayCache()
+
+    @Slot()
+    def _update_now(self) -> None:
+        if self._update_timer.isActive():
+            self._update_timer.stop()
+            self._update()
 
     def _update(self) -> None:
         if self._worker.is_list_in_use:
@@ -206,48 +211,48 @@ class PreviewPanel(Panel):
             self._settings_changed = False
             self.shown.bring_forward()
         try:
-            current = self._read_step()
+            request = self._read()
         except ValueError as error:
             self._stop()
             self._on_error(error)
             return
-        if current is None:
+        if request is None:
             self._stop()
             self._hide("")
         elif self._should_finish_first():
             self._update_timer.start(RETRY_MILLISECONDS)
         else:
-            self._request_tile(*current)
+            self._request_tile(request)
 
     def _should_finish_first(self) -> bool:
         """Tell whether to let the running preview finish. Otherwise none would until the mouse stopped."""
         dragging = QApplication.mouseButtons() != Qt.MouseButton.NoButton
         return dragging and self._worker.busy and time.monotonic() - self._requested_at < _SLOW_SECONDS
 
-    def _request_tile(self, runs: RunCache, step: Step) -> None:
+    def _request_tile(self, request: Request) -> None:
         flat = self._viewer.dims.ndisplay == 2
-        region = region_on_screen(self._viewer, runs.source) if flat else None
+        region = region_on_screen(self._viewer, request.runs.source) if flat else None
         comparison = self.compare.value
         if region is None:
             in_3d = "The 3-D view shows the layers as they are. Preview in the 2-D view, or press Apply."
             self._hide("The image is out of view." if flat else in_3d)
             self.locate_button.visible = flat
-        if self._requested == (runs, step, region, comparison):
+        if self._requested == (request, region, comparison):
             if not self._worker.busy and (self.overlay.has_wipe or comparison == "Wipe"):
                 self._draw()
             self._mark()
             return
         self._mark()
-        self._requested, self._requested_at = (runs, step, region, comparison), time.monotonic()
-        self._submit(runs, step, region, comparison)
+        self._requested, self._requested_at = (request, region, comparison), time.monotonic()
+        self._submit(request, region, comparison)
 
-    def _submit(self, runs: RunCache, step: Step, region: Region | None, comparison: str) -> None:
+    def _submit(self, request: Request, region: Region | None, comparison: str) -> None:
         last, cache = self._cached_tile, self._cache
-        is_removed = (comparison == "Removed") != self._is_top_hat
+        is_removed = (comparison == "Removed") != request.is_top_hat
         image = comparison if comparison == "Original" else "Removed" if is_removed else "Filtered"
 
         def work(progress: Progress) -> tuple[LayerRun, Region | None, Tile | None]:
-            call = runs.plan(step)
+            call = request.runs.plan(request.step)
             progress(0.0)
             tile = compute_tile(call, region, image, last, progress, cache) if region else None
             return call, region, with_original(tile) if tile and comparison == "Wipe" else tile
@@ -290,7 +295,7 @@ class PreviewPanel(Panel):
 
     def _mark(self) -> None:
         """Draw the wipe's line, and outline a tile that does not fill the view."""
-        is_plain = self.shown.is_visible and not is_grid_enabled(self._viewer)
+        is_plain = self.shown.is_visible and not grid_of(self._viewer).enabled and not self.shown.covered_by
         if self._latest is None or not (is_plain and self._fits_viewer(self._latest[0])):
             self.overlay.show()
             return
@@ -304,22 +309,24 @@ class PreviewPanel(Panel):
     def _caption(self, tile: Tile, wanted: Region) -> None:
         if (above := self.shown.covered_by) is not None:
             name = tile.call.source.layer.name
-            message = f"{above.name} lies over the preview of {name}: hide it to see that."
+            message = f"{above.name} lies over the preview of {name}. Click its eye to hide it."
             self.note.show_text(message, warning=True)
         elif unmasked := _outside_the_mask(tile):
             self.note.show_text(unmasked, warning=True)
+        elif self.compare.value == "Wipe" and grid_of(self._viewer).enabled:
+            self.note.show_text("The wipe's line cannot be drawn in the grid view.", warning=True)
         else:
             self.note.show_text(_caption(tile, wanted, self.compare.value, self.shown.hides_source))
 
     def _on_error(self, error: Exception) -> None:
-        self._hide(self.reword(error_message(error)), error=True)
+        self._hide(self._reword(error_message(error)), error=True)
 
     def _show_progress(self) -> None:
-        if not self._worker.busy or self._requested is None or self._requested[2] is None:
+        if not self._worker.busy or self._requested is None or self._requested[1] is None:
             self._progress_timer.stop()
         elif is_compiling():
             self.note.show_text("Compiling this filter for your computer. That happens only once…")
-        elif (call := self._requested[0].get(self._requested[1])) is not None:
+        elif (call := self._requested[0].runs.get(self._requested[0].step)) is not None:
             self.planned.emit(call)
             self.note.show_text(f"Working on the preview… {self._done:.0%}")
         else:

@@ -23,6 +23,7 @@ class Panel(QWidget):
 
     def __init__(self) -> None:
         super().__init__()
+        self.view_events, self.layer_events = EventConnections(), EventConnections()
         self._rows: dict[QWidget, QWidget] = {}
         self.column = QVBoxLayout(self)
         self.column.setContentsMargins(0, 0, 0, 0)
@@ -43,6 +44,11 @@ class Panel(QWidget):
 
     def emit_changed(self, *_: object) -> None:
         self.changed.emit()
+
+    def release(self) -> None:
+        """Stop following the viewer. Qt is deleting the controls, so they must not be touched."""
+        self.view_events.clear()
+        self.layer_events.clear()
 
 
 class MessageLabel(QLabel):
@@ -105,14 +111,13 @@ class DropDown(ComboBox):
         self.native.setMinimumContentsLength(8)
         ignore_wheel(self.native)
 
-    def set_entries(self, choices: list[tuple[str, Any]]) -> None:
-        """Replace the entries without emitting a signal, and keep the value if it is still among them."""
-        values = [value for _, value in choices]
-        kept = values.index(self.value) if self.native.count() and self.value in values else 0
+    def set_entries(self, choices: list[tuple[str, Any]], value: Any = None) -> None:
+        """Replace the entries without emitting a signal. Choose `value`, the present one, or the first."""
+        values, value = [each for _, each in choices], self.value if value is None else value
         with self.changed.blocked():
             self.native.clear()
             self.choices = choices
-            self.native.setCurrentIndex(kept)
+            self.native.setCurrentIndex(values.index(value) if value in values else 0)
         # The list that drops down is as wide as its entries.
         widths = [self.native.fontMetrics().horizontalAdvance(text) for text, _ in choices]
         self.native.view().setMinimumWidth(min(max(widths, default=0) + 40, _MAX_LIST_WIDTH))

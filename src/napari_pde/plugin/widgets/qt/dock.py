@@ -1,9 +1,9 @@
 """Fit a dock widget on a small screen, and detect when it is hidden or closed."""
 
-from collections.abc import Callable
 from typing import Any, ClassVar
-from weakref import WeakMethod, ref
+from weakref import ref
 
+from psygnal import Signal
 from qtpy.QtCore import QEvent, QObject, QSize, Qt, QTimer
 from qtpy.QtWidgets import QDockWidget, QFrame, QMainWindow, QScrollArea, QVBoxLayout, QWidget
 
@@ -20,16 +20,13 @@ class ScrollingColumn(QScrollArea):
         for part in parts:
             column.addWidget(part)
         column.addStretch()
-        self._scroll_timer = QTimer(self)
-        self._scroll_timer.setSingleShot(True)
-        self._scroll_timer.timeout.connect(self._scroll_to_end)
         self.setWidget(self._content)
         self.setWidgetResizable(True)
         self.setFrameShape(QFrame.Shape.NoFrame)
         self.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
 
     def scroll_to_end(self) -> None:
-        self._scroll_timer.start(50)  # once new rows have been laid out
+        QTimer.singleShot(50, self._scroll_to_end)  # once new rows have been laid out
 
     def _scroll_to_end(self) -> None:
         self.ensureVisible(0, self._content.height())
@@ -54,19 +51,11 @@ class DockWatcher(QObject):
     It keeps itself alive and its owner not, as Qt may destroy the widget while Python collects the owner.
     """
 
+    hidden, closed, deleted = Signal(bool), Signal(), Signal()  # psygnal holds methods weakly
     _watching: ClassVar[set["DockWatcher"]] = set()
 
-    def __init__(
-        self,
-        widget: Any,
-        set_hidden: Callable[[bool], None],
-        on_close: Callable[[], None],
-        on_destroy: Callable[[], None],
-    ) -> None:
+    def __init__(self, widget: Any) -> None:
         super().__init__()
-        self._set_hidden = WeakMethod(set_hidden)
-        self._on_close = WeakMethod(on_close)
-        self._on_destroy = WeakMethod(on_destroy)
         self._dock: Any = None
         self._watching.add(self)
         widget.installEventFilter(self)
@@ -77,27 +66,27 @@ class DockWatcher(QObject):
         # Closing a dock only takes the widget's parent away.
         if kind == QEvent.Type.Close or (kind == QEvent.Type.ParentChange and widget.parent() is None):
             self._dock = None
-            _notify(self._on_close)
+            self.closed.emit()
         elif kind == QEvent.Type.ParentChange and isinstance(widget.parent(), QDockWidget):
             self._dock = ref(widget.parent())
             widget.parent().visibilityChanged.connect(self._on_dock_visibility)
             QTimer.singleShot(0, self._tabify)
         elif kind in (QEvent.Type.Hide, QEvent.Type.Show) and not event.spontaneous():
-            _notify(self._set_hidden, kind == QEvent.Type.Hide)
+            self.hidden.emit(kind == QEvent.Type.Hide)
         return False
 
     def _on_dock_visibility(self, visible: bool) -> None:
         """Report the dock's visibility, which also changes when another tab is chosen."""
-        _notify(self._set_hidden, not visible)
+        self.hidden.emit(not visible)
 
     def _tabify(self) -> None:
         """Tab this dock with another of ours. Stacked, each would get three rows on a small screen."""
         dock = self._dock and self._dock()
         if dock is None or not isinstance(window := dock.parent(), QMainWindow):
             return
-        for other in (each._dock and each._dock() for each in list(self._watching) if each is not self):
+        for other in filter(None, (each._dock and each._dock() for each in list(self._watching))):
             if (
-                other is not None
+                other is not dock
                 and other.parent() is window
                 and other.isVisible()
                 and not other.isFloating()
@@ -109,10 +98,5 @@ class DockWatcher(QObject):
 
     def _finish(self) -> None:
         self._dock = None
-        _notify(self._on_destroy)
+        self.deleted.emit()
         self._watching.discard(self)
-
-
-def _notify(listener: WeakMethod[Any], *arguments: Any) -> None:
-    if (method := listener()) is not None:
-        method(*arguments)

@@ -8,7 +8,7 @@ from qtpy.QtCore import QSignalBlocker, Qt, Signal
 from qtpy.QtWidgets import QCheckBox, QHBoxLayout, QLabel, QLineEdit, QSlider, QWidget
 
 from napari_pde.plugin.widgets.qt.controls import ignore_wheel
-from napari_pde.plugin.widgets.qt.text import format_number
+from napari_pde.plugin.widgets.wording import format_number
 from napari_pde.registry.parameters import Parameter
 
 _TICKS = 200

@@ -117,6 +117,22 @@ def test_the_dialog_of_files_follows_the_image_on_screen(viewer, volume, scan, d
         viewer.open(scan.get_filename(), plugin="napari-pde")
 
 
+def test_the_dialog_of_files_says_that_it_takes_every_channel(viewer, cells, heat, click):
+    viewer.open(cells, plugin="napari-pde")
+    widget = heat(preview=False)
+    widget.split_channels()
+    for together in (True, False):
+        widget.inputs.together.value = together
+        click(widget, widget.run.files_button)
+        dialog = widget.exports.files_dialog
+        dialog.sources.clear()
+        dialog.ok_button.click()
+        assert dialog.note.is_error
+        dialog.sources.setPlainText(str(cells))
+        assert (dialog.note.is_error, "every channel" in dialog.note.text()) == (False, not together)
+        dialog.reject()
+
+
 def test_save_takes_the_preview_and_not_an_older_result(viewer, volume, heat, click, settle, tmp_path):
     viewer.add_image(volume)
     widget = heat()

@@ -65,6 +65,39 @@ def test_the_wipe_is_neither_drawn_nor_promised_where_it_cannot_be_seen(viewer, 
         assert widget.preview.overlay.has_wipe == is_promised == (not covered and not grid)
 
 
+def test_the_caption_says_when_the_preview_is_hidden(viewer, volume, heat):
+    viewer.add_image(volume)
+    preview = heat().preview
+    for visible in (False, True):
+        preview.shown.layer.visible = visible
+        assert preview.note.text().startswith("Exactly what" if visible else "The preview is hidden")
+
+
+def test_a_preview_that_was_linked_to_its_source_leaves_that_alone(
+    viewer, volume, heat, settle, assert_previews
+):
+    source = viewer.add_image(volume, contrast_limits=(0, 400))
+    widget = heat()
+    preview = widget.preview.shown.layer
+    preview.affine = np.diag([1, 2, 2, 1])  # as napari's transform tool does
+    for change in (
+        lambda: viewer.dims.set_current_step(0, 2),
+        lambda: setattr(widget.preview.compare, "value", "Removed"),
+        lambda: setattr(viewer.dims, "ndisplay", 3),
+    ):
+        viewer.layers.link_layers()
+        change()
+        settle(widget)
+        assert (tuple(source.translate), source.contrast_limits, source.visible) == (
+            (0, 0, 0),
+            [0, 400],
+            True,
+        )
+    viewer.dims.ndisplay = 2
+    settle(widget)
+    assert_previews(widget, pde.filter_layer(source, pde.heat, sigma=1.5, removed=True))
+
+
 def test_a_button_goes_to_an_image_that_is_out_of_view(viewer, volume, heat, click):
     viewer.add_image(volume, translate=(100, 5000, 0), visible=False)
     source = viewer.add_image(volume, scale=(2, 1, 1))

@@ -226,6 +226,16 @@ def test_an_error_is_shown_and_the_widget_still_works(viewer, volume, dock, appl
     assert_array_equal(apply(widget).data, pde.perona_malik(volume, dt=0.1))
 
 
+@pytest.mark.parametrize("sigma", [-1, 1e9])
+def test_a_wrong_length_is_refused_in_the_widgets_words(viewer, volume, heat, settle, sigma):
+    viewer.add_image(volume)
+    widget = heat()
+    widget.sigma.value = sigma
+    settle(widget)
+    message = widget.preview.note.text()
+    assert (message.startswith("Blur width is"), "spacing" in message) == (True, False)
+
+
 def test_a_mask_of_another_shape_is_explained(viewer, volume, dock, settle):
     viewer.add_image(volume)
     mask = viewer.add_labels(np.ones((5, 5, 5), np.uint8))

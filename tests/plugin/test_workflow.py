@@ -6,6 +6,7 @@ import nibabel
 import numpy as np
 import pytest
 import tifffile
+from napari.layers import Labels
 from numpy.testing import assert_allclose, assert_array_equal
 from qtpy.QtWidgets import QApplication, QFileDialog, QPushButton
 
@@ -267,3 +268,19 @@ def test_the_buttons_stay_in_sight_on_a_small_screen(make_napari_viewer, scan, s
     assert (window.width(), window.height()) == (1366, 700)
     assert window.rect().contains(button.mapTo(window, button.rect().bottomRight()))
     assert widget.native.width() < 400
+
+
+@pytest.mark.usefixtures("window")
+def test_a_layer_stays_selected_when_the_preview_goes(viewer, volume, heat, settle):
+    source = viewer.add_image(volume.astype(np.uint8))
+    widget = heat()
+    viewer.layers.selection.active = widget.preview.shown.layer
+    widget.preview.switch.value = False
+    settle(widget)
+    assert viewer.layers.selection.active is source
+    widget.preview.switch.value = True
+    settle(widget)
+    viewer.layers.pop(0)  # as Convert to Labels does
+    viewer.layers.insert(0, labels := Labels(source.data))
+    settle(widget)
+    assert list(viewer.layers) == [labels] == list(viewer.layers.selection)

@@ -170,6 +170,7 @@ class FilesDialog(FormDialog):
     def __init__(self, parent: QWidget) -> None:
         super().__init__(parent, "Apply to files", "Start")
         self.steps: list[QCheckBox] = []
+        self._remark = ""
         self._step_list = Panel()
         self.sources, self.suffix = QPlainTextEdit(), QLineEdit()
         self.sources.setPlaceholderText(
@@ -199,8 +200,10 @@ class FilesDialog(FormDialog):
         add("Store as", self.dtype, _STORE_AS)
         add("Report", self.report, "One HTML page, in the output folder.")
         add("Earlier results", self.overwrite, "Those made with the same settings are skipped anyway.")
+        self.sources.textChanged.connect(self._on_edit)
+        self.folder.textChanged.connect(self._on_edit)
 
-    def open_for(self, source: Source, titles: Sequence[str], suffix: str) -> None:
+    def open_for(self, source: Source, titles: Sequence[str], suffix: str, remark: str) -> None:
         """List the steps that made the picture on screen, and the formats that suit its source."""
         self._source = source
         self._list_formats(self.format.value)
@@ -212,7 +215,8 @@ class FilesDialog(FormDialog):
             self.steps.append(QCheckBox(f"{number}. {title}".replace("&", "&&")))
             self.steps[-1].setChecked(True)
             self._step_list.column.addWidget(self.steps[-1])
-        self.note.show_text("")
+        self._remark = remark
+        self._on_edit()
         if not self.suffix.isModified():
             self.suffix.setText(suffix)
         self.open()
@@ -241,6 +245,9 @@ class FilesDialog(FormDialog):
     @property
     def _listed(self) -> list[str]:
         return [typed_path(line) for line in self.sources.toPlainText().split("\n") if line.strip()]
+
+    def _on_edit(self) -> None:
+        self.note.show_text(self._remark, warning=bool(self._remark))
 
     def _add_files(self) -> None:
         for path in QFileDialog.getOpenFileNames(self, "Files to filter", self._source_folder)[0]:

@@ -14,6 +14,7 @@ from napari_pde.engine.progress import Progress
 from napari_pde.messages import collect_warnings, warn
 from napari_pde.plugin.layers.layer_run import LayerRun
 from napari_pde.plugin.layers.layer_to_volume import to_volume
+from napari_pde.plugin.layers.metadata import channel_in
 from napari_pde.plugin.layers.script import Call, as_python, call_that_made, calls_up_to
 from napari_pde.plugin.layers.source_layers import SourceLayers, whole_image
 from napari_pde.plugin.widgets.panels.run import RunPanel
@@ -23,6 +24,7 @@ from napari_pde.plugin.widgets.wording import step_description, step_title
 Shown = tuple[SourceLayers, Request | None]  # the input, and the widget's step if it is part of the picture
 Copied = tuple[str, list[str], str]  # the text, the titles of its steps, and what to do with it
 
+_ALL_CHANNELS = "Here one channel is filtered, but in the files every channel will be."
 _STUDY_STOPPED = "Stopped. The files that are finished are kept, and are skipped if you start again."
 
 
@@ -87,7 +89,10 @@ class Exports(QObject):
                 self.files_dialog = FilesDialog(self._run)
                 self.files_dialog.accepted.connect(self._run_study)
             self._listed = source, request
-            self.files_dialog.open_for(source.geometry.source, titles, suffix)
+            is_one_channel = channel_in(source.layer.metadata) and not source.is_joined
+            self.files_dialog.open_for(
+                source.geometry.source, titles, suffix, _ALL_CHANNELS if is_one_channel else ""
+            )
 
     def _copy(self, to_text: Callable[[SourceLayers, LayerRun | None], Copied]) -> None:
         def work(progress: Progress) -> Copied:

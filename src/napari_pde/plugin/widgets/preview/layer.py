@@ -80,9 +80,10 @@ class PreviewLayers:
             crop.bring_forward()
 
     def hide(self) -> None:
-        for layer in self.layers:
-            if layer.visible:
-                layer.visible = False
+        for crop in self._crops:
+            crop.unlink()
+            if crop.layer.visible:
+                crop.layer.visible = False
 
     def remove(self) -> None:
         crops, self._crops, self.tile = self._crops, [], None
@@ -122,22 +123,24 @@ class _PreviewLayer:
         self._follow_display()
         self._sync_display()
 
+    def unlink(self) -> None:
+        """Undo napari's Link Layers, by which placing the crop would move the user's layers too."""
+        self._list.unlink_layers([self.layer])
+
     def can_show(self, tile: Tile) -> bool:
         source = tile.call.source.layers[self._index]
         kinds = {(each.ndim, getattr(each, "rgb", None)) for each in (source, self.layer)}
         return self.layer in self._list and len(kinds) == 1
 
     def show(self, tile: Tile) -> None:
+        self.unlink()
         self._display_events.clear()  # napari may adjust the contrast to the new data
         before, name, self._tile = self._tile, self._name, tile
-        placement = self._placement
-        if before.call.source is not tile.call.source:
-            SOURCE_LAYERS[self.layer] = ref(self._source)
-            for key, value in placement.items():
-                if not np.array_equal(getattr(self.layer, key), value):
-                    setattr(self.layer, key, value)
-        elif not np.array_equal(self.layer.translate, placement["translate"]):
-            self.layer.translate = placement["translate"]
+        SOURCE_LAYERS[self.layer], placement = ref(self._source), self._placement
+        # napari's transform tool changes the affine.
+        for key in ("translate", "affine") if before.call.source is tile.call.source else placement:
+            if not np.array_equal(getattr(self.layer, key), placement[key]):
+                setattr(self.layer, key, placement[key])
         if name != self._name:
             self.layer.name = self._name
         if before is not tile:
@@ -184,6 +187,7 @@ class _PreviewLayer:
         self._sync_display()
 
     def _sync_display(self) -> None:
+        self.unlink()
         self._is_updating = True
         try:
             self._copy_display()

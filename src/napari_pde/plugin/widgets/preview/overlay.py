@@ -34,7 +34,7 @@ class CanvasOverlay(QObject):
             self._marks.setAttribute(Qt.WidgetAttribute.WA_TransparentForMouseEvents)
             self.handle.setCursor(Qt.CursorShape.SplitHCursor)
             for part in (self._marks, self.handle):
-                part.setStyleSheet("background: transparent;")
+                part.setStyleSheet("background: transparent; font-weight: bold;")
                 part.hide()
                 part.installEventFilter(self)
             canvas.resized.connect(self._place)

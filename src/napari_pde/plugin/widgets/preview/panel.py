@@ -158,7 +158,14 @@ class PreviewPanel(Panel):
         self._latest = None
         self.overlay.show()
         self.locate_button.hide()
+        layers, tile, had_selection = (
+            self._viewer.layers,
+            self.shown.tile,
+            bool(self._viewer.layers.selection),
+        )
         self.shown.remove()
+        if had_selection and not layers.selection and tile and tile.call.source.layer in layers:
+            layers.selection.active = tile.call.source.layer  # or napari would show no layer's controls
 
     def release(self) -> None:
         super().release()
@@ -307,7 +314,9 @@ class PreviewPanel(Panel):
         self.overlay.show(self.compare.value == "Wipe", outline)
 
     def _caption(self, tile: Tile, wanted: Region) -> None:
-        if (above := self.shown.covered_by) is not None:
+        if not self.shown.is_visible:
+            self.note.show_text("The preview is hidden. Click its eye in the layer list to see it again.")
+        elif (above := self.shown.covered_by) is not None:
             name = tile.call.source.layer.name
             message = f"{above.name} lies over the preview of {name}. Click its eye to hide it."
             self.note.show_text(message, warning=True)

@@ -133,6 +133,15 @@ def test_the_dialog_of_files_says_that_it_takes_every_channel(viewer, cells, hea
         dialog.reject()
 
 
+def test_what_files_cannot_take_is_refused_with_a_way_out(viewer, volume, dock, click):
+    viewer.add_image(volume[5])
+    widget = dock("Directional blur", preview=False)
+    widget.output.kind.value = "sweep"
+    assert "set Output to New layer" in click(widget, widget.run.command_button)
+    widget.output.kind.value, widget.direction.value = "layer", "swirl"
+    assert "an angle or a drawn line" in click(widget, widget.run.command_button)
+
+
 def test_save_takes_the_preview_and_not_an_older_result(viewer, volume, heat, click, settle, tmp_path):
     viewer.add_image(volume)
     widget = heat()

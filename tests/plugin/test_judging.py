@@ -159,7 +159,7 @@ def test_an_evolutions_slider_shows_the_diffusion_time(viewer, heat, parameters,
     widget.output.kind.value = "evolution"
     frame = widget().data[2]
     viewer.dims.set_current_step(0, 2)
-    assert viewer.dims.axis_labels[0] == f"diffusion time {0.4 * time:.3g} mm²"
+    assert viewer.dims.axis_labels[0] == f"{0.4 * time:.3g} mm² (diffusion time)"
     variance = frame.sum(axis=0) @ (0.5 * np.arange(-30, 31)) ** 2
     assert variance == pytest.approx(2 * 0.4 * time, rel=0.01)  # as the heat equation has it
 

@@ -31,6 +31,8 @@ def test_the_widget_follows_the_selected_image(viewer, volume, heat, apply, sett
     settle(widget)
     assert list(viewer.layers) == [first, widget.preview.shown.layer, second]
     assert f"{LONG_NAME} lies over the preview of sub-01" in widget.preview.note.text()
+    first.name = "sub-02"
+    assert "the preview of sub-02" in widget.preview.note.text()
     second.visible = False
     assert widget.preview.note.text() == "Exactly what Apply will give."
 
@@ -84,7 +86,7 @@ def test_a_short_evolution_says_so_and_a_sweep_names_its_values(viewer, volume, 
     widget.output.last.display(0.37)
     sweep = apply(widget)
     viewer.dims.set_current_step(0, 3)
-    assert (viewer.dims.axis_labels[0], sweep.axis_labels[0]) == ("blur width 0.262 µm", "sigma")
+    assert (viewer.dims.axis_labels[0], sweep.axis_labels[0]) == ("0.262 µm (blur width)", "sigma")
     viewer.add_image(
         np.zeros((6, *volume.shape)), scale=(1, 0.3, 0.1, 0.1), units=("pixel", "um", "um", "um")
     )

@@ -7,10 +7,11 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from napari_pde.batch.commands import as_command
+from napari_pde.catalogue import FILTERS
 from napari_pde.io import Volume
 from napari_pde.pipeline.pipeline import Pipeline
 from napari_pde.plugin.layers.file_metadata import read_metadata
-from napari_pde.plugin.layers.layer_run import LayerRun
+from napari_pde.plugin.layers.layer_run import LayerRun, short_title
 from napari_pde.plugin.layers.layer_to_volume import to_volume
 from napari_pde.plugin.layers.metadata import channel_in, filters_in
 from napari_pde.plugin.layers.source_layers import SourceLayers
@@ -34,6 +35,7 @@ def applied_steps(source: SourceLayers, call: LayerRun | None = None) -> list[Ap
 
 def command_of(source: SourceLayers, steps: Sequence[AppliedStep]) -> tuple[str, Path | None]:
     """Write the steps as commands. Return those and the file that they read, if one holds the image."""
+    _check_repeatable(steps)
     metadata, origin = source.geometries[0].attributes["metadata"], source.geometries[0].source
     saved, path, on_file = _as_saved(source), None if origin.is_painted else origin.path, None
     if path is not None:
@@ -55,9 +57,8 @@ def pipeline_of(source: SourceLayers, steps: Sequence[AppliedStep], choose_again
         raise ValueError("a mask fits one image; set Mask to (whole image) to apply this to files")
     for record, _ in steps:
         if "mask" in record["parameters"]:
-            raise ValueError(
-                f"the step {record['filter']} had a mask, which fits one image; untick that step"
-            )
+            raise ValueError(f"the step {_title(record)} had a mask, which fits one image; untick that step")
+    _check_repeatable(steps)
     pipeline = Pipeline.from_records([each.record for each in steps], _as_saved(source))
     if not choose_again:
         return pipeline
@@ -71,6 +72,24 @@ def pipeline_of(source: SourceLayers, steps: Sequence[AppliedStep], choose_again
             for step, (_, given) in zip(pipeline.steps, steps, strict=True)
         )
     )
+
+
+def _check_repeatable(steps: Sequence[AppliedStep]) -> None:
+    """Refuse the steps that can be done to a layer only."""
+    for record, _ in steps:
+        if stack := record["parameters"].keys() & {"evolution", "sweep"}:
+            raise ValueError(
+                f"the {stack.pop()} of {_title(record)} cannot be made from files; select its source, and "
+                "set Output to New layer"
+            )
+        if isinstance(record["parameters"].get("direction"), dict | str):
+            raise ValueError(
+                "for files, the direction must be an angle or a drawn line; or use Copy as Python"
+            )
+
+
+def _title(record: dict[str, Any]) -> str:
+    return short_title(FILTERS[record["filter"]])
 
 
 def _as_saved(source: SourceLayers) -> Volume:

@@ -52,6 +52,7 @@ from napari_pde.registry.filter import Filter
 _TOP_HAT = "top_hat"
 _TOP_HAT_SUMMARY = "Subtract an uneven background. Bright things narrower than the ball are kept."
 _POLL_MILLISECONDS = 10
+_CAPTION_EVENTS = ("name", "visible", "opacity", "blending")  # of any layer, as it may cover the preview
 
 
 class FilterWidget(Container):
@@ -373,7 +374,7 @@ class FilterWidget(Container):
         self._layer_events.clear()
         for each in layers:
             self._layer_events.add(each, ("name",), self._update_layer_choices)
-            self._layer_events.add(each, ("visible", "opacity", "blending"), self.preview.update_caption)
+            self._layer_events.add(each, _CAPTION_EVENTS, self.preview.update_caption)
         self._update_layer_choices()
         self.preview.update_caption()
         if layer is not None and layer not in layers:

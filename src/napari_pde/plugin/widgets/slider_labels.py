@@ -71,7 +71,7 @@ def _captions(layer: Layer, point: tuple[float, ...]) -> dict[int, str]:
             if 0 <= index < len(values):
                 value, (what, _, unit) = values[index], holds.partition(" in ")
                 what = _swept_labels(layer).get(what, what)
-                captions[axis] = (
-                    value if isinstance(value, str) else f"{what} {format_number(value)} {unit}".strip()
-                )
+                if not isinstance(value, str):  # the number goes first, as napari cuts a long label off
+                    value = f"{format_number(value)} {unit}".strip() + f" ({what})"
+                captions[axis] = value
     return captions

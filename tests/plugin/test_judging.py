@@ -7,7 +7,7 @@ from qtpy.QtCore import QPoint, Qt
 from qtpy.QtTest import QTest
 
 import napari_pde as pde
-from napari_pde.plugin.napari_compat import camera_of
+from napari_pde.plugin.napari_compat import camera_of, grid_of
 from napari_pde.plugin.widgets.preview import tile as preview_tile
 
 
@@ -50,6 +50,52 @@ def test_the_wipe_and_the_outline_lie_where_napari_draws(make_napari_viewer, rng
     outline = overlay.outline
     assert_allclose(box, (outline.top(), outline.left(), outline.bottom(), outline.right()), atol=2)
     assert overlay.handle.isHidden()
+
+
+def test_the_wipe_is_neither_drawn_nor_promised_where_it_cannot_be_seen(viewer, volume, heat, settle):
+    source = viewer.add_image(volume)
+    cover = viewer.add_image(volume)
+    viewer.layers.selection.active = source
+    widget = heat()
+    widget.preview.compare.value = "Wipe"
+    for covered, grid in [(True, False), (False, False), (False, True)]:
+        cover.visible, grid_of(viewer).enabled = covered, grid
+        settle(widget)
+        is_promised = "Drag the line" in widget.preview.note.text()
+        assert widget.preview.overlay.has_wipe == is_promised == (not covered and not grid)
+
+
+def test_the_caption_says_when_the_preview_is_hidden(viewer, volume, heat):
+    viewer.add_image(volume)
+    preview = heat().preview
+    for visible in (False, True):
+        preview.shown.layer.visible = visible
+        assert preview.note.text().startswith("Exactly what" if visible else "The preview is hidden")
+
+
+def test_a_preview_that_was_linked_to_its_source_leaves_that_alone(
+    viewer, volume, heat, settle, assert_previews
+):
+    source = viewer.add_image(volume, contrast_limits=(0, 400))
+    widget = heat()
+    preview = widget.preview.shown.layer
+    preview.affine = np.diag([1, 2, 2, 1])  # as napari's transform tool does
+    for change in (
+        lambda: viewer.dims.set_current_step(0, 2),
+        lambda: setattr(widget.preview.compare, "value", "Removed"),
+        lambda: setattr(viewer.dims, "ndisplay", 3),
+    ):
+        viewer.layers.link_layers()
+        change()
+        settle(widget)
+        assert (tuple(source.translate), source.contrast_limits, source.visible) == (
+            (0, 0, 0),
+            [0, 400],
+            True,
+        )
+    viewer.dims.ndisplay = 2
+    settle(widget)
+    assert_previews(widget, pde.filter_layer(source, pde.heat, sigma=1.5, removed=True))
 
 
 def test_a_button_goes_to_an_image_that_is_out_of_view(viewer, volume, heat, click):
@@ -113,7 +159,7 @@ def test_an_evolutions_slider_shows_the_diffusion_time(viewer, heat, parameters,
     widget.output.kind.value = "evolution"
     frame = widget().data[2]
     viewer.dims.set_current_step(0, 2)
-    assert viewer.dims.axis_labels[0] == f"diffusion time {0.4 * time:.3g} mm²"
+    assert viewer.dims.axis_labels[0] == f"{0.4 * time:.3g} mm² (diffusion time)"
     variance = frame.sum(axis=0) @ (0.5 * np.arange(-30, 31)) ** 2
     assert variance == pytest.approx(2 * 0.4 * time, rel=0.01)  # as the heat equation has it
 

@@ -6,6 +6,7 @@ import nibabel
 import numpy as np
 import pytest
 import tifffile
+from napari.layers import Labels
 from numpy.testing import assert_allclose, assert_array_equal
 from qtpy.QtWidgets import QApplication, QFileDialog, QPushButton
 
@@ -30,6 +31,8 @@ def test_the_widget_follows_the_selected_image(viewer, volume, heat, apply, sett
     settle(widget)
     assert list(viewer.layers) == [first, widget.preview.shown.layer, second]
     assert f"{LONG_NAME} lies over the preview of sub-01" in widget.preview.note.text()
+    first.name = "sub-02"
+    assert "the preview of sub-02" in widget.preview.note.text()
     second.visible = False
     assert widget.preview.note.text() == "Exactly what Apply will give."
 
@@ -83,7 +86,7 @@ def test_a_short_evolution_says_so_and_a_sweep_names_its_values(viewer, volume, 
     widget.output.last.display(0.37)
     sweep = apply(widget)
     viewer.dims.set_current_step(0, 3)
-    assert (viewer.dims.axis_labels[0], sweep.axis_labels[0]) == ("blur width 0.262 µm", "sigma")
+    assert (viewer.dims.axis_labels[0], sweep.axis_labels[0]) == ("0.262 µm (blur width)", "sigma")
     viewer.add_image(
         np.zeros((6, *volume.shape)), scale=(1, 0.3, 0.1, 0.1), units=("pixel", "um", "um", "um")
     )
@@ -127,7 +130,7 @@ def test_anatomical_views_are_upright_and_mark_the_patients_sides(viewer, scan, 
     views = heat(preview=False).inputs.views
 
     def sides():
-        return "".join(views.markers.letters.get(side, "") for side in ("top", "bottom", "left", "right"))
+        return "".join(views.overlay.letters.get(side, "") for side in ("top", "bottom", "left", "right"))
 
     for name, expected in {"Coronal": "SIRL", "Sagittal": "SIAP", "Axial": "APRL"}.items():
         views.buttons[name].click()
@@ -148,7 +151,7 @@ def test_no_sides_are_claimed_for_a_file_that_states_none(viewer, heat, tmp_path
     nibabel.AnalyzeImage(np.zeros((7, 8, 9), np.int16), np.eye(4)).to_filename(tmp_path / "a.hdr")
     viewer.open(tmp_path / "a.hdr", plugin="napari-pde")
     views = heat(preview=False).inputs.views
-    assert (views.isHidden(), views.markers.letters) == (True, {})
+    assert (views.isHidden(), views.overlay.letters) == (True, {})
 
 
 def test_save_result_is_filled_in_from_the_source(viewer, scan, heat, apply, click, tmp_path):
@@ -180,6 +183,7 @@ def test_save_result_is_filled_in_from_the_source(viewer, scan, heat, apply, cli
     assert "is the source" in dialog.note.text()
     dialog.name.setText("T1_Heat")
     assert dialog.ok_button.text() == "Replace"
+    dialog.all_formats.click()
     dialog.format.value = ".ome.tif"
     assert (dialog.name.text(), dialog.ok_button.text()) == ("T1_Heat.ome.tif", "Save")
     dialog.reject()
@@ -266,3 +270,19 @@ def test_the_buttons_stay_in_sight_on_a_small_screen(make_napari_viewer, scan, s
     assert (window.width(), window.height()) == (1366, 700)
     assert window.rect().contains(button.mapTo(window, button.rect().bottomRight()))
     assert widget.native.width() < 400
+
+
+@pytest.mark.usefixtures("window")
+def test_a_layer_stays_selected_when_the_preview_goes(viewer, volume, heat, settle):
+    source = viewer.add_image(volume.astype(np.uint8))
+    widget = heat()
+    viewer.layers.selection.active = widget.preview.shown.layer
+    widget.preview.switch.value = False
+    settle(widget)
+    assert viewer.layers.selection.active is source
+    widget.preview.switch.value = True
+    settle(widget)
+    viewer.layers.pop(0)  # as Convert to Labels does
+    viewer.layers.insert(0, labels := Labels(source.data))
+    settle(widget)
+    assert list(viewer.layers) == [labels] == list(viewer.layers.selection)

@@ -8,7 +8,7 @@ from napari.layers import Layer
 from napari_pde.catalogue import FILTERS
 from napari_pde.plugin.layers.geometry import finest_level
 from napari_pde.plugin.layers.metadata import filters_in, source_in
-from napari_pde.plugin.widgets.qt.text import format_number
+from napari_pde.plugin.widgets.wording import format_number
 
 _LABELLERS: WeakKeyDictionary[ViewerModel, "_SliderLabeller"] = WeakKeyDictionary()
 
@@ -71,7 +71,7 @@ def _captions(layer: Layer, point: tuple[float, ...]) -> dict[int, str]:
             if 0 <= index < len(values):
                 value, (what, _, unit) = values[index], holds.partition(" in ")
                 what = _swept_labels(layer).get(what, what)
-                captions[axis] = (
-                    value if isinstance(value, str) else f"{what} {format_number(value)} {unit}".strip()
-                )
+                if not isinstance(value, str):  # the number goes first, as napari cuts a long label off
+                    value = f"{format_number(value)} {unit}".strip() + f" ({what})"
+                captions[axis] = value
     return captions

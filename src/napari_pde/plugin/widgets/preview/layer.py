@@ -1,18 +1,18 @@
 """Temporary layers show the preview: each is a crop of the result, placed over its source."""
 
-from collections.abc import Callable
 from typing import Any
-from weakref import WeakMethod, ref
+from weakref import ref
 
 import numpy as np
 from napari.components import ViewerModel
 from napari.layers import Image, Labels, Layer
+from psygnal import Signal, SignalInstance
 
 from napari_pde.plugin.layers.channels import sibling_channels
 from napari_pde.plugin.layers.display import copy_label_colormap
 from napari_pde.plugin.layers.layer_run import short_title
 from napari_pde.plugin.layers.metadata import channel_in, filters_in
-from napari_pde.plugin.napari_compat import forbid_saving, is_grid_enabled
+from napari_pde.plugin.napari_compat import forbid_saving, grid_of
 from napari_pde.plugin.widgets.layer_list import (
     PREVIEW_LAYERS,
     SOURCE_LAYERS,
@@ -34,9 +34,10 @@ _CONTRAST_KEYS = ("contrast_limits", "gamma", "colormap")
 class PreviewLayers:
     """These layers show a preview tile, one for each source layer."""
 
-    def __init__(self, viewer: ViewerModel, on_source_shown: Callable[[], None]) -> None:
-        """Call ``on_source_shown`` if the user turns on a layer that the preview has hidden."""
-        self._viewer, self._on_source_shown = viewer, WeakMethod(on_source_shown)
+    source_shown = Signal()  # the user has turned on a layer that the preview hid
+
+    def __init__(self, viewer: ViewerModel) -> None:
+        self._viewer = viewer
         self._crops: list[_PreviewLayer] = []
         self.tile: Tile | None = None
 
@@ -58,7 +59,7 @@ class PreviewLayers:
 
     @property
     def covered_by(self) -> Layer | None:
-        if is_grid_enabled(self._viewer):
+        if grid_of(self._viewer).enabled:
             return None
         covers = (covering_layer(self._viewer.layers, layer) for layer in self.layers)
         return next((each for each in covers if each is not None and each not in self.layers), None)
@@ -70,7 +71,7 @@ class PreviewLayers:
         for crop in self._crops:
             crop.show(tile)
         for index in range(len(self._crops), len(tile.layer_images)):
-            self._crops.append(_PreviewLayer(self._viewer, tile, index, self._on_source_shown))
+            self._crops.append(_PreviewLayer(self._viewer, tile, index, self.source_shown))
             self._crops[-1].add()
 
     def bring_forward(self) -> None:
@@ -79,9 +80,10 @@ class PreviewLayers:
             crop.bring_forward()
 
     def hide(self) -> None:
-        for layer in self.layers:
-            if layer.visible:
-                layer.visible = False
+        for crop in self._crops:
+            crop.unlink()
+            if crop.layer.visible:
+                crop.layer.visible = False
 
     def remove(self) -> None:
         crops, self._crops, self.tile = self._crops, [], None
@@ -90,9 +92,9 @@ class PreviewLayers:
 
 
 class _PreviewLayer:
-    def __init__(self, viewer: ViewerModel, tile: Tile, index: int, on_source_shown: WeakMethod[Any]) -> None:
+    def __init__(self, viewer: ViewerModel, tile: Tile, index: int, source_shown: SignalInstance) -> None:
         self._viewer, self._list = viewer, viewer.layers
-        self._tile, self._index, self._on_source_shown = tile, index, on_source_shown
+        self._tile, self._index, self._source_shown = tile, index, source_shown
         self.hidden: list[Layer] = []  # the layers that would blend with this one
         self._hidden_events = EventConnections()
         self._colours: Any = None  # the source's label colours that were last copied
@@ -121,22 +123,24 @@ class _PreviewLayer:
         self._follow_display()
         self._sync_display()
 
+    def unlink(self) -> None:
+        """Undo napari's Link Layers, by which placing the crop would move the user's layers too."""
+        self._list.unlink_layers([self.layer])
+
     def can_show(self, tile: Tile) -> bool:
         source = tile.call.source.layers[self._index]
         kinds = {(each.ndim, getattr(each, "rgb", None)) for each in (source, self.layer)}
         return self.layer in self._list and len(kinds) == 1
 
     def show(self, tile: Tile) -> None:
+        self.unlink()
         self._display_events.clear()  # napari may adjust the contrast to the new data
         before, name, self._tile = self._tile, self._name, tile
-        placement = self._placement
-        if before.call.source is not tile.call.source:
-            SOURCE_LAYERS[self.layer] = ref(self._source)
-            for key, value in placement.items():
-                if not np.array_equal(getattr(self.layer, key), value):
-                    setattr(self.layer, key, value)
-        elif not np.array_equal(self.layer.translate, placement["translate"]):
-            self.layer.translate = placement["translate"]
+        SOURCE_LAYERS[self.layer], placement = ref(self._source), self._placement
+        # napari's transform tool changes the affine.
+        for key in ("translate", "affine") if before.call.source is tile.call.source else placement:
+            if not np.array_equal(getattr(self.layer, key), placement[key]):
+                setattr(self.layer, key, placement[key])
         if name != self._name:
             self.layer.name = self._name
         if before is not tile:
@@ -183,6 +187,7 @@ class _PreviewLayer:
         self._sync_display()
 
     def _sync_display(self) -> None:
+        self.unlink()
         self._is_updating = True
         try:
             self._copy_display()
@@ -272,9 +277,9 @@ class _PreviewLayer:
             self.hidden.pop().visible = True
 
     def _on_shown_again(self, event: Any) -> None:
-        if event.source.visible and (on_source_shown := self._on_source_shown()) is not None:
+        if event.source.visible:
             self.hidden = []  # the user has chosen what to see
-            on_source_shown()
+            self._source_shown.emit()
 
 
 def _is_removed_part(layer: Layer) -> bool:

@@ -150,7 +150,7 @@ def _best_stage(job: Job, steps: int, is_first: bool, unit: Shape) -> Stage:
     work = own + (1 - own) * frame_cost
     # The input, two arrays between steps and the result; a mask or field is held twice while it is read.
     voxel_bytes = (1 + 3 * own) * job.dtype.itemsize + 2 * sum(each.dtype.itemsize for each in extras)
-    task_bytes = math.prod(ghosted) * voxel_bytes
+    task_bytes = np.multiply(math.prod(ghosted), voxel_bytes)
     ghost_factor = read_factor(reach, unchunked) * work
     cost = read_factor(job.reach(-(-steps // 2)), unchunked) * steps * job.scheme.step_cost * work
     cost += (ghost_factor + 1) * _SCRATCH_COST + blocks * _TASK_COST / math.prod(shape)

@@ -88,13 +88,9 @@ class CanvasOverlay(QObject):
         if self.has_wipe:
             x = round(self.position * width)
             painter.drawLine(x, 0, x, height)
-            for text, side in (("Original", -1), ("Filtered", 1)):
-                _write(
-                    painter,
-                    text,
-                    x + side * (painter.fontMetrics().horizontalAdvance(text) / 2 + 8),
-                    _TEXT_TOP,
-                )
+            for text, sign in (("Original", -1), ("Filtered", 1)):
+                offset = painter.fontMetrics().horizontalAdvance(text) / 2 + 8
+                _write(painter, text, x + sign * offset, _TEXT_TOP)
             painter.setRenderHint(QPainter.RenderHint.Antialiasing)
             painter.setBrush(QColor("black"))
             painter.drawEllipse(QPointF(x + 0.5, height / 2), 11, 11)

@@ -212,13 +212,9 @@ contributions:
       display_name: Morphology of labels
     - command: napari-pde.smooth_labels
       display_name: Smooth labels
-  submenus:
-    - id: napari-pde.filters
-      label: PDE filters
   menus:
+    # No submenu, as napari already ends each entry with the plugin's name.
     napari/layers/filter:
-      - submenu: napari-pde.filters
-    napari-pde.filters:
       - {command: napari-pde.open_denoise, group: 1_denoise}
       - {command: napari-pde.open_heat, group: 2_images@1}
       - {command: napari-pde.open_perona_malik, group: 2_images@2}

@@ -138,6 +138,8 @@ def test_denoise_warns_of_unknown_noise_and_prints_hints(command):
     hot[4, 5, 6] = 9000
     np.save("hot.npy", hot)
     assert "--repair-outliers" in command("denoise hot.npy b.npy --spacing 1").err
+    pde.write("scan.nii", pde.Volume(hot, "xyz", affine=np.eye(4)))  # a scanner has no hot pixels
+    assert "--repair-outliers" not in command("denoise scan.nii c.nii").err
 
 
 def test_a_direction_field_is_a_file(command):

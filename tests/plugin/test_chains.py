@@ -178,6 +178,14 @@ def test_apply_gives_what_was_removed_while_that_is_in_view(viewer, volume, heat
         assert_array_equal(np.reshape(apply(widget).data, (-1, *volume.shape))[-1], expected)
 
 
+def test_a_command_names_its_output_after_what_it_holds(viewer, scan, heat, click, qapp):
+    viewer.open(scan.get_filename(), plugin="napari-pde")
+    widget = heat()
+    widget.preview.compare.value = "Removed"
+    click(widget, widget.run.command_button)
+    assert "_heat_removed." in shlex.split(qapp.clipboard().text())[3]
+
+
 def test_top_hat_is_previewed_applied_and_copied(viewer, volume, dock, click, qapp):
     source = viewer.add_image(volume[5])
     widget = dock("Morphology")

@@ -116,9 +116,7 @@ def test_split_preview_apply_and_save(viewer, cells, dock, click, settle, reader
 @pytest.mark.usefixtures("window")
 def test_filtering_one_channel_hides_only_its_source(viewer, cells, heat, apply, settle):
     viewer.open(cells, plugin="napari-pde")
-    menu = viewer.window.layers_menu
-    for title in ("Filter", "PDE filters"):
-        menu = next(action.menu() for action in menu.actions() if action.text() == title)
+    menu = next(each.menu() for each in viewer.window.layers_menu.actions() if each.text() == "Filter")
     next(action for action in menu.actions() if action.text().startswith("Split")).trigger()
     first, second = viewer.layers
     widget = heat(preview=False)

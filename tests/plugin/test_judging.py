@@ -176,10 +176,10 @@ def test_no_camera_is_blamed_in_a_scan(viewer, volume, dock, tmp_path):
 def test_the_menu_leads_with_denoise_and_never_hides_a_widget(make_napari_viewer, volume, wait_for):
     viewer = make_napari_viewer(show=True)
     viewer.add_image(volume, name="image")
-    menu = viewer.window.layers_menu
-    for title in ("Filter", "PDE filters"):
-        menu = next(action.menu() for action in menu.actions() if action.text() == title)
-    actions = {action.text().removesuffix(" (PDE filters)"): action for action in menu.actions()}
+    menu = next(each.menu() for each in viewer.window.layers_menu.actions() if each.text() == "Filter")
+    actions = {
+        each.text().removesuffix(" (PDE filters)"): each for each in menu.actions() if each.isEnabled()
+    }
     assert next(iter(actions)) == "Denoise (automatic)"
     heat, morphology = ("Heat (Gaussian blur)", "Heat"), ("Morphology and top-hat", "Dilation")
     for title, name in (heat, heat, morphology, heat):

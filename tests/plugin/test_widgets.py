@@ -76,10 +76,8 @@ def test_preview_apply_script_and_library_agree(viewer, volume, dock, apply, set
 @pytest.mark.usefixtures("window")
 def test_the_menu_opens_a_widget(viewer, volume, settle):
     viewer.add_image(volume)
-    menu = viewer.window.layers_menu
-    for title in ("Filter", "PDE filters"):
-        menu = next(action.menu() for action in menu.actions() if action.text() == title)
-    menu.actions()[0].trigger()
+    menu = next(each.menu() for each in viewer.window.layers_menu.actions() if each.text() == "Filter")
+    next(each for each in menu.actions() if "PDE" in each.text()).trigger()
     assert viewer.window._qt_window.findChildren(ParameterPanel)
     _, widget = viewer.window.add_plugin_dock_widget("napari-pde", WIDGETS[0])  # finds the one that is open
     settle(widget)

@@ -39,7 +39,7 @@ def as_command(
             words += ["--series", str(series)]
         if "--spacing" in words:
             on_file = None  # the next step's file has that voxel size
-        ending += f"_{record['filter']}"
+        ending += f"_{record['filter']}" + "_removed" * bool(record["parameters"].get("removed"))
         placeholder = "OUTPUT" if number == len(records) else f"STEP{number}.EXTENSION"
         result = str(source.with_name(result_name(source, ending))) if source else placeholder
         commands.append(_join_for_shell(["napari-pde", dashed(record["filter"]), previous, result, *words]))

@@ -138,7 +138,9 @@ def _hints(run: FileRun) -> list[str]:
     job, hints, path = run.jobs[0], [], run.source.path
     if run.pipeline.steps[0].layout:  # the values are no longer the user's to set
         return []
-    profiles = job.image.measured.get("noise", ())
+    volume = run.source.volume
+    is_scan = volume.affine is not None or volume.details.modality is not None  # which has no camera
+    profiles = () if is_scan else job.image.measured.get("noise", ())
     if job.parameters.get("repair_outliers") is False and any(each.lone_voxels for each in profiles):
         hints.append(
             "some single voxels differ greatly from their neighbours; if they are a camera's hot pixels "
@@ -147,7 +149,7 @@ def _hints(run: FileRun) -> list[str]:
     if job.parameters.get("noise_model") == "gaussian" and path and format_of(path) is DICOM:
         from napari_pde.io.formats.dicom.image_type import is_magnitude_mr  # pydicom is slow to import
 
-        if is_magnitude_mr(run.source.volume.header):
+        if is_magnitude_mr(volume.header):
             hints.append(
                 "this is magnitude MRI; --noise-model rician also removes the bias in its dark parts"
             )

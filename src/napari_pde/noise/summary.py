@@ -141,7 +141,7 @@ def _channel_in_words(profile: NoiseProfile, modality: str | None) -> str:
         parts.append("shared between neighbours")
     for factors, where in ((profile.by_position, "places"), (profile.by_frame, "some frames")):
         if factors:
-            parts.append(f"up to {np.max(factors) / np.min(factors):.1f} times as strong in {where}")
+            parts.append(f"up to {_about(np.max(factors) / np.min(factors))} times as strong in {where}")
     return ", ".join(parts + ["measured between frames"] * (profile.evidence == "repeats"))
 
 

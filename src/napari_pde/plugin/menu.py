@@ -1,4 +1,4 @@
-"""The commands of Layers > Filter > PDE filters open a widget, or bring it to the front.
+"""The commands of Layers > Filter open a widget, or bring it to the front.
 
 napari's own command for a widget would hide one that is open.
 """

@@ -6,6 +6,7 @@ import pytest
 import tifffile
 from napari.components import ViewerModel
 from napari.layers import Image, Layer
+from napari.utils.notifications import notification_manager
 from numpy.testing import assert_allclose, assert_array_equal
 
 import napari_pde as pde
@@ -14,6 +15,7 @@ from napari_pde.io.details import Channel, Details
 from napari_pde.plugin.layers.channels import split_channels
 from napari_pde.plugin.layers.source_layers import SourceLayers
 from napari_pde.plugin.layers.volume_to_layer import to_layer_data
+from napari_pde.plugin.widgets import layer_list
 from napari_pde.plugin.writer import write_tiff
 
 CHANNELS = (Channel((0, 0, 255), None, (10, 200), 358, 461), Channel((255, 128, 0), None, (0, 65535)))
@@ -111,6 +113,20 @@ def test_split_preview_apply_and_save(viewer, cells, dock, click, settle, reader
     click(widget, widget.run.copy_button)
     exec(qapp.clipboard().text(), names := {})
     assert_array_equal(names["result"][1].data, expected[:, 1])
+
+
+def test_the_menu_splits_a_previews_source_or_says_why_it_cannot(viewer, volume, cells, heat):
+    viewer.add_image(volume, name="plain")
+    layer_list.split_selected(viewer)
+    assert "plain has no channels" in notification_manager.records[-1].message
+    viewer.layers.clear()
+    layer_list.split_selected(viewer)
+    assert "Select the image" in notification_manager.records[-1].message
+    (source,) = viewer.open(cells, plugin="napari-pde")
+    viewer.layers.selection.active = heat().preview.shown.layer
+    layer_list.split_selected(viewer)
+    assert source not in viewer.layers
+    assert len(set(viewer.layers) - set(layer_list.PREVIEW_LAYERS)) == 2
 
 
 @pytest.mark.usefixtures("window")

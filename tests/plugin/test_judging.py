@@ -178,7 +178,7 @@ def test_the_menu_leads_with_denoise_and_never_hides_a_widget(make_napari_viewer
     viewer.add_image(volume, name="image")
     menu = next(each.menu() for each in viewer.window.layers_menu.actions() if each.text() == "Filter")
     actions = {
-        each.text().removesuffix(" (PDE filters)"): each for each in menu.actions() if each.isEnabled()
+        each.text().removesuffix(" (PDE filters)"): each for each in menu.actions() if "PDE" in each.text()
     }
     assert next(iter(actions)) == "Denoise (automatic)"
     heat, morphology = ("Heat (Gaussian blur)", "Heat"), ("Morphology and top-hat", "Dilation")

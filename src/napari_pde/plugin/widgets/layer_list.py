@@ -7,6 +7,7 @@ import napari.viewer
 import numpy as np
 from napari.components import LayerList, ViewerModel
 from napari.layers import Image, Layer
+from napari.utils.notifications import show_warning
 
 from napari_pde.plugin.layers.channels import sibling_channels, split_channels
 from napari_pde.plugin.layers.geometry import Geometry
@@ -98,10 +99,17 @@ def layer_choices(layers: LayerList, kind: Any) -> list[tuple[str, Layer]]:
 def split_selected(viewer: napari.viewer.Viewer) -> None:
     """Split the selected image into its channels. napari's menu calls this."""
     viewer = unwrap_viewer(viewer)
-    if not isinstance(layer := viewer.layers.selection.active, Image):
-        raise ValueError("select the image whose channels are to be split")
+    layer = viewer.layers.selection.active
+    if layer is not None and layer in PREVIEW_LAYERS:
+        layer = SOURCE_LAYERS[layer]()
+    if not isinstance(layer, Image):
+        show_warning("Select the image whose channels are to be split.")
+        return
     guard_layer_removal(viewer)
-    split_in_place(viewer, layer)
+    try:
+        split_in_place(viewer, layer)
+    except ValueError as error:
+        show_warning(f"{error}.")
 
 
 def split_in_place(viewer: ViewerModel, layer: Image) -> None:

@@ -86,6 +86,20 @@ def test_each_frame_is_denoised_as_well_as_alone(levels, rng):
     same_bits(pde.denoise(da.from_array(series, (3, 50, 96)), axes=(1, 2), method="trained"), together)
 
 
+@pytest.mark.parametrize(("width", "contrast"), [(1, 12), (1, 5), (2.5, 12)])
+@pytest.mark.parametrize("seed", range(3))
+def test_repeats_show_the_noise_that_is_smoother_than_the_texture(width, contrast, seed):
+    rng = np.random.default_rng(seed)
+    texture, noise = (
+        ndimage.gaussian_filter(rng.normal(size=shape), blur, axes=(-2, -1))
+        for shape, blur in (((64, 64), width), ((24, 64, 64), 1.2))
+    )
+    series = 100 + contrast * texture / texture.std() + noise / noise.std()
+    (profile,) = pde.estimate_noise(series, axes=(1, 2), details=True)
+    assert profile["level"] == pytest.approx(1, abs=0.2)
+    assert not profile["by_frame"]
+
+
 def test_frames_of_equal_noise_get_no_factors_and_another_series_none_of_these(rng):
     series = organ((80, 80)) + rng.normal(0, 10, (8, 80, 80))
     assert not pde.estimate_noise(series, axes=(1, 2), details=True)[0]["by_frame"]

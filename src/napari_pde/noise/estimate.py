@@ -32,6 +32,7 @@ _WHITE = 0.1  # a correlation under this is as likely to be the image's, and cou
 _FRAMES = 6  # that are sampled. If their noise differs, the others are looked at too
 _CELLS_FOR_A_FACTOR = 1_000
 _CANCELLED = 0.03  # of the range of grey levels, which the differences of true repeats stay under
+_LEAST_SHARE = 0.65  # of a frame's noise that shows between repeats: 1/√2, if the neighbour has none
 _WORTH_FACTORS = 1.3  # from the quietest frame to the noisiest
 
 
@@ -61,6 +62,12 @@ def profile_of(image: CheckedImage, channel: Channel, transform: Transform | Non
     grid, sampled = image.grid, spread_frames(image.grid, _FRAMES)
     cells = max(_CELLS // len(sampled), _CELLS // 4)
     frames = {frame: _frame_noise(image, channel, frame, cells, transform) for frame in sampled}
+    # Where the choice of evidence is close, a frame follows the others, or it would seem to have other noise.
+    levels = [each.parts[0].levels[1] for each in frames.values() if each.from_repeats]
+    usual = float(np.median(levels)) if 2 * len(levels) >= len(frames) else 0.0
+    for frame, found_before in frames.items():
+        if usual and not found_before.from_repeats:
+            frames[frame] = _frame_noise(image, channel, frame, cells, transform, usual)
     padding = [value for each in frames.values() for value in each.padding]
     blank = replace(
         NoiseProfile.even(0.0, grid.ndim),
@@ -85,7 +92,9 @@ def profile_of(image: CheckedImage, channel: Channel, transform: Transform | Non
         strides = (np.array(grid.frame_shape) - 1) / np.maximum(np.array(by_frame.shape) - 1, 1)
         for node in np.ndindex(by_frame.shape):
             frame = tuple((node * strides).round().astype(int).tolist())
-            own = frames.get(frame) or _frame_noise(image, channel, frame, _CELLS_FOR_A_FACTOR, transform)
+            own = frames.get(frame) or _frame_noise(
+                image, channel, frame, _CELLS_FOR_A_FACTOR, transform, usual
+            )
             by_frame[node] = _offsets(found, own)[0]
     dark, bright = _line(parts, found)
     is_photons = found.nodes is None and not by_frame.size and _follows(found, dark, bright, brightness)
@@ -112,8 +121,14 @@ def profile_of(image: CheckedImage, channel: Channel, transform: Transform | Non
 
 
 def _frame_noise(
-    image: CheckedImage, channel: Channel, frame: Frame, cells: int, transform: Transform | None
+    image: CheckedImage,
+    channel: Channel,
+    frame: Frame,
+    cells: int,
+    transform: Transform | None,
+    usual: float = 0.0,
 ) -> _FrameNoise:
+    """Estimate one frame's noise. `usual` is the level between the other frames, if they are repeats."""
     if image.progress:
         image.progress(0.0)  # nothing is done yet, but the caller may cancel
     grid, shapes = image.grid, window_shapes(image.grid)
@@ -143,7 +158,7 @@ def _frame_noise(
         between.append(
             None if changes is None else cell_noise(patches, sample.corners, across, grid, None, changes)
         )
-    from_repeats = all(map(_repeats_are_better, alone, between))
+    from_repeats = all(_repeats_are_better(*pair, usual) for pair in zip(alone, between, strict=True))
     parts = [each for each in (between if from_repeats else alone) if each]
     contrast = _contrast([each.patches for each in samples])
     return _FrameNoise(parts, prepared(samples[0].patches), padding, contrast, from_repeats)
@@ -163,15 +178,20 @@ def _mean_size(changes: np.ndarray) -> float:
     return float(sizes.mean()) if sizes.any() else math.inf  # a copy is no repeat
 
 
-def _repeats_are_better(alone: CellNoise | None, between: CellNoise | None) -> bool:
+def _repeats_are_better(alone: CellNoise | None, between: CellNoise | None, usual: float) -> bool:
     """Decide whether the differences between frames show the noise, or something else."""
-    if alone is None or between is None or between.spread > max(alone.spread, SURE):
+    if alone is None or between is None:
         return False
     (low, middle, high), measured = alone.levels, between.levels[1]
+    believed = root_mean_square(alone.log_noise[alone.foreground])
+    if math.sqrt(between.power[between.foreground].mean()) < _LEAST_SHARE * believed:
+        return True  # what one frame takes for noise is in the next one too
+    if between.spread > max(alone.spread, SURE):
+        return False
     if alone.spread > UNSURE:
-        return bool(measured < 2 * high)
-    # More comes from motion or a noisier neighbour. A quieter neighbour gives no less than 1/√2.
-    return bool(measured < 1.1 * high and not 0.65 * middle < measured < 0.9 * low)
+        return bool(measured < max(2 * high, _WORTH_FACTORS * usual))
+    # More comes from motion or a noisier neighbour, and a little less from a quieter one.
+    return bool(measured < 1.1 * high and not _LEAST_SHARE * middle < measured < 0.9 * low)
 
 
 def _level(parts: list[CellNoise], contrast: float) -> float:

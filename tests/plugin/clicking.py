@@ -184,6 +184,14 @@ class User:
             if isinstance(each, QDialog | QMenu) and each.isVisible():
                 each.close()
 
+    def open_layer_menu(self, row=None):
+        """Right-click a layer, which selects it, and leave its menu open for a while."""
+        if count := len(self.viewer.layers):
+            index = self.list.model().index(self.random.randrange(count) if row is None else row, 0)
+            QTimer.singleShot(500, self.dismiss_dialogs)
+            point = self.list.visualRect(index).center()
+            QTest.mouseClick(self.list.viewport(), Qt.MouseButton.RightButton, pos=point)
+
     def use_the_layer_list(self):
         """Remove the source, the preview, and split channels with theirs, in each way that napari offers."""
         self.open_widget("heat")
@@ -203,8 +211,15 @@ class User:
         self.trash()
         self.assert_no_stray_layer()
         assert not self.viewer.layers
-        self.open_image("zyx")
+        for _ in range(2):
+            self.open_image("zyx")
+            self.settle()
+        menus = []
+        self.viewer.layers.events.moved.connect(lambda: menus.append(QApplication.activePopupWidget()))
+        self.open_layer_menu(2)
         self.settle()
+        assert menus == [None], "napari can crash if the preview moves to this image while its menu is open"
+        assert [layer.name for layer in self.viewer.layers] == ["zyx", "Heat preview", "zyx [1]"]
 
     def click_at_random(self, count):
         actions = [self.press_button] * 7 + [self.choose, self.slide, self.select, self.change_slice] * 3
@@ -215,6 +230,7 @@ class User:
             self.trash,
             self.delete_key,
             self.move_layer,
+            self.open_layer_menu,
             self.wipe,
         ]
         actions += [self.toggle_layer, self.drag_on_canvas, self.zoom, self.change_view, self.look_in_3d]

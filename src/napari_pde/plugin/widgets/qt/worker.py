@@ -1,9 +1,11 @@
 """Run tasks off the GUI thread, where a new task cancels the previous one."""
 
+import traceback
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from functools import cache
+from inspect import currentframe
 from typing import Any, TypeVar
 
 from napari.components import LayerList
@@ -37,7 +39,10 @@ class Worker:
 
     @property
     def is_list_in_use(self) -> bool:
-        """Tell whether a layer is being added or dragged. The event loop runs meanwhile."""
+        """Tell whether a layer is being added or dragged, or shows its menu. Events go on meanwhile."""
+        # napari runs that menu inside this method of Qt's, and crashes at its end if a layer has moved.
+        if any(frame.f_code.co_name == "editorEvent" for frame, _ in traceback.walk_stack(currentframe())):
+            return True
         focus: Any = QApplication.focusWidget()
         with suppress(RuntimeError):  # PyQt tells the state only of lists that were made in Python
             if isinstance(focus, QListView) and focus.state() == QListView.State.DraggingState:

@@ -85,6 +85,7 @@ def in_widget_words(text: str, parameters: Iterable[Parameter]) -> str:
     """Replace the keywords in one of the library's messages by the labels of their controls."""
     text = re.sub(r"[;,] [^;,]* the unit of spacing", "", text)  # the unit stands beside each length
     text = re.sub(r"time_axis=(\d+)", r"setting axis \1 to time under Axes", text)
+    text = text.replace("give time_axis for an array", "set one to time under Axes")
     for each in parameters:
         name, label = each.name, each.about.label
         for choice in each.choices:

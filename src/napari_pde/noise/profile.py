@@ -119,7 +119,11 @@ class NoiseProfile:
         if self.by_brightness:
             greys, noises = np.transpose(self.by_brightness)
             out = np.empty_like(brightness) if out is None else out
-            out[...] = np.interp(brightness, greys, noises)
+            # In pieces, as np.interp makes two float64 copies of what it is given.
+            flags: Any = ["buffered", "external_loop", "zerosize_ok"], [["readonly"], ["writeonly"]]
+            with np.nditer([brightness, out], *flags) as pieces:
+                for piece, levels in pieces:
+                    levels[...] = np.interp(piece, greys, noises)
             return out
         (low, least), (high, most) = self.dark, self.bright
         floor = (least / most) ** 2 if self.rises else 1.0

@@ -54,9 +54,9 @@ def smooth_each_in_its_box(labels: np.ndarray, sigma: int) -> np.ndarray:
     return result
 
 
-def shape_rows() -> Iterator[Row]:
+def label_rows() -> Iterator[Row]:
     def on(function: Callable[..., object], length: int, *kind: object) -> Work:
-        return lambda: function(segmentation(*kind), length)
+        return partial(function, segmentation(*kind), length)
 
     warnings.filterwarnings("ignore", ".*labels vanished")
     ours, theirs = on(pde.dilate_labels, 5, "nuclei"), on(expand_labels, 5, "nuclei")
@@ -72,9 +72,6 @@ def shape_rows() -> Iterator[Row]:
             on(pde.smooth_labels, 2, kind, 20),
             None,
         )
-    # This sigma takes ten steps of 0.128.
-    theirs = partial(sitk.CurvatureFlow, sitk.GetImageFromArray(volume), 0.128, 10)
-    yield "curvature_flow 3-D, 10 steps", partial(pde.curvature_flow, volume, 1.6), "SimpleITK", theirs, 20
 
 
 ITK_SCRIPT = """
@@ -199,7 +196,11 @@ def rows(wanted: Callable[[str], bool]) -> Iterator[Row]:
         ours = lambda: pde.coherence_enhancing(head())  # noqa: E731
         yield "coherence_enhancing 3-D, as much of a T1", ours, "700 Perona-Malik steps", steps, None
 
-    yield from shape_rows()
+    if wanted("dilate_labels smooth_labels 20 nuclei 20 cells scikit-image SimpleITK"):  # slow to generate
+        yield from label_rows()
+    # This sigma takes ten steps of 0.128.
+    theirs = partial(sitk.CurvatureFlow, sitk.GetImageFromArray(volume), 0.128, 10)
+    yield "curvature_flow 3-D, 10 steps", partial(pde.curvature_flow, volume, 1.6), "SimpleITK", theirs, 20
 
     chunked = da.from_array(volume, chunks=(48, -1, -1))
     ours = lambda: perona_malik(chunked, iterations=10)().compute()  # noqa: E731

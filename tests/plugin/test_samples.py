@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+import napari_pde as pde
 from napari_pde.plugin.samples import phantom
 
 
@@ -17,3 +18,8 @@ def test_the_phantom_is_noisy_and_repeatable():
     image = phantom()[0][0]
     assert image[:10, :20, :20].std() == pytest.approx(15, rel=0.05)
     np.testing.assert_array_equal(image, phantom()[0][0])
+
+
+def test_the_phantom_has_nothing_that_looks_like_a_hot_pixel():
+    (profile,) = pde.estimate_noise(phantom()[0][0], details=True)
+    assert profile["lone_voxels"] == 0

@@ -37,6 +37,6 @@ def phantom() -> list[LayerData]:
         distance = sum(
             ((axis - at) / radius) ** 2 for axis, at, radius in zip(grid, centre, radii, strict=True)
         )
-        image[distance <= 1] = grey
+        image[distance < 1] = grey  # the surface itself would add a lone voxel at each pole
     image += _PHANTOM_NOISE * np.random.default_rng(0).standard_normal(_PHANTOM_SHAPE, np.float32)
     return [to_layer_data(Volume(image, unit="mm"), "phantom")]

@@ -5,6 +5,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
+
 # A wrong call has an ignore comment with its error code, and mypy reports an ignore that is not needed.
 CALLS = """
 from typing import assert_type
@@ -53,7 +55,8 @@ follow_imports = silent
 
 
 def test_mypy_accepts_right_calls_and_rejects_wrong_ones(tmp_path):
-    (tmp_path / "calls.py").write_text(CALLS)
+    float64_is_a_float = np.lib.NumpyVersion(np.__version__) >= "2.2.0"  # in NumPy's own annotations
+    (tmp_path / "calls.py").write_text(CALLS if float64_is_a_float else CALLS.replace("np.float64", "float"))
     (tmp_path / "mypy.ini").write_text(CONFIG)
     result = subprocess.run(
         [sys.executable, "-m", "mypy", f"--cache-dir={os.devnull}", "calls.py"],

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -38,11 +39,20 @@ _WORTH_FACTORS = 1.3  # from the quietest frame to the noisiest
 
 @dataclass(frozen=True)
 class _FrameNoise:
-    parts: list[CellNoise]  # one for each shape of window
+    estimates: list[tuple[CellNoise | None, CellNoise | None]]  # alone and between repeats, by window shape
     patches: np.ndarray  # of the first shape, with the padding as NaN
     padding: list[float]
     contrast: float
-    from_repeats: bool
+    usual: float = 0.0  # the level between the other frames, if they are repeats
+
+    @cached_property
+    def from_repeats(self) -> bool:
+        return bool(self.estimates) and all(_repeats_are_better(*pair, self.usual) for pair in self.estimates)
+
+    @property
+    def parts(self) -> list[CellNoise]:
+        chosen = (between if self.from_repeats else alone for alone, between in self.estimates)
+        return [each for each in chosen if each]
 
 
 def noise_profiles(image: CheckedImage) -> list[NoiseProfile]:
@@ -65,9 +75,7 @@ def profile_of(image: CheckedImage, channel: Channel, transform: Transform | Non
     # Where the choice of evidence is close, a frame follows the others, or it would seem to have other noise.
     levels = [each.parts[0].levels[1] for each in frames.values() if each.from_repeats]
     usual = float(np.median(levels)) if 2 * len(levels) >= len(frames) else 0.0
-    for frame, found_before in frames.items():
-        if usual and not found_before.from_repeats:
-            frames[frame] = _frame_noise(image, channel, frame, cells, transform, usual)
+    frames = {frame: replace(each, usual=usual) for frame, each in frames.items()}
     padding = [value for each in frames.values() for value in each.padding]
     blank = replace(
         NoiseProfile.even(0.0, grid.ndim),
@@ -92,10 +100,8 @@ def profile_of(image: CheckedImage, channel: Channel, transform: Transform | Non
         strides = (np.array(grid.frame_shape) - 1) / np.maximum(np.array(by_frame.shape) - 1, 1)
         for node in np.ndindex(by_frame.shape):
             frame = tuple((node * strides).round().astype(int).tolist())
-            own = frames.get(frame) or _frame_noise(
-                image, channel, frame, _CELLS_FOR_A_FACTOR, transform, usual
-            )
-            by_frame[node] = _offsets(found, own)[0]
+            own = frames.get(frame) or _frame_noise(image, channel, frame, _CELLS_FOR_A_FACTOR, transform)
+            by_frame[node] = _offsets(found, replace(own, usual=usual))[0]
     dark, bright = _line(parts, found)
     is_photons = found.nodes is None and not by_frame.size and _follows(found, dark, bright, brightness)
     weights = [np.count_nonzero(part.foreground) for part in parts]
@@ -121,14 +127,8 @@ def profile_of(image: CheckedImage, channel: Channel, transform: Transform | Non
 
 
 def _frame_noise(
-    image: CheckedImage,
-    channel: Channel,
-    frame: Frame,
-    cells: int,
-    transform: Transform | None,
-    usual: float = 0.0,
+    image: CheckedImage, channel: Channel, frame: Frame, cells: int, transform: Transform | None
 ) -> _FrameNoise:
-    """Estimate one frame's noise. `usual` is the level between the other frames, if they are repeats."""
     if image.progress:
         image.progress(0.0)  # nothing is done yet, but the caller may cancel
     grid, shapes = image.grid, window_shapes(image.grid)
@@ -139,7 +139,7 @@ def _frame_noise(
         for shape, across in shapes
     ]
     if not all(len(each.patches) for each in samples):
-        return _FrameNoise([], samples[0].patches, [], 0.0, False)
+        return _FrameNoise([], samples[0].patches, [], 0.0)
     padding = solid_values([each.patches for each in samples])
 
     def prepared(patches: np.ndarray) -> np.ndarray:
@@ -158,10 +158,8 @@ def _frame_noise(
         between.append(
             None if changes is None else cell_noise(patches, sample.corners, across, grid, None, changes)
         )
-    from_repeats = all(_repeats_are_better(*pair, usual) for pair in zip(alone, between, strict=True))
-    parts = [each for each in (between if from_repeats else alone) if each]
     contrast = _contrast([each.patches for each in samples])
-    return _FrameNoise(parts, prepared(samples[0].patches), padding, contrast, from_repeats)
+    return _FrameNoise([*zip(alone, between, strict=True)], prepared(samples[0].patches), padding, contrast)
 
 
 def _neighbours(frame: Frame, frame_shape: tuple[int, ...]) -> list[Frame]:

@@ -24,6 +24,7 @@ from napari_pde.cli.numbers import AmbiguousSizes
 from napari_pde.cli.progress import progress_bar
 from napari_pde.cli.terminal import UsageError, print_message, with_flag_names
 from napari_pde.engine.threads import thread_count
+from napari_pde.io.details import is_scan
 from napari_pde.io.detection import format_of
 from napari_pde.io.formats import DICOM, split_name
 from napari_pde.io.paths import absolute
@@ -139,8 +140,7 @@ def _hints(run: FileRun) -> list[str]:
     if run.pipeline.steps[0].layout:  # the values are no longer the user's to set
         return []
     volume = run.source.volume
-    is_scan = volume.affine is not None or volume.details.modality is not None  # which has no camera
-    profiles = () if is_scan else job.image.measured.get("noise", ())
+    profiles = () if is_scan(volume.affine, volume.details) else job.image.measured.get("noise", ())
     if job.parameters.get("repair_outliers") is False and any(each.lone_voxels for each in profiles):
         hints.append(
             "some single voxels differ greatly from their neighbours; if they are a camera's hot pixels "

@@ -12,12 +12,13 @@ from typing import Any
 
 import numpy as np
 
+from napari_pde.engine.grid import extent
 from napari_pde.engine.image import Array
 from napari_pde.engine.progress import Progress, part_of
 from napari_pde.io.errors import truncated
 from napari_pde.io.filesystem import discard
 from napari_pde.io.gzip_stream import GzipReader, write_gzip
-from napari_pde.io.lazy import block_chunks, load, shape_of
+from napari_pde.io.lazy import block_chunks, load
 from napari_pde.io.raw import RawLayout, RawReader, write_raw
 from napari_pde.io.streaming import cast, copy_regions, in_c_order, slab_regions
 
@@ -56,7 +57,7 @@ def _slabs(
 ) -> Generator[np.ndarray, None, None]:
     """Yield `data` as `dtype` in C order, computing each chunk of a lazy array once."""
     regions = slab_regions(data)
-    if max(math.prod(shape_of(region)) for region in regions) * dtype.itemsize > _LARGEST_SLAB_BYTES:
+    if max(math.prod(extent(region)) for region in regions) * dtype.itemsize > _LARGEST_SLAB_BYTES:
         yield from _slabs_through_disk(data, dtype, progress, temporary.with_name(f"{temporary.name}.plain"))
         return
     for done, region in enumerate(regions, start=1):

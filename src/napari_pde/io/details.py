@@ -90,6 +90,11 @@ class Details:
         return replace(self, **{name: value or getattr(other, name) for name, value in vars(self).items()})
 
 
+def is_scan(affine: object, details: Details) -> bool:
+    """Tell whether an image comes from a scanner, and so from no camera."""
+    return affine is not None or details.modality is not None
+
+
 def _frozen(value: Any) -> Any:
     if isinstance(value, dict):
         return {name: _frozen(each) for name, each in value.items()}

@@ -16,10 +16,10 @@ from typing import Any, BinaryIO
 import numpy as np
 from isal import isal_zlib
 
-from napari_pde.engine.grid import Region
+from napari_pde.engine.grid import Region, extent
 from napari_pde.engine.threads import thread_count
 from napari_pde.io.errors import truncated
-from napari_pde.io.lazy import RegionReader, load, shape_of, should_be_lazy
+from napari_pde.io.lazy import RegionReader, load, should_be_lazy
 from napari_pde.io.raw import RawLayout
 
 _GZIP_START = b"\x1f\x8b\x08\0\0\0\0\0\0\xff"  # with no name and no time, so that a rerun has the same bytes
@@ -138,7 +138,7 @@ class GzipReader(RegionReader):
         for piece in self.read_range(self.layout.offset + first, self.layout.offset + first + len(flat)):
             flat[filled : filled + len(piece)] = np.frombuffer(piece, np.uint8)
             filled += len(piece)
-        return np.ascontiguousarray(np.ndarray(shape_of(region), stored, flat, 0, strides), self.dtype)
+        return np.ascontiguousarray(np.ndarray(extent(region), stored, flat, 0, strides), self.dtype)
 
     def tail(self) -> bytes:
         """Return the bytes that follow the array."""

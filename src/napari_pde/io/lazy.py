@@ -58,10 +58,6 @@ def check_unchanged(path: Path, stamp: tuple[int, int]) -> None:
         raise changed(path)
 
 
-def shape_of(region: Sequence[slice]) -> list[int]:
-    return [span.stop - span.start for span in region]
-
-
 class RegionReader:
     """Base class of array-likes that read a region. They open the file per read, so they pickle."""
 

@@ -121,7 +121,7 @@ def in_words(profiles: Sequence[NoiseProfile], modality: str | None = None) -> s
         return _channel_in_words(profiles[0], modality)
     if len(profiles) > 4:
         levels = [each.level for each in profiles]
-        return f"noise from {_about(min(levels))} to {_about(max(levels))}, in {len(levels)} channels"
+        return f"noise from {two_digits(min(levels))} to {two_digits(max(levels))}, in {len(levels)} channels"
     return "; ".join(
         f"in channel {index} {_channel_in_words(each, modality)}" for index, each in enumerate(profiles)
     )
@@ -131,17 +131,17 @@ def _channel_in_words(profile: NoiseProfile, modality: str | None) -> str:
     if not profile.level:
         return "no noise"
     if profile.doubtful:
-        return f"noise of perhaps {_about(profile.level)}"
+        return f"noise of perhaps {two_digits(profile.level)}"
     least, most = profile.dark[1], profile.bright[1]
     if _is_like_photons(profile) and modality != "MR":
-        parts = [f"photon noise, about {_about(np.hypot(least, most) / np.sqrt(2))} at mid-grey"]
+        parts = [f"photon noise, about {two_digits(np.hypot(least, most) / np.sqrt(2))} at mid-grey"]
     else:
-        parts = [f"noise of about {_about(profile.level)}"] + ["less in the dark"] * (most > 1.3 * least)
+        parts = [f"noise of about {two_digits(profile.level)}"] + ["less in the dark"] * (most > 1.3 * least)
     if max(profile.correlation) > _CORRELATED:
         parts.append("shared between neighbours")
     for factors, where in ((profile.by_position, "places"), (profile.by_frame, "some frames")):
         if factors:
-            parts.append(f"up to {_about(np.max(factors) / np.min(factors))} times as strong in {where}")
+            parts.append(f"up to {two_digits(np.max(factors) / np.min(factors))} times as strong in {where}")
     return ", ".join(parts + ["measured between frames"] * (profile.evidence == "repeats"))
 
 
@@ -152,5 +152,5 @@ def _is_like_photons(profile: NoiseProfile) -> bool:
     return bool(most > 1.3 * least and high - low > profile.contrast / 2 and top > 1.2 * middle)
 
 
-def _about(level: float) -> str:
+def two_digits(level: float) -> str:
     return f"{float(f'{level:.2g}'):g}"

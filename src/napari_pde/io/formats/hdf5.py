@@ -11,12 +11,12 @@ from typing import Any
 import h5py
 import numpy as np
 
-from napari_pde.engine.grid import Region
+from napari_pde.engine.grid import Region, extent
 from napari_pde.io.calibration import build_volume
 from napari_pde.io.details import Details
 from napari_pde.io.errors import FileError, check_shape, data_file, truncated
 from napari_pde.io.formats import bigdataviewer
-from napari_pde.io.lazy import RegionReader, block_chunks, file_stamp, load, shape_of
+from napari_pde.io.lazy import RegionReader, block_chunks, file_stamp, load
 from napari_pde.io.paths import absolute
 from napari_pde.io.series import Series, describe_series, select_series
 from napari_pde.io.units import decode_text
@@ -179,7 +179,7 @@ class DatasetReader(RegionReader):
 
     def read(self, region: Region) -> np.ndarray:
         outer, inner = region[: self.names.ndim], region[self.names.ndim :]
-        values = np.empty(shape_of(region), self.stored_dtype)
+        values = np.empty(extent(region), self.stored_dtype)
         with h5py.File(self.path) as file:
             for index, name in np.ndenumerate(self.names[outer]):
                 _check_filters(self.path, dataset := file[name])

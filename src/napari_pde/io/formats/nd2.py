@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from nd2 import ND2File
 
-from napari_pde.engine.grid import Region
+from napari_pde.engine.grid import Region, extent
 from napari_pde.io.calibration import build_volume, with_times
 from napari_pde.io.details import Channel, Details
 from napari_pde.io.errors import check_shape, truncated
-from napari_pde.io.lazy import RegionReader, load, plane_chunks, shape_of
+from napari_pde.io.lazy import RegionReader, load, plane_chunks
 from napari_pde.io.series import Series, describe_series, select_series
 from napari_pde.io.volume import Volume
 from napari_pde.messages import warn
@@ -150,7 +150,7 @@ class _Reader(RegionReader):
 
     def read(self, region: Region) -> np.ndarray:
         count = self.frames.ndim
-        values = np.empty(shape_of(region), self.dtype)
+        values = np.empty(extent(region), self.dtype)
         with ND2File(self.path) as file:
             for index, frame in np.ndenumerate(self.frames[region[:count]]):
                 plane = file.read_frame(frame).reshape(self.shape[count:])

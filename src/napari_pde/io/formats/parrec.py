@@ -8,11 +8,11 @@ import numpy as np
 from nibabel.affines import apply_affine
 from nibabel.parrec import PSL_TO_RAS, PARRECError, PARRECHeader, parse_PAR_header
 
-from napari_pde.engine.grid import Region
+from napari_pde.engine.grid import Region, extent
 from napari_pde.io.calibration import with_times
 from napari_pde.io.details import AxisContent, Details
 from napari_pde.io.errors import FileError, truncated
-from napari_pde.io.lazy import RegionReader, load, plane_chunks, shape_of
+from napari_pde.io.lazy import RegionReader, load, plane_chunks
 from napari_pde.io.raw import RawLayout, RawReader
 from napari_pde.io.volume import Volume, with_details
 from napari_pde.messages import warn
@@ -103,7 +103,7 @@ class _Reader(RegionReader):
         self.images = header.image_defs[header.get_sorted_slice_indices()].reshape(self.shape[:-2])
 
     def read(self, region: Region) -> np.ndarray:
-        values = np.empty(shape_of(region), self.dtype)
+        values = np.empty(extent(region), self.dtype)
         for index, image in np.ndenumerate(self.images[region[:-2]]):
             stored = self.stored[image["index in REC file"], *region[-2:]]
             values[index] = stored * image["rescale slope"] + image["rescale intercept"]

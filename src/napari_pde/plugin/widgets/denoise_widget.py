@@ -6,6 +6,7 @@ from napari.components import ViewerModel
 
 from napari_pde.engine.image import CheckedImage
 from napari_pde.filters.denoise.colour import component_profiles
+from napari_pde.io.details import is_scan
 from napari_pde.io.formats.dicom.image_type import is_magnitude_mr
 from napari_pde.noise.profile import NoiseProfile
 from napari_pde.plugin.layers.metadata import source_in
@@ -39,9 +40,8 @@ class DenoiseWidget(FilterWidget):
     def suggestions(self) -> list[str]:
         advice, layer = [], self.inputs.image.value
         source = source_in(layer.metadata if layer is not None else None)
-        is_scan = source.affine is not None or source.details.modality is not None  # which has no camera
-        has_lone_voxels = any(each.lone_voxels for each in self.noise_profiles) and not is_scan
-        if has_lone_voxels and not self.parameters["repair_outliers"].value:
+        profiles = () if is_scan(source.affine, source.details) else self.noise_profiles
+        if any(each.lone_voxels for each in profiles) and not self.parameters["repair_outliers"].value:
             advice.append(
                 "Some lone voxels lie far outside their neighbours. If they are a camera's hot pixels and "
                 "not anatomy, try Repair hot voxels."

@@ -8,7 +8,7 @@ from typing import Any
 from napari_pde.catalogue import FILTERS
 from napari_pde.messages import cause_of, is_foreseen
 from napari_pde.noise.profile import NoiseProfile
-from napari_pde.noise.summary import NoiseScale, in_words
+from napari_pde.noise.summary import NoiseScale, in_words, two_digits
 from napari_pde.plugin.layers.layer_run import short_title
 from napari_pde.plugin.layers.source_layers import SourceLayers
 from napari_pde.registry.parameters import Parameter
@@ -58,7 +58,7 @@ def noise_in_words(profiles: Sequence[NoiseProfile], source: SourceLayers) -> st
     """Say what noise was found, with a line for each of a few channels."""
     modality, names = source.image.modality, dict(enumerate(source.volume.channel_names))
     if profiles[0].colour:  # these are of mixtures of the channels
-        return f"Found noise of about {float(f'{NoiseScale.of(profiles).level:.2g}'):g} in the three colours."
+        return f"Found noise of about {two_digits(NoiseScale.of(profiles).level)} in the three colours."
     if not 1 < len(profiles) <= _MAX_LISTED_CHANNELS:
         return f"Found {in_words(profiles, modality)}."
     return "\n".join(

@@ -158,7 +158,7 @@ def _frame(header: Header, tags: Tags, index: int | None) -> Frame:
 
 def _source(tags: Tags) -> tuple[Any, ...]:
     for each in tags.items("SourceImageSequence"):
-        return each.text("ReferencedSOPInstanceUID"), each.get_float("ReferencedFrameNumber") or 0
+        return each.text("ReferencedSOPInstanceUID"), each.or_zero("ReferencedFrameNumber")
     return ()
 
 

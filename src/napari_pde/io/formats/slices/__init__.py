@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from napari_pde.engine.grid import Region
+from napari_pde.engine.grid import Region, extent
 from napari_pde.engine.image import is_dask
 from napari_pde.io.detection import slice_candidates, without_numbers
 from napari_pde.io.errors import FileError, file_errors
 from napari_pde.io.formats import PNG_JPEG, TIFF
 from napari_pde.io.formats.slices.names import FileSequence, find_sequences
-from napari_pde.io.lazy import RegionReader, file_stamp, load, shape_of
+from napari_pde.io.lazy import RegionReader, file_stamp, load
 from napari_pde.io.series import Series, how_to_pick
 from napari_pde.io.volume import Volume
 from napari_pde.messages import collect_warnings, warn
@@ -209,8 +209,8 @@ class _Files(RegionReader):
         return np.ravel(self.files[region[: self.files.ndim]])
 
     def read(self, region: Region) -> np.ndarray:
-        values, within = np.empty(shape_of(region), self.dtype), region[self.files.ndim :]
-        is_part = 2 * math.prod(shape_of(within)) < math.prod(self.expected[0]) > _CHUNK_LENGTH**2
+        values, within = np.empty(extent(region), self.dtype), region[self.files.ndim :]
+        is_part = 2 * math.prod(extent(within)) < math.prod(self.expected[0]) > _CHUNK_LENGTH**2
         for index, file in np.ndenumerate(self.files[region[: self.files.ndim]]):
             with file_errors(file), collect_warnings():  # Warnings were already given for the first file.
                 data = _module(file).read_parts(file, is_part).data

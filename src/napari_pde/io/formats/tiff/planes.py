@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import tifffile
 
-from napari_pde.engine.grid import Region
+from napari_pde.engine.grid import Region, extent
 from napari_pde.io.binary import load_array
 from napari_pde.io.errors import FileError, check_shape, file_errors, truncated
-from napari_pde.io.lazy import RegionReader, check_unchanged, file_stamp, load, shape_of
+from napari_pde.io.lazy import RegionReader, check_unchanged, file_stamp, load
 from napari_pde.io.raw import RawLayout, RawReader
 
 _SMALL_PLANE = 512**2  # faster to read than to map
@@ -131,7 +131,7 @@ class _Planes(RegionReader):
         return {self.planes[int(n)].path for n in np.ravel(self.numbers[region[: self.numbers.ndim]])}
 
     def read(self, region: Region) -> np.ndarray:
-        values, count = np.empty(shape_of(region), self.dtype), self.numbers.ndim
+        values, count = np.empty(extent(region), self.dtype), self.numbers.ndim
         inner = dict(zip(self.kept, region[count:], strict=True))
         box = tuple(inner.get(axis, slice(0, 1)) for axis in range(5))
         for index, number in np.ndenumerate(self.numbers[region[:count]]):
@@ -154,7 +154,7 @@ def _part(plane: Plane, box: Region) -> np.ndarray:
 def _decoded(plane: Plane, box: Region) -> np.ndarray:
     encoding, steps = plane.encoding, (1, *plane.encoding.segment)
     page = _closed_page(encoding)
-    values = np.full((*shape_of(box), encoding.shape[4]), page.nodata, encoding.dtype.newbyteorder("="))
+    values = np.full((*extent(box), encoding.shape[4]), page.nodata, encoding.dtype.newbyteorder("="))
     touched = [range(span.start // n, math.ceil(span.stop / n)) for span, n in zip(box, steps, strict=True)]
     _, depth, rows, columns = encoding.grid
     decode = partial(page.decode, jpegtables=plane.jpeg_tables, jpegheader=page.jpegheader)

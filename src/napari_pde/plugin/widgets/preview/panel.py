@@ -158,11 +158,8 @@ class PreviewPanel(Panel):
         self._latest = None
         self.overlay.show()
         self.locate_button.hide()
-        layers, tile, had_selection = (
-            self._viewer.layers,
-            self.shown.tile,
-            bool(self._viewer.layers.selection),
-        )
+        layers, tile = self._viewer.layers, self.shown.tile
+        had_selection = bool(layers.selection)
         self.shown.remove()
         if had_selection and not layers.selection and tile and tile.call.source.layer in layers:
             layers.selection.active = tile.call.source.layer  # or napari would show no layer's controls
